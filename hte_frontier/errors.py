@@ -1,0 +1,62 @@
+"""Our errors and warnings. Every message names the cause and the remedy."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class HTEFrontierError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(HTEFrontierError, ValueError):
+    """The data, a rule's text, a saved result or an option cannot be used as given."""
+
+
+class BackendError(HTEFrontierError, RuntimeError):
+    """Something outside the package (R, one of its packages, a download) is absent or failed."""
+
+
+class HTEFrontierWarning(UserWarning):
+    """The run goes on, but its reader should know this."""
+
+
+_recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, and keep the message for the result being built."""
+    recorders = _recorders.get()
+    repeated = any(message in messages for messages in recorders)
+    for messages in recorders:
+        if message not in messages:
+            messages.append(message)
+    if repeated or _muted.get():
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HTEFrontierWarning, stacklevel=level)
+
+
+@contextmanager
+def recording(*, muted: bool = False) -> Iterator[list[str]]:
+    """Collect the messages given to `warn`, each once.
+
+    Muted messages reach this list alone: resampling would repeat the main run's many times.
+    """
+    messages: list[str] = []
+    outer = _recorders.set((messages,) if muted else (*_recorders.get(), messages))
+    was_muted = _muted.set(muted or _muted.get())
+    try:
+        yield messages
+    finally:
+        _muted.reset(was_muted)
+        _recorders.reset(outer)

@@ -1,0 +1,236 @@
+"""Training columns as conditions. Each column is binned once; all later work is on its codes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn
+from .cells import Cells, read_cells
+from .cuts import cut_points
+from .model import Condition, Rule, RuleSet, Value
+
+MAX_COLUMNS = 2_000
+MAX_LEVELS = 5_000
+MAX_CUTS = 100
+# Codes are bytes; two are kept for "any other level" and "missing".
+LEVELS_WITH_CONDITIONS = 250
+
+_Span = tuple[int, int, int, int]
+_OPPOSITE = {"<": ">=", ">=": "<", "<=": ">", ">": "<=", "=": "!=", "!=": "="}
+
+
+@dataclass(frozen=True)
+class ConditionSet:
+    """The conditions that a search may use, and the training rows as codes.
+
+    Condition i is met by the rows whose code in column `column[i]` lies in [a, b) or in [c, d),
+    where a, b, c, d = `spans[i]`. A column's last code stands for a missing cell.
+    """
+
+    conditions: tuple[Condition, ...]
+    column: np.ndarray  # (conditions,) position in `codes`
+    spans: np.ndarray  # (conditions, 4)
+    codes: np.ndarray  # (rows, columns) uint8, column-major
+    n_codes: np.ndarray  # (columns,)
+    levels: Mapping[str, tuple[Value, ...]]
+
+    def __len__(self) -> int:
+        return len(self.conditions)
+
+    def codes_met(self, index: int) -> np.ndarray:
+        """For each code of the condition's column, whether it meets the condition."""
+        return _codes_in(self.spans[index], self.n_codes[self.column[index]])
+
+    def mask(self, index: int) -> np.ndarray:
+        """The training rows that meet one condition."""
+        return self.codes_met(index)[self.codes[:, self.column[index]]]
+
+    def negation(self, index: int) -> tuple[Condition, ...]:
+        """Conditions whose union is exactly the training rows that fail this one."""
+        condition, column = self.conditions[index], self.column[index]
+        name = condition.column
+        if not condition.values:
+            missing = condition.operator == "is missing"
+            return (Condition(name, "is not missing" if missing else "is missing"),)
+        present = np.bincount(self.codes[:, column], minlength=self.n_codes[column]) > 0
+        failing = present & ~self.codes_met(index)
+        blanks = (Condition(name, "is missing"),) if failing[-1] else ()
+        failing[-1] = False
+        if not failing.any():
+            return blanks
+        for other in np.flatnonzero(self.column == column):
+            if np.array_equal(present & self.codes_met(other), failing):
+                return (self.conditions[other], *blanks)
+        return (Condition(name, _OPPOSITE[condition.operator], condition.value), *blanks)
+
+    def rule_set(self, rules: Iterable[Iterable[int]]) -> RuleSet:
+        """The rule set for rules given as indices of conditions; negative indices are padding."""
+        kept = sorted(
+            (sorted(i for i in rule if i >= 0) for rule in rules), key=lambda r: (len(r), r)
+        )
+        built = tuple(Rule(tuple(self.conditions[i] for i in rule)) for rule in kept if rule)
+        return RuleSet(built, levels=self.levels)
+
+
+def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> ConditionSet:
+    """Nested cuts for numbers, dates and ordered categories, levels for other categories.
+
+    Both directions are offered, and `is missing` and `is not missing` where cells are missing.
+    By default numbers are cut at about every 5th percentile, or every 10th below 2,000 rows.
+    """
+    if covariates.shape[1] > MAX_COLUMNS:
+        raise InputError(
+            f"There are {covariates.shape[1]:,} covariates and the limit is {MAX_COLUMNS:,}. "
+            "Name fewer covariates."
+        )
+    if n_cuts is None:
+        n_cuts = 19 if len(covariates) >= 2_000 else 9
+    codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
+    conditions, columns, spans, n_codes, levels = [], [], [], [], {}
+    for name in covariates.columns:
+        binned = _bin(name, read_cells(covariates[name]), n_cuts)
+        useful = list(_useful(binned))
+        if binned.levels:
+            levels[name] = binned.levels
+        if useful:
+            codes[:, len(n_codes)] = binned.codes
+            conditions += [condition for condition, _ in useful]
+            spans += [span for _, span in useful]
+            columns += [len(n_codes)] * len(useful)
+            n_codes.append(binned.missing + 1)
+    if not conditions:
+        raise InputError("No covariate varies among the training rows. Name covariates that do.")
+    return ConditionSet(
+        tuple(conditions),
+        np.array(columns),
+        np.array(spans),
+        codes[:, : len(n_codes)],
+        np.array(n_codes),
+        levels,
+    )
+
+
+def filled_in_value(values: np.ndarray) -> float | None:
+    """The one fraction in a column that is otherwise 0 and 1, if it looks like a filled-in mean."""
+    others = values[(values != 0) & (values != 1) & ~np.isnan(values)]
+    if not len(others) or not 0 < others[0] < 1 or (others != others[0]).any():
+        return None
+    zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
+    # A real middle value, as in 0, 0.5, 1, is round; a mean is not.
+    is_round = abs(others[0] * 20 - round(others[0] * 20)) < 1e-6
+    return float(others[0]) if zeros and ones and not is_round else None
+
+
+@dataclass(frozen=True)
+class _Binned:
+    name: str
+    codes: np.ndarray
+    missing: int
+    offers: list[tuple[Condition, _Span]]
+    levels: tuple[Value, ...] = ()
+
+
+def _codes_in(span: Iterable[int], n_codes: int) -> np.ndarray:
+    a, b, c, d = span
+    met = np.zeros(n_codes, dtype=bool)
+    met[a:b] = met[c:d] = True
+    return met
+
+
+def _useful(binned: _Binned) -> Iterator[tuple[Condition, _Span]]:
+    """The offered conditions that some rows meet and some fail, the first of any that agree."""
+    missing = binned.missing
+    present = np.bincount(binned.codes, minlength=missing + 1) > 0
+    seen = {present.tobytes(), np.zeros_like(present).tobytes()}
+    for condition, span in [
+        *binned.offers,
+        (Condition(binned.name, "is missing"), (missing, missing + 1, 0, 0)),
+        (Condition(binned.name, "is not missing"), (0, missing, 0, 0)),
+    ]:
+        key = (present & _codes_in(span, missing + 1)).tobytes()
+        if key not in seen:
+            seen.add(key)
+            yield condition, span
+
+
+def _bin(name: str, cells: Cells, n_cuts: int) -> _Binned:
+    if cells.kind == "category":
+        return _bin_levels(name, cells, n_cuts)
+    finite = cells.values[np.isfinite(cells.values)]
+    if not len(finite):
+        return _Binned(name, _coded(cells, np.zeros(len(cells.values)), 1), 1, [])
+    ends = (float(finite.min()), float(finite.max()))
+    two_valued = np.isin(finite, ends).all() or filled_in_value(finite) is not None
+    if cells.kind == "number" and two_valued and all(end == int(end) for end in ends):
+        codes = np.where(cells.values == ends[0], 0, np.where(cells.values == ends[1], 1, 2))
+        offers = [(Condition(name, "=", end), (i, i + 1, 0, 0)) for i, end in enumerate(ends)]
+        return _Binned(name, _coded(cells, codes, 3), 3, offers)
+    return _bin_numbers(name, cells, finite, n_cuts)
+
+
+def _coded(cells: Cells, codes: np.ndarray, missing: int) -> np.ndarray:
+    return np.where(np.isnan(cells.values), missing, codes).astype(np.uint8)
+
+
+def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, n_cuts: int) -> _Binned:
+    cuts = cut_points(finite, n_cuts)
+    missing = len(cuts) + 1
+    least_positive = finite.min(where=finite > 0, initial=np.inf)
+    has_zeros = bool((finite == 0).any())
+    offers = []
+    for index, cut in enumerate(cuts):
+        value: Value = cut
+        below, above = "<", ">="
+        if cells.kind == "date":
+            value = str(np.datetime64(int(np.ceil(cut)), "D"))
+        elif has_zeros and 0 < cut <= least_positive:
+            # "earnings > 0" says what "earnings >= 3" would only hint at.
+            value, below, above = 0.0, "<=", ">"
+        offers.append((Condition(name, below, value), (0, index + 1, 0, 0)))
+        offers.append((Condition(name, above, value), (index + 1, missing, 0, 0)))
+    codes = np.searchsorted(cuts, cells.values, side="right")
+    return _Binned(name, _coded(cells, codes, missing), missing, offers)
+
+
+def _bin_levels(name: str, cells: Cells, n_cuts: int) -> _Binned:
+    positions = np.nan_to_num(cells.values).astype(np.intp)
+    present = ~np.isnan(cells.values)
+    counts = np.bincount(positions[present], minlength=max(len(cells.levels), 1))
+    used = np.flatnonzero(counts)
+    if len(used) > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has {len(used):,} levels and the limit is {MAX_LEVELS:,}. "
+            "If it is an ID, leave it out of the covariates; otherwise group its levels."
+        )
+    known = tuple(cells.levels[i] for i in used)
+    if cells.ordered and len(used) > 1:
+        few = len(used) <= LEVELS_WITH_CONDITIONS
+        cuts = list(used[1:]) if few else cut_points(cells.values[present], n_cuts)
+        code_of, missing = np.searchsorted(cuts, np.arange(len(counts)), "right"), len(cuts) + 1
+        offers = []
+        for index, first in enumerate(np.ceil(cuts).astype(int)):
+            offers.append((_among(name, cells.levels[:first]), (0, index + 1, 0, 0)))
+            offers.append((_among(name, cells.levels[first:]), (index + 1, missing, 0, 0)))
+        return _Binned(
+            name, _coded(cells, code_of[positions], missing), missing, offers, cells.levels
+        )
+    if len(used) > LEVELS_WITH_CONDITIONS:
+        warn(
+            f"Column {name!r} has {len(used):,} levels; rules can name only the "
+            f"{LEVELS_WITH_CONDITIONS} most frequent. Group its levels to use them all."
+        )
+        used = np.sort(np.argsort(-counts, kind="stable")[:LEVELS_WITH_CONDITIONS])
+    code_of, missing = np.full(len(counts), len(used)), len(used) + 1
+    code_of[used] = np.arange(len(used))
+    named = list(enumerate(cells.levels[i] for i in used))
+    offers = [(Condition(name, "=", level), (i, i + 1, 0, 0)) for i, level in named]
+    offers += [(Condition(name, "!=", level), (0, i, i + 1, missing)) for i, level in named]
+    return _Binned(name, _coded(cells, code_of[positions], missing), missing, offers, known)
+
+
+def _among(name: str, levels: tuple[Value, ...]) -> Condition:
+    return Condition(name, "=", levels[0]) if len(levels) == 1 else Condition(name, "in", levels)

@@ -1,0 +1,133 @@
+"""Which raw rows meet a condition."""
+
+from __future__ import annotations
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..frames import as_frame, find_column, listing
+from . import text
+from .cells import Cells, day_number, read_cells, spread
+
+if TYPE_CHECKING:
+    from .model import Condition, RuleSet
+
+_COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+class Rows:
+    """A table that reads each column and matches each condition once, for many rule sets."""
+
+    def __init__(self, data: Any) -> None:
+        self._frame = as_frame(data)
+        self._cells: dict[str, Cells] = {}
+        self._masks: dict[Condition, np.ndarray] = {}
+        self._checked: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def covered(self, rule_set: RuleSet) -> np.ndarray:
+        """The rows that meet at least one rule."""
+        covered = np.zeros(len(self), dtype=bool)
+        for rule in rule_set.rules:
+            meets = np.ones(len(self), dtype=bool)
+            for condition in rule.conditions:
+                if condition not in self._masks:
+                    self._masks[condition] = _meets(condition, self._column(condition.column))
+                meets &= self._masks[condition]
+            covered |= meets
+        for column in rule_set.columns:
+            if column in rule_set.levels and column not in self._checked:
+                self._checked.add(column)
+                _warn_of_new_levels(column, self._column(column), rule_set.levels[column])
+        return covered
+
+    def _column(self, name: str) -> Cells:
+        if name not in self._cells:
+            spelled = find_column(self._frame, name, "rule set's column")
+            self._cells[name] = read_cells(self._frame[spelled])
+        return self._cells[name]
+
+
+def _meets(condition: Condition, cells: Cells) -> np.ndarray:
+    present = ~np.isnan(cells.values)
+    if condition.operator == "is missing":
+        return ~present
+    if condition.operator == "is not missing" or not present.any():
+        return present
+    values, targets = _comparable(condition, cells)
+    if condition.operator in _COMPARE:
+        return _COMPARE[condition.operator](values, targets[0])
+    equal = np.isin(values, targets)
+    return present & ~equal if condition.operator == "!=" else equal
+
+
+def _comparable(condition: Condition, cells: Cells) -> tuple[np.ndarray, list[float]]:
+    """The cells and the condition's values on one numeric scale."""
+    labels = [item for item in condition.values if isinstance(item, str)]
+    if not labels:
+        if cells.kind == "date":
+            raise _mismatch(condition, "a number", "dates")
+        return _numbers(condition, cells), [float(item) for item in condition.values]
+    if cells.kind == "date" or condition.operator in _COMPARE:
+        if not all(map(text.is_date, labels)):
+            raise _mismatch(condition, "a label", "dates")
+        return _dates(condition, cells), [day_number(label) for label in labels]
+    if cells.kind == "category" and isinstance(cells.levels[0], str):
+        return cells.values, [i for i, level in enumerate(cells.levels) if level in labels]
+    # A column of codes such as "01" and "02" reads as numbers in a file with no other label.
+    codes = [code for code in map(_number_or_none, labels) if code is not None]
+    if not codes:
+        raise _mismatch(condition, "a label", "numbers")
+    return _numbers(condition, cells), codes
+
+
+def _numbers(condition: Condition, cells: Cells) -> np.ndarray:
+    if cells.kind == "number":
+        return cells.values
+    words = [level for level in _seen(cells) if _number_or_none(level) is None]
+    if words:
+        raise _mismatch(condition, "a number", f"text such as {listing(words, 3)}")
+    return spread(cells.values, np.array(list(map(_number_or_none, cells.levels)), dtype=float))
+
+
+def _dates(condition: Condition, cells: Cells) -> np.ndarray:
+    if cells.kind == "date":
+        return cells.values
+    if cells.kind == "number" or not all(text.is_date(str(level)) for level in cells.levels):
+        raise _mismatch(condition, "a date", "values that are not dates")
+    return spread(cells.values, np.array([day_number(str(level)) for level in cells.levels]))
+
+
+def _number_or_none(level: float | str) -> float | None:
+    try:
+        number = float(level)
+    except ValueError:
+        return None
+    return None if np.isnan(number) else number
+
+
+def _mismatch(condition: Condition, wanted: str, found: str) -> InputError:
+    return InputError(
+        f"The condition {condition} compares with {wanted}, but the column holds {found}. "
+        "Code the column as it was coded when the rule set was found."
+    )
+
+
+def _seen(cells: Cells) -> list[float | str]:
+    distinct = np.unique(cells.values[~np.isnan(cells.values)])
+    return [cells.levels[int(i)] for i in distinct] if cells.levels else distinct.tolist()
+
+
+def _warn_of_new_levels(column: str, cells: Cells, known: tuple[float | str, ...]) -> None:
+    numbers = set(map(_number_or_none, known)) - {None}
+    new = [v for v in _seen(cells) if v not in known and _number_or_none(v) not in numbers]
+    if new:
+        warn(
+            f"Column {column!r} has values that the training rows did not: {listing(new)}. "
+            "They meet no '=' or 'in' condition on it, and every '!='."
+        )
