@@ -52,7 +52,9 @@ def _from_polars(data: Any) -> pd.DataFrame:
 
 
 def as_numbers(values: Any, frame: pd.DataFrame, what: str) -> np.ndarray:
-    """One finite number for each row of `frame`. A Series is matched to the rows by its index."""
+    """One finite number for each row of `frame`, from values or the name of a column."""
+    if isinstance(values, str):
+        values, what = frame[find_column(frame, values, f"{what} column")], f"{what} ({values!r})"
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -77,6 +79,20 @@ def as_numbers(values: Any, frame: pd.DataFrame, what: str) -> np.ndarray:
             "Fill those values or drop the rows."
         )
     return numbers
+
+
+def as_weights(values: Any, frame: pd.DataFrame) -> np.ndarray:
+    """A positive weight for each row; ones if `values` is None."""
+    if values is None:
+        return np.ones(len(frame))
+    weights = as_numbers(values, frame, "weights")
+    bad = np.flatnonzero(weights <= 0)
+    if len(bad):
+        raise InputError(
+            f"weights must be above 0, but {len(bad):,} are not (first in row {bad[0] + 1}). "
+            "Drop the rows that should not count."
+        )
+    return weights
 
 
 def align(series: pd.Series, frame: pd.DataFrame, what: str) -> pd.Series:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Any, Protocol
 
 Advance = Callable[[float], None]
 
@@ -14,6 +14,8 @@ class Display(Protocol):
     def stage(self, title: str) -> AbstractContextManager[Advance]: ...
 
     def say(self, text: str) -> None: ...
+
+    def show_readings(self, readings: Any) -> None: ...
 
 
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
@@ -46,3 +48,10 @@ def say(text: str) -> bool:
     if display is not None:
         display.say(text)
     return display is not None
+
+
+def show_readings(readings: Any) -> None:
+    """Show the table of how each covariate was read, before the slow work starts."""
+    display = _display.get()
+    if display is not None:
+        display.show_readings(readings)

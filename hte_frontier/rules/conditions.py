@@ -13,7 +13,6 @@ from .cells import Cells, read_cells
 from .cuts import cut_points
 from .model import Condition, Rule, RuleSet, Value
 
-MAX_COLUMNS = 2_000
 MAX_LEVELS = 5_000
 MAX_CUTS = 100
 # Codes are bytes; two are kept for "any other level" and "missing".
@@ -49,6 +48,21 @@ class ConditionSet:
         """The training rows that meet one condition."""
         return self.codes_met(index)[self.codes[:, self.column[index]]]
 
+    def opposites(self, *, ignoring_missing: bool = False) -> np.ndarray:
+        """For each condition, the one that exactly the other training rows meet, or -1."""
+        opposites = np.full(len(self), -1)
+        for column in range(len(self.n_codes)):
+            present = self._present(column)
+            present[-1] &= not ignoring_missing
+            indices = np.flatnonzero(self.column == column)
+            met = [present & self.codes_met(index) for index in indices]
+            owner = {codes.tobytes(): index for index, codes in zip(indices, met, strict=True)}
+            opposites[indices] = [owner.get((present & ~codes).tobytes(), -1) for codes in met]
+        return opposites
+
+    def _present(self, column: int) -> np.ndarray:
+        return np.bincount(self.codes[:, column], minlength=self.n_codes[column]) > 0
+
     def negation(self, index: int) -> tuple[Condition, ...]:
         """Conditions whose union is exactly the training rows that fail this one."""
         condition, column = self.conditions[index], self.column[index]
@@ -56,7 +70,7 @@ class ConditionSet:
         if not condition.values:
             missing = condition.operator == "is missing"
             return (Condition(name, "is not missing" if missing else "is missing"),)
-        present = np.bincount(self.codes[:, column], minlength=self.n_codes[column]) > 0
+        present = self._present(column)
         failing = present & ~self.codes_met(index)
         blanks = (Condition(name, "is missing"),) if failing[-1] else ()
         failing[-1] = False
@@ -69,11 +83,14 @@ class ConditionSet:
 
     def rule_set(self, rules: Iterable[Iterable[int]]) -> RuleSet:
         """The rule set for rules given as indices of conditions; negative indices are padding."""
-        kept = sorted(
-            (sorted(i for i in rule if i >= 0) for rule in rules), key=lambda r: (len(r), r)
-        )
-        built = tuple(Rule(tuple(self.conditions[i] for i in rule)) for rule in kept if rule)
+        built = tuple(Rule(tuple(self.conditions[i] for i in rule)) for rule in canonical(rules))
         return RuleSet(built, levels=self.levels)
+
+
+def canonical(rules: Iterable[Iterable[int]]) -> list[list[int]]:
+    """Rules without padding, the shortest first, their conditions in the order of the columns."""
+    stripped = (sorted(index for index in rule if index >= 0) for rule in rules)
+    return sorted(filter(None, stripped), key=lambda rule: (len(rule), rule))
 
 
 def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> ConditionSet:
@@ -82,11 +99,6 @@ def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> 
     Both directions are offered, and `is missing` and `is not missing` where cells are missing.
     By default numbers are cut at about every 5th percentile, or every 10th below 2,000 rows.
     """
-    if covariates.shape[1] > MAX_COLUMNS:
-        raise InputError(
-            f"There are {covariates.shape[1]:,} covariates and the limit is {MAX_COLUMNS:,}. "
-            "Name fewer covariates."
-        )
     if n_cuts is None:
         n_cuts = 19 if len(covariates) >= 2_000 else 9
     codes = np.empty(covariates.shape, dtype=np.uint8, order="F")

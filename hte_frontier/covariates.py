@@ -1,0 +1,213 @@
+"""How each covariate is read, and the traps that real files hold."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import InputError, warn
+from .frames import find_column, fold, listing
+from .rules import text
+from .rules.cells import Cells, read_cells
+from .rules.conditions import filled_in_value
+
+MAX_COLUMNS = 2_000
+_MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
+    r"|[a-z](ID|Id)$"
+)
+_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+READING_COLUMNS = ["column", "label", "read_as", "missing", "note"]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The usable columns, and a row for each named column that says how it was read."""
+
+    frame: pd.DataFrame
+    readings: pd.DataFrame
+
+
+def match_columns(
+    frame: pd.DataFrame, names: Any, what: str, skip: Collection[str] = ()
+) -> list[str]:
+    """The columns for a name or a list of names and patterns. No pattern matches one in `skip`."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = [] if names is None else [names]
+    matched: list[str] = []
+    for name in map(str, names):
+        if name in frame.columns or not re.search(r"[*?]", name):
+            matched.append(find_column(frame, name, what))
+            continue
+        fits = [c for c in frame.columns if fnmatch.fnmatchcase(fold(c), fold(name))]
+        if not set(fits) - set(skip):
+            raise InputError(
+                f"No {what} matches the pattern {name!r}. The columns are {listing(frame.columns)}."
+            )
+        matched += [column for column in fits if column not in skip]
+    return list(dict.fromkeys(matched))
+
+
+def read_covariates(
+    frame: pd.DataFrame, *, categorical: Any = None, ordered: Any = None
+) -> Covariates:
+    """Settle each column's type, and leave out (with a warning) those that no rule could use."""
+    if not 0 < frame.shape[1] <= MAX_COLUMNS:
+        raise InputError(
+            f"There are {frame.shape[1]:,} covariates; name from 1 to {MAX_COLUMNS:,} of them."
+        )
+    as_levels = match_columns(frame, categorical, "categorical covariate")
+    as_ordered = match_columns(frame, ordered, "ordered covariate")
+    labels = frame.attrs.get("variable_labels", {})
+    kept: dict[str, pd.Series] = {}
+    rows, coded, filled, left_out = [], {}, [], []
+    prints: dict[bytes, list[str]] = {}
+    for name in frame.columns:
+        column = frame[name].reset_index(drop=True)
+        declared = name in as_levels or name in as_ordered
+        column = _declared(name, column, name in as_ordered) if declared else _typed(name, column)
+        cells = read_cells(column)
+        distinct = pd.unique(cells.values[~np.isnan(cells.values)])
+        missing = int(np.isnan(cells.values).sum())
+        twins = prints.setdefault(
+            np.nan_to_num(cells.values[:: len(column) // 500 + 1]).tobytes(), []
+        )
+        why = _useless(name, cells, distinct, missing, declared)
+        why = why or next(
+            (f"same as {t!r}" for t in twins if _same(read_cells(kept[t]), cells)), ""
+        )
+        read_as, note = _described(cells, distinct), why
+        if why:
+            read_as = "left out"
+            left_out.append(f"{name!r} ({why})")
+        else:
+            twins.append(name)
+            kept[name] = column
+            if cells.kind == "number" and (code := missing_code(distinct)) is not None:
+                coded[name], note = code, f"{code} looks like a code for missing"
+            elif cells.kind == "number" and (mean := filled_in_value(cells.values)) is not None:
+                filled.append(name)
+                read_as = "binary (0, 1)"
+                note = f"{mean:.4g} in {np.sum(cells.values == mean):,} rows is neither 0 nor 1"
+        rows.append((name, labels.get(name, ""), read_as, missing, note))
+    if left_out:
+        more = f" and {len(left_out) - 8} more" if len(left_out) > 8 else ""
+        warn(f"Left out of the covariates: {', '.join(left_out[:8])}{more}.")
+    if filled:
+        warn(
+            f"In {listing(filled)}, one fraction stands among 0s and 1s, most likely a mean filled "
+            "in for a missing answer. Like missing cells, those rows meet neither = 0 nor = 1."
+        )
+    warn_of_missing_codes(coded)
+    if not kept:
+        raise InputError(f"No usable covariate is left: {', '.join(left_out[:8])}. Name others.")
+    return Covariates(pd.DataFrame(kept, copy=False), pd.DataFrame(rows, columns=READING_COLUMNS))
+
+
+def missing_code(distinct: np.ndarray) -> int | None:
+    """A value such as -999 that lies at an end of the column, far from all others."""
+    if len(distinct) < 2:
+        return None
+    for code in _MISSING_CODES:
+        if code == (distinct.min() if code < 0 else distinct.max()):
+            others = distinct[distinct != code]
+            # Survey files also use the codes next to it, as in 998 for "don't know".
+            others = others[np.abs(others - code) > 3]
+            if len(others) and np.abs(others - code).min() > abs(code) / 2:
+                return code
+    return None
+
+
+def warn_of_missing_codes(coded: dict[str, int]) -> None:
+    """One warning for each code, naming the columns that hold it."""
+    for code in dict.fromkeys(coded.values()):
+        columns = [name for name, value in coded.items() if value == code]
+        warn(
+            f"{code} in {listing(columns)} looks like a code for a missing value, but was read as "
+            f"a number. If it means missing, pass --na-values={code} (na_values= in read_table)."
+        )
+
+
+def stray_words(column: pd.Series) -> tuple[np.ndarray, bool]:
+    """The rows of a text column that are not numbers, and whether the rest make it numeric."""
+    codes, uniques = pd.factorize(column.astype(str).where(column.notna()))
+    numeric = np.asarray(pd.Series(uniques, dtype=str).str.fullmatch(_NUMBER), dtype=bool)
+    words = np.flatnonzero((codes >= 0) & ~np.append(numeric, True)[codes])
+    share = len(words) / max(np.count_nonzero(codes >= 0), 1)
+    return words, bool(numeric.any() and share <= (0.5 if numeric.sum() > 20 else 0.05))
+
+
+def _typed(name: str, column: pd.Series) -> pd.Series:
+    """Text that spells numbers as numbers, other text as categories."""
+    if pd.api.types.is_complex_dtype(column.dtype):
+        raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
+    if pd.api.types.is_timedelta64_dtype(column.dtype):
+        raise InputError(f"Covariate {name!r} holds durations. Turn it into a number of days.")
+    if not (column.dtype == object or isinstance(column.dtype, pd.StringDtype)):
+        return column
+    cells = read_cells(column)
+    if cells.kind != "category":
+        return column
+    words, numeric = stray_words(column)
+    if numeric and len(words):
+        raise InputError(
+            f"Covariate {name!r} holds numbers, but also {listing(dict.fromkeys(column.iloc[words]), 3)} "
+            f"(first in data row {words[0] + 1}). Correct it, declare it missing with --na-values "
+            "(na_values= in read_table), or name the column in --categorical (categorical=)."
+        )
+    if numeric and not any(re.match(r"0\d", str(level)) for level in cells.levels):
+        return column.astype(object).where(column.notna(), np.nan).astype(float)
+    return _categorical(cells)
+
+
+def _declared(name: str, column: pd.Series, ordered: bool) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.as_ordered() if ordered else column.cat.as_unordered()
+    cells = read_cells(column)
+    if cells.kind != "category":
+        return column if ordered or cells.kind == "date" else column.astype("category")
+    if ordered:
+        raise InputError(
+            f"Covariate {name!r} is plain text, which has no order. Code it as numbers, or in "
+            "Python as an ordered Categorical."
+        )
+    return _categorical(cells)
+
+
+def _categorical(cells: Cells) -> pd.Series:
+    codes = np.nan_to_num(cells.values, nan=-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, list(cells.levels)))
+
+
+def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declared: bool) -> str:
+    if not len(distinct):
+        return "all missing"
+    if len(distinct) == 1 and not missing:
+        return "constant"
+    if declared or cells.ordered or len(distinct) <= 50:
+        return ""
+    mostly_unique = len(distinct) > (len(cells.values) - missing) / 2
+    named = _ID_NAME.search(name) and (distinct == np.round(distinct)).all()
+    is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
+    return "looks like an ID" if is_id else ""
+
+
+def _same(one: Cells, other: Cells) -> bool:
+    alike = (one.kind, one.levels, one.ordered) == (other.kind, other.levels, other.ordered)
+    return alike and np.array_equal(one.values, other.values, equal_nan=True)
+
+
+def _described(cells: Cells, distinct: np.ndarray) -> str:
+    if not len(distinct) or cells.kind == "date":
+        return cells.kind
+    if cells.kind == "category":
+        return f"{'ordered ' * cells.ordered}category ({len(distinct):,} levels)"
+    low, high = (text.number(float(f"{end:.6g}")) for end in (distinct.min(), distinct.max()))
+    return f"binary ({low}, {high})" if len(distinct) == 2 else f"number ({low} to {high})"

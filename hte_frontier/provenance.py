@@ -1,0 +1,60 @@
+"""What a result records so that it can be repeated: options, versions and a hash of the data."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import __version__
+from .rules import RuleSet
+from .rules.cells import read_cells
+
+_PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
+
+
+def plain(value: Any) -> Any:
+    """An option as JSON holds it. Values given row by row are only described: they are data."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, RuleSet):
+        return str(value)
+    if isinstance(value, list | tuple | range | pd.Index):
+        return [plain(item) for item in value]
+    return f"<{type(value).__name__}>"
+
+
+def role(value: Any) -> Any:
+    """Like `plain`, for an option that is a column's name or a value for each row."""
+    return "<values>" if isinstance(value, list | tuple | range | pd.Index) else plain(value)
+
+
+def provenance(
+    covariates: pd.DataFrame, *columns: np.ndarray | None, source: pd.DataFrame
+) -> dict[str, Any]:
+    """The hash is of the values as read, so it is the same for any format of the same data."""
+    digest = hashlib.sha256()
+    for name in covariates.columns:
+        cells = read_cells(covariates[name])
+        digest.update(ascii((name, cells.levels)).encode())
+        digest.update(np.where(np.isnan(cells.values), np.nan, cells.values + 0.0).tobytes())
+    for column in columns:
+        digest.update(b"-" if column is None else column.astype(float).tobytes())
+    return {
+        "data_sha256": digest.hexdigest(),
+        "versions": dict(_versions()),
+        "read_options": dict(source.attrs.get("read_options", {})),
+    }
+
+
+@cache
+def _versions() -> tuple[tuple[str, str], ...]:
+    own = ("hte-frontier", __version__), ("python", platform.python_version())
+    return (*own, *((name, metadata.version(name)) for name in _PACKAGES))

@@ -1,0 +1,79 @@
+"""The Pareto archive: every rule set found that no other beats in weight, mean and complexity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .job_kernels import Bar
+from .problem import Problem, complexity
+
+BINS = 2048
+# Means lie in [0, 1]; closer than this they are rounding, and the larger group wins.
+TOLERANCE = 1e-11
+
+
+class Scored(NamedTuple):
+    entries: np.ndarray
+    pairs: np.ndarray
+
+
+def undominated(means: np.ndarray) -> np.ndarray:
+    """Which means, given from the heaviest group to the lightest, beat all before them."""
+    return means > np.append(-np.inf, np.maximum.accumulate(means)[:-1]) + TOLERANCE
+
+
+class Archive:
+    """Entries from the heaviest to the lightest. The first is everyone: no rule, complexity 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.entries = problem.entries([[]])
+        self.pairs = np.array([problem.whole])
+        self.complexity = np.zeros(1, dtype=int)
+        self._scale = (BINS - 1) / problem.whole.real
+        # stairs[c] indexes the frontier of complexity at most c, from the lightest entry up.
+        self.stairs = [np.zeros(1, dtype=int)] * (problem.shape[0] + 1)
+        self._bar: Bar | None = None
+
+    def add(self, batches: Iterable[Scored]) -> int:
+        """Offer rule sets; returns how many were kept. Of equal points the earliest stays."""
+        batches = [batch for batch in batches if len(batch.pairs)]
+        if not batches:
+            return 0
+        pairs = np.concatenate([self.pairs, *(batch.pairs for batch in batches)])
+        sizes = np.concatenate([self.complexity, *(complexity(b.entries) for b in batches)])
+        order = np.lexsort((sizes, -pairs.imag, -pairs.real))
+        order = order[pairs.real[order] > 0]
+        means, levels = pairs.imag[order] / pairs.real[order], sizes[order]
+        keep, stairs = np.zeros(len(order), dtype=bool), []
+        for level in range(len(self.stairs)):
+            within = np.flatnonzero(levels <= level)
+            stairs.append(within[undominated(means[within])][::-1])
+            keep[stairs[-1]] = True
+        kept, position = order[keep], np.cumsum(keep) - 1
+        fresh = int(np.count_nonzero(kept >= len(self.pairs)))
+        if fresh:
+            self.entries = np.concatenate([self.entries, *(b.entries for b in batches)])[kept]
+            self.pairs, self.complexity = pairs[kept], sizes[kept]
+            self.stairs, self._bar = [position[stair] for stair in stairs], None
+        return fresh
+
+    def bar(self) -> Bar:
+        """What a new rule set must beat, in the form that the kernel reads."""
+        if self._bar is None:
+            all_means = self.pairs.imag / self.pairs.real + TOLERANCE
+            all_bins = (self.pairs.real * self._scale).astype(int)
+            weights, means, first, start = [], [], [], 0
+            for stair in self.stairs:
+                # Past everyone there is nothing to beat, but nothing can be there either.
+                weights += [self.pairs.real[stair], [np.inf]]
+                means += [all_means[stair], all_means[stair[-1:]]]
+                counts = np.bincount(all_bins[stair] + 1, minlength=BINS + 1)
+                first.append(start + np.cumsum(counts))
+                start += len(stair) + 1
+            firsts, flat_means = np.array(first), np.concatenate(means)
+            floor = np.ascontiguousarray(flat_means[firsts[:, 1:]])
+            self._bar = Bar(self._scale, floor, firsts, np.concatenate(weights), flat_means)
+        return self._bar

@@ -1,0 +1,119 @@
+"""Every rule set within the limits, for a frontier that is proven optimal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, combinations, islice, product
+from math import comb, prod
+
+import numpy as np
+
+from ..errors import InputError
+from ..progress import Advance
+from ..workers import Workers
+from .archive import Archive, Scored
+from .job_kernels import CONDITIONS, Bar
+from .jobs import Menu, Scout
+from .problem import Problem
+
+MAX_RULES = 500_000
+MAX_WORK = 3e11  # some minutes
+
+
+def search_all(problem: Problem, archive: Archive, workers: Workers, advance: Advance) -> None:
+    """Offer the archive every rule set, or refuse at once if there are too many.
+
+    Each rule set is one job's candidate: its longest rule, less one condition, is the open rule.
+    """
+    rows, columns = problem.data.codes.shape
+    job_work = 1_000 + rows * (columns + 4) / 8 + 5 * len(problem.conditions)
+    rules = _distinct_rules(problem, job_work)
+    plans = list(_plans(*problem.shape))
+    sizes = list(map(len, rules))
+    n_jobs = sum(
+        sizes[open_length] * prod(comb(sizes[length], n) for length, n in enumerate(counts, 1))
+        for open_length, counts in plans
+    )
+    if n_jobs * job_work > MAX_WORK:
+        raise _too_many()
+    menu, done = Menu(problem), 0
+    task_size = int(np.clip(5e7 / job_work, 1, 4096))
+    for open_length, counts in plans:
+        for jobs in _jobs(problem, rules, open_length, counts, 8 * task_size):
+            tasks = [jobs[start : start + task_size] for start in range(0, len(jobs), task_size)]
+            # A task keeps one find a bin, so it is settled only when it finds nothing.
+            while tasks:
+                found = workers.map(partial(_run, menu, archive.bar()), tasks)
+                kept = archive.add(found)
+                tasks = [t for t, new in zip(tasks, found, strict=True) if kept and len(new.pairs)]
+            done += len(jobs)
+            advance(done / n_jobs)
+
+
+def _run(menu: Menu, bar: Bar, jobs: np.ndarray) -> Scored:
+    scout = Scout(menu, bar)
+    scout.run(CONDITIONS, jobs)
+    return scout.found()
+
+
+def _too_many() -> InputError:
+    return InputError(
+        "There are too many rule sets to try them all. Lower max_complexity, max_length or "
+        "n_cuts, name fewer covariates, or use the default method."
+    )
+
+
+def _distinct_rules(problem: Problem, job_work: float) -> list[np.ndarray]:
+    """By length, a shortest rule for each set of rows, as far as any job needs them."""
+    most, longest = problem.shape
+    bits = problem.data.bits
+    seen = {problem.data.everyone.tobytes(), np.zeros_like(bits[0]).tobytes()}
+    levels = [{(): problem.data.everyone}]
+    for _ in range(max(longest - 1, min(longest, most // 2))):
+        bound = len(levels[-1]) * len(bits) / len(levels)
+        if bound > MAX_RULES or bound * job_work > MAX_WORK:
+            raise _too_many()
+        level: dict = {}
+        for prefix, covered in levels[-1].items():
+            for condition, narrower in enumerate(bits & covered):
+                key = narrower.tobytes()
+                if key not in seen:
+                    seen.add(key)
+                    level[(*prefix, condition)] = np.frombuffer(key, dtype=np.uint64)
+        levels.append(level)
+    return [
+        np.array([rule + (-1,) * (longest - len(rule)) for rule in level], dtype=np.int32)
+        for level in levels
+    ]
+
+
+def _plans(most: int, longest: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """The open rule's length, and how many closed rules there are of length 1, 2, ..."""
+    for top in range(1, longest + 1):
+        room = most - top
+        lengths = range(1, min(top, room) + 1)
+        for counts in product(*(range(room // length + 1) for length in lengths)):
+            if sum(length * n for length, n in enumerate(counts, 1)) <= room:
+                yield top - 1, counts
+
+
+def _jobs(
+    problem: Problem, rules: list[np.ndarray], open_length: int, counts: tuple[int, ...], size: int
+) -> Iterator[np.ndarray]:
+    groups = [(open_length, 1), *((length, n) for length, n in enumerate(counts, 1) if n)]
+    lengths = [length for length, n in groups for _ in range(n)]
+
+    def choices(groups: list[tuple[int, int]]) -> Iterator[tuple[int, ...]]:
+        """Like itertools.product, without first holding every combination in memory."""
+        length, n = groups[0]
+        for rest in choices(groups[1:]) if groups[1:] else [()]:
+            for own in combinations(range(len(rules[length])), n):
+                yield own + rest
+
+    stream = choices(groups)
+    while len(picks := np.fromiter(chain.from_iterable(islice(stream, size)), dtype=np.intp)):
+        jobs = np.full((len(picks) // len(lengths), *problem.shape), -1, dtype=np.int32)
+        for slot, length in enumerate(lengths):
+            jobs[:, slot] = rules[length][picks[slot :: len(lengths)]]
+        yield jobs

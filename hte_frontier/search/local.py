@@ -1,0 +1,167 @@
+"""Pareto local search: take an archived rule set apart, and try every way to complete it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..progress import Advance
+from ..workers import Workers
+from .archive import Archive, Scored
+from .job_kernels import CONDITIONS, MINED, TABLE, Bar
+from .jobs import Menu, Scout
+from .problem import Problem, complexity
+
+# With this few conditions (opposites counted once) one table holds every rule of three.
+_NARROW = 34
+_SAMPLED_WIDTH = 16
+_ROUNDS = 40
+_TASK_WORK = 5e6
+_LEAST_ROUND_WORK = 2e6
+
+_Task = list[tuple[int, np.ndarray, np.ndarray]]  # kind, jobs, features
+
+
+class LocalSearch:
+    """Improves an archive in rounds. A round's jobs are drawn before any thread starts."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        archive: Archive,
+        mined: np.ndarray | None,
+        min_share: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """Without mined rules, only single conditions change: the cheap move on long data."""
+        self._problem, self._archive, self._rng = problem, archive, rng
+        self._min_share, self._mined = min_share, mined
+        opposite = problem.data.opposite
+        self._features = np.flatnonzero((opposite < 0) | (opposite > np.arange(len(opposite))))
+        self._narrow = len(self._features) <= _NARROW
+        width = len(self._features) if self._narrow else _SAMPLED_WIDTH
+        if mined is None or problem.shape[1] == 1:
+            self._shares, width = {CONDITIONS: 1.0}, 0
+        elif self._narrow:
+            self._shares = {CONDITIONS: 0.2, TABLE: 0.8}
+        else:
+            self._shares = {CONDITIONS: 0.6, MINED: 0.15, TABLE: 0.25}
+        self._menu = Menu(problem, mined if MINED in self._shares else None, width)
+        # The work of one job, guessed at first and then as the kernel counts it.
+        rows, columns = problem.data.codes.shape
+        self._cost = {CONDITIONS: rows * columns / 4, MINED: rows * 200.0, TABLE: rows * 200.0}
+        self._done: dict[int, set[int]] = {kind: set() for kind in self._shares}
+        self._keys = rng.integers(2**64, size=len(opposite) + 1, dtype=np.uint64)
+        self._keys[-1] = 0  # padding
+
+    def run(self, budget: float, workers: Workers, advance: Advance) -> None:
+        """Spend `budget` units of work, or stop when the rounds run out of new jobs."""
+        spent, idle = 0.0, 0
+        allowance = max(budget / _ROUNDS, min(budget / 3, _LEAST_ROUND_WORK))
+        while spent < budget and idle < 3:
+            drawn = {
+                kind: self._draw(kind, int(min(allowance * share / self._cost[kind], 4000)) + 1)
+                for kind, share in self._shares.items()
+            }
+            expected = sum(len(jobs) * self._cost[kind] for kind, (jobs, _) in drawn.items())
+            count = int(np.clip(2 * round(expected / _TASK_WORK / 2), 1, 32))
+            tasks = [
+                [
+                    (kind, jobs[i::count].copy(), f[i::count].copy())
+                    for kind, (jobs, f) in drawn.items()
+                ]
+                for i in range(count)
+            ]
+            results = workers.map(partial(self._run_task, self._archive.bar()), tasks)
+            kept = self._archive.add(found for found, _ in results)
+            work = np.sum([by_kind for _, by_kind in results], axis=0)
+            for (kind, (jobs, _)), used in zip(drawn.items(), work, strict=True):
+                if len(jobs):
+                    self._cost[kind] = max(used / len(jobs), 1e3)
+            spent += max(work.sum(), allowance / 2)
+            idle = 0 if kept or work.sum() > allowance / 20 else idle + 1
+            advance(min(spent / budget, 1.0))
+
+    def _run_task(self, bar: Bar, task: _Task) -> tuple[Scored, np.ndarray]:
+        scout, marks = Scout(self._menu, bar), [0.0]
+        for kind, jobs, features in task:
+            scout.run(kind, jobs, features)
+            marks.append(scout.work)
+        return scout.found(), np.diff(marks)
+
+    def _draw(self, kind: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` jobs not run before, and the conditions of each one's table."""
+        parents = self._parents((2 if kind == CONDITIONS else 4) * count + 16)
+        jobs = self._loosen(parents) if kind == CONDITIONS else self._dismantle(parents)
+        rules = self._keys[jobs].sum(axis=2)
+        keys = ((rules ^ (rules >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)).sum(axis=1)
+        keys += rules[:, 0]  # which rule is open matters
+        fits = np.flatnonzero(complexity(jobs) < self._problem.shape[0])
+        # A table on sampled conditions is new each time, even for the same job.
+        done = set() if kind == TABLE and not self._narrow else self._done[kind]
+        chosen: list[int] = []
+        for index, key in zip(fits.tolist(), keys[fits].tolist(), strict=True):
+            if key not in done and len(chosen) < count:
+                done.add(key)
+                chosen.append(index)
+        features = self._table_features(parents[chosen]) if kind == TABLE else jobs[chosen, 0, :0]
+        return jobs[chosen], features.astype(np.int32)
+
+    def _parents(self, count: int) -> np.ndarray:
+        """Archived entries, evenly over support, with their rules shuffled to the front."""
+        archive, rng = self._archive, self._rng
+        top = len(archive.stairs) - 1
+        levels = np.where(rng.random(count) < 0.5, top, rng.integers(1, top + 1, count))
+        least = self._min_share / 2
+        shares = least + (1 - least) * rng.random(count) ** rng.choice([1, 1, 3], count)
+        picks = np.empty(count, dtype=int)
+        for level in range(1, top + 1):
+            stair, drawn = archive.stairs[level], levels == level
+            aims = shares[drawn] * self._problem.whole.real
+            # Everyone has no rule to take apart, so it is the parent of last resort.
+            last = max(len(stair) - 2, 0)
+            picks[drawn] = stair[np.searchsorted(archive.pairs.real[stair], aims).clip(max=last)]
+        entries = archive.entries[picks]
+        order = np.argsort(rng.random(entries.shape[:2]) + (entries[:, :, 0] < 0), axis=1)
+        return entries[np.arange(count)[:, None], order]
+
+    def _loosen(self, parents: np.ndarray) -> np.ndarray:
+        """Jobs for one condition: in place of one, added to a rule, or as a rule of its own."""
+        jobs, rng = parents.copy(), self._rng
+        move, rows = rng.random(len(jobs)), np.arange(len(jobs))
+        lengths = np.count_nonzero(jobs[:, :2] >= 0, axis=2)
+        tight = (lengths[:, 0] == jobs.shape[2]) | (complexity(jobs) == jobs.shape[1])
+        for slot in range(lengths.shape[1]):
+            # Cutting a condition from the second rule moves room to the first.
+            cut = rows[move > 0.8] if slot else rows[(move < 0.5) | tight & (move < 0.9)]
+            last = np.maximum(lengths[cut, slot] - 1, 0)
+            jobs[cut, slot, rng.integers(last + 1)] = jobs[cut, slot, last]
+            jobs[cut, slot, last] = -1
+        alone = (move > 0.7) & (move < 0.8)
+        jobs[alone] = np.roll(jobs[alone], 1, axis=1)
+        return jobs
+
+    def _dismantle(self, parents: np.ndarray) -> np.ndarray:
+        """Jobs for a whole rule: up to two rules are dropped, or one is borrowed from elsewhere."""
+        jobs, move = parents.copy(), self._rng.random(len(parents))
+        grow = move < 0.15
+        jobs[grow] = np.roll(jobs[grow], 1, axis=1)
+        jobs[:, 0] = -1
+        jobs[(move > 0.55) & (move < 0.8), 1:2] = -1
+        borrow = np.flatnonzero(move > 0.8)
+        jobs[borrow, 1:2] = parents[borrow - 1, :1]
+        return jobs
+
+    def _table_features(self, parents: np.ndarray) -> np.ndarray:
+        """All conditions if they are few; else those of the dropped rule, and promising ones."""
+        if self._narrow or self._mined is None:
+            return np.tile(self._features, (len(parents), 1))
+        count, rng = len(parents), self._rng
+        mined = self._mined[rng.integers(len(self._mined), size=(count, 2))]
+        known = [parents[:, 0], self._parents(count)[:, 0], mined[:, 0], mined[:, 1]]
+        features = rng.choice(self._features, (count, _SAMPLED_WIDTH))
+        promising = np.hstack([rules[:, :3] for rules in known])
+        start = features[:, : promising.shape[1]]
+        start[:] = np.where(promising >= 0, promising, start)
+        return features

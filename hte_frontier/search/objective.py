@@ -1,0 +1,53 @@
+"""Ways to fold a group's share and its effect, both on [0, 1], into one number to maximize."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def multiplicative(alpha: float) -> Objective:
+    """The paper's F: share^alpha x effect."""
+    return lambda share, effect: share**alpha * effect
+
+
+def linear(alpha: float) -> Objective:
+    """A weighted mean, with odds of alpha on the share. It reaches only the frontier's hull."""
+    return lambda share, effect: (alpha * share + effect) / (1 + alpha)
+
+
+def chebyshev(share_aim: float, effect_aim: float, ideal: float) -> Objective:
+    """The larger shortfall from (1, ideal), weighted so that the corner points at the aim.
+
+    Its level curves have a corner, so it can reach any Pareto point, in a hollow or not. The
+    small sum term breaks ties in favour of undominated points.
+    """
+    share_weight, effect_weight = 1 / max(1 - share_aim, 1e-3), 1 / max(ideal - effect_aim, 1e-9)
+
+    def objective(share: np.ndarray, effect: np.ndarray) -> np.ndarray:
+        shortfalls = share_weight * (1 - share), effect_weight * (ideal - effect)
+        return -np.maximum(*shortfalls) - 1e-3 * (shortfalls[0] + shortfalls[1])
+
+    return objective
+
+
+def with_floor(objective: Objective, floor: float) -> Objective:
+    """A support constraint: groups below the floor score under zero, less so as they near it."""
+    if floor <= 0:
+        return objective
+    least = floor * (1 - 1e-12)
+    return lambda share, effect: np.where(
+        share >= least, objective(share, effect), share / floor - 1.0
+    )
+
+
+OBJECTIVES = {"multiplicative": multiplicative, "linear": linear}
+
+
+def evaluate(objective: Objective, pairs: np.ndarray, whole: complex) -> np.ndarray:
+    """The objective of each pair; minus infinity for a group with no one in it."""
+    weight = np.maximum(pairs.real, 1.0)
+    return np.where(pairs.real > 0, objective(weight / whole.real, pairs.imag / weight), -np.inf)

@@ -1,0 +1,191 @@
+"""Kernels that score many candidates on the rows of one mask.
+
+Each writes one pair a candidate to `out` and returns its work, in units of about a nanosecond on
+a current core. Budgets count work, not time, so that a search is the same on every machine.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..compiling import add_at, count_bits, kernel, lowest_bit
+from .bit_kernels import ONE, total
+
+
+@kernel
+def score_conditions(
+    mask: np.ndarray,
+    pairs: np.ndarray,
+    codes: np.ndarray,
+    offsets: np.ndarray,
+    spans: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Score every condition from one histogram a column. O(rows x columns + conditions).
+
+    Column j owns table[offsets[j]:offsets[j + 1]]: a zero, then running sums over its codes.
+    `spans` holds each condition's two ranges of codes as positions in that table.
+    """
+    n_columns = codes.shape[1]
+    for cell in range(offsets[n_columns]):
+        table[cell] = 0
+    rows = 0
+    for index in range(len(mask)):
+        word = mask[index]
+        rows += count_bits(word)
+        while word:
+            row = np.uint64(index * 64 + lowest_bit(word))
+            word &= word - ONE
+            pair = pairs[row]
+            for column in range(n_columns):
+                add_at(table, offsets[column] + 1 + codes[row, column], pair)
+    for column in range(n_columns):
+        for cell in range(offsets[column] + 1, offsets[column + 1]):
+            table[cell] += table[cell - 1]
+    for i in range(len(spans)):
+        out[i] = table[spans[i, 1]] - table[spans[i, 0]] + table[spans[i, 3]] - table[spans[i, 2]]
+    return 0.5 * rows * (n_columns + 4) + 4.0 * len(spans)
+
+
+@kernel
+def score_rules(
+    mask: np.ndarray,
+    pairs: np.ndarray,
+    rule_bits: np.ndarray,
+    count: int,
+    spare: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Score the first `count` mined rules. O(rules x (words + rows that each covers))."""
+    rows = 0
+    for rule in range(count):
+        for word in range(len(mask)):
+            spare[word] = mask[word] & rule_bits[rule, word]
+            rows += count_bits(spare[word])
+        out[rule] = total(spare, pairs)
+    return 0.6 * rows + 5.0 * count * len(mask)
+
+
+@kernel
+def flag_rows(
+    mask: np.ndarray,
+    bits: np.ndarray,
+    features: np.ndarray,
+    opposite: np.ndarray,
+    flags: np.ndarray,
+    names: np.ndarray,
+) -> None:
+    """Set bit f of flags[row] where the row is on the rarer side of condition features[f].
+
+    names[2f] and names[2f + 1] become the conditions for flag f on and off, or -1 where no
+    condition says that. Rare flags keep `fill_table` cheap. O(flags set).
+    """
+    for feature in range(len(features)):
+        condition = features[feature]
+        lead = 0
+        for index in range(len(mask)):
+            lead += 2 * count_bits(mask[index] & bits[condition, index]) - count_bits(mask[index])
+        flip = 1 if lead > 0 else 0
+        names[2 * feature + flip] = condition
+        names[2 * feature + 1 - flip] = opposite[condition]
+        invert, flag = ~np.uint64(0) if flip else np.uint64(0), ONE << np.uint64(feature)
+        for index in range(len(mask)):
+            word = mask[index] & (bits[condition, index] ^ invert)
+            while word:
+                flags[np.uint64(index * 64 + lowest_bit(word))] |= flag
+                word &= word - ONE
+
+
+@kernel
+def fill_table(
+    flags: np.ndarray,
+    pairs: np.ndarray,
+    width: int,
+    length: int,
+    steps: np.ndarray,
+    cells: np.ndarray,
+    table: np.ndarray,
+) -> int:
+    """Sum the pairs of the rows under every one, two and (if length is 3) three flags.
+
+    Flag a is at table[a], flags a < b at table[width + C(b, 2) + a], and a < b < c at
+    table[width + C(width, 2) + C(c, 3) + C(b, 2) + a]. A row with k flags costs C(k + 1, 3) adds
+    or so; returns their number. Clears `flags`.
+
+    A cell's position is a sum of one term a flag, so a row's terms go to cells[0:192] and its
+    two-flag sums after them. `steps` says which two to add for each pair and triple in turn: flat
+    loops, where nested ones would mispredict a branch every few adds.
+    """
+    doubles = width + width * (width - 1) // 2
+    for cell in range(doubles + (width * (width - 1) * (width - 2) // 6 if length > 2 else 0)):
+        table[cell] = 0
+    adds = 0
+    for row in range(len(flags)):
+        word = flags[row]
+        if word == 0:
+            continue
+        flags[row] = 0
+        pair = pairs[row]
+        k = 0
+        while word:
+            flag = lowest_bit(word)
+            word &= word - ONE
+            add_at(table, flag, pair)
+            cells[k] = flag
+            cells[64 + k] = width + (flag * (flag - 1) >> 1)
+            cells[128 + k] = doubles - width + flag * (flag - 1) * (flag - 2) // 6
+            k += 1
+        n_doubles = k * (k - 1) >> 1
+        for step in range(n_doubles):
+            cell = cells[steps[0, step]] + cells[steps[1, step]]
+            cells[np.uint64(192 + step)] = cell
+            add_at(table, cell, pair)
+        n_triples = n_doubles * (k - 2) // 3 if length > 2 else 0
+        for step in range(n_triples):
+            add_at(table, cells[steps[2, step]] + cells[steps[3, step]], pair)
+        adds += k + n_doubles + n_triples
+    return adds
+
+
+@kernel
+def expand_table(
+    whole: complex, width: int, length: int, table: np.ndarray, out: np.ndarray
+) -> None:
+    """Score every rule of up to `length` flags, each on or off, by inclusion and exclusion.
+
+    The rules come in the table's order, 2, 4 or 8 to a cell; within a cell, bit i of the position
+    says that the i-th flag is off. `whole` is the sum over the mask. O(rules).
+    """
+    for a in range(width):
+        out[2 * a] = table[a]
+        out[2 * a + 1] = whole - table[a]
+    cell, at = width, 2 * width
+    for b in range(width):
+        for a in range(b):
+            both = table[cell]
+            out[at] = both
+            out[at + 1] = table[b] - both
+            out[at + 2] = table[a] - both
+            out[at + 3] = whole - table[a] - table[b] + both
+            cell += 1
+            at += 4
+    if length < 3:
+        return
+    for c in range(width):
+        with_c, without = width + c * (c - 1) // 2, 2 * width
+        for b in range(c):
+            for a in range(b):
+                all_three = table[np.uint64(cell)]
+                not_a = table[np.uint64(with_c + b)] - all_three
+                not_b = table[np.uint64(with_c + a)] - all_three
+                out[np.uint64(at)] = all_three
+                out[np.uint64(at + 1)] = not_a
+                out[np.uint64(at + 2)] = not_b
+                out[np.uint64(at + 3)] = table[c] - all_three - not_a - not_b
+                for signs in range(4):
+                    rest = out[np.uint64(without + signs)] - out[np.uint64(at + signs)]
+                    out[np.uint64(at + 4 + signs)] = rest
+                cell += 1
+                at += 8
+                without += 4

@@ -1,0 +1,133 @@
+"""The order of a search's steps, and what share of the effort each gets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..progress import Advance
+from ..workers import Workers
+from . import objective as objectives
+from .annealer import Chain, Schedule
+from .archive import Archive, Scored
+from .jobs import Menu
+from .local import LocalSearch
+from .mining import mine
+from .objective import Objective
+from .problem import Problem
+
+# At effort 1: the local search's work on 60,000 cells of distinct rows, and the most rows searched.
+_WORK = 1.2e9
+_CELLS = 60_000
+_SAMPLE = 20_000
+
+
+def _scaled(base: float, effort: float, least: int) -> int:
+    return max(round(base * effort**0.5), least)
+
+
+def _searchable(problem: Problem, effort: float, rng: np.random.Generator) -> Problem:
+    size = _scaled(_SAMPLE, effort, 5_000)
+    return problem.sample(size, rng) if problem.n_patterns > 1.5 * size else problem
+
+
+def _budget(problem: Problem, effort: float) -> float:
+    growth = (problem.data.codes.size / _CELLS) ** 0.4
+    return _WORK * effort * float(np.clip(growth, 0.2, 6.0))
+
+
+def run_chains(
+    menu: Menu,
+    archive: Archive,
+    aims: Sequence[Objective],
+    schedule: Schedule,
+    workers: Workers,
+    rng: np.random.Generator,
+) -> list[Chain]:
+    """One chain for each objective."""
+    bar = archive.bar()
+    return workers.map(
+        lambda task: Chain(menu, bar, *task).run(schedule, workers.stopping),
+        zip(aims, rng.spawn(len(aims)), strict=True),
+    )
+
+
+def search_frontier(
+    problem: Problem,
+    min_share: float,
+    effort: float,
+    workers: Workers,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> Archive:
+    """Mine, anneal towards targets all along the frontier, and improve the archive locally."""
+    searched = _searchable(problem, effort, rng)
+    archive, whole = Archive(searched), searched is problem
+    mined = mine(searched, _scaled(500, effort, 24), archive, workers, rng)
+    aims = _aims(searched, archive, min_share, _scaled(9, effort, 3))
+    schedule = Schedule(n_iter=_scaled(40, effort, 5))
+    chains = run_chains(Menu(searched, mined), archive, aims, schedule, workers, rng)
+    archive.add(found for chain in chains for found in chain.found())
+    budget, part = _budget(searched, effort), 0.9 if whole else 0.5
+    LocalSearch(searched, archive, mined, min_share, rng).run(
+        budget, workers, lambda done: advance(0.1 + part * done)
+    )
+    if whole:
+        return archive
+    entries = archive.entries[1:]
+    archive = rescore(problem, entries, workers)
+    LocalSearch(problem, archive, None, min_share, rng).run(
+        budget, workers, lambda done: advance(0.7 + 0.3 * done)
+    )
+    return archive
+
+
+def _aims(problem: Problem, archive: Archive, min_share: float, count: int) -> list[Objective]:
+    """Objectives spread over support; the paper's, a support constraint and Chebyshev's in turn."""
+    stair = archive.pairs[archive.stairs[-1]]
+    shares, effects = stair.real / problem.whole.real, stair.imag / stair.real
+    aims = []
+    for index, share in enumerate(np.linspace(max(min_share, 0.03), 0.9, count)):
+        effect = float(np.interp(share, shares, effects))
+        if index % 3 == 0:
+            aims.append(objectives.with_floor(objectives.multiplicative(0.0), share))
+        elif index % 3 == 1:
+            aims.append(objectives.chebyshev(share, effect, 1.0))
+        else:  # the alpha at which this point and everyone score alike
+            alpha = np.log((effect + 1e-12) / (effects[-1] + 1e-12)) / -np.log(min(share, 0.99))
+            aims.append(objectives.multiplicative(alpha))
+    return aims
+
+
+def rescore(problem: Problem, entries: np.ndarray, workers: Workers) -> Archive:
+    """An archive of the entries, scored on all of the problem's rows."""
+    entries = entries[problem.allowed(entries)]
+    archive = Archive(problem)
+    archive.add([Scored(entries, problem.measure(entries, workers=workers))])
+    return archive
+
+
+def anneal_each(
+    problem: Problem,
+    aims: Sequence[Objective],
+    schedule: Schedule,
+    n_chains: int,
+    n_rules: int,
+    workers: Workers,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> tuple[np.ndarray, list[Chain]]:
+    """The paper's method: the best entry for each objective, and the last objective's chains."""
+    searched = _searchable(problem, 1.0, rng)
+    archive = Archive(searched)
+    menu = Menu(searched, mine(searched, n_rules, archive, workers, rng))
+    winners, chains = [], []
+    for index, aim in enumerate(aims):
+        chains = run_chains(menu, archive, [aim] * n_chains, schedule, workers, rng)
+        entries = problem.entries([chain.best for chain in chains])
+        problem.prune(entries)
+        values = objectives.evaluate(aim, problem.measure(entries), problem.whole)
+        winners.append(entries[np.lexsort(((entries >= 0).sum(axis=(1, 2)), -values))[0]])
+        advance((index + 1) / len(aims))
+    return np.array(winners), chains

@@ -1,0 +1,75 @@
+"""Simulated studies whose true effects are known, in the column `tau`.
+
+Each also has a treatment `W`, assigned by a fair coin, and an outcome `Y`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .checks import number, one_of, whole
+
+__all__ = ["continuous", "discrete", "trial"]
+
+_MEANS = {"concave": (4.5, 6.5, 7.0), "convex": (1.0, 5.0, 10.0)}
+
+
+def discrete(
+    front: str = "concave", *, n: int = 1000, noise: float = 1.0, seed: int = 0
+) -> pd.DataFrame:
+    """The paper's simple design, with a "concave" or a "convex" frontier.
+
+    Ten fair coins `A` to `J`. The effect is 0, then set in turn for A, for B AND C, and for
+    D AND E AND F: to 4.5, 6.5 and 7 (concave) or to 1, 5 and 10 (convex).
+    """
+    means = _MEANS[one_of("front", front, _MEANS)]
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.integers(2, size=(whole("n", n, 1), 10)), columns=list("ABCDEFGHIJ"))
+    tau = np.zeros(n)
+    for columns, mean in zip(("A", "BC", "DEF"), means, strict=True):
+        tau[data[list(columns)].all(axis=1)] = mean
+    return _with_outcome(data, tau, 0.0, noise, rng)
+
+
+def continuous(*, n: int = 10_000, noise: float = 1.0, seed: int = 0) -> pd.DataFrame:
+    """The paper's adversarial design: `X1` to `X10` uniform on (0, 1), and the effect
+    (X1 + X2 + 1)(X4 + X5 + 1)(X7 + X8 + 1)."""
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.random((whole("n", n, 1), 10)), columns=[f"X{j}" for j in range(1, 11)])
+    tau = (x.X1 + x.X2 + 1) * (x.X4 + x.X5 + 1) * (x.X7 + x.X8 + 1)
+    return _with_outcome(x, tau.to_numpy(), 0.0, noise, rng)
+
+
+def trial(*, n: int = 4000, effect: float = 2.0, noise: float = 2.0, seed: int = 0) -> pd.DataFrame:
+    """A training programme with mixed covariates, one of them (`income`) partly missing.
+
+    The effect is 0.5, plus `effect` for (age < 20 AND region = "south") OR (has_child = 1).
+    """
+    rng = np.random.default_rng(seed)
+    income = np.round(rng.lognormal(9.5, 0.6, whole("n", n, 1)))
+    data = pd.DataFrame(
+        {
+            "age": rng.integers(16, 26, n),
+            "female": rng.integers(2, size=n),
+            "has_child": (rng.random(n) < 0.2).astype(int),
+            "region": rng.choice(["north", "south", "west"], n, p=[0.3, 0.4, 0.3]),
+            "schooling": rng.integers(8, 15, n),
+            "income": np.where(rng.random(n) < 0.1, np.nan, income),
+        }
+    )
+    helped = (data.age < 20) & (data.region == "south") | (data.has_child == 1)
+    tau = 0.5 + number("effect", effect) * helped.to_numpy()
+    return _with_outcome(data, tau, 0.3 * data.schooling.to_numpy() + np.log(income), noise, rng)
+
+
+def _with_outcome(
+    data: pd.DataFrame,
+    tau: np.ndarray,
+    untreated: float | np.ndarray,
+    noise: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    treated = rng.integers(2, size=len(data))
+    errors = number("noise", noise, 0) * rng.standard_normal(len(data))
+    return data.assign(tau=tau, W=treated, Y=untreated + tau * treated + errors)

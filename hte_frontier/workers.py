@@ -1,0 +1,42 @@
+"""Threads for kernels that release the GIL."""
+
+from __future__ import annotations
+
+import contextvars
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from joblib import effective_n_jobs
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
+
+class Workers:
+    """A pool whose results come in the order of the tasks, so its size never changes a result.
+
+    joblib's own pools poll every 10 ms, which is about as long as a round of the search.
+    Leaving the block, as Ctrl-C does, drops waiting tasks and sets `stopping` for long ones.
+    """
+
+    def __init__(self, n_jobs: int | None) -> None:
+        self.stopping = threading.Event()
+        count = effective_n_jobs(-1 if n_jobs is None else n_jobs)
+        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+
+    def map(self, work: Callable[[_In], _Out], tasks: Iterable[_In]) -> list[_Out]:
+        tasks = list(tasks)
+        if self._pool is None or len(tasks) == 1:
+            return list(map(work, tasks))
+        futures = [self._pool.submit(contextvars.copy_context().run, work, t) for t in tasks]
+        return [future.result() for future in futures]
+
+    def __enter__(self) -> Workers:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stopping.set()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
