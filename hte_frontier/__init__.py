@@ -11,9 +11,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import datasets, simulate
-    from .baselines import policy_tree
+    from .baselines import policy_tree, rule_set_from_tree
     from .discovery import anneal, find_frontier
-    from .evaluation import evaluate
+    from .evaluation import compare, evaluate
     from .frontier import Frontier
     from .io.reading import read_table
     from .io.saved import load
@@ -30,11 +30,13 @@ _HOMES = {
     "RuleSet": "rules",
     "analyze": "pipeline",
     "anneal": "discovery",
+    "compare": "evaluation",
     "evaluate": "evaluation",
     "find_frontier": "discovery",
     "load": "io.saved",
     "policy_tree": "baselines",
     "read_table": "io.reading",
+    "rule_set_from_tree": "baselines",
 }
 
 __all__ = [
@@ -49,12 +51,14 @@ __all__ = [
     "RuleSet",
     "analyze",
     "anneal",
+    "compare",
     "datasets",
     "evaluate",
     "find_frontier",
     "load",
     "policy_tree",
     "read_table",
+    "rule_set_from_tree",
     "simulate",
 ]
 

@@ -1,0 +1,220 @@
+"""The command line. Heavy libraries load inside the commands, so that --help is instant."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hte_frontier as hf
+
+from . import flags, progress, terminal
+from .errors import HTEFrontierError, InputError
+from .flags import CHOICE, COLUMNS, DESIGN, FOREST, READING, SEARCH, TESTS, TREES, given, with_flags
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A data file, or - for standard input.")]
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+_ANALYSIS = {"Design": DESIGN, "Columns": COLUMNS, "Forest": FOREST, "Search": SEARCH}
+_ANALYSIS |= {"Tests": TESTS, "Trees": TREES}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hte-frontier {hf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find short rule sets for subgroups with strong treatment effects, and test them honestly."""
+
+
+@app.command()
+def demo(
+    study: Annotated[str, typer.Argument(help="legislators or job-corps.")] = "legislators",
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: out/STUDY.")] = None,
+) -> None:
+    """Analyze a real experiment. job-corps downloads its data once."""
+    from .checks import one_of
+    from .outputs import check_output
+
+    one_of("The demo", study, ("legislators", "job-corps"))
+    out = out or Path("out", study)
+    check_output(out, frontier_only=False)
+    if study == "legislators":
+        progress.say(
+            "Legislators answer fewer emails when the sender lives outside their district "
+            "(Broockman 2013).\nWhose replies fall most?\n"
+        )
+        data, covariates = hf.datasets.load_legislators(), hf.datasets.LEGISLATORS_COVARIATES
+        roles: dict[str, Any] = {
+            "outcome": "responded",
+            "treatment": "treat_out",
+            "direction": "lower",
+        }
+    else:
+        progress.say("The National Job Corps Study: whose weekly earnings rise most?\n")
+        data, covariates = hf.datasets.load_job_corps(), hf.datasets.JOB_CORPS_COVARIATES
+        roles = {"outcome": "Y", "treatment": "treat"}
+    _finish(hf.analyze(data, covariates=covariates, **roles), out)
+
+
+@app.command()
+@with_flags(**_ANALYSIS, Reading=READING)
+def run(
+    file: File,
+    outcome: Annotated[str, typer.Option(help="The outcome's column.")],
+    treatment: Annotated[str, typer.Option(help="The column of assigned treatment.")],
+    covariates: Annotated[list[str], typer.Option(help="Baseline columns: a,b,c or 'base_*'.")],
+    out: Folder,
+    **values: Any,
+) -> None:
+    """Split, fit a forest, search, and test on held-out rows."""
+    from .options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+    from .outputs import check_output
+
+    options, names = given(values, *_ANALYSIS.values()), flags.split(covariates)
+    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
+        pick(kind, options)
+    check_output(out, frontier_only=False)
+    data = _read(file, values, [outcome, treatment, *names, *_named_columns(options)])
+    if "propensity" in options and options["propensity"] not in data.columns:
+        with contextlib.suppress(ValueError):  # not a number, so a column
+            options["propensity"] = float(options["propensity"])
+    _finish(
+        hf.analyze(data, outcome=outcome, treatment=treatment, covariates=names, **options), out
+    )
+
+
+@app.command()
+@with_flags(Columns=COLUMNS, Search=SEARCH, Reading=READING)
+def search(
+    file: File,
+    ite: Annotated[str, typer.Option(help="The column of individual effects.")],
+    out: Folder,
+    covariates: Annotated[
+        list[str] | None, typer.Option(help="Default: all other columns.")
+    ] = None,
+    **values: Any,
+) -> None:
+    """Find the frontier for effects computed elsewhere. Nothing is tested."""
+    from .covariates import match_columns
+    from .options import SearchOptions, pick
+    from .outputs import check_output
+
+    options, names = given(values, COLUMNS, SEARCH), flags.split(covariates or ["*"])
+    pick(SearchOptions, options)
+    check_output(out, frontier_only=True)
+    others = [ite, *_named_columns(options)]
+    data = _read(file, values, [*names, *others])
+    others = match_columns(data, others, "column")
+    chosen = match_columns(data, names, "covariate", skip=others[:1])
+    # A column read only for --fair-to is no covariate.
+    options["forbid"] = [
+        *options.get("forbid", []),
+        *(c for c in others if c not in chosen),
+    ] or None
+    _finish(hf.find_frontier(data[list(dict.fromkeys(chosen + others))], ite, **options), out)
+
+
+@app.command()
+@with_flags(Choice=CHOICE, Reading=READING)
+def apply(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run or search wrote.")],
+    file: File,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace --out if it exists.")
+    ] = False,
+    **values: Any,
+) -> None:
+    """Copy new rows with a 0/1 column for each saved rule set, or for the one chosen."""
+    from . import applying
+
+    applying.check_target(out, file, overwrite)
+    saved = hf.load(folder)
+    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
+    if values["na_values"] is None and (codes := saved.provenance["read_options"].get("na_values")):
+        progress.say(f"Reading {', '.join(codes)} as missing, as the saved run did.")
+        values["na_values"] = ['"' + code.replace('"', '""') + '"' for code in codes]
+    data = _read(file, values, [c for rule_set in rule_sets.values() for c in rule_set.columns])
+    print(applying.write_marked(data, rule_sets, out))
+
+
+@app.command()
+@with_flags(Choice=CHOICE)
+def export(
+    to: Annotated[str, typer.Option(help="pandas, r, stata or sql.")],
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="DIR", help="Not needed with --rule.")
+    ] = None,
+    **values: Any,
+) -> None:
+    """Print the selected rule set, or the one chosen, as an expression."""
+    from . import applying
+
+    if folder is None and values["rule"] is None:
+        raise InputError("Give the folder that run or search wrote, or --rule.")
+    saved = None if folder is None else hf.load(folder)
+    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
+    if "selected" not in rule_sets:
+        raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
+    print(rule_sets["selected"].export(to))
+
+
+@app.command()
+def doctor() -> None:
+    """Report on R, rpy2, grf and policytree, with the command for whatever is missing."""
+    from r_bridge import diagnose
+
+    findings = diagnose()
+    print(f"{'hte-frontier':14}{hf.__version__} (Python {sys.version.split()[0]})")
+    for finding in findings:
+        print(f"{finding.name:14}{' '.join(filter(None, [finding.version, finding.problem]))}")
+        if finding.remedy:
+            print(f"{'':14}To fix: {finding.remedy}")
+    if any(finding.problem for finding in findings):
+        print("\nOnly --cate grf and --tree-solver policytree or hybrid need these.")
+
+
+def _named_columns(options: dict[str, Any]) -> list[str]:
+    roles = ("cluster", "weights", "strata", "propensity", "ite", "train")
+    group = hf.RuleSet.parse(options["fair_to"]).columns if "fair_to" in options else ()
+    return [*(options[role] for role in roles if role in options), *group]
+
+
+def _read(file: str, values: dict[str, Any], needed: list[str]) -> Any:
+    return hf.read_table(file, needed=needed, **given(values, READING))
+
+
+def _finish(result: Any, out: Path) -> None:
+    try:
+        result.save(out)
+    finally:  # if saving fails, the findings are still shown
+        progress.say("")
+        print(result, flush=True)
+    start = out / "report.html" if (out / "report.html").exists() else out / "frontier.csv"
+    progress.say(f"\nWrote {out}. Open {start}.")
+
+
+def main() -> None:
+    """A user's mistake exits with status 2 and a message, without a traceback."""
+    with terminal.attached() as display:
+        try:
+            app(prog_name="hte-frontier")
+        except HTEFrontierError as error:
+            display.say(f"Error: {error}")
+            sys.exit(2)
+        except MemoryError:
+            display.say("Error: out of memory. Use fewer rows or covariates, or a lower --n-cuts.")
+            sys.exit(1)

@@ -7,18 +7,19 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import event
-from numba.extending import intrinsic
 
 from . import progress
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+# Its stubs keep the typing context as an argument, which callers never pass.
+intrinsic: Any = extending.intrinsic
 
 
 def kernel(function: _F) -> _F:
     """Compile on first use, keep the machine code on disk, and let other threads run."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it may write to
@@ -72,7 +73,7 @@ class _Announcer(event.Listener):
         module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
         if module.startswith(__package__) and not self.announced:
             self.announced = True
-            notice = "Compiling the search for this machine (some seconds, on the first run only)."
+            notice = "Compiling for this machine (some seconds, on the first run only)."
             if not progress.say(notice):
                 print(notice, file=sys.stderr)
 

@@ -108,7 +108,10 @@ def read_covariates(
     warn_of_missing_codes(coded)
     if not kept:
         raise InputError(f"No usable covariate is left: {', '.join(left_out[:8])}. Name others.")
-    return Covariates(pd.DataFrame(kept, copy=False), pd.DataFrame(rows, columns=READING_COLUMNS))
+    usable = pd.DataFrame(kept, copy=False)
+    if "value_codes" in frame.attrs:
+        usable.attrs["value_codes"] = frame.attrs["value_codes"]
+    return Covariates(usable, pd.DataFrame(rows, columns=READING_COLUMNS))
 
 
 def missing_code(distinct: np.ndarray) -> int | None:
@@ -140,7 +143,7 @@ def stray_words(column: pd.Series) -> tuple[np.ndarray, bool]:
     codes, uniques = pd.factorize(column.astype(str).where(column.notna()))
     numeric = np.asarray(pd.Series(uniques, dtype=str).str.fullmatch(_NUMBER), dtype=bool)
     words = np.flatnonzero((codes >= 0) & ~np.append(numeric, True)[codes])
-    share = len(words) / max(np.count_nonzero(codes >= 0), 1)
+    share = len(words) / (np.count_nonzero(codes >= 0) or 1)
     return words, bool(numeric.any() and share <= (0.5 if numeric.sum() > 20 else 0.05))
 
 
@@ -158,7 +161,8 @@ def _typed(name: str, column: pd.Series) -> pd.Series:
     words, numeric = stray_words(column)
     if numeric and len(words):
         raise InputError(
-            f"Covariate {name!r} holds numbers, but also {listing(dict.fromkeys(column.iloc[words]), 3)} "
+            f"Covariate {name!r} holds numbers, but also "
+            f"{listing(dict.fromkeys(column.iloc[words]), 3)} "
             f"(first in data row {words[0] + 1}). Correct it, declare it missing with --na-values "
             "(na_values= in read_table), or name the column in --categorical (categorical=)."
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -14,6 +13,7 @@ import pandas as pd
 from .checks import number, whole
 from .errors import InputError
 from .rules import Condition, Rule, RuleSet
+from .rules.model import Levels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ class Frontier:
     _points: pd.DataFrame
     _rules: list[list[list[int]]]
     _conditions: tuple[Condition, ...]
-    _levels: Mapping[str, tuple[float | str, ...]]
+    _levels: Levels
     _ceiling: pd.DataFrame
     _score_range: tuple[float, float]
     overall_ite: float

@@ -1,0 +1,1 @@
+"""Users' files in; saved results in and out."""

@@ -1,0 +1,1 @@
+"""Results for reading: the summary, tables, figures and the HTML report."""

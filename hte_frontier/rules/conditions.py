@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from ..errors import InputError, warn
 from .cells import Cells, read_cells
 from .cuts import cut_points
-from .model import Condition, Rule, RuleSet, Value
+from .model import Condition, Levels, Rule, RuleSet, Value
 
 MAX_LEVELS = 5_000
 MAX_CUTS = 100
@@ -35,7 +36,7 @@ class ConditionSet:
     spans: np.ndarray  # (conditions, 4)
     codes: np.ndarray  # (rows, columns) uint8, column-major
     n_codes: np.ndarray  # (columns,)
-    levels: Mapping[str, tuple[Value, ...]]
+    levels: Levels
 
     def __len__(self) -> int:
         return len(self.conditions)
@@ -52,34 +53,37 @@ class ConditionSet:
         """For each condition, the one that exactly the other training rows meet, or -1."""
         opposites = np.full(len(self), -1)
         for column in range(len(self.n_codes)):
-            present = self._present(column)
+            present = self.present[column].copy()
             present[-1] &= not ignoring_missing
-            indices = np.flatnonzero(self.column == column)
+            indices = np.flatnonzero(self.column == column).tolist()
             met = [present & self.codes_met(index) for index in indices]
             owner = {codes.tobytes(): index for index, codes in zip(indices, met, strict=True)}
             opposites[indices] = [owner.get((present & ~codes).tobytes(), -1) for codes in met]
         return opposites
 
-    def _present(self, column: int) -> np.ndarray:
-        return np.bincount(self.codes[:, column], minlength=self.n_codes[column]) > 0
+    @cached_property
+    def present(self) -> list[np.ndarray]:
+        """For each column, which of its codes some training row has."""
+        columns = zip(self.codes.T, self.n_codes, strict=True)
+        return [np.bincount(codes, minlength=count) > 0 for codes, count in columns]
 
-    def negation(self, index: int) -> tuple[Condition, ...]:
-        """Conditions whose union is exactly the training rows that fail this one."""
+    def negation(self, index: int) -> list[tuple[Condition, np.ndarray]]:
+        """Conditions, with their codes, that together hold the training rows that fail this one."""
         condition, column = self.conditions[index], self.column[index]
-        name = condition.column
+        name, present = condition.column, self.present[column]
+        failing = present & ~self.codes_met(index)
         if not condition.values:
             missing = condition.operator == "is missing"
-            return (Condition(name, "is not missing" if missing else "is missing"),)
-        present = self._present(column)
-        failing = present & ~self.codes_met(index)
-        blanks = (Condition(name, "is missing"),) if failing[-1] else ()
-        failing[-1] = False
+            return [(Condition(name, "is not missing" if missing else "is missing"), failing)]
+        last = np.arange(len(failing)) == len(failing) - 1
+        blanks = [(Condition(name, "is missing"), last)] if failing[-1] else []
+        failing = failing & ~last
         if not failing.any():
             return blanks
-        for other in np.flatnonzero(self.column == column):
+        for other in np.flatnonzero(self.column == column).tolist():
             if np.array_equal(present & self.codes_met(other), failing):
-                return (self.conditions[other], *blanks)
-        return (Condition(name, _OPPOSITE[condition.operator], condition.value), *blanks)
+                return [(self.conditions[other], failing), *blanks]
+        return [(Condition(name, _OPPOSITE[condition.operator], condition.value), failing), *blanks]
 
     def rule_set(self, rules: Iterable[Iterable[int]]) -> RuleSet:
         """The rule set for rules given as indices of conditions; negative indices are padding."""
@@ -102,12 +106,14 @@ def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> 
     if n_cuts is None:
         n_cuts = 19 if len(covariates) >= 2_000 else 9
     codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
-    conditions, columns, spans, n_codes, levels = [], [], [], [], {}
+    conditions, columns, spans, levels = [], [], [], {}
+    n_codes: list[int] = []
+    file_codes = covariates.attrs.get("value_codes", {})
     for name in covariates.columns:
         binned = _bin(name, read_cells(covariates[name]), n_cuts)
         useful = list(_useful(binned))
         if binned.levels:
-            levels[name] = binned.levels
+            levels[name] = {level: file_codes.get(name, {}).get(level) for level in binned.levels}
         if useful:
             codes[:, len(n_codes)] = binned.codes
             conditions += [condition for condition, _ in useful]

@@ -36,7 +36,7 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
                 heap = int(np.searchsorted(distinct, low))
                 add_gap(heap - 1)
                 add_gap(heap)
-    cuts = [_roundest(*map(float, window), distinct) for window in windows]
+    cuts = [_roundest(float(low), float(high), float(aim), distinct) for low, high, aim in windows]
     by_rank = {int(np.searchsorted(distinct, cut)): cut for cut in reversed(cuts)}
     return sorted(by_rank.values())
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Rows:
                 self._checked.add(column)
                 _warn_of_new_levels(column, self._column(column), rule_set.levels[column])
         return covered
+
+    def masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+        """(rule sets, rows): who each covers."""
+        covered = [self.covered(rule_set) for rule_set in rule_sets]
+        return np.array(covered, dtype=bool).reshape(len(rule_sets), len(self))
 
     def _column(self, name: str) -> Cells:
         if name not in self._cells:
@@ -123,7 +129,7 @@ def _seen(cells: Cells) -> list[float | str]:
     return [cells.levels[int(i)] for i in distinct] if cells.levels else distinct.tolist()
 
 
-def _warn_of_new_levels(column: str, cells: Cells, known: tuple[float | str, ...]) -> None:
+def _warn_of_new_levels(column: str, cells: Cells, known: Collection[float | str]) -> None:
     numbers = set(map(_number_or_none, known)) - {None}
     new = [v for v in _seen(cells) if v not in known and _number_or_none(v) not in numbers]
     if new:

@@ -20,6 +20,8 @@ MISSINGNESS = ("is missing", "is not missing")
 OPERATORS = (*ORDERINGS, "=", "!=", "in", *MISSINGNESS)
 
 Value = float | str
+# For each categorical column, its labels and the number that the file stored for each, if any.
+Levels = Mapping[str, Mapping[Value, float | None]]
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class RuleSet:
     """
 
     rules: tuple[Rule, ...]
-    levels: Mapping[str, tuple[Value, ...]] = field(default_factory=dict, kw_only=True)
+    levels: Levels = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rules", tuple(dict.fromkeys(self.rules)))

@@ -68,7 +68,7 @@ class Archive:
             weights, means, first, start = [], [], [], 0
             for stair in self.stairs:
                 # Past everyone there is nothing to beat, but nothing can be there either.
-                weights += [self.pairs.real[stair], [np.inf]]
+                weights += [self.pairs.real[stair], np.array([np.inf])]
                 means += [all_means[stair], all_means[stair[-1:]]]
                 counts = np.bincount(all_bins[stair] + 1, minlength=BINS + 1)
                 first.append(start + np.cumsum(counts))

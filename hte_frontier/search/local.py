@@ -37,8 +37,7 @@ class LocalSearch:
         """Without mined rules, only single conditions change: the cheap move on long data."""
         self._problem, self._archive, self._rng = problem, archive, rng
         self._min_share, self._mined = min_share, mined
-        opposite = problem.data.opposite
-        self._features = np.flatnonzero((opposite < 0) | (opposite > np.arange(len(opposite))))
+        self._features = problem.splits
         self._narrow = len(self._features) <= _NARROW
         width = len(self._features) if self._narrow else _SAMPLED_WIDTH
         if mined is None or problem.shape[1] == 1:
@@ -52,7 +51,7 @@ class LocalSearch:
         rows, columns = problem.data.codes.shape
         self._cost = {CONDITIONS: rows * columns / 4, MINED: rows * 200.0, TABLE: rows * 200.0}
         self._done: dict[int, set[int]] = {kind: set() for kind in self._shares}
-        self._keys = rng.integers(2**64, size=len(opposite) + 1, dtype=np.uint64)
+        self._keys = rng.integers(2**64, size=len(problem.conditions) + 1, dtype=np.uint64)
         self._keys[-1] = 0  # padding
 
     def run(self, budget: float, workers: Workers, advance: Advance) -> None:

@@ -21,7 +21,7 @@ _CHAIN_ABOVE = 50_000
 
 @dataclass(frozen=True)
 class Limits:
-    """What a rule set may be. `group` marks the rows whose coverage `max_gap` ties to the rest's."""
+    """What a rule set may be. `max_gap` ties the coverage of `group` to that of the rest."""
 
     max_length: int
     max_complexity: int
@@ -101,6 +101,12 @@ class Problem:
             least_rule=limits.min_rule_share * self.whole.real * (1 - 1e-12),
             most_gap=np.inf if limits.max_gap is None else limits.max_gap + 1e-12,
         )
+
+    @cached_property
+    def splits(self) -> np.ndarray:
+        """The conditions that divide the rows in distinct ways: of two opposites, the first."""
+        opposite = self.data.opposite
+        return np.flatnonzero((opposite < 0) | (opposite > np.arange(len(opposite))))
 
     def entries(self, rule_sets: list[list[tuple[int, ...]]]) -> np.ndarray:
         """Rule sets, given as lists of rules, as entries."""

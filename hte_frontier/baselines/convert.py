@@ -1,0 +1,148 @@
+"""A tree as the rule set that covers exactly the rows it treats."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import r_bridge
+
+from ..errors import InputError
+from ..r_calls import calling_r
+from ..rules import Condition, Rule, RuleSet
+from ..rules.conditions import ConditionSet
+from ..rules.model import Levels
+
+
+@dataclass(frozen=True)
+class Branch:
+    """`split` means whatever the tree's maker says; a leaf is True where it treats."""
+
+    split: Any
+    yes: Tree
+    no: Tree
+
+
+Tree = Branch | bool
+# A column's values fall into a few cells. A literal is a condition and its cells, one bit each.
+_Literal = tuple[Condition, int]
+# For a split: the literals whose union is its yes side, and those for its no side.
+_Sides = Callable[[Any], tuple[list[_Literal], list[_Literal]]]
+
+
+def on_conditions(tree: Tree, conditions: ConditionSet) -> RuleSet:
+    """For a tree whose splits are indices of conditions."""
+
+    def cells(codes: np.ndarray) -> int:
+        return sum(1 << int(code) for code in np.flatnonzero(codes))
+
+    def sides(index: int) -> tuple[list[_Literal], list[_Literal]]:
+        met = conditions.codes_met(index) & conditions.present[conditions.column[index]]
+        failing = [(condition, cells(codes)) for condition, codes in conditions.negation(index)]
+        return [(conditions.conditions[index], cells(met))], failing
+
+    return _rule_set(tree, cache(sides), conditions.levels)
+
+
+def from_nodes(nodes: Sequence[Mapping[str, Any]], split: Callable[[int, float], Hashable]) -> Tree:
+    """policytree's `$nodes` as a tree whose yes side is `x <= value`; `split` names each test."""
+
+    def build(index: int, depth: int) -> Tree:
+        node = nodes[index - 1]
+        if index < 1 or depth > 12:
+            raise ValueError("the nodes do not form a tree of depth 12 or less")
+        if node["is_leaf"]:
+            return {1: False, 2: True}[node["action"]]
+        children = (build(int(node[side]), depth + 1) for side in ("left_child", "right_child"))
+        return Branch(split(int(node["split_variable"]) - 1, float(node["split_value"])), *children)
+
+    return build(1, 0)
+
+
+def rule_set_from_tree(tree: Any, columns: Sequence[str] | None = None) -> RuleSet:
+    """The rows that a two-action policytree treats, as a rule set.
+
+    `tree` is the R object through rpy2, or a dict of its "nodes" and "columns". `columns` renames
+    the features, by position.
+    """
+    if hasattr(tree, "rclass"):
+        with calling_r():
+            tree = r_bridge.read_tree(tree)
+    cuts: dict[str, set[float]] = {}
+
+    def split(feature: int, value: float) -> tuple[str, float]:
+        name = str((tree["columns"] if columns is None else columns)[feature])
+        cuts.setdefault(name, set()).add(value)
+        return name, value
+
+    def sides(test: tuple[str, float]) -> tuple[list[_Literal], list[_Literal]]:
+        name, value = test
+        below = (2 << sorted(cuts[name]).index(value)) - 1
+        above = (2 << len(cuts[name])) - 1 - below
+        return [(Condition(name, "<=", value), below)], [(Condition(name, ">", value), above)]
+
+    try:
+        built = from_nodes(tree["nodes"], split)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"This is not a two-action policytree with 'nodes' and 'columns' ({error!r})."
+        ) from error
+    return _rule_set(built, cache(sides), {})
+
+
+def _rule_set(tree: Tree, sides: _Sides, levels: Levels) -> RuleSet:
+    """Each treated path is a rule. A condition goes if the wider rule still meets treated leaves
+    only, and a rule goes if another contains it, so a tree is not charged for its own shape."""
+    rules: list[list[_Literal]] = []
+    for path in _treated_paths(tree, sides):
+        for literals in product(*path):
+            rule = list(dict.fromkeys(literals))
+            if not all(_box(rule).values()):
+                continue
+            for literal in list(rule):
+                wider = [other for other in rule if other != literal]
+                if _all_treated(tree, sides, _box(wider)):
+                    rule = wider
+            rules.append(rule)
+    kept: list[list[_Literal]] = []
+    for rule in sorted(rules, key=len):
+        if not any(_contains(other, rule) for other in kept):
+            kept = [other for other in kept if not _contains(rule, other)] + [rule]
+    return RuleSet(tuple(Rule(tuple(c for c, _ in rule)) for rule in kept), levels=levels)
+
+
+def _treated_paths(tree: Tree, sides: _Sides) -> Iterator[list[list[_Literal]]]:
+    if isinstance(tree, Branch):
+        for literals, child in zip(sides(tree.split), (tree.yes, tree.no), strict=True):
+            yield from ([literals, *rest] for rest in _treated_paths(child, sides))
+    elif tree:
+        yield []
+
+
+def _box(rule: list[_Literal]) -> dict[str, int]:
+    """The cells of each column that the rule allows; -1 stands for all."""
+    box: dict[str, int] = {}
+    for condition, cells in rule:
+        box[condition.column] = box.get(condition.column, -1) & cells
+    return box
+
+
+def _all_treated(tree: Tree, sides: _Sides, box: dict[str, int]) -> bool:
+    if not isinstance(tree, Branch):
+        return tree
+    for literals, child in zip(sides(tree.split), (tree.yes, tree.no), strict=True):
+        column = literals[0][0].column
+        reached = box.get(column, -1) & sum(cells for _, cells in literals)
+        if reached and not _all_treated(child, sides, box | {column: reached}):
+            return False
+    return True
+
+
+def _contains(outer: list[_Literal], inner: list[_Literal]) -> bool:
+    allowed = _box(inner)
+    return all(not allowed.get(column, -1) & ~cells for column, cells in _box(outer).items())

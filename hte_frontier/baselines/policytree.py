@@ -1,0 +1,56 @@
+"""R's policytree on the search's own conditions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import r_bridge
+
+from ..r_calls import calling_r
+from ..search.problem import Problem
+from .convert import Branch, Tree, from_nodes
+
+
+class PolicytreeSolver:
+    """Rows with the same codes are merged and their rewards added, which changes no optimum.
+
+    A column of nested cuts goes to R as its codes. Any other split goes as a column that is 0
+    where its condition is met, since policytree takes no missing values.
+    """
+
+    def __init__(self, problem: Problem, hybrid: bool) -> None:
+        self._problem, self._hybrid = problem, hybrid
+        conditions, codes = problem.conditions, problem.data.codes
+        features: list[np.ndarray] = []
+        self._conditions: list[list[int]] = []  # for each feature, those met at x <= 0, 1, ...
+        for column in range(codes.shape[1]):
+            splits = problem.splits[conditions.column[problem.splits] == column]
+            failing = np.array([~conditions.codes_met(i)[codes[:, column]] for i in splits])
+            nested = (failing[1:] <= failing[:-1]).all()
+            features += [failing.sum(axis=0)] if nested else list(failing)
+            self._conditions += [list(splits)] if nested else [[i] for i in splits]
+        self._features = np.column_stack(features)
+
+    def work(self, depth: int, n_costs: int) -> float:
+        """About how many nanoseconds R needs."""
+        rows, columns = self._features.shape
+        exact = min(depth, 2) if self._hybrid else depth
+        sweeps = float(len(self._problem.splits)) ** (exact - 1) * (depth - exact + 1)
+        return 700.0 * n_costs * rows * columns * sweeps
+
+    def solve(self, depth: int, costs: np.ndarray) -> list[Tree]:
+        problem, trees = self._problem, []
+        for cost in costs:
+            rewards = np.bincount(problem.pattern, problem.weights * (problem.values - cost))
+            with calling_r():
+                hybrid = self._hybrid and depth > 2
+                fit = r_bridge.policy_tree(self._features, rewards, depth=depth, hybrid=hybrid)
+            trees.append(self._on_conditions(from_nodes(fit["nodes"], lambda *test: test)))
+        return trees
+
+    def _on_conditions(self, tree: Tree) -> Tree:
+        if not isinstance(tree, Branch):
+            return tree
+        feature, value = tree.split
+        yes, no = self._on_conditions(tree.yes), self._on_conditions(tree.no)
+        return Branch(int(self._conditions[feature][int(value)]), yes, no)

@@ -1,0 +1,69 @@
+"""Any estimator with econml's `fit` and `effect`."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import progress
+from ..errors import InputError, warn
+from ..splitting import folds
+from . import Ites
+from .adjustment import Adjustment
+
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class CrossFitted:
+    """Copies of the estimator are fitted, each without one fold; the user's own stays as it is."""
+
+    estimator: Any
+    seed: int
+
+    def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
+        sample, features, name = training.sample, training.features, type(self.estimator).__name__
+        accepted = inspect.signature(self.estimator.fit).parameters
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+        extras = {}
+        if sample.weights is not None:
+            if "sample_weight" not in accepted and not open_ended:
+                raise InputError(
+                    f"{name}.fit takes no sample_weight. Drop weights, or change cate."
+                )
+            extras["sample_weight"] = sample.weights
+        if sample.cluster is not None and "groups" in accepted:
+            extras["groups"] = sample.cluster
+        if np.ptp(sample.propensity) > 0:
+            warn(f"{name} is not told the design's propensity. The held-out tests still use it.")
+        fold = folds(sample, _FOLDS, np.random.default_rng([self.seed, 3]))
+        new = training.encoder.complete(new_covariates)
+        own, predicted = np.empty(len(sample)), []
+        with progress.stage(f"Fitting {name}") as advance:
+            for left_out in np.unique(fold):
+                rows, model = fold != left_out, copy.deepcopy(self.estimator)
+                given = {key: values[rows] for key, values in extras.items()}
+                model.fit(
+                    sample.outcome[rows],
+                    sample.treated[rows].astype(int),
+                    X=features[rows],
+                    **given,
+                )
+                own[~rows] = _effects(model, features[~rows])
+                predicted.append(_effects(model, new) if len(new) else np.empty(0))
+                advance((left_out + 1) / _FOLDS)
+        return Ites(
+            own, np.mean(predicted, axis=0), f"{name}, cross-fitted in {len(predicted)} folds"
+        )
+
+
+def _effects(model: Any, features: np.ndarray) -> np.ndarray:
+    effects = np.asarray(model.effect(features), dtype=float).reshape(-1)
+    if len(effects) != len(features) or not np.isfinite(effects).all():
+        raise InputError(f"{type(model).__name__}.effect must give one finite number for each row.")
+    return effects

@@ -1,0 +1,64 @@
+"""Covariates as the numeric matrices that forests and regressions take."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import warn
+from ..rules.cells import read_cells
+
+_DUMMIES = 100  # for one column
+
+
+class Encoder:
+    """Learns on training rows how to encode any rows with the same columns and types.
+
+    Numbers, dates and ordered categories stay one column; other categories become dummies.
+    """
+
+    def __init__(self, training: pd.DataFrame) -> None:
+        self._levels: dict[str, list[float | str]] = {}
+        for name in training.columns:
+            cells = read_cells(training[name])
+            if cells.kind == "category" and not cells.ordered:
+                used, counts = np.unique(cells.values[~np.isnan(cells.values)], return_counts=True)
+                if len(used) > _DUMMIES:
+                    warn(
+                        f"Column {name!r} has {len(used):,} levels; the models tell apart only the "
+                        f"{_DUMMIES} most frequent."
+                    )
+                common = np.sort(used[np.argsort(-counts, kind="stable")[:_DUMMIES]])
+                self._levels[name] = [cells.levels[int(i)] for i in common[int(len(used) == 2) :]]
+        self._names = list(training.columns)
+        columns = self.with_missing(training).T
+        finite = [column[np.isfinite(column)] for column in columns]
+        self._low, self._middle, self._high = np.array(
+            [np.quantile(values, [0, 0.5, 1]) if len(values) else np.zeros(3) for values in finite]
+        ).T
+        self._flagged = np.isnan(columns).any(axis=1)
+
+    def with_missing(self, covariates: pd.DataFrame) -> np.ndarray:
+        """(rows, features), with NaN for a missing cell."""
+        columns = []
+        for name in self._names:
+            cells = read_cells(covariates[name])
+            if name not in self._levels:
+                columns.append(cells.values)
+                continue
+            position = {level: index for index, level in enumerate(cells.levels)}
+            dummies = [cells.values == position.get(level, -1) for level in self._levels[name]]
+            # One dummy carries the column's missing cells, so that they are flagged once.
+            first = np.where(np.isnan(cells.values), np.nan, dummies[0] if dummies else 0.0)
+            columns += [first, *dummies[1:]]
+        return np.column_stack(columns).astype(float, copy=False)
+
+    def complete(self, covariates: pd.DataFrame) -> np.ndarray:
+        """Missing cells take the training median, and a 0/1 column after the others marks them.
+
+        Values are held within the training rows' finite range, which moves no tree's split.
+        """
+        matrix = self.with_missing(covariates)
+        missing = np.isnan(matrix)
+        filled = np.where(missing, self._middle, matrix.clip(self._low, self._high))
+        return np.hstack([filled, missing[:, self._flagged]]) if self._flagged.any() else filled

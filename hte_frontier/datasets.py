@@ -1,0 +1,157 @@
+"""Real experiments. data/README.md credits their makers.
+
+A file is downloaded once from a pinned commit and checked against its SHA-256. Where the
+environment variable HTE_FRONTIER_DATA names a folder, it is read from there instead.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from .errors import BackendError, InputError
+
+__all__ = [
+    "JOB_CORPS_COVARIATES",
+    "LEGISLATORS_COVARIATES",
+    "load_job_corps",
+    "load_job_corps_full",
+    "load_jtpa",
+    "load_legislators",
+    "load_school_trial",
+    "load_welfare",
+]
+
+JOB_CORPS_COVARIATES = [
+    *("AGE", "RACE_WHITE", "RACE_BLACK", "RACE_HISP", "NTV_ENG", "NTV_SP", "MARRIED_1", "HASCHLD"),
+    *("HGC", "HS_D", "GED_D", "VOC_D", "OTH_DEG", "ANY_ED1", "YR_WORK1", "CURRJOB", "GOT_ANYW"),
+    *("PERS_INC", "EVARRST1", "GUILTY2", "EVJAIL2", "WELF_KID"),
+]
+LEGISLATORS_COVARIATES = [
+    *("leg_black", "leg_democrat", "leg_senator", "nonblacknonwhite", "south", "blackpercent"),
+    *("urbanpercent", "medianhhincom", "totalpop", "statessquireindex"),
+]
+
+
+class _Source(NamedTuple):
+    repository: str
+    commit: str
+    path: str
+    sha256: str
+
+
+_JOB_CORPS = _Source(
+    "albert-chiu/subgroup-rulesets",
+    "79e978c13536fefe298034851517c93b748c28de",
+    "subgroup_rulesets/data/jobcorps_cate.csv",
+    "f8cff2a0c5090f16eff9412d4eed566c7f59824e7fc3ece624b867326b6cd890",
+)
+_JOB_CORPS_FULL = _Source(
+    "cran/causalweight",
+    "5dcd6d7b449480b5a893eab242f9259ca6862563",
+    "data/JC.RData",
+    "648193776d404c5f1a487722868bdcc4b58ae21e453ad4a066c409cfb8115e16",
+)
+_JTPA = _Source(
+    "bmelly/Stata",
+    "ec56830ef9c84ce54411ad59c5ce94535847d9df",
+    "jtpa.dta",
+    "4e62617f386e41417fd18f4e68e57fc3103c1a591893d64472d473a37af435c6",
+)
+_SCHOOL_TRIAL = _Source(
+    "grf-labs/grf",
+    "5bee99b51471f76cb2d63acbc8a9b0ffec408ba0",
+    "r-package/grf/data/schoolrct.rda",
+    "afcba48d23032c2da4de3b44278c2d657ab3163cd65c4e6dfd9c55a3391174b5",
+)
+_WELFARE = _Source(
+    "itamarcaspi/experimentdatar",
+    "f71a9d072aabadf4da95e71baa757842a2d295c9",
+    "data/welfare.rda",
+    "565b73b7965731f07431f89ac00b1029f07661d505a92bdaefe574bc6baff192",
+)
+
+
+def load_job_corps(*, binary: bool = False) -> pd.DataFrame:
+    """The paper's sample of the National Job Corps Study: 7,830 rows, `treat` and `Y`.
+
+    `cate` and `train` are the paper's ITEs, which saw all rows, and its split. With `binary` the
+    covariates are the 24 conditions behind its published results.
+    """
+    data = _load(_JOB_CORPS)
+    if not binary:
+        return data
+    dummies = data[[c for c in JOB_CORPS_COVARIATES if c not in _RECODED]]
+    quartiles = data.AGE.quantile([0.25, 0.5, 0.75])
+    made = {f"INC_L{3 * level}": level >= data.PERS_INC for level in (1, 2, 3)}
+    made |= {f"AGE_L{int(cut)}": cut > data.AGE for cut in quartiles}
+    made["EDUC_ANYDEG"] = data[["HS_D", "GED_D", "VOC_D", "OTH_DEG"]].any(axis=1)
+    made |= {"EDUC_LHS": data.HGC < 12, "EDUC_HS": data.HGC <= 12}
+    parts = dummies.where(dummies.isin([0, 1])), pd.DataFrame(made).astype(int)
+    return pd.concat([*parts, data[["cate", "Y", "treat", "train"]]], axis=1)
+
+
+_RECODED = ("AGE", "HGC", "GED_D", "VOC_D", "OTH_DEG", "PERS_INC", "WELF_KID")
+
+
+def load_job_corps_full() -> pd.DataFrame:
+    """Bodory and Huber's extract: `assignment`, `earny4`, and baseline columns 2 to 29.
+
+    Women were assigned to treatment more often, so use strata="female".
+    """
+    return _load(_JOB_CORPS_FULL)
+
+
+def load_jtpa() -> pd.DataFrame:
+    """Job training (JTPA): `assignment` and `earnings`. The column `treatment` is take-up."""
+    return _load(_JTPA)
+
+
+def load_school_trial() -> pd.DataFrame:
+    """Financial education in Brazil: `treatment`, randomized by `school`; `outcome.test.score`."""
+    return _load(_SCHOOL_TRIAL)
+
+
+def load_welfare() -> pd.DataFrame:
+    """The General Social Survey's wording experiment: `w` and `y`. Its code -999 is missing."""
+    return _load(_WELFARE, na_values=(-999,))
+
+
+def load_legislators() -> pd.DataFrame:
+    """Broockman's emails to legislators: `treat_out` and `responded`. It needs no download."""
+    from causaldata import black_politicians
+
+    return black_politicians.load_pandas().data
+
+
+def _load(source: _Source, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
+    from .io.reading import read_table
+
+    return read_table(_fetch(source), na_values=na_values, needed=())
+
+
+def _fetch(source: _Source) -> Path:
+    name = Path(source.path).name
+    url = f"https://raw.githubusercontent.com/{source.repository}/{source.commit}/{source.path}"
+    if folder := os.environ.get("HTE_FRONTIER_DATA"):
+        path = Path(folder, name)
+        if not path.is_file() or hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
+            raise InputError(
+                f"HTE_FRONTIER_DATA names {folder!r}, where {name} is absent or not the pinned "
+                f"file. Save {url} there, or unset the variable."
+            )
+        return path
+    import pooch
+
+    try:
+        cache = pooch.os_cache("hte-frontier")
+        return Path(pooch.retrieve(url, f"sha256:{source.sha256}", fname=name, path=cache))
+    except (OSError, ValueError) as error:  # requests' errors are OSErrors
+        raise BackendError(
+            f"Could not download {name} ({type(error).__name__}). Save {url} in a folder, and name "
+            "that folder in the environment variable HTE_FRONTIER_DATA."
+        ) from error

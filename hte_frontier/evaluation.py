@@ -1,0 +1,96 @@
+"""`evaluate` and `compare`: tests of given rule sets on rows that had no part in finding them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from .errors import InputError
+from .held_out import differences, warn_of_notes
+from .inference.contrasts import Groups
+from .options import InferenceOptions, pick
+from .rules import RuleSet
+from .rules.matching import Rows
+from .study import Roles, Study, build_study
+
+
+def evaluate(
+    rule_sets: Any,
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    covariates: Any = None,
+    treated: Any = None,
+    control: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    strata: Any = None,
+    propensity: Any = None,
+    estimator: str = "difference",
+    scores: Any = None,
+    ite: Any = None,
+    threshold: float = 0.0,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each rule set (or rule text): its effect in `data`, alone and against the ATE.
+
+    Adjusted p-values and bands treat the rule sets given as one family. `covariates` serve the
+    "adjusted" and "aipw" estimators, whose models are cross-fitted on these rows. `scores` are
+    doubly robust scores computed elsewhere, such as grf's, to use in their place. `ite` fills
+    `test_mean_ite`. The other parameters are those of `analyze`.
+    """
+    given = locals()
+    listed = _listed(rule_sets)
+    study, groups = _groups(listed, data, given)
+    table = groups.table(study.ite)
+    warn_of_notes([f"rule set {number}" for number in range(1, len(listed) + 1)], table.note)
+    table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
+    return table
+
+
+def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: Any) -> pd.Series:
+    """The first group's effect less the second's, allowing for the rows they share.
+
+    Takes `evaluate`'s keywords. The test is two-sided, against no difference.
+    """
+    unknown = set(options) - set(evaluate.__annotations__)
+    if unknown or not {"outcome", "treatment"} <= set(options):
+        raise TypeError(
+            f"compare takes outcome, treatment and evaluate's other keywords: {options}"
+        )
+    _, groups = _groups(_listed([first, second]), data, options)
+    difference = groups.difference(0, 1)
+    notes = groups.effect(0).notes, groups.effect(1).notes, difference.notes
+    warn_of_notes(["the first", "the second", "their difference"], pd.Series(map("; ".join, notes)))
+    return differences([difference], pick(InferenceOptions, options)).iloc[0].rename(None)
+
+
+def _listed(rule_sets: Any) -> list[RuleSet]:
+    several = isinstance(rule_sets, Iterable) and not isinstance(rule_sets, str)
+    return [
+        item if isinstance(item, RuleSet) else RuleSet.parse(item)
+        for item in (rule_sets if several else [rule_sets])
+    ]
+
+
+def _groups(rule_sets: list[RuleSet], data: Any, given: dict[str, Any]) -> tuple[Study, Groups]:
+    options, roles = pick(InferenceOptions, given), pick(Roles, given)
+    modelled = options.estimator != "difference" and roles.scores is None
+    if modelled and roles.covariates is None:
+        raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
+    if roles.scores is not None and options.estimator == "adjusted":
+        raise InputError('scores take the place of a model. Drop them or estimator="adjusted".')
+    study = build_study(data, roles)
+    sample = study.sample
+    if modelled:
+        from .cate.adjustment import Adjustment
+
+        known = study.known_propensity
+        sample = Adjustment(study.covariates, sample, options.estimator, known, options.seed).sample
+    return study, Groups(sample, Rows(study.raw).masks(rule_sets), options)

@@ -1,0 +1,124 @@
+"""The tests on held-out rows of what the training rows chose."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .anatomy import share_and_mean
+from .errors import warn
+from .inference.contrasts import Groups, heterogeneity, tested
+from .inference.estimators import Estimate
+from .inference.sample import Sample
+from .options import InferenceOptions
+from .rules.matching import Rows
+from .selection import Selection
+from .training import Plan, Trained
+
+# The order of subgroups.csv; further columns follow.
+_LEADING = ["id", "kind", "rule_set", "complexity", "selected", "train_share", "train_mean_ite"]
+_LEADING += ["power", "power_vs_ate"]
+_TRAILING = ["power_ite", "power_arms", "mde", "n_test_needed", "solver", "note"]
+
+
+@dataclass(frozen=True)
+class Tests:
+    subgroups: pd.DataFrame
+    contrasts: pd.DataFrame
+    trees: pd.DataFrame
+    heterogeneity: dict[str, Any]
+
+
+def run_tests(
+    trained: Trained, selection: Selection, rows: Rows, sample: Sample, ite: np.ndarray, plan: Plan
+) -> Tests:
+    options, ids = plan.inference, list(selection.rule_sets)
+    groups = Groups(sample, rows.masks(list(selection.rule_sets.values())), options)
+    tests = groups.table(ite, family=(selection.table.kind != "everyone").to_numpy())
+    warn_of_notes(ids, tests.note)
+    table = selection.table.join(tests)
+    pairs = list(combinations(range(len(ids)), 2))
+    contrasts = pd.DataFrame(
+        {"first": [ids[i] for i, _ in pairs], "second": [ids[j] for _, j in pairs]}, dtype=str
+    ).join(differences([groups.difference(*pair) for pair in pairs], options))
+    slope = heterogeneity(sample, ite)
+    one_sided = InferenceOptions(alternative="greater")
+    return Tests(
+        table[[*_LEADING, *tests.columns.drop("note"), *_TRAILING]],
+        contrasts,
+        _tree_comparison(trained, selection, rows, sample, plan),
+        {
+            "slope": slope.value,
+            "std_error": slope.std_error,
+            "p_value": float(tested([slope], one_sided, 0.0)["p_value"][0]),
+            "note": "; ".join(slope.notes),
+        },
+    )
+
+
+def differences(estimates: list[Estimate], options: InferenceOptions) -> pd.DataFrame:
+    """Two-sided, unadjusted tests that each difference is zero."""
+    columns = tested(estimates, InferenceOptions(level=options.level), 0.0)
+    return pd.DataFrame(columns).rename(columns={"estimate": "difference"})
+
+
+def warn_of_notes(names: list[str], notes: pd.Series) -> None:
+    """One warning for each kind of note, naming the groups that have it."""
+    named: dict[str, list[str]] = {}
+    for name, note in zip(names, notes, strict=True):
+        for part in filter(None, note.split("; ")):
+            named.setdefault(part, []).append(name)
+    for part, groups in named.items():
+        warn(f"In the test of {', '.join(groups)}: {part}.")
+
+
+def _tree_comparison(
+    trained: Trained, selection: Selection, rows: Rows, sample: Sample, plan: Plan
+) -> pd.DataFrame:
+    """Each tree beside our best rule set of no less support. Tests here are not adjusted."""
+    options, sign, count = plan.inference, plan.search.sign, len(selection.trees)
+    trees, ours = [tree for tree, _ in selection.trees], [ours for _, ours in selection.trees]
+    masks = rows.masks([tree.rule_set for tree in trees] + ours)
+    groups = Groups(sample, masks, options)
+    shares = np.array([share_and_mean(m, sample.outcome, sample.row_weights)[0] for m in masks])
+    inside = tested([groups.effect(i) for i in range(2 * count)], options, options.threshold)
+    outside = tested([groups.effect(2 * count + i) for i in range(2 * count)], options, 0.0)
+    # Treating a group gains its effect over treating no one, and spares everyone else theirs.
+    figures = {
+        name: inside[name] for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+    }
+    for name, part, tests in (("vs_none", shares, inside), ("vs_all", shares - 1, outside)):
+        gain = sign * part * (tests["estimate"] - options.threshold)
+        figures[f"gain_{name}"] = np.where(part == 0, 0.0, gain)
+        figures[f"gain_{name}_std_error"] = np.where(
+            part == 0, 0.0, np.abs(part) * tests["std_error"]
+        )
+    figures = {"test_share": shares} | figures
+
+    weights, ite = trained.study.sample.row_weights, trained.ites.training
+    training = [share_and_mean(mask, ite, weights) for mask in trained.rows.masks(ours)]
+    kept = ["rule_set", "complexity", "train_share", "train_mean_ite", "power", "power_vs_ate"]
+    table = selection.tree_table[kept].assign(**{k: v[:count] for k, v in figures.items()})
+    table = table.add_prefix("tree_").rename(columns={"tree_rule_set": "tree"})
+    table.insert(0, "depth", np.array([tree.depth for tree in trees], dtype=int))
+    table.insert(1, "cost", [tree.cost for tree in trees])
+    table.insert(2, "solver", pd.Series([tree.solver for tree in trees], dtype=str))
+    table = table.assign(
+        rule_set=pd.Series(map(str, ours), dtype=str),
+        complexity=np.array([rule_set.complexity for rule_set in ours], dtype=int),
+        train_share=[share for share, _ in training],
+        train_mean_ite=[mean for _, mean in training],
+        **{name: values[count:] for name, values in figures.items()},
+    )
+    gaps = differences([groups.difference(count + i, i) for i in range(count)], options)
+    lead = np.nan_to_num(sign * gaps.difference.to_numpy())
+    return table.assign(
+        difference=gaps.difference,
+        difference_std_error=gaps.std_error,
+        difference_p_value=gaps.p_value,
+        ahead=pd.Series(np.select([lead > 0, lead < 0], ["rule_set", "tree"], ""), dtype=str),
+    )

@@ -1,0 +1,162 @@
+"""Tests and intervals for groups, for their differences, and for any heterogeneity at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..options import InferenceOptions
+from .estimators import Estimate, bootstrapped, estimate
+from .multiplicity import MaxT, p_values
+from .regression import last_coefficient
+from .sample import Sample
+
+COLUMNS = [
+    *("test_support", "test_share", "test_mean_ite", "n_treated", "n_control"),
+    *("estimate", "std_error", "conf_low", "conf_high", "p_value", "p_adjusted"),
+    *("vs_ate", "vs_ate_std_error", "vs_ate_p_value", "vs_ate_p_adjusted"),
+    *("df", "band_low", "band_high", "vs_ate_conf_low", "vs_ate_conf_high"),
+    *("vs_ate_band_low", "vs_ate_band_high", "vs_rest", "vs_rest_std_error", "vs_rest_p_value"),
+    "note",
+]
+
+
+class Groups:
+    """Groups of one sample, estimated so that any two can be compared.
+
+    Group i is `masks[i]`, group i + len(masks) is its complement, and group -1 is everyone.
+    """
+
+    def __init__(self, sample: Sample, masks: np.ndarray, options: InferenceOptions) -> None:
+        self._sample, self._options, self._count = sample, options, len(masks)
+        self._masks = np.vstack([masks, ~masks, np.ones((1, len(sample)), dtype=bool)])
+        self._known: dict[bytes, Estimate] = {}
+        self._estimates = [self._estimate(mask) for mask in self._masks]
+        if options.bootstrap:
+            self._estimates = bootstrapped(
+                sample, self._masks, self._estimates, options.bootstrap, options.seed
+            )
+
+    def _estimate(self, mask: np.ndarray) -> Estimate:
+        key = np.packbits(mask).tobytes()
+        if key not in self._known:
+            self._known[key] = estimate(self._sample, mask)
+        return self._known[key]
+
+    def effect(self, index: int) -> Estimate:
+        return self._estimates[index]
+
+    def difference(self, first: int, second: int) -> Estimate:
+        """One group's effect less another's, with the covariance that their overlap brings."""
+        one, other = self._estimates[first], self._estimates[second]
+        value = one.value - other.value
+        if one.errors is None or other.errors is None:
+            return Estimate(value, None, np.nan)
+        differing = self._masks[first] ^ self._masks[second]
+        if not differing.any():
+            return Estimate(0.0, None, np.nan)
+        # The rows in just one of the groups carry the difference, so they bound its precision.
+        df = self._estimate(differing).df
+        if np.isnan(df):
+            return Estimate(value, None, np.nan, ("too few rows outside the group to compare",))
+        return Estimate(value, one.errors - other.errors, min(one.df, other.df, df))
+
+    def versus_ate(self, index: int) -> Estimate:
+        return self.difference(index, -1)
+
+    def table(
+        self, ite: np.ndarray | None = None, family: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        """A row a group. Adjusted figures are over those marked in `family`, by default all."""
+        sample, options, indices = self._sample, self._options, range(self._count)
+        masks, weights = self._masks[: self._count], sample.row_weights
+        family = np.ones(self._count, dtype=bool) if family is None else family
+        effects = self._estimates[: self._count]
+        versus = [self.versus_ate(i) for i in indices]
+        rest = [self.difference(i, i + self._count) for i in indices]
+        n_treated = np.count_nonzero(masks & sample.treated, axis=1)
+        columns = {
+            "test_support": masks.sum(axis=1),
+            "test_share": [weights[mask].sum() / weights.sum() for mask in masks],
+            "test_mean_ite": [
+                np.average(ite[m], weights=weights[m]) if ite is not None and m.any() else np.nan
+                for m in masks
+            ],
+            "n_treated": n_treated,
+            "n_control": masks.sum(axis=1) - n_treated,
+            "note": ["; ".join(e.notes + v.notes) for e, v in zip(effects, versus, strict=True)],
+        }
+        columns |= tested(effects, options, options.threshold, family)
+        for prefix, tests in (
+            ("vs_ate", tested(versus, options, 0.0, family)),
+            ("vs_rest", tested(rest, options, 0.0)),
+        ):
+            columns |= {f"{prefix}_{k}".removesuffix("_estimate"): v for k, v in tests.items()}
+        return pd.DataFrame({name: columns[name] for name in COLUMNS})
+
+
+def tested(
+    estimates: Sequence[Estimate],
+    options: InferenceOptions,
+    null: float,
+    family: np.ndarray | None = None,
+) -> dict[str, np.ndarray]:
+    """t tests and two-sided intervals; with a `family`, also adjusted tests and bands."""
+    values, errors, df = (
+        np.array([getattr(found, name) for found in estimates], dtype=float)
+        for name in ("value", "std_error", "df")
+    )
+    errors[errors == 0] = np.nan
+    margin = special.stdtrit(df, (1 + options.level) / 2) * errors
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "df": df,
+        "conf_low": values - margin,
+        "conf_high": values + margin,
+        "p_value": p_values((values - null) / errors, df, options.alternative),
+    }
+    if family is not None:
+        members = np.flatnonzero(family & np.isfinite(errors))
+        adjusted, margin = np.full((2, len(values)), np.nan)
+        if len(members):
+            joint = MaxT(np.array([estimates[i].errors for i in members.tolist()]), options.seed)
+            adjusted[members] = joint.adjust(columns["p_value"][members], options.alternative)
+            quantile = 1 - joint.pointwise_size(1 - options.level) / 2
+            margin[members] = special.stdtrit(df[members], quantile) * errors[members]
+        columns |= {
+            "p_adjusted": adjusted,
+            "band_low": values - margin,
+            "band_high": values + margin,
+        }
+    return columns
+
+
+def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
+    """The slope of the effect on a prediction of it that never saw these rows' outcomes.
+
+    It is 0 without heterogeneity, and 1 if the prediction is calibrated.
+    """
+    arms = sample.treated, ~sample.treated
+    if min(len(np.unique(sample.units[arm])) for arm in arms) < 4:
+        return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))
+    if min(np.ptp(predicted[arm]) for arm in arms) <= 1e-12 * np.abs(predicted).max():
+        return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))
+    spread = predicted.std()
+    index, ones, weights = (
+        (predicted - predicted.mean()) / spread,
+        np.ones(len(sample)),
+        sample.row_weights,
+    )
+    if sample.scores is not None:
+        design, response = np.column_stack([ones, index]), sample.scores
+    else:
+        design = np.column_stack([ones, sample.treated, index, sample.treated * index])
+        response, weights = sample.response, weights * sample.inverse_chances
+    fit = last_coefficient(design, response - response.mean(), weights, sample.cluster)
+    return Estimate(
+        float(fit.value / spread), np.bincount(sample.units, fit.parts) / spread, fit.df
+    )

@@ -1,0 +1,67 @@
+"""Checks of the design's assumptions. They read covariates and treatment, never outcomes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..errors import InputError, warn
+from .sample import Sample
+
+_IMBALANCE_P = 0.001
+_TRIM = 0.01
+_POOR_OVERLAP = 0.05
+
+
+def imbalance_p_value(sample: Sample, features: np.ndarray) -> float:
+    """A score test that treatment, less its chance, is unrelated to the features.
+
+    It has no power with fewer than ten units a feature, so it then takes the best single one.
+    """
+    surprise = (sample.treated - sample.propensity)[:, None]
+    cells = np.zeros(len(sample), dtype=int) if sample.strata is None else sample.strata
+    counts = np.maximum(np.bincount(cells), 1)
+    means = np.column_stack([np.bincount(cells, column) / counts for column in features.T])
+    scores = (features - means[cells]) * surprise
+    if sample.cluster is not None:
+        scores = np.column_stack([np.bincount(sample.units, column) for column in scores.T])
+    sums, gram = scores.sum(axis=0), scores.T @ scores
+    scale = np.sqrt(np.where(np.diag(gram) > 1e-12, np.diag(gram), np.inf))
+    sums, gram = sums / scale, gram / np.outer(scale, scale)
+    single = min(special.chdtrc(1, np.max(sums**2)) * len(sums), 1.0)
+    values, vectors = np.linalg.eigh(gram)
+    real = values > 1e-8
+    if not real.any() or 10 * real.sum() > len(scores):
+        return float(single)
+    joint = special.chdtrc(real.sum(), np.sum((sums @ vectors[:, real]) ** 2 / values[real]))
+    return float(min(2 * min(single, joint), 1.0))
+
+
+def check_randomization(sample: Sample, features: np.ndarray) -> None:
+    """Warn if the covariates predict treatment beyond what the design allows."""
+    p_value = imbalance_p_value(sample, features)
+    if p_value < _IMBALANCE_P:
+        warn(
+            f"The covariates predict treatment (p = {p_value:.1g}), which the design as declared "
+            "rules out. Leave out any covariate measured after assignment; give strata, cluster "
+            'or propensity if the design had them; or use estimator="aipw" for observational data.'
+        )
+
+
+def checked_overlap(propensity: np.ndarray) -> np.ndarray:
+    """Estimated propensities, held within 1% and 99%, with a warning if overlap is poor."""
+    distance = np.minimum(propensity, 1 - propensity)
+    if np.mean(distance < _TRIM) > 0.5:
+        raise InputError(
+            "The covariates all but determine treatment, so treated and untreated rows cannot be "
+            "compared. Leave out the covariate that gives treatment away, or keep only rows "
+            "that could have been in either arm."
+        )
+    if np.mean(distance < _POOR_OVERLAP) > 0.01 or distance.min() < _TRIM:
+        warn(
+            f"Overlap is poor: {np.mean(distance < _POOR_OVERLAP):.1%} of rows have an estimated "
+            f"propensity outside 5% to 95%, and {np.sum(distance < _TRIM):,} were clipped to 1% or "
+            "99%. Intervals may be too short; consider dropping rows that had no real choice of "
+            "arm."
+        )
+    return propensity.clip(_TRIM, 1 - _TRIM)

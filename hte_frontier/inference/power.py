@@ -1,0 +1,98 @@
+"""Power from the noncentral t, forecast on training rows for the held-out rows to come."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from ..options import InferenceOptions
+from .contrasts import Groups
+from .estimators import Estimate
+
+TARGET = 0.8
+COLUMNS = ["power", "power_vs_ate", "power_ite", "power_arms", "mde", "n_test_needed"]
+
+
+def power(noncentrality: float, df: float, size: float, alternative: str) -> float:
+    """The chance that a t test of the given size rejects."""
+    if np.isnan(noncentrality) or np.isnan(df):
+        return np.nan
+    if alternative == "two-sided":
+        return min(
+            _beyond(noncentrality, df, size / 2) + _beyond(-noncentrality, df, size / 2), 1.0
+        )
+    return _beyond(noncentrality if alternative == "greater" else -noncentrality, df, size)
+
+
+def _beyond(noncentrality: float, df: float, tail: float) -> float:
+    bar = special.stdtrit(df, 1 - tail)
+    chance = special.nctdtr(df, -noncentrality, -bar)
+    # SciPy gives NaN far out in the tails, where the answer is 0 or 1.
+    return float(noncentrality > bar if np.isnan(chance) else chance)
+
+
+def detectable(df: float, size: float, alternative: str) -> float:
+    """How many standard errors from the null an effect must lie to be found with 80% power."""
+    if np.isnan(df):
+        return np.nan
+    sided = "two-sided" if alternative == "two-sided" else "greater"
+    high = 2 * special.stdtrit(df, 1 - size / 2) + 2
+    return optimize.brentq(
+        lambda shift: power(shift, df, size, sided) - TARGET, 0, high, xtol=1e-12
+    )
+
+
+class Forecast:
+    """A training estimate's precision in a sample `ratio` times as large.
+
+    Scaling its own standard error carries over whatever clusters, weights and strata do to it.
+    """
+
+    def __init__(self, training: Estimate, ratio: float, options: InferenceOptions) -> None:
+        self._training, self._ratio = training, ratio
+        self._test = 1 - options.level, options.alternative
+
+    def _precision(self, ratio: float) -> tuple[float, float]:
+        df = np.maximum((self._training.df + 2) * ratio - 2, 1.0)
+        return (self._training.std_error or np.nan) / np.sqrt(ratio), df
+
+    def power(self, effect: float, ratio: float | None = None) -> float:
+        std_error, df = self._precision(ratio or self._ratio)
+        return power(effect / std_error, df, *self._test)
+
+    def mde(self) -> float:
+        std_error, df = self._precision(self._ratio)
+        return std_error * detectable(df, *self._test)
+
+    def ratio_needed(self, effect: float) -> float:
+        """The size, as a multiple of the training rows, that gives 80% power; NaN if none does."""
+
+        def shortfall(log_ratio: float) -> float:
+            return self.power(effect, np.exp(log_ratio)) - TARGET
+
+        if not shortfall(-25) < 0 < shortfall(14):
+            return np.nan
+        return float(np.exp(optimize.brentq(shortfall, -25, 14, xtol=1e-10)))
+
+
+def forecast(
+    groups: Groups,
+    mean_ites: np.ndarray,
+    overall_ite: float,
+    n_train: int,
+    n_test: int,
+    options: InferenceOptions,
+    power_from: str,
+) -> pd.DataFrame:
+    """Power for each training group, taking its mean ITE or its arms' difference as the truth."""
+    rows = []
+    for index, mean_ite in enumerate(mean_ites):
+        effect, versus = groups.effect(index), groups.versus_ate(index)
+        own, relative = (Forecast(found, n_test / n_train, options) for found in (effect, versus))
+        gaps = {"ite": mean_ite - options.threshold, "arms": effect.value - options.threshold}
+        lift = mean_ite - overall_ite if power_from == "ite" else versus.value
+        powers = {source: own.power(gap) for source, gap in gaps.items()}
+        needed = np.ceil(own.ratio_needed(gaps[power_from]) * n_train)
+        rows.append((powers[power_from], relative.power(lift), *powers.values(), own.mde(), needed))
+    return pd.DataFrame(rows, columns=COLUMNS)

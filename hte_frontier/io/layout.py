@@ -1,0 +1,116 @@
+"""Finding the table in a grid of text: its header, and the rows that are not data."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError, warn
+from .settings import check_width
+
+_NUMBER = re.compile(r"[-+$€£(\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%€)\s]*")
+_NOTE = re.compile(r"(?i)[*#†(]|(notes?|sources?|quelle|anmerkung|hinweis|n\s*=)\b|\S+( +\S+){3}")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average):?")
+_MOST_FOOTNOTES = 30
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _numbers(row: Sequence[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
+
+
+def find_header(rows: Sequence[Sequence[str]], given: int | None) -> int:
+    """The position of the header among the first rows of a file."""
+    check_width(max(map(len, rows), default=0))
+    if given is not None:
+        if given > len(rows) or not _filled(rows[given - 1]):
+            raise InputError(f"Row {given} holds no column names. Correct --header-row.")
+        return given - 1
+    used = [index for index, row in enumerate(rows) if _filled(row)]
+    if not used:
+        raise InputError("The file holds no table.")
+    counts = Counter(_filled(rows[index]) for index in used)
+    usual = max(counts, key=lambda count: (counts[count], count))
+    place = next(p for p, index in enumerate(used) if _filled(rows[index]) > usual / 2)
+    # A title can hold a few delimiters. The header below it is fuller, and has no numbers.
+    while place + 1 < len(used):
+        row, below = rows[used[place]], rows[used[place + 1]]
+        later = [rows[index] for index in used[place + 2 : place + 12]]
+        names_below = not _numbers(below) and later and all(map(_numbers, later))
+        if not (names_below and _filled(below) > _filled(row)):
+            break
+        place += 1
+    header = rows[used[place]]
+    if _numbers(header) > _filled(header) / 2:
+        raise InputError(
+            f"Row {used[place] + 1} holds numbers where column names should be. Add a header, or "
+            "say which row it is with --header-row."
+        )
+    if place:
+        title = next(cell.strip() for cell in rows[used[0]] if cell.strip())
+        warn(
+            f"Took row {used[place] + 1} as the header and passed over the text above it "
+            f"({title[:40]!r}). If that is wrong, give --header-row."
+        )
+    return used[place]
+
+
+def data_rows(columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
+    """The columns without blank rows, and without footnotes or a total at the end."""
+    n_rows = len(columns[0])
+    blank = np.ones(n_rows, dtype=bool)
+    for column in columns:
+        rows = np.flatnonzero(blank)
+        if len(rows):
+            blank[rows] = _is_blank(column if len(rows) == n_rows else column.take(rows))
+    used = np.flatnonzero(~blank)
+    end = len(used)
+    while end > max(len(used) - _MOST_FOOTNOTES, 1) and len(columns) > 1:
+        if not _is_footnote(columns, used[end - 1], used[: end - 1]):
+            break
+        end -= 1
+    if end < len(used):
+        first = next(filter(None, _cells(columns, used[end])))
+        warn(f"Passed over {len(used) - end} rows of notes or totals at the end ({first[:40]!r}).")
+    if end == n_rows:
+        return columns
+    if end and used[end - 1] == end - 1:
+        return [column[:end] for column in columns]
+    return [column.take(used[:end]) for column in columns]
+
+
+def _is_blank(column: pa.ChunkedArray) -> np.ndarray:
+    if pa.types.is_string(column.type):
+        column = pc.equal(pc.utf8_trim_whitespace(column), "")
+        return pc.fill_null(column, True).to_numpy()
+    return pc.is_null(column).to_numpy()
+
+
+def _cells(columns: list[pa.ChunkedArray], row: int) -> list[str]:
+    values = (column[int(row)].as_py() for column in columns)
+    return ["" if value is None else str(value).strip() for value in values]
+
+
+def _is_footnote(columns: list[pa.ChunkedArray], row: int, above: np.ndarray) -> bool:
+    cells = _cells(columns, row)
+    place = next(index for index, cell in enumerate(cells) if cell)
+    lead = cells[place]
+    if _NUMBER.fullmatch(lead) or lead in ("NA", ".") or place > 1:
+        return False
+    earlier = [str(value) for value in columns[place].take(above[-200:]).to_pylist()]
+    if lead in earlier:
+        return False
+    if _TOTAL.fullmatch(lead):
+        return True
+    if _filled(cells) > max(len(cells) / 2, 1) or (_numbers(cells) and not _NOTE.match(lead)):
+        return False
+    set_apart = (np.diff(np.append(above[-5:], row)) > 1).any()
+    return bool(set_apart or _NOTE.match(lead) or _numbers(earlier) > len(earlier) / 2)

@@ -1,0 +1,83 @@
+"""The stages that see training rows alone: ITEs, conditions and the frontier."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .cate import CateModel, Ites
+from .cate.adjustment import Adjustment
+from .discovery import search
+from .effects import conditions_for, fairness_group
+from .frontier import Frontier
+from .options import AnalysisOptions, InferenceOptions, SearchOptions
+from .rules.conditions import ConditionSet
+from .rules.matching import Rows
+from .shortlist import Evidence
+from .study import Study
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All the options of an analysis."""
+
+    search: SearchOptions
+    inference: InferenceOptions
+    analysis: AnalysisOptions
+
+    def reseeded(self, seed: int) -> Plan:
+        return Plan(
+            replace(self.search, seed=seed), replace(self.inference, seed=seed), self.analysis
+        )
+
+
+@dataclass(frozen=True)
+class Trained:
+    study: Study
+    rows: Rows
+    adjustment: Adjustment
+    ites: Ites
+    conditions: ConditionSet
+    frontier: Frontier
+    evidence: Evidence
+
+
+def train(study: Study, new_covariates: pd.DataFrame, plan: Plan) -> Trained:
+    """Learn from `study`. New rows lend only their covariates, and only to be given ITEs."""
+    conditions = conditions_for(study.covariates, plan.search, study.raw)
+    group = fairness_group(study.raw, plan.search)
+    adjustment = Adjustment(
+        study.covariates,
+        study.sample,
+        plan.inference.estimator,
+        study.known_propensity,
+        plan.search.seed,
+    )
+    sample = adjustment.sample
+    if study.ite is None:
+        ites = _model(plan)(adjustment, new_covariates)
+        # The forest saw outcomes net of the covariates, so that is the noise it had to beat.
+        sample = replace(sample, adjustment=adjustment.expected_outcome)
+    else:
+        ites = Ites(study.ite, np.empty(0), "supplied by the user")
+    frontier = search(conditions, ites.training, sample.row_weights, group, plan.search)
+    evidence = Evidence.of(sample, ites.training)
+    return Trained(study, Rows(study.covariates), adjustment, ites, conditions, frontier, evidence)
+
+
+def _model(plan: Plan) -> CateModel:
+    cate = plan.analysis.cate
+    settings = plan.analysis.n_trees, plan.analysis.min_leaf, plan.search.seed, plan.search.n_jobs
+    if not isinstance(cate, str):
+        from .cate.custom import CrossFitted
+
+        return CrossFitted(cate, plan.search.seed)
+    if cate == "grf":
+        from .cate.grf import GrfForest
+
+        return GrfForest(*settings)
+    from .cate.forest import EconmlForest
+
+    return EconmlForest(*settings)

@@ -1,0 +1,103 @@
+"""What is installed, and the command for whatever is not. R runs in a process of its own here,
+so that a broken installation cannot take Python down with it."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+R_PACKAGES = ("grf", "policytree")
+_INSTALL_R = {
+    "linux": "sudo apt-get install r-base r-base-dev   (on Debian or Ubuntu)",
+    "darwin": "brew install r",
+    "win32": "winget install RProject.R",
+}
+_VERSIONS = (
+    "cat(as.character(getRversion()), sapply(commandArgs(TRUE), function(name) "
+    "if (requireNamespace(name, quietly = TRUE)) as.character(packageVersion(name)) else '-'))"
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`problem` and `remedy` are empty when all is well."""
+
+    name: str
+    version: str | None
+    problem: str = ""
+    remedy: str = ""
+
+
+def diagnose() -> list[Finding]:
+    """Findings on R, rpy2, grf and policytree. Nothing is installed."""
+    versions = _r_versions()
+    try:
+        rpy2 = metadata.version("rpy2")
+    except metadata.PackageNotFoundError:
+        rpy2 = None
+    findings = judge(versions | {"rpy2": rpy2})
+    if not findings[0].problem and not findings[1].problem:
+        started = _run([sys.executable, "-c", "import rpy2.robjects"])
+        if started is None or started.returncode:
+            reason = started.stderr.strip().splitlines()[-1:] if started else ["timed out"]
+            problem = f"cannot start R ({' '.join(reason)})"
+            remedy = _pip_install(versions["R"], "--force-reinstall", "--no-cache-dir")
+            findings[1] = Finding("rpy2", rpy2, problem, remedy)
+    return findings
+
+
+def judge(versions: dict[str, str | None]) -> list[Finding]:
+    """Findings from the versions of R, rpy2 and the R packages; None stands for an absent one."""
+    r, rpy2 = versions["R"], versions["rpy2"]
+    install_r = _INSTALL_R.get(sys.platform, "install R with your system's package manager")
+    findings = [Finding("R", r) if r else Finding("R", None, "not found", install_r)]
+    if rpy2 is None:
+        remedy = _pip_install(r) if r else "install R first, then run hte-frontier doctor again"
+        findings.append(Finding("rpy2", None, "not installed", remedy))
+    elif r and _major_minor(r) < (4, 5) and _major_minor(rpy2) >= (3, 6):
+        findings.append(Finding("rpy2", rpy2, f"needs R 4.5 or later, not {r}", _pip_install(r)))
+    else:
+        findings.append(Finding("rpy2", rpy2))
+    for name in R_PACKAGES:
+        absent = Finding(name, None, "not installed in R", install_command(name))
+        findings.append(Finding(name, versions[name]) if versions[name] else absent)
+    return findings
+
+
+def install_command(package: str) -> str:
+    """The shell command that installs an R package from R's own list of mirrors."""
+    return f"Rscript -e \"chooseCRANmirror(ind = 1); install.packages('{package}')\""
+
+
+def _pip_install(r_version: str | None, *flags: str) -> str:
+    old = r_version is not None and _major_minor(r_version) < (4, 5)
+    python = sys.executable if os.name == "nt" else shlex.quote(sys.executable)
+    return " ".join([python, "-m pip install", *flags, '"rpy2==3.5.17"' if old else '"rpy2>=3.6"'])
+
+
+def _major_minor(version: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in version.split(".")[:2])
+
+
+def _r_versions() -> dict[str, str | None]:
+    home = os.environ.get("R_HOME")
+    rscript = shutil.which("Rscript", path=str(Path(home, "bin")) if home else None)
+    done = _run([rscript, "-e", _VERSIONS, *R_PACKAGES]) if rscript else None
+    names = ["R", *R_PACKAGES]
+    found = done.stdout.split()[-len(names) :] if done and not done.returncode else []
+    if len(found) != len(names):
+        return dict.fromkeys(names)
+    return {name: None if v == "-" else v for name, v in zip(names, found, strict=True)}
+
+
+def _run(command: list[str]) -> subprocess.CompletedProcess[str] | None:
+    try:
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
