@@ -71,7 +71,7 @@ def _to_r(rinterface: Any, value: Any) -> Any:
         return value
     array = np.asarray(value, dtype=float)
     # A plain vector: grf refuses the one-dimensional arrays that numpy2ri makes.
-    vector = rinterface.FloatSexpVector.from_memoryview(memoryview(array.flatten(order="F")))
+    vector = rinterface.FloatSexpVector.from_memoryview(array.flatten(order="F").data)
     if array.ndim == 2:
         vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))
     return vector

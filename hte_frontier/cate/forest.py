@@ -19,7 +19,7 @@ from . import Ites
 from .adjustment import Adjustment
 
 _LEAVES = (5, 15, 40, 100, 250, 600)
-_PILOT_TREES = 40  # in each of two forests a leaf size
+_PILOT_TREES = 80  # for each leaf size
 _BATCH_TREES = 40
 _MOST_ROWS_A_TREE = 25_000
 _CAP = 2.5  # standard deviations of the residuals
@@ -173,20 +173,18 @@ class _Grower:
         """The smallest leaf whose out-of-bag R-loss is within a standard error of the least.
 
         Smallest, since a rule set averages away the noise of small leaves but cannot restore what
-        large ones smooth over. Multiplying the residuals of two small forests gives the loss of
-        a large one, free of their own randomness. Also returns that leaf's ITEs.
+        large ones smooth over. Also returns that leaf's ITEs.
         """
         sample = self._sample
         leaves = [leaf for leaf in _LEAVES if leaf <= max(self._rows_a_tree / 16, 5)][-5:]
-        forests = [self.batches(leaf, _PILOT_TREES) for leaf in leaves for _ in range(2)]
+        forests = [self.batches(leaf, _PILOT_TREES) for leaf in leaves]
         grown = self.grow(forests, sample.outcome, None, "Choosing the forest's leaf size")
-        ites = np.array([own for own, _ in grown]).reshape(len(leaves), 2, -1)
-        residuals = sample.outcome - self._expected - ites * self._surprise
-        losses = residuals.prod(axis=1) * sample.row_weights
+        ites = np.array([own for own, _ in grown])
+        losses = (sample.outcome - self._expected - ites * self._surprise) ** 2 * sample.row_weights
         excess = losses - losses[losses.sum(axis=1).argmin()]
         by_unit = np.array([np.bincount(sample.units, row) for row in excess])
         close = by_unit.mean(axis=1) <= by_unit.std(axis=1) / np.sqrt(sample.n_units)
-        return leaves[close.argmax()], ites[close.argmax()].mean(axis=0)
+        return leaves[close.argmax()], ites[close.argmax()]
 
     def capped(self, pilot: np.ndarray) -> tuple[np.ndarray, float]:
         """The outcome with its extreme residuals capped, and what that takes off the mean effect.

@@ -95,7 +95,8 @@ class Findings:
             return f"{covers}, but could not be tested: {row.note}."
         null = self.threshold
         if row.p_value < self.size:
-            verdict = f"so it is {'above' if row.estimate > self._options['threshold'] else 'below'} {null}"
+            side = "above" if row.estimate > self._options["threshold"] else "below"
+            verdict = f"so it is {side} {null}"
         else:
             verdict = f"which does not show that it {self._differs()} {null}"
         own = f"{covers}. Its effect there is {self._estimate(row)}, {verdict}."
@@ -145,13 +146,11 @@ class Findings:
         )
         ahead, clear = table.ahead.value_counts(), np.sum(table.difference_p_value < self.size)
         return (
-            f"Against {len(table)} policy trees ({self._result.about['tree_solver']}), the best "
-            "rule "
-            f"set of no less support (and at most {self._options['max_complexity']} conditions, "
-            f"where the trees have up to {table.tree_complexity.max()}) has the stronger training mean ITE {trained} times. On held-out "
-            f"rows it is ahead {ahead.get('rule_set', 0)} times and the tree "
-            f"{ahead.get('tree', 0)} "
-            f"times, with an unadjusted p below {self.size:.3g} in {clear}."
+            f"Against {len(table)} policy trees of up to {table.tree_complexity.max()} conditions "
+            f"({self._result.about['tree_solver']}), our best rule set of no less support has the "
+            f"stronger training mean ITE in {trained} cases. On held-out rows it is ahead in "
+            f"{ahead.get('rule_set', 0)} and the tree in {ahead.get('tree', 0)}, with an "
+            f"unadjusted p below {self.size:.3g} in {clear}."
         )
 
     def stability(self) -> str:

@@ -1,0 +1,1 @@
+"""Speed, memory and long simulations. Run one as `python -m benchmarks.NAME`."""

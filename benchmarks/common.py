@@ -1,0 +1,68 @@
+"""What the benchmarks share."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+
+import hte_frontier as hf
+
+
+def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
+    """Parse a flag for each default, and silence the warnings that simulated data would repeat."""
+    parser = argparse.ArgumentParser(description=doc)
+    for name, default in defaults.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
+    warnings.simplefilter("ignore")
+    return parser.parse_args()
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the least time in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def in_parallel(work: Callable[..., Any], tasks: Iterable[tuple]) -> list[Any]:
+    """One process a core, each on one thread."""
+
+    def quietly(*task: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return work(*task)
+
+    return Parallel(-1)(delayed(quietly)(*task) for task in tasks)
+
+
+def installed(module: str) -> bool:
+    """Whether a peer can be imported; says so if it cannot."""
+    found = importlib.util.find_spec(module) is not None
+    if not found:
+        print(f"({module} is not installed, so it is left out)")
+    return found
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    print(f"\n{title}\n{table.round(digits).to_string()}", flush=True)
+
+
+def verdict(claim: str, holds: bool) -> None:
+    print(f"{'met' if holds else 'NOT MET'}: {claim}", flush=True)
+
+
+def job_corps_training() -> tuple[pd.DataFrame, pd.Series]:
+    """The paper's 24 conditions and ITEs on its 5,514 training rows."""
+    data = hf.datasets.load_job_corps(binary=True)
+    data = data[data.train == 1]
+    return data.iloc[:, :24], data.cate

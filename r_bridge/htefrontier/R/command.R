@@ -1,0 +1,85 @@
+# Running the hte-frontier command. Data goes as an .rds file, which keeps factors, NA and labels.
+
+find_command <- function() {
+  named <- getOption("htefrontier.command", Sys.getenv("HTE_FRONTIER_COMMAND", "hte-frontier"))
+  found <- Sys.which(named)
+  if (!nzchar(found)) {
+    stop("The command '", named, "' was not found. Install hte-frontier with pip, then put it on ",
+         "the PATH or give its path in options(htefrontier.command = ).", call. = FALSE)
+  }
+  found
+}
+
+# Returns the lines of standard output. The command's errors and warnings become R's.
+run_command <- function(...) {
+  logs <- c(tempfile(), tempfile())
+  earlier <- Sys.getenv("PYTHONIOENCODING", unset = NA)
+  on.exit({
+    unlink(logs)
+    if (is.na(earlier)) Sys.unsetenv("PYTHONIOENCODING") else Sys.setenv(PYTHONIOENCODING = earlier)
+  })
+  Sys.setenv(PYTHONIOENCODING = "utf-8")
+  status <- system2(find_command(), shQuote(c(...)), stdout = logs[1], stderr = logs[2])
+  said <- readLines(logs[2], encoding = "UTF-8", warn = FALSE)
+  for (line in grep("^Warning: ", said, value = TRUE)) {
+    warning(sub("^Warning: ", "", line), call. = FALSE)
+  }
+  if (status != 0) {
+    ours <- sub("^Error: ", "", grep("^Error: ", said, value = TRUE))
+    stop(paste(if (length(ours)) ours else utils::tail(said, 12), collapse = "\n"), call. = FALSE)
+  }
+  readLines(logs[1], encoding = "UTF-8", warn = FALSE)
+}
+
+LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values")
+
+as_flags <- function(options) {
+  options <- options[!vapply(options, is.null, logical(1))]
+  if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
+    stop("Every option must be named, as in max_length = 2.", call. = FALSE)
+  }
+  spelled <- function(name, value) {
+    if (is.numeric(value)) value <- vapply(value, format, "", digits = 15, scientific = FALSE)
+    if (name %in% LIST_OPTIONS) value <- paste0('"', gsub('"', '""', value), '"')
+    paste0("--", gsub("[_.]", "-", name), "=", paste(value, collapse = ","))
+  }
+  unlist(Map(spelled, names(options), options), use.names = FALSE)
+}
+
+# Calls action(scratch folder, path of the saved data), and tidies up.
+with_saved <- function(data, action) {
+  scratch <- tempfile("htefrontier")
+  dir.create(scratch)
+  on.exit(unlink(scratch, recursive = TRUE))
+  file <- file.path(scratch, "data.rds")
+  saveRDS(as.data.frame(data), file, version = 2, compress = FALSE)
+  action(scratch, file)
+}
+
+read_output <- function(folder, name) {
+  table <- utils::read.csv(file.path(folder, name), encoding = "UTF-8", check.names = FALSE,
+                           na.strings = "")
+  for (column in intersect(c("selected", "proven_optimal"), names(table))) {
+    table[[column]] <- table[[column]] == "True"
+  }
+  table
+}
+
+# Runs `run` or `search`, and returns its main table with the rest as attributes.
+fit <- function(command, data, options, out, table, class) {
+  with_saved(data, function(scratch, file) {
+    folder <- if (is.null(out)) file.path(scratch, "out") else path.expand(out)
+    summary <- run_command(command, file, as_flags(c(options, list(out = folder))))
+    result <- structure(
+      read_output(folder, table),
+      summary = summary,
+      saved = readLines(file.path(folder, "result.json")),
+      class = c(class, "hte_result", "data.frame")
+    )
+    if (command == "run") {
+      attr(result, "frontier") <- read_output(folder, "frontier.csv")
+      attr(result, "trees") <- read_output(folder, "trees.csv")
+    }
+    result
+  })
+}

@@ -1,0 +1,51 @@
+print.hte_result <- function(x, ...) {
+  writeLines(attr(x, "summary"))
+  invisible(x)
+}
+
+# A part of a result is a plain data frame: the summary would describe rows that it lacks.
+`[.hte_result` <- function(x, ...) {
+  attributes(x) <- list(names = names(x), row.names = seq_len(nrow(x)), class = "data.frame")
+  x[...]
+}
+
+predict.hte_result <- function(object, newdata, ...) {
+  choice <- list(...)
+  if (!length(choice) && inherits(object, "hte_frontier")) {
+    stop("Choose a rule set, as with min_share = 0.25.", call. = FALSE)
+  }
+  with_saved(newdata, function(scratch, file) {
+    writeLines(attr(object, "saved"), file.path(scratch, "result.json"))
+    marked <- file.path(scratch, "marked.csv")
+    run_command("apply", scratch, file, as_flags(c(choice, list(out = marked))))
+    utils::read.csv(marked, encoding = "UTF-8", check.names = FALSE)$in_selected == 1
+  })
+}
+
+plot.hte_frontier <- function(x, xlab = "Share of rows", ylab = "Mean ITE", ...) {
+  graphics::matplot(x$share, cbind(x$mean_ite, x$ceiling), type = "l", lty = c(1, 3), lwd = 2:1,
+                    col = 1, xlab = xlab, ylab = ylab, ...)
+  falling <- x$mean_ite[1] >= x$mean_ite[nrow(x)]
+  graphics::legend(if (falling) "topright" else "bottomright", c("Rule sets", "Ceiling"),
+                   lty = c(1, 3), lwd = 2:1, bty = "n")
+  invisible(x)
+}
+
+plot.hte_analysis <- function(x, xlab = "Share of held-out rows", ylab = "Held-out effect", ...) {
+  limits <- range(x$conf_low, x$conf_high, x$estimate, na.rm = TRUE)
+  shapes <- ifelse(x$selected, 8, ifelse(x$kind == "policy_tree", 2, 16))
+  graphics::plot(x$test_share, x$estimate, ylim = limits, pch = shapes, xlab = xlab, ylab = ylab, ...)
+  graphics::segments(x$test_share, x$conf_low, y1 = x$conf_high)
+  graphics::abline(h = x$estimate[x$kind == "everyone"], lty = 3)
+  graphics::legend("topright", c("Rule set", "Selected", "Policy tree", "ATE"),
+                   pch = c(16, 8, 2, NA), lty = c(NA, NA, NA, 3), bty = "n")
+  invisible(x)
+}
+
+as_r_expression <- function(rule_set) {
+  if (inherits(rule_set, "hte_analysis")) rule_set <- rule_set$rule_set[rule_set$selected]
+  if (!is.character(rule_set) || length(rule_set) != 1) {
+    stop("Give one rule set's text, or the result of hte_analyze.", call. = FALSE)
+  }
+  str2lang(run_command("export", as_flags(list(to = "r", rule = rule_set))))
+}

@@ -1,0 +1,72 @@
+library(htefrontier)
+
+if (!nzchar(Sys.which(Sys.getenv("HTE_FRONTIER_COMMAND", "hte-frontier")))) {
+  message("Skipped: the hte-frontier command is not installed.")
+  quit(status = 0)
+}
+
+fails_with <- function(code, pattern) {
+  grepl(pattern, tryCatch({ code; "no error" }, error = conditionMessage))
+}
+
+set.seed(1)
+n <- 1200
+study <- data.frame(
+  `home, region` = factor(sample(c("north", "it's $outh", NA), n, TRUE, c(4, 4, 1))),
+  school = factor(sample(c("low", "mid", "high"), n, TRUE), c("low", "mid", "high"), ordered = TRUE),
+  age = ifelse(runif(n) < 0.1, NA, sample(16:25, n, TRUE)),
+  check.names = FALSE
+)
+study$sex <- structure(sample(c(1, 2), n, TRUE), labels = c(man = 1, woman = 2), label = "Sex",
+                       class = c("haven_labelled", "vctrs_vctr", "double"))
+truth <- study$`home, region` %in% "it's $outh" & study$school > "low" | unclass(study$sex) == 2 & is.na(study$age)
+truth <- as.vector(truth)
+
+# Factors, NA and labels arrive, and the rule set comes back with the same meaning.
+frontier <- find_frontier(study, as.numeric(truth), effort = 0.1)
+best <- frontier$rule_set[1]
+labelled <- study
+labelled$sex <- c("man", "woman")[unclass(study$sex)]
+stopifnot(
+  is.data.frame(frontier), identical(class(frontier[1:2, ]), "data.frame"),
+  frontier$support[1] == sum(truth), frontier$complexity[1] == 4,
+  grepl('sex = "woman"', best, fixed = TRUE), grepl('in ("mid", "high")', best, fixed = TRUE),
+  identical(predict(frontier, study, min_share = 0.05), truth),
+  identical(eval(as_r_expression(best), labelled), truth),
+  fails_with(find_frontier(study, 1:2), "2 values for 1200 rows"),
+  fails_with(predict(frontier, study["age"], min_share = 0.05), "is not in the data")
+)
+
+covariates <- names(study)
+study$w <- rbinom(n, 1, 0.5)
+study$y <- 3 * truth * study$w + rnorm(n)
+study$train <- rep(c(1, 1, 0), length.out = n)
+result <- hte_analyze(study, "y", "w", covariates, train = "train", n_trees = 40, effort = 0.05)
+rows <- predict(result, study) & study$train == 0
+welch <- t.test(study$y[rows & study$w == 1], study$y[rows & study$w == 0])
+grDevices::pdf(NULL)
+stopifnot(
+  sum(result$selected) == 1,
+  all.equal(c(result$conf_low, result$conf_high)[result$selected], as.vector(welch$conf.int)),
+  any(grepl("The effect differs", utils::capture.output(print(result)))),
+  identical(plot(result), result), identical(plot(frontier), frontier),
+  fails_with(hte_analyze(study, "y", "w", "nothing"), "'nothing' is not in the data")
+)
+
+if (requireNamespace("grf", quietly = TRUE)) {
+  numeric <- data.frame(a = rnorm(n), b = rbinom(n, 1, 0.5), w = study$w)
+  numeric$y <- 2 * numeric$b * numeric$w + rnorm(n)
+  first <- study$train == 1
+  forest <- grf::causal_forest(numeric[first, c("a", "b")], numeric$y[first], numeric$w[first],
+                               W.hat = 0.5, num.trees = 200, seed = 1)
+  everyone <- utils::tail(find_frontier(forest, effort = 0.05)$mean_ite, 1)
+  tested <- suppressWarnings(hte_analyze(forest, "y", "w", held_out = numeric[!first, ], effort = 0.05))
+  stopifnot(
+    all.equal(everyone, mean(predict(forest)$predictions)),
+    tested$rule_set[tested$selected] == "(b = 1)",
+    tested$test_support[tested$kind == "everyone"] == sum(!first),
+    fails_with(hte_analyze(forest, "y", "w"), "pass held_out")
+  )
+} else {
+  message("Skipped the tests of fitted forests: grf is not installed.")
+}
