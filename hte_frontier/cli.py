@@ -54,13 +54,13 @@ def demo(
     if study == "legislators":
         progress.say(
             "Legislators answer fewer emails when the sender lives outside their district "
-            "(Broockman 2013).\nWhose replies fall most?\n"
+            "(Broockman 2013).\nAmong up to a tenth of them, whose replies fall least?\n"
         )
         data, covariates = hf.datasets.load_legislators(), hf.datasets.LEGISLATORS_COVARIATES
         roles: dict[str, Any] = {
             "outcome": "responded",
             "treatment": "treat_out",
-            "direction": "lower",
+            "budget": 0.1,
         }
     else:
         progress.say("The National Job Corps Study: whose weekly earnings rise most?\n")

@@ -25,9 +25,11 @@ class RWarning(UserWarning):
 def _session() -> tuple[Any, Any]:
     """rpy2's low-level interface, which no converter of the user's can alter, and our R code."""
     try:
-        from rpy2 import rinterface
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Environment variable")  # R sets some on every start
+            from rpy2 import rinterface
 
-        rinterface.initr()
+            rinterface.initr()
     except Exception as error:  # rpy2 fails in many ways when R is absent or of another version
         steps = [f"{f.name} {f.problem}: {f.remedy}" for f in diagnose() if f.problem]
         raise RBridgeError(

@@ -1,10 +1,16 @@
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+import hte_frontier as hf
+from hte_frontier.cli import main
+
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -45,3 +51,59 @@ def rscript(tmp_path_factory):
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def trial():
+    """A simulated study. Tests must not change it."""
+    return hf.simulate.trial(n=2000, seed=1)
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """`analyze` on a table like `trial`, with a small forest and search."""
+
+    def analyze(data, **options):
+        covariates = ["age", "female", "has_child", "region", "schooling", "income"]
+        roles = {"outcome": "Y", "treatment": "W", "covariates": covariates}
+        forest = {} if {"ite", "cate"} & set(options) else {"n_trees": 40, "min_leaf": 10}
+        small = {"effort": 0.02, "tree_depths": (2,), **forest}
+        return hf.analyze(data, **roles | small | options)
+
+    return analyze
+
+
+@pytest.fixture(scope="session")
+def result(trial, quick):
+    return quick(trial, stability=2, repeats=2)
+
+
+@pytest.fixture(scope="session")
+def saved(result, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    result.save(folder)
+    return folder
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command in this process; returns its status, output and errors."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["hte-frontier", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def r_package(rscript):
+    """Skips unless rpy2 and the R package are installed."""
+
+    def require(name):
+        pytest.importorskip("rpy2", reason="rpy2 is not installed")
+        rscript("", [name])
+
+    return require

@@ -15,6 +15,7 @@ from ..errors import InputError, warn
 from ..splitting import folds
 from . import Ites
 from .adjustment import Adjustment
+from .features import Encoder
 
 _FOLDS = 5
 
@@ -27,7 +28,7 @@ class CrossFitted:
     seed: int
 
     def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
-        sample, features, name = training.sample, training.features, type(self.estimator).__name__
+        sample, name = training.sample, type(self.estimator).__name__
         accepted = inspect.signature(self.estimator.fit).parameters
         open_ended = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
         extras = {}
@@ -42,7 +43,8 @@ class CrossFitted:
         if np.ptp(sample.propensity) > 0:
             warn(f"{name} is not told the design's propensity. The held-out tests still use it.")
         fold = folds(sample, _FOLDS, np.random.default_rng([self.seed, 3]))
-        new = training.encoder.complete(new_covariates)
+        encode = Encoder(training.covariates, drop_first=True).complete
+        features, new = encode(training.covariates), encode(new_covariates)
         own, predicted = np.empty(len(sample)), []
         with progress.stage(f"Fitting {name}") as advance:
             for left_out in np.unique(fold):

@@ -17,7 +17,8 @@ class Encoder:
     Numbers, dates and ordered categories stay one column; other categories become dummies.
     """
 
-    def __init__(self, training: pd.DataFrame) -> None:
+    def __init__(self, training: pd.DataFrame, *, drop_first: bool = False) -> None:
+        """`drop_first` leaves out one level of each category, as an unpenalized regression needs."""
         self._levels: dict[str, list[float | str]] = {}
         for name in training.columns:
             cells = read_cells(training[name])
@@ -29,7 +30,8 @@ class Encoder:
                         f"{_DUMMIES} most frequent."
                     )
                 common = np.sort(used[np.argsort(-counts, kind="stable")[:_DUMMIES]])
-                self._levels[name] = [cells.levels[int(i)] for i in common[int(len(used) == 2) :]]
+                skip = len(used) == 2 or (drop_first and len(used) > 1)
+                self._levels[name] = [cells.levels[int(i)] for i in common[int(skip) :]]
         self._names = list(training.columns)
         columns = self.with_missing(training).T
         finite = [column[np.isfinite(column)] for column in columns]

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
+import warnings
 from typing import Any
 
+import joblib
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
@@ -12,6 +16,12 @@ from threadpoolctl import ThreadpoolController
 _BOOST_FROM = 1_000  # rows
 _MOST_ROWS = 100_000  # for one fit
 _THREADS = ThreadpoolController()
+
+# The booster counts physical cores, and where that fails (as on Windows without wmic) joblib
+# prints a warning and a traceback, once. One thread is used here anyway.
+with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
+    warnings.simplefilter("ignore")
+    joblib.cpu_count(only_physical_cores=True)
 
 
 class CrossFit:

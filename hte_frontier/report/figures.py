@@ -28,6 +28,7 @@ from .rendering import (
     legend,
     render,
     share_axis,
+    width_of,
 )
 from .summary import rule_lines
 
@@ -82,7 +83,7 @@ def _frontier(result: Result, ax: Axes | None) -> Axes:
         )
     _shortlist(ax, result.tidy(), "train_mean_ite", "o", "Shortlist")
     label(ax, "Share of training rows", "Mean ITE")
-    legend(ax, 3)
+    legend(ax)
     return ax
 
 
@@ -122,7 +123,7 @@ def _boxes(result: Result, ax: Axes | None) -> Axes:
                 ha="center",
                 va="bottom",
                 fontsize=SMALL,
-                rotation=90 if room < 0.06 else 0,
+                rotation=90 if room * width_of(ax) < 0.24 else 0,
             )
     ax.plot(
         boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"
@@ -195,7 +196,7 @@ def _power(result: Result, ax: Axes | None) -> Axes:
     ax.set_ylim(0, 1.05)
     share_axis(ax)
     label(ax, "Share of training rows", "Forecast power")
-    legend(ax, 3)
+    legend(ax)
     return ax
 
 
@@ -237,7 +238,7 @@ def _estimates(result: Result, ax: Axes | None) -> Axes:
     ax.locator_params(axis="x", nbins=5)
     outcome = textwrap.fill(f"Held-out effect on {findings.outcome}", 44)
     label(ax, f"{outcome}\n({findings.level} intervals)")
-    legend(ax, 3)
+    legend(ax)
     return ax
 
 
@@ -252,7 +253,7 @@ def _stability(result: Result, ax: Axes | None) -> Axes:
         np.array([n.count("\n") + 1.6 for n in names])[fitting],
     )
     places = np.cumsum(heights) - heights / 2
-    for inside, colour, name in ((True, BLUE, "In the selected rule set"), (False, PALE, "Other")):
+    for inside, colour, name in ((True, BLUE, "Selected uses it"), (False, PALE, "Other")):
         rows = (shown.in_selected == inside).to_numpy()
         ax.barh(
             places[rows],
@@ -268,8 +269,7 @@ def _stability(result: Result, ax: Axes | None) -> Axes:
     share_axis(ax)
     label(
         ax,
-        f"Refits that use the variable\n(members overlap {found.overlap:.0%}; chance "
-        f"{found.chance:.0%})",
+        f"Refits that use it\n(overlap {found.overlap:.0%}; chance {found.chance:.0%})",
     )
     if len(shown):
         legend(ax)

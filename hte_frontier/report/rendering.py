@@ -42,20 +42,29 @@ def share_axis(ax: Axes) -> None:
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
-def legend(ax: Axes, columns: int = 2, **options: Any) -> None:
-    """Above the axes, where it can cover no data."""
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize=SMALL,
-        columnspacing=1.0,
-        handlelength=1.8,
-        borderaxespad=0.2,
-        borderpad=0,
-        **options,
-    )
+def width_of(ax: Axes) -> float:
+    """In inches, as the axes stand before any layout engine moves them."""
+    return ax.get_window_extent().width / ax.figure.dpi
+
+
+def legend(ax: Axes) -> None:
+    """Above the axes, where it can cover no data, in as many columns as fit."""
+    beside = max((t.get_window_extent().width for t in ax.get_yticklabels()), default=0)
+    room = width_of(ax) - max(beside / ax.figure.dpi - 0.4, 0)
+    for columns in (3, 2, 1):
+        drawn = ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=columns,
+            frameon=False,
+            fontsize=SMALL,
+            columnspacing=1.0,
+            handlelength=1.8,
+            borderaxespad=0.2,
+            borderpad=0,
+        )
+        if drawn.get_window_extent().width / ax.figure.dpi <= room:
+            break
 
 
 def render(

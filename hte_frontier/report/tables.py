@@ -94,7 +94,7 @@ def latex(result: Result) -> str:
             r"\begin{table}[htbp]",
             r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{Held-out effects on {latex_text(findings.outcome)}, by subgroup}}",
-            r"\begin{tabular}{lp{\dimexpr\linewidth-210pt\relax}rrrrrr}",
+            r"\begin{tabular}{lp{\dimexpr\linewidth-225pt\relax}rrrrrr}",
             r"\toprule",
             r" & & & \multicolumn{3}{c}{Effect} & \multicolumn{2}{c}{Less the ATE} \\",
             r"\cmidrule(lr){4-6}\cmidrule(l){7-8}",
