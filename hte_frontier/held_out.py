@@ -39,7 +39,8 @@ def run_tests(
     options, ids = plan.inference, list(selection.rule_sets)
     groups = Groups(sample, rows.masks(list(selection.rule_sets.values())), options)
     tests = groups.table(ite, family=(selection.table.kind != "everyone").to_numpy())
-    warn_of_notes(ids, tests.note)
+    # A tree that treats no one is a finding, not a failed test.
+    warn_of_notes(ids, tests.note.where(selection.table.train_share > 0, ""))
     table = selection.table.join(tests)
     pairs = list(combinations(range(len(ids)), 2))
     contrasts = pd.DataFrame(

@@ -19,7 +19,7 @@ from .rules.matching import Rows
 ENOUGH_ROWS = (20, 5)
 _ENOUGH_CLUSTERS = 5
 # What a condition must add to a group's mean ITE, in standard errors of its lead over the ATE.
-_PRICE = 0.012
+_PRICE = 0.015
 # Out of bag the slope is noisy and biased down, so a low one is only half believed.
 _LEAST_SLOPE = 0.4
 

@@ -18,6 +18,7 @@ options(digits = 15)
 show <- function(m, i = 1) cat(sapply(
   m[c("coefficients", "std.error", "df", "p.value", "conf.low", "conf.high")], `[`, i), "\\n")
 d <- read.csv(commandArgs(TRUE))
+ipw <- function(d) d$weight / ifelse(d$W, d$chance, 1 - d$chance)
 """
 
 
@@ -57,7 +58,7 @@ def test_differences_equal_estimatr(rscript, experiment):
 def test_propensities_and_treatment_within_clusters_equal_lm_robust(rscript, experiment):
     data, path = experiment
     code = """
-    show(lm_robust(Y ~ W, d, weights = weight / ifelse(W, chance, 1 - chance), clusters = school), 2)
+    show(lm_robust(Y ~ W, d, weights = ipw(d), clusters = school), 2)
     show(lm_robust(Y ~ within, d, weights = weight, clusters = school), 2)"""
     common = {"outcome": "Y", "weights": "weight", "cluster": "school"}
     tables = [
@@ -73,7 +74,7 @@ def test_propensities_and_treatment_within_clusters_equal_lm_robust(rscript, exp
 def test_the_heterogeneity_test_equals_lm_robust(rscript, experiment, cluster):
     data, path = experiment
     design = ", clusters = school" if cluster else ""
-    code = f"show(lm_robust(Y ~ W * x, d, weights = weight / ifelse(W, chance, 1 - chance){design}), 4)"
+    code = f"show(lm_robust(Y ~ W * x, d, weights = ipw(d){design}), 4)"
     sample = build_study(
         data, Roles("Y", "W", weights="weight", propensity="chance", cluster=cluster)
     ).sample
@@ -107,21 +108,22 @@ def test_power_equals_pwr(rscript):
         )
     )
     code = "\n".join(
-        f'cat(format(pwr.t2n.test({n1}, {n0}, {d}, {size}, alternative = "{side.replace("-", ".")}")$power, digits = 15), "\\n")'
+        f'print(pwr.t2n.test({n1}, {n0}, {d}, {size}, NULL, "{side[:3]}")$power, digits = 15)'
         for d, (n1, n0), size, side in grid
     )
     ours = [
         power.power(d / np.sqrt(1 / n1 + 1 / n0), n1 + n0 - 2, size, side)
         for d, (n1, n0), size, side in grid
     ]
-    np.testing.assert_allclose(ours, numbers(rscript(code, ["pwr"])), atol=1e-8)
+    np.testing.assert_allclose(ours, numbers(rscript(code, ["pwr"]).replace("[1]", "")), atol=1e-8)
 
 
 @pytest.mark.parametrize("design", ["", ", clusters = d$school", ", sample.weights = d$weight"])
 def test_aipw_on_grfs_scores_equals_average_treatment_effect(rscript, experiment, design):
     data, path = experiment
     code = f"""
-    f <- causal_forest(d[c("x", "block")], d$Y, d$W, W.hat = d$chance, num.trees = 200, seed = 1{design})
+    f <- causal_forest(d[c("x", "block")], d$Y, d$W, W.hat = d$chance,
+                       num.trees = 200, seed = 1{design})
     cat(average_treatment_effect(f, subset = d$x > 0), get_scores(f))"""
     theirs = numbers(rscript(SHOW + code, ["grf"], [path]))
     roles = {"cluster": "school"} if "school" in design else {"weights": "weight"} if design else {}
@@ -153,6 +155,7 @@ def test_everyone_equals_r_on_real_designs(
         data, outcome=outcome, treatment=treatment, covariates=data.columns[columns], **ours
     )
     (result.rows.row[~result.rows.train] + 1).to_csv(tmp_path / "rows.csv", index=False)
-    code = f'show(difference_in_means({outcome} ~ {treatment}, get(load("{data_file(name)}"))[d$row, ], {theirs}))'
+    code = f'held <- get(load("{data_file(name)}"))[d$row, ]\n'
+    code += f"show(difference_in_means({outcome} ~ {treatment}, held, {theirs}))"
     expected = numbers(rscript(SHOW + code, ["estimatr"], [tmp_path / "rows.csv"]))
     np.testing.assert_allclose(result.tidy()[FIGURES].iloc[-1], expected, rtol=1e-6)

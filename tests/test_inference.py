@@ -179,7 +179,8 @@ def test_untestable_groups_get_an_empty_cell_and_a_reason(trial):
     assert table.p_value.isna().tolist() == [True, True, True, False, False]
     assert table.vs_ate_p_value.isna().all()
     assert table.note.tolist() == [
-        *["fewer than 2 rows in an arm"] * 2,
+        "it covers no rows",
+        "fewer than 2 rows in an arm",
         "no variance in an arm",
         "too few rows outside the group to compare",
         "",

@@ -111,7 +111,7 @@ def test_one_seed_gives_one_result_for_any_threads_and_input_type(trial, quick):
 
 @pytest.mark.parametrize("cluster", [None, "school"])
 def test_no_ite_comes_from_trees_that_saw_its_unit(quick, monkeypatch, cluster):
-    """With the outcome model held fixed, a unit's outcomes move other units' ITEs but not its own."""
+    """With the outcome model fixed, a unit's outcomes move others' ITEs but not its own."""
     monkeypatch.setattr(
         "hte_frontier.cate.adjustment.Adjustment.expected_outcome",
         property(lambda self: np.zeros(len(self.sample))),
@@ -212,12 +212,12 @@ def test_contributions_and_profiles(trial, quick):
     result = quick(trial, ite=trial.tau, threshold=0.5)
     training, name = trial[result.rows.train], result.tidy().query("selected").id.item()
     assert result.selected == PLANTED
-    parts = result.contributions.query("id == @name").set_index(["rule", "condition"])
+    parts = result.contributions.query(f"id == {name!r}").set_index(["rule", "condition"])
     young = (training.age < 20) & (training.has_child == 0)
     rule = '(age < 20 AND region = "south")'
     assert parts.share[rule, ""] == pytest.approx((young & (training.region == "south")).mean())
     assert parts.mean_ite[rule, 'region = "south"'] == pytest.approx(0.5)
-    top = result.profiles.query("id == @name").iloc[0]
+    top = result.profiles.query(f"id == {name!r}").iloc[0]
     assert (top.covariate, top.others) == ("has_child", 0)
     assert top.members == pytest.approx(training.has_child[PLANTED.covers(training)].mean())
 

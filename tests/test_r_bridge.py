@@ -33,7 +33,8 @@ def test_arrays_errors_and_warnings_cross_the_bridge(r_package):
     r_package("stats")
     rinterface, scope = session._session()
     scope["probe"] = rinterface.evalr(
-        'function(m, say) { if (say == "stop") stop("no good"); warning(say); list(m[2, 3], is.na(m[1, 1])) }'
+        'function(m, say) { if (say == "stop") stop("no good");'
+        "warning(say); list(m[2, 3], is.na(m[1, 1])) }"
     )
     matrix = np.array([[np.nan, 2, 3], [4, 5, 6]])
     with pytest.warns(r_bridge.RWarning, match="R says: careful"):
@@ -90,10 +91,12 @@ def test_grf_equals_the_same_call_in_r(r_package, rscript, trial, quick, tmp_pat
     )
     data.to_csv(tmp_path / "trial.csv", index=False)
     code = """
-    d <- read.csv(commandArgs(TRUE)); X <- as.matrix(d[c("age", "has_child", "income")]); t <- 1:1400
+    d <- read.csv(commandArgs(TRUE))
+    X <- as.matrix(d[c("age", "has_child", "income")]); t <- 1:1400
     f <- causal_forest(X[t, ], d$Y[t], d$W[t], W.hat = 0.5, clusters = d$site[t],
                        sample.weights = d$weight[t], num.trees = 200, seed = 3, num.threads = 1)
-    cat(format(c(predict(f)$predictions, predict(f, X[-t, ])$predictions, get_scores(f)), digits = 17))"""
+    ites <- c(predict(f)$predictions, predict(f, X[-t, ])$predictions)
+    cat(format(c(ites, get_scores(f)), digits = 17))"""
     theirs = np.loadtxt(io.StringIO(rscript(code, ["grf"], [tmp_path / "trial.csv"])))
     design = {"cluster": "site", "weights": "weight", "propensity": 0.5, "train": "train"}
     names = ["age", "has_child", "income"]

@@ -18,7 +18,7 @@ class Encoder:
     """
 
     def __init__(self, training: pd.DataFrame, *, drop_first: bool = False) -> None:
-        """`drop_first` leaves out one level of each category, as an unpenalized regression needs."""
+        """`drop_first` leaves out one level of each category, as plain regressions need."""
         self._levels: dict[str, list[float | str]] = {}
         for name in training.columns:
             cells = read_cells(training[name])

@@ -18,7 +18,7 @@ from ..workers import Workers
 from . import Ites
 from .adjustment import Adjustment
 
-_LEAVES = (5, 15, 40, 100, 250, 600)
+_LEAVES = (5, 12, 30, 70, 200, 500)
 _PILOT_TREES = 80  # for each leaf size
 _BATCH_TREES = 40
 _MOST_ROWS_A_TREE = 25_000
@@ -170,10 +170,10 @@ class _Grower:
         return own, trees.predict(new).ravel() if new is not None and len(new) else np.empty(0)
 
     def choose_leaf(self) -> tuple[int, np.ndarray]:
-        """The smallest leaf whose out-of-bag R-loss is within a standard error of the least.
+        """The leaf size with the least out-of-bag R-loss, and its pilot forest's ITEs.
 
-        Smallest, since a rule set averages away the noise of small leaves but cannot restore what
-        large ones smooth over. Also returns that leaf's ITEs.
+        Leaves stay under a sixteenth of a tree's rows: a rule set averages away the noise of small
+        leaves, but cannot restore what large ones smooth over.
         """
         sample = self._sample
         leaves = [leaf for leaf in _LEAVES if leaf <= max(self._rows_a_tree / 16, 5)][-5:]
@@ -181,10 +181,8 @@ class _Grower:
         grown = self.grow(forests, sample.outcome, None, "Choosing the forest's leaf size")
         ites = np.array([own for own, _ in grown])
         losses = (sample.outcome - self._expected - ites * self._surprise) ** 2 * sample.row_weights
-        excess = losses - losses[losses.sum(axis=1).argmin()]
-        by_unit = np.array([np.bincount(sample.units, row) for row in excess])
-        close = by_unit.mean(axis=1) <= by_unit.std(axis=1) / np.sqrt(sample.n_units)
-        return leaves[close.argmax()], ites[close.argmax()]
+        best = int(losses.sum(axis=1).argmin())
+        return leaves[best], ites[best]
 
     def capped(self, pilot: np.ndarray) -> tuple[np.ndarray, float]:
         """The outcome with its extreme residuals capped, and what that takes off the mean effect.

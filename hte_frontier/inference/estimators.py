@@ -34,6 +34,8 @@ def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     treated, units = sample.treated[rows], sample.units[rows]
     least = min(_distinct(units[treated]), _distinct(units[~treated]))
     if least < 2:
+        if not len(rows):
+            return Estimate(np.nan, None, np.nan, ("it covers no rows",))
         unit = "rows" if sample.cluster is None else "clusters"
         return Estimate(np.nan, None, np.nan, (f"fewer than 2 {unit} in an arm",))
     notes = []

@@ -96,7 +96,7 @@ def _shortlist(ax: Axes, groups: pd.DataFrame, column: str, style: str, name: st
 
 
 def _tree_points(ax: Axes, groups: pd.DataFrame, x: str, y: str, *, filled: bool = True) -> None:
-    trees = groups[groups.kind == "policy_tree"]
+    trees = groups[(groups.kind == "policy_tree") & groups[y].notna()]
     for (_, tree), marker in zip(trees.iterrows(), _TREE_MARKERS, strict=False):
         name = f"Tree, depth {tree.id[1:]}" if filled else None
         face = ORANGE if filled else "none"

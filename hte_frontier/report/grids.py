@@ -46,8 +46,8 @@ def marked(row: Any) -> str:
     return f"{row.id}{'*' * row.selected}"
 
 
-def tests(findings: Findings, *, wide: bool = False) -> Grid:
-    """The held-out tests; `wide` adds the rule text and the intervals."""
+def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -> Grid:
+    """The held-out tests."""
     show = findings.effect
 
     def interval(low: float, high: float) -> str:
@@ -68,9 +68,17 @@ def tests(findings: Findings, *, wide: bool = False) -> Grid:
         "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
         "Power": lambda r: formatter(0.2)(r.power),
     }
-    if not wide:
-        del columns["Rule set"], columns[f"{findings.level} interval"]
+    if not rules:
+        del columns["Rule set"]
+    if not intervals:
+        del columns[f"{findings.level} interval"]
     return Grid.of(findings.groups, columns, ["Group", "Rule set"])
+
+
+def key(findings: Findings) -> Grid:
+    """Each group's rule text, without a header."""
+    groups = findings.groups[findings.groups.kind != "everyone"]
+    return Grid(["", ""], [[marked(row), row.rule_set] for row in groups.itertuples()], ("",))
 
 
 def planning(findings: Findings) -> Grid:
@@ -99,7 +107,7 @@ def trees(result: Result, findings: Findings) -> Grid:
         "Training mean ITE": lambda r: f"{show(r.tree_train_mean_ite)} / {show(r.train_mean_ite)}",
         "Held-out effect": lambda r: f"{show(r.tree_estimate)} / {show(r.estimate)}",
         "Difference (SE)": lambda r: with_error(show, r.difference, r.difference_std_error),
-        "Ahead": lambda r: r.ahead.replace("_", " "),
+        "Ahead": lambda r: r.ahead.replace("rule_set", "rules"),
         "Gain over none": lambda r: f"{show(r.tree_gain_vs_none)} / {show(r.gain_vs_none)}",
         "Gain over all": lambda r: f"{show(r.tree_gain_vs_all)} / {show(r.gain_vs_all)}",
     }

@@ -94,9 +94,6 @@ def as_html(grid: Grid) -> str:
 
 def summarize(result: Result) -> Summary:
     findings = Findings(result)
-    named = [
-        [grids.marked(r), r.rule_set] for r in findings.groups.itertuples() if r.kind != "everyone"
-    ]
     chosen = [["", findings.selected.rule_set]] if findings.selected.kind != "everyone" else []
     blocks: list[str | Grid] = [
         " ".join(findings.opening()),
@@ -105,7 +102,7 @@ def summarize(result: Result) -> Summary:
         findings.selected_test(),
         findings.family(),
         grids.tests(findings),
-        Grid(["", ""], named, ("",)),
+        grids.key(findings),
         "* selected. R: rule set. T: policy tree of that depth. Share, mean ITE and effect are on "
         "held-out rows; the mean ITE is the model's prediction, and only the effect is evidence.",
         findings.trees(),

@@ -121,7 +121,7 @@ def _markdown_text(item: str) -> str:
 
 def markdown(result: Result) -> str:
     findings = Findings(result)
-    grid = grids.tests(findings, wide=True)
+    grid = grids.tests(findings, intervals=True, rules=True)
     rule = [":--" if name in grid.words else "--:" for name in grid.header]
     rows = [grid.header, rule, *(list(map(_markdown_text, row)) for row in grid.rows)]
     table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
