@@ -63,7 +63,7 @@ def opened(browser, folder, width):
 def test_the_report_in_a_browser(browser, result, saved, width):
     page, events = opened(browser, saved, width)
     chosen = result.tidy().query("selected").iloc[0]
-    assert page.inner_text("h1") == "The effect differs between groups."
+    assert page.inner_text("h1") == "Evidence of heterogeneity: the effect varies."
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 6
     assert page.inner_text("#point-about").startswith(chosen.id)

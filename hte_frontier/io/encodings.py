@@ -78,6 +78,12 @@ def _code_page(path: Path, sample: bytes) -> tuple[str, int]:
     guess = from_bytes(sample).best()
     hint = f", perhaps --encoding {guess.encoding}" if guess and not mixed else ""
     raise InputError(
-        "The file is not UTF-8 throughout, and does not say what it is. Save it as UTF-8, or give "
-        f"its code page with --encoding{hint}."
+        f"Line {_first_bad_line(path)} is not UTF-8, and the file does not say what it is. Save it "
+        f"as UTF-8, or give its code page with --encoding{hint}."
     )
+
+
+def _first_bad_line(path: Path) -> int:
+    with path.open("rb") as stream:
+        lines = enumerate(stream, 1)
+        return next(n for n, line in lines if line.decode(errors="ignore").encode() != line)

@@ -38,7 +38,7 @@ class Findings:
         if np.isnan(p_value):
             return "Heterogeneity could not be tested."
         if p_value < self.size:
-            return "The effect differs between groups."
+            return "Evidence of heterogeneity: the effect varies."
         return "No evidence of heterogeneity."
 
     def heterogeneity(self) -> str:

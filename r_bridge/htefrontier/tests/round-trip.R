@@ -48,7 +48,7 @@ grDevices::pdf(NULL)
 stopifnot(
   sum(result$selected) == 1,
   all.equal(c(result$conf_low, result$conf_high)[result$selected], as.vector(welch$conf.int)),
-  any(grepl("The effect differs", utils::capture.output(print(result)))),
+  any(grepl("Evidence of heterogeneity", utils::capture.output(print(result)))),
   identical(plot(result), result), identical(plot(frontier), frontier),
   fails_with(hte_analyze(study, "y", "w", "nothing"), "'nothing' is not in the data")
 )

@@ -1,0 +1,159 @@
+"""The search on the paper's Job Corps problem: quality, time, and the main kernel's speed.
+
+--published names a CSV of the author's notebook results, with columns alpha, support and mean_ite.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from math import comb
+
+import numpy as np
+import pandas as pd
+from numba import njit
+
+import hte_frontier as hf
+from hte_frontier.compiling import add_at
+from hte_frontier.rules.conditions import build_conditions
+from hte_frontier.search import score_kernels
+from hte_frontier.search.job_kernels import TABLE
+from hte_frontier.search.jobs import Menu
+from hte_frontier.search.problem import Limits, Problem
+
+from . import peers
+from .common import installed, job_corps_training, options, show, timed, verdict
+
+_SETUP = "import hte_frontier as hf, time; d = hf.simulate.continuous(); X = d.iloc[:, :10]\n"
+
+
+def frontiers(X: pd.DataFrame, ite: pd.Series, published: pd.DataFrame | None) -> float:
+    hf.find_frontier(X, ite, effort=0.01)
+    runs = [timed(partial(hf.find_frontier, X, ite, seed=seed)) for seed in range(10)]
+    table = pd.DataFrame(
+        [(f.lift_area(), len(f), s) for f, s in runs], columns=["lift area", "points", "seconds"]
+    )
+    show("Default effort, by seed", table, 4)
+    verdict("lift area at least 7.745 for every seed", table["lift area"].min() >= 7.745)
+    if published is not None:
+        # One published group is under the default floor of 1%; a larger group still beats it.
+        best = [
+            [t[t.support >= n].mean_ite.max() for n in published.support]
+            for t in (f.tidy() for f, _ in runs)
+        ]
+        verdict(
+            "no published point is above a frontier",
+            (np.array(best) >= published.mean_ite.to_numpy() - 1e-9).all(),
+        )
+    efforts = {e: timed(partial(hf.find_frontier, X, ite, effort=e)) for e in (0.01, 0.1, 10)}
+    show(
+        "By effort",
+        pd.DataFrame(
+            {e: (f.lift_area(), s) for e, (f, s) in efforts.items()}, ["lift area", "seconds"]
+        ),
+        4,
+    )
+    return float(table.seconds.median())
+
+
+def annealer(X: pd.DataFrame, ite: pd.Series, published: pd.DataFrame) -> None:
+    theirs = (
+        (published.support / len(X)) ** published.alpha
+        * (published.mean_ite - ite.min())
+        / np.ptp(ite)
+    )
+    runs, seconds = timed(lambda: [hf.anneal(X, ite, alpha=alpha) for alpha in published.alpha])
+    ratios = np.array([run.objective for run in runs]) / theirs
+    print(
+        f"\nanneal: {seconds / len(runs):.2f} s an alpha; objective over the published one from "
+        f"{ratios.min():.6f} to {ratios.max():.4f}"
+    )
+    verdict(f"at least the published objective at all {len(runs)} alphas", ratios.min() >= 1 - 1e-9)
+
+
+@njit
+def _bare_adds(table: np.ndarray, cells: np.ndarray, times: int) -> None:
+    for _ in range(times):
+        for cell in cells:
+            add_at(table, cell, 1 + 1j)
+
+
+def kernel_speed(X: pd.DataFrame, ite: pd.Series) -> None:
+    """The table kernel against a loop of nothing but adds, to known cells of a table as large."""
+    problem = Problem(build_conditions(X), ite.to_numpy(), np.ones(len(X)), Limits(3, 10))
+    data, features, width = problem.data, problem.splits.astype(np.int32), len(problem.splits)
+    candidates, flags = (
+        Menu(problem, width=width).candidates[TABLE],
+        np.zeros(len(data.pairs), np.uint64),
+    )
+    score_kernels.flag_rows(
+        data.everyone, data.bits, features, data.opposite, flags, candidates.names.copy()
+    )
+    table, cells = np.zeros(width + comb(width + 1, 3), complex), np.empty(192 + width**2, np.int64)
+    adds, seconds = timed(
+        lambda: score_kernels.fill_table(
+            flags.copy(), data.pairs, width, 3, candidates.steps, cells, table
+        ),
+        2000,
+    )
+    known = np.random.default_rng(0).integers(len(table), size=4096).astype(np.uint16)
+    limit = timed(lambda: _bare_adds(table, known, 100), 200)[1] / (100 * len(known))
+    print(
+        f"\nTable kernel: {seconds * 1e6:.0f} microseconds a pass, {seconds / adds * 1e9:.2f} ns "
+        "an add; "
+        f"bare adds take {limit * 1e9:.2f} ns, so it runs at {limit * adds / seconds:.0%} of the "
+        "limit"
+    )
+
+
+def first_run_and_ctrl_c() -> None:
+    code = _SETUP + (
+        "def once(): t = time.time(); hf.find_frontier(X, d.tau, effort=0.01); hf.policy_tree(X, "
+        "d.tau); return time.time() - t\n"
+        "print(once() - once())"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        seconds = float(
+            subprocess.check_output(
+                [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )
+        )
+    verdict(f"first-time compilation under 20 s ({seconds:.1f} s)", seconds < 20)
+    code = (
+        _SETUP
+        + "import signal; signal.signal(2, signal.default_int_handler)\n"
+        + "hf.find_frontier(X, d.tau, effort=1000)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.DEVNULL) as process:
+        time.sleep(20)
+        process.send_signal(signal.SIGINT)
+        seconds = timed(process.wait)[1]
+    verdict(f"Ctrl-C ends a search of effort 1000 within 2 s ({seconds:.1f} s)", seconds < 2)
+
+
+def main() -> None:
+    given = options(__doc__, published="")
+    X, ite = job_corps_training()
+    published = pd.read_csv(given.published) if given.published else None
+    seconds = frontiers(X, ite, published)
+    if published is not None:
+        annealer(X, ite, published)
+    kernel_speed(X, ite)
+    first_run_and_ctrl_c()
+    if installed("subgroup_rulesets"):
+        mining = timed(lambda: peers.authors_package(X, ite, []))[1]
+        each = (
+            timed(lambda: peers.authors_package(X, ite, [0.02, 0.05, 0.1, 0.5]))[1] - mining
+        ) / 4
+        print(f"\nThe author's package: {mining:.0f} s to mine and {each:.1f} s an alpha (4 timed)")
+        ratio = (mining + 48 * each) / seconds
+        verdict(f"1,000 times faster than its 48 runs ({ratio:,.0f} times)", ratio >= 1000)
+
+
+if __name__ == "__main__":
+    main()
