@@ -32,8 +32,8 @@ def planted(n: int, width: int) -> tuple[pd.DataFrame, np.ndarray]:
     for j in range(width):
         columns[f"x{j}"] = makers[j % 4]()
     X = pd.DataFrame(columns, copy=False)
-    high = hf.RuleSet.parse(SIMPLE).covers(X) | ((X.x6 + X.x10 + X.x14) % 2 == 0).to_numpy()
-    return X, 3.0 * high + rng.normal(size=n)
+    even = (X.x6 + X.x10 + X.x14) % 2 == 0
+    return X, np.where(hf.RuleSet.parse(SIMPLE).covers(X), 4.0, 3.0 * even) + rng.normal(size=n)
 
 
 def run(n: int, width: int) -> dict[str, float]:

@@ -291,6 +291,18 @@ def test_values_that_are_easily_misread():
     assert hf.RuleSet.parse('zip = "01234"').covers(table).tolist() == [True, False, False]
 
 
+def test_a_row_of_missing_values_is_data_and_a_blank_row_is_not():
+    with pytest.warns(hf.HTEFrontierWarning, match="1 blank rows"):
+        table = hf.read_table(io.StringIO("a,b\n1,2\nNA,NA\n\n3,4\n"))
+    np.testing.assert_array_equal(table.a, [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(("late", "value"), [("2,5", 2.5), ("1.234", 1234), ("NA", np.nan)])
+def test_a_cell_unlike_the_first_hundreds_is_still_read_right(late, value):
+    table = hf.read_table(io.StringIO("a;b\n" + "1;0,25\n" * 500 + f"{late};1\n"))
+    np.testing.assert_array_equal(table.a[-2:], [1, value])
+
+
 def test_one_stray_word_among_decimal_commas_is_named(study, outcome_of):
     data = spelled(study, "income", german)
     data.loc[5, "income"] = "k.A."

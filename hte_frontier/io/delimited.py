@@ -1,21 +1,24 @@
-"""CSV and its relatives, as columns of text."""
+"""CSV and its relatives, as columns of plain numbers or of text."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from ..errors import InputError, warn
 from .encodings import inspect
-from .layout import data_rows, find_header
+from .layout import blank_rows, data_rows, find_header
 from .settings import ReadOptions
+from .spellings import MISSING, plain_mark
 
 # In order of preference: a decimal comma can look like a delimiter, but never the reverse.
 _DELIMITERS = "\t;|,"
@@ -24,8 +27,8 @@ _SAMPLE_ROWS = 200
 
 def read_delimited(
     path: Path, options: ReadOptions
-) -> tuple[list[str], list[pa.ChunkedArray], str]:
-    """The column names, the columns, and the delimiter."""
+) -> tuple[list[str], list[pa.ChunkedArray], str, str]:
+    """The names, the columns, the delimiter, and the decimal mark of columns read as numbers."""
     encoding, quotes = inspect(path, options.encoding)
     with path.open(encoding=encoding, newline="") as stream:
         lines = stream.read(2**22).splitlines(keepends=True)
@@ -40,13 +43,23 @@ def read_delimited(
     body = [row for row in rows[header + 1 :] if len(row) > 1]
     if body and all(len(row) == len(names) + 1 for row in body):
         names = _one_name_short(names, body)
-    columns = None
+    columns, mark = None, ""
     if quotes % 2 == 0 and not padded:
-        columns = _read_regular(path, encoding, delimiter, records[header][0], len(names), quotes)
+        layout = (
+            arrow_csv.ReadOptions(
+                column_names=[str(index) for index in range(len(names))],
+                skip_rows=records[header][0],
+                encoding=encoding.removesuffix("-sig"),
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+            ),
+        )
+        columns, mark = _read_regular(path, layout, body, options)
     if columns is None:
         rest = islice(_records(path, encoding, delimiter, padded), header + 1, None)
         columns = _read_ragged(rest, len(names))
-    return names, data_rows(columns), delimiter
+    return names, data_rows(columns), delimiter, mark
 
 
 def _sniff(lines: list[str]) -> str:
@@ -100,24 +113,33 @@ def _one_name_short(names: list[str], body: list[list[str]]) -> list[str]:
 
 
 def _read_regular(
-    path: Path, encoding: str, delimiter: str, skipped: int, width: int, quotes: int
-) -> list[pa.ChunkedArray] | None:
-    """The fast way; None unless every row has the header's number of fields."""
-    names = [str(index) for index in range(width)]
-    try:
-        table = arrow_csv.read_csv(
-            pa.OSFile(str(path)),
-            arrow_csv.ReadOptions(
-                column_names=names, skip_rows=skipped, encoding=encoding.removesuffix("-sig")
-            ),
-            arrow_csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-            ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    path: Path, layout: tuple[Any, Any], sample: list[list[str]], options: ReadOptions
+) -> tuple[list[pa.ChunkedArray] | None, str]:
+    """The fast way; None unless every row has the header's number of fields.
+
+    Columns that start with plain numbers are converted as they are read. If any of them holds
+    something else further down, all are read again as text.
+    """
+    names, missing = layout[0].column_names, [*MISSING, *options.na_values]
+    full = [row for row in sample if len(row) == len(names)]
+    marks = [
+        plain_mark([row[j] for row in full if row[j] not in missing], options.decimal)
+        for j in range(len(names))
+    ]
+    decimal = next(filter(None, marks), "")
+    kinds: dict[str | None, Any] = {decimal: pa.float64(), "": pa.int64()}
+    for types, mark in ((kinds, decimal), ({}, "")):
+        converting = arrow_csv.ConvertOptions(
+            column_types={n: types.get(m, pa.string()) for n, m in zip(names, marks, strict=True)},
+            null_values=missing,
+            decimal_point=mark or ".",
         )
-    except pa.ArrowInvalid:
-        return None
-    return table.columns
+        with contextlib.suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as file:
+            columns = arrow_csv.read_csv(file, *layout, converting).columns
+            # Once converted, a row of NAs, which is data, looks like a blank row, which is not.
+            if not types or not blank_rows(columns).any():
+                return columns, mark
+    return None, ""
 
 
 def _read_ragged(records: Iterator[tuple[int, list[str]]], width: int) -> list[pa.ChunkedArray]:

@@ -63,15 +63,22 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> int:
     return used[place]
 
 
+def blank_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
+    """Which rows have nothing in any cell."""
+    blank = np.ones(len(columns[0]), dtype=bool)
+    for column in sorted(columns, key=lambda column: pa.types.is_string(column.type)):
+        if not pa.types.is_string(column.type) and not column.null_count:
+            return np.zeros_like(blank)
+        rows = np.flatnonzero(blank)
+        if not len(rows):
+            break
+        blank[rows] = _is_blank(column if len(rows) == len(blank) else column.take(rows))
+    return blank
+
+
 def data_rows(columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
     """The columns without blank rows, and without footnotes or a total at the end."""
-    n_rows = len(columns[0])
-    blank = np.ones(n_rows, dtype=bool)
-    for column in columns:
-        rows = np.flatnonzero(blank)
-        if len(rows):
-            blank[rows] = _is_blank(column if len(rows) == n_rows else column.take(rows))
-    used = np.flatnonzero(~blank)
+    n_rows, used = len(columns[0]), np.flatnonzero(~blank_rows(columns))
     end = len(used)
     while end > max(len(used) - _MOST_FOOTNOTES, 1) and len(columns) > 1:
         if not _is_footnote(columns, used[end - 1], used[: end - 1]):
@@ -84,6 +91,8 @@ def data_rows(columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
         return columns
     if end and used[end - 1] == end - 1:
         return [column[:end] for column in columns]
+    if end:
+        warn(f"Passed over {used[end - 1] + 1 - end:,} blank rows among the data.")
     return [column.take(used[:end]) for column in columns]
 
 

@@ -63,7 +63,7 @@ def read_table(
                 kind = format_of(path)
                 if kind == "text" and Path(name).suffix.lower() in _BINARY_SUFFIXES:
                     warn(f"{name!r} is not the format that its name says; it was read as text.")
-                table, mark = _read(path, kind, options)
+                table, typer = _read(path, kind, options)
         except (HTEFrontierError, Warning, MemoryError):
             raise
         except OSError as error:
@@ -73,7 +73,7 @@ def read_table(
                 f"Cannot read {name!r} ({type(error).__name__}: {str(error)[:200]}). It may be "
                 "damaged or cut off; save it again, or give --encoding if it is an old file."
             ) from error
-        frame = _frame(table, Typer(options, mark, kind not in ("text", "workbook")), options)
+        frame = _frame(table, typer, options)
     frame.attrs["notes"] = notes
     frame.attrs["read_options"] = {
         option: list(value) if option == "na_values" else value
@@ -83,8 +83,8 @@ def read_table(
     return frame
 
 
-def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, str | None]:
-    """The file's columns, and its delimiter if it has one."""
+def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, Typer]:
+    """The file's columns, and what will type those that are still text."""
     for option, kinds in (
         ("sheet", ["workbook"]),
         ("r_object", ["rda"]),
@@ -94,15 +94,17 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, str | 
         if getattr(options, option) is not None and kind not in kinds:
             raise InputError(f"{option} does not apply to a {kind} file. Leave it out.")
     if kind == "text":
-        names, columns, delimiter = read_delimited(path, options)
-        return Labelled(names, columns), delimiter
+        names, columns, delimiter, mark = read_delimited(path, options)
+        return Labelled(names, columns), Typer(options, delimiter, mark)
     if kind == "workbook":
         from .workbooks import read_workbook
 
-        return Labelled(*read_workbook(path, options)), None
+        return Labelled(*read_workbook(path, options)), Typer(options)
     if kind == "parquet":
-        return _read_parquet(path), None
-    return (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options), None
+        table = _read_parquet(path)
+    else:
+        table = (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options)
+    return table, Typer(options, typed_file=True)
 
 
 def _read_parquet(path: Path) -> Labelled:
@@ -111,7 +113,7 @@ def _read_parquet(path: Path) -> Labelled:
     with parquet.ParquetFile(path) as file:
         check_width(len(file.schema_arrow))
         _check_distinct(file.schema_arrow.names)
-        frame = file.read().to_pandas(date_as_object=False)
+    frame = pd.read_parquet(path)
     frame = frame.reset_index(drop=not any(frame.index.names))
     return Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
 
@@ -160,7 +162,7 @@ def _frame(table: Labelled, typer: Typer, options: ReadOptions) -> pd.DataFrame:
 def _as_text(column: Any) -> Any:
     """A typed file's text column in the form that `Typer` takes; any other column as it is."""
     if isinstance(column, pd.Series) and pd.api.types.infer_dtype(column, skipna=True) == "string":
-        return pa.chunked_array([column.astype(object).where(column.notna(), None)], pa.string())
+        return pa.table([pa.array(column, from_pandas=True)], ["text"])["text"].cast(pa.string())
     return column
 
 

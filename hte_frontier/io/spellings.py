@@ -48,11 +48,18 @@ class _Ambiguous:
 class Typer:
     """Types the text columns of one file, which share a decimal mark."""
 
-    def __init__(self, options: ReadOptions, delimiter: str | None, typed_file: bool) -> None:
+    def __init__(
+        self,
+        options: ReadOptions,
+        delimiter: str | None = None,
+        marks_seen: str = "",
+        *,
+        typed_file: bool = False,
+    ) -> None:
         self._options, self._delimiter = options, delimiter
         # A format with missing values of its own has no need of words for them.
         self._missing = pa.array([*(MISSING[:1] if typed_file else MISSING), *options.na_values])
-        self._marks_seen: set[str] = set()
+        self._marks_seen = set(marks_seen)
 
     def columns(self, columns: dict[str, Any]) -> dict[str, Any]:
         """The columns, typed. Empties its argument as it goes, to free the text early."""
@@ -61,7 +68,7 @@ class Typer:
             column = columns.pop(name)
             if isinstance(column, pa.ChunkedArray):
                 is_text = pa.types.is_string(column.type)
-                column = self._typed(name, column) if is_text else column.to_numpy()
+                column = self._typed(name, column) if is_text else _as_numpy(column)
                 pa.default_memory_pool().release_unused()
             typed[name] = column
         for name, column in typed.items():
@@ -74,9 +81,10 @@ class Typer:
         plain = self._plain_numbers(column, decimal)
         if plain is not None:
             return plain
-        encoded = pc.dictionary_encode(pc.utf8_trim_whitespace(column)).combine_chunks()
+        encoded = pc.dictionary_encode(column).combine_chunks()
         codes = pc.fill_null(encoded.indices, -1).to_numpy()
-        words = pd.Series(self._blanked(encoded.dictionary), dtype="string[pyarrow]")
+        trimmed = self._blanked(pc.utf8_trim_whitespace(encoded.dictionary))
+        words = pd.Series(trimmed, dtype="string[pyarrow]")
         counts = np.bincount(codes[codes >= 0], minlength=len(words)) * words.notna().to_numpy()
         values = self._numbers(name, words, counts, decimal)
         if isinstance(values, str):
@@ -87,6 +95,8 @@ class Typer:
             values = self._dates(name, words)
         if values is None:
             values = self._labels(name, words, counts)
+        if values.equals(pd.Series(encoded.dictionary, dtype=words.dtype)):
+            return pd.array(column, dtype=words.dtype)
         return values.array.take(codes, allow_fill=True)
 
     def _blanked(self, column: Any) -> Any:
@@ -95,24 +105,15 @@ class Typer:
 
     def _plain_numbers(self, column: pa.ChunkedArray, decimal: str | None) -> np.ndarray | None:
         """The usual case, quickly: numbers as a program writes them."""
-        start = pc.drop_null(self._blanked(column[:1000]))
-        if not len(start) or not pc.all(pc.match_substring_regex(start, _PLAIN)).as_py():
-            return None
-        pointed = pc.any(pc.match_substring_regex(start, "[.eE]")).as_py()
-        doubtful = pc.all(pc.match_substring_regex(start, _EITHER_WAY)).as_py()
-        if pc.any(pc.match_substring_regex(start, r"^0\d+$")).as_py():
-            return None
-        if pointed and (doubtful or decimal == ","):
+        mark = plain_mark(pc.drop_null(self._blanked(column[:200])).to_pylist(), decimal)
+        if mark not in ("", "."):
             return None
         try:
-            numbers = pc.cast(self._blanked(column), pa.float64() if pointed else pa.int64())
+            numbers = pc.cast(self._blanked(column), pa.float64() if mark else pa.int64())
         except pa.ArrowInvalid:
             return None
-        if pointed:
-            self._marks_seen.add(".")
-        elif numbers.null_count and pc.max(pc.abs(numbers)).as_py() > 2**53:
-            return None
-        return np.array(numbers)  # a copy that NumPy owns and the user may write to
+        self._marks_seen.update(mark)
+        return _as_numpy(numbers)
 
     def _numbers(
         self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
@@ -215,9 +216,10 @@ class Typer:
         """Labels that differ only in case or spacing take their most frequent spelling."""
         if not self._options.needs(name) or len(words) > 100_000:
             return words
-        by_frequency = words.iloc[np.lexsort((words.fillna("").to_numpy(str), -counts))].dropna()
+        totals = pd.Series(counts).groupby(words).transform("sum").fillna(0)
+        by_frequency = words.iloc[np.lexsort((words.fillna("").to_numpy(object), -totals))].dropna()
         usual = by_frequency.groupby(by_frequency.map(fold)).transform("first")
-        changed = usual.index[usual != by_frequency]
+        changed = by_frequency[usual != by_frequency].drop_duplicates().index
         if len(changed):
             pairs = [f"{words[i]!r} as {usual[i]!r}" for i in changed[:4]]
             warn(
@@ -229,6 +231,25 @@ class Typer:
     def _refuse(self, name: str, problem: str) -> None:
         if self._options.needs(name):
             raise InputError(f"Column {name!r} {problem}{'.' * problem[-1].isalpha()}")
+
+
+def plain_mark(cells: list[str], decimal: str | None) -> str | None:
+    """The decimal mark ("" for whole numbers) if these cells are plain numbers beyond doubt."""
+    joined = "".join(cells)
+    mark = "," if "," in joined else "." if re.search("[.eE]", joined) else ""
+    plain = re.compile(_PLAIN.replace(r"\.", ",") if mark == "," else _PLAIN, re.ASCII)
+    if not cells or not all(map(plain.fullmatch, cells)):
+        return None
+    if any(re.fullmatch(r"0\d+|-?\d{16,}", cell) for cell in cells):
+        return None
+    doubtful = all(re.match(_EITHER_WAY, cell) for cell in cells)
+    return None if mark and (doubtful if decimal is None else decimal != mark) else mark
+
+
+def _as_numpy(numbers: pa.ChunkedArray) -> np.ndarray:
+    """An array of the user's own to write to; Arrow's buffers are read-only."""
+    chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in numbers.chunks]
+    return np.concatenate(chunks) if chunks else np.empty(0)
 
 
 def _matches(words: pd.Series, pattern: str) -> np.ndarray:

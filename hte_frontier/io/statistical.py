@@ -39,8 +39,12 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         "sas": pyreadstat.read_sas7bdat,
         "xport": pyreadstat.read_xport,
     }[kind]
-    check_width(reader(str(path), metadataonly=True, encoding=options.encoding)[1].number_columns)
-    frame, meta = reader(str(path), dates_as_pandas_datetime=True, encoding=options.encoding)
+    meta = reader(str(path), metadataonly=True, encoding=options.encoding)[1]
+    check_width(meta.number_columns)
+    if kind == "stata":
+        frame = _stata_rows(path, options.encoding)
+    else:
+        frame, meta = reader(str(path), dates_as_pandas_datetime=True, encoding=options.encoding)
     value_labels = dict(meta.variable_value_labels)
     catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
     if kind == "sas" and (catalog := next(filter(Path.exists, catalogs), None)):
@@ -53,6 +57,22 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         value_labels,
         {name for name, measure in meta.variable_measure.items() if measure == "ordinal"},
     )
+
+
+def _stata_rows(path: Path, encoding: str | None) -> pd.DataFrame:
+    """By pandas: it is several times faster than ReadStat, which still supplies the labels."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Encountered %tC")  # it keeps such times as numbers
+        frame = pd.read_stata(path, convert_categoricals=False, compression=None)
+    with path.open("rb") as stream:
+        start = stream.read(32)
+    if not start.startswith(b"<") or b"<release>117" in start:
+        # Before Stata 14 text was in the system's code page, which pandas takes for Latin-1.
+        for name in frame.select_dtypes(["object", "string"]):
+            accented = {word for word in frame[name].unique() if not word.isascii()}
+            spelled = {w: w.encode("latin-1").decode(encoding or "cp1252") for w in accented}
+            frame[name] = frame[name].replace(spelled) if spelled else frame[name]
+    return frame
 
 
 def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
