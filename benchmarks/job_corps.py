@@ -32,6 +32,13 @@ from .common import installed, job_corps_training, options, show, timed, verdict
 _SETUP = "import hte_frontier as hf, time; d = hf.simulate.continuous(); X = d.iloc[:, :10]\n"
 
 
+def above(frontier: hf.Frontier, published: pd.DataFrame) -> list[float]:
+    """The alphas of the published points that no group of as much support matches."""
+    table = frontier.tidy()
+    best = np.array([table[table.support >= n].mean_ite.max() for n in published.support])
+    return published.alpha[published.mean_ite > best + 1e-9].tolist()
+
+
 def frontiers(X: pd.DataFrame, ite: pd.Series, published: pd.DataFrame | None) -> float:
     hf.find_frontier(X, ite, effort=0.01)
     runs = [timed(partial(hf.find_frontier, X, ite, seed=seed)) for seed in range(10)]
@@ -41,15 +48,11 @@ def frontiers(X: pd.DataFrame, ite: pd.Series, published: pd.DataFrame | None) -
     show("Default effort, by seed", table, 4)
     verdict("lift area at least 7.745 for every seed", table["lift area"].min() >= 7.745)
     if published is not None:
-        # One published group is under the default floor of 1%; a larger group still beats it.
-        best = [
-            [t[t.support >= n].mean_ite.max() for n in published.support]
-            for t in (f.tidy() for f, _ in runs)
-        ]
-        verdict(
-            "no published point is above a frontier",
-            (np.array(best) >= published.mean_ite.to_numpy() - 1e-9).all(),
-        )
+        beaten = sorted({alpha for frontier, _ in runs for alpha in above(frontier, published)})
+        verdict(f"no published point is above a frontier (alphas above: {beaten})", not beaten)
+        # The notebook's rule set at alpha 0.17 has 11 conditions, one more than its stated limit.
+        wider = above(hf.find_frontier(X, ite, max_complexity=11), published)
+        verdict("none is above the frontier of up to 11 conditions", not wider)
     efforts = {e: timed(partial(hf.find_frontier, X, ite, effort=e)) for e in (0.01, 0.1, 10)}
     show(
         "By effort",
