@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +47,24 @@ class Evidence:
         points = frontier._within(None)
         merit = frontier._merit(points)
         share = points.share if at_share is None else at_share
-        price = _PRICE * self.noise * np.sqrt((1 - share) / share)
-        return points.assign(lift=self.slope * (merit - merit.iloc[-1]) - price * points.complexity)
+        lead = self.slope * (merit - merit.iloc[-1])
+        return points.assign(lift=lead - self.price(share) * points.complexity)
+
+    def price(self, share: Any) -> Any:
+        """What each condition costs a group of this share."""
+        return _PRICE * self.noise * np.sqrt((1 - share) / share)
+
+    def worthwhile(self, frontier: Frontier) -> pd.DataFrame:
+        """`net_lift`, without the rule sets that a simpler and no smaller one does as well as."""
+        points = self.net_lift(frontier)
+        points = points[points.complexity > 0]
+        price, sizes = self.price(points.share.to_numpy()), points.complexity.to_numpy()
+        lead = points.lift.to_numpy() + price * sizes
+        kept = np.ones(len(points), dtype=bool)
+        for size in np.unique(sizes):
+            best_larger = np.maximum.accumulate(np.where(sizes == size, lead, -np.inf)[::-1])[::-1]
+            kept &= (sizes <= size) | (points.lift.to_numpy() > best_larger - price * size)
+        return points[kept]
 
     def at_least(self, frontier: Frontier, share: float) -> RuleSet:
         """The best rule set of no less support, a simpler one where the loss is within noise."""
@@ -96,8 +113,7 @@ def choose(
     Points are taken in order of their predicted t statistic against the ATE, each keeping the
     later ones at a distance, so a group that stands out is tested as it is and not padded.
     """
-    points = evidence.net_lift(frontier)
-    points = points[points.complexity > 0]
+    points = evidence.worthwhile(frontier)
     ranked = points.loc[_strength(points).sort_values(ascending=False, kind="stable").index]
     screen = _Screen(frontier, rows, sample, n_test / len(sample))
     chosen: list[int] = []

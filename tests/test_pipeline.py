@@ -41,12 +41,19 @@ def test_the_default_run_selects_the_planted_rule_set(quick):
     pd.testing.assert_frame_equal(data, untouched)
 
 
+def test_the_shortlist_passes_over_conditions_that_add_only_noise(trial, quick):
+    wobble = 0.001 * np.random.default_rng(0).normal(size=len(trial))
+    result = quick(trial, ite=3 * trial.has_child + wobble)
+    assert result.frontier.rule_sets[0].complexity > 3
+    assert str(result.rule_sets["R1"]) == str(result.select(min_share=0.02)) == "(has_child = 1)"
+
+
 def test_the_table_matches_the_design_and_evaluate(trial, result):
     table = result.tidy()
     assert " ".join(table.columns[:24]) == DESIGN_COLUMNS
     listed = table[table.kind == "rule_set"]
     assert 7 <= len(listed) <= 10 and listed.train_share.is_monotonic_increasing
-    assert listed.train_share.min() < 0.2 and listed.train_share.max() > 0.75
+    assert listed.train_share.min() < 0.25 and listed.train_share.max() > 0.75
     assert listed.power[listed.selected].item() == pytest.approx(listed.power.max())
     assert listed[["n_treated", "n_control"]].min(axis=None) >= 10
     held = ~result.rows.train

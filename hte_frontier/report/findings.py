@@ -103,11 +103,11 @@ class Findings:
         if np.isnan(row.vs_ate_p_value):
             return f"{own} It could not be compared with the ATE."
         gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'} the ATE"
-        clear = (
-            "more than chance would explain"
-            if row.vs_ate_p_value < self.size
-            else "which could be chance"
-        )
+        clear = "which could be chance"
+        if row.vs_ate_p_value < self.size:
+            clear = "more than chance would readily explain"
+            if not self._result.heterogeneity["p_value"] < self.size:
+                clear += ", though the overall test above does not bear it out"
         return f"{own} That is {gap} ({p_phrase(row.vs_ate_p_value)}), {clear}."
 
     def _differs(self) -> str:

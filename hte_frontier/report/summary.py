@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from dataclasses import dataclass
 from html import escape
@@ -44,7 +45,10 @@ class Summary:
 
 
 def _filled(paragraph: str, width: int) -> str:
-    return textwrap.fill(paragraph, width, break_long_words=False, break_on_hyphens=False)
+    """Wrapped, but never inside "p = 0.05". Printable text holds no NUL of its own."""
+    glued = re.sub(r"\bp ([<=]) ", "p\0\\1\0", paragraph)
+    lines = textwrap.fill(glued, width, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
 
 
 def rule_lines(rule_text: str, width: int) -> list[str]:
