@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,8 @@ def match_columns(
     """The columns for a name or a list of names and patterns. No pattern matches one in `skip`."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         names = [] if names is None else [names]
+    if isinstance(names, Set):  # its order would change from run to run
+        names = sorted(names, key=str)
     matched: list[str] = []
     for name in map(str, names):
         if name in frame.columns or not re.search(r"[*?]", name):

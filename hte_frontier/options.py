@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .checks import number, one_of, whole
 from .errors import InputError
 from .rules.conditions import MAX_CUTS
@@ -19,7 +21,8 @@ _Options = TypeVar("_Options")
 def pick(kind: type[_Options], given: dict[str, Any]) -> _Options:
     """Build one group of options from those keywords of a call that belong to it."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: given[name] for name in names if name in given})
+    values = {name: given[name] for name in names if name in given}
+    return kind(**{k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()})
 
 
 @dataclass(frozen=True)

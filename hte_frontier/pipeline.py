@@ -122,9 +122,7 @@ def analyze(
         progress.show_readings(study.readings)
         result = _run(study, plan, solver)
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
-    options["alphas"], options["tree_depths"] = plan.search.alphas, list(plan.analysis.tree_depths)
-    if isinstance(covariates, pd.Series | np.ndarray | set):
-        options["covariates"] = list(study.readings.column)
+    options["tree_depths"] = list(plan.analysis.tree_depths)
     return replace(result, options=options, warnings=[*study.raw.attrs.get("notes", []), *warnings])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
+from collections.abc import Set, Sized
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -19,21 +20,23 @@ _PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
 
 
 def plain(value: Any) -> Any:
-    """An option as JSON holds it. Values given row by row are only described: they are data."""
+    """An option as JSON holds it."""
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, RuleSet):
         return str(value)
-    if isinstance(value, list | tuple | range | pd.Index):
+    if isinstance(value, Set):
+        value = sorted(value, key=str)
+    if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
         return [plain(item) for item in value]
     return f"<{type(value).__name__}>"
 
 
 def role(value: Any) -> Any:
-    """Like `plain`, for an option that is a column's name or a value for each row."""
-    return "<values>" if isinstance(value, list | tuple | range | pd.Index) else plain(value)
+    """Like `plain`, for an option that can hold a value for each row: those are data."""
+    return "<values>" if isinstance(value, Sized) and not isinstance(value, str) else plain(value)
 
 
 def provenance(

@@ -94,6 +94,20 @@ def test_held_out_outcomes_change_no_choice(quick, design, options):
     assert not np.allclose(first.tidy().estimate, second.tidy().estimate)
 
 
+def test_options_may_be_numpy_values_or_sets(trial, quick):
+    plain = quick(trial, covariates=["age", "region"], max_length=2, forbid=["age"], seed=3)
+    odd = quick(
+        trial,
+        covariates={"region", "age"},
+        max_length=np.int64(2),
+        forbid=np.array(["age"]),
+        seed=np.int32(3),
+    )
+    assert dumps(odd) == dumps(plain)
+    with pytest.raises(hf.InputError, match="too large to model"):
+        quick(trial.assign(income=trial.income * 1e200))
+
+
 def test_held_out_covariates_move_no_cut(trial, quick):
     data = trial.assign(train=trial.index % 3 > 0)
     moved = data.assign(income=data.income.where(data.train, data.income * 7))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..rules.cells import read_cells
 
 _DUMMIES = 100  # for one column
+_LARGEST = 1e100
 
 
 class Encoder:
@@ -38,6 +39,11 @@ class Encoder:
         self._low, self._middle, self._high = np.array(
             [np.quantile(values, [0, 0.5, 1]) if len(values) else np.zeros(3) for values in finite]
         ).T
+        if max(self._high.max(), -self._low.min()) > _LARGEST:
+            raise InputError(
+                f"A covariate has values beyond {_LARGEST:g}, too large to model. Rescale it or, "
+                "if they stand for missing values, declare them with --na-values."
+            )
         self._flagged = np.isnan(columns).any(axis=1)
 
     def with_missing(self, covariates: pd.DataFrame) -> np.ndarray:
