@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from .search import objective as objectives
 from .search import strategy
 from .search.annealer import Schedule
 from .search.archive import Archive
-from .search.exhaustive import search_all
+from .search.exhaustive import prepare, search_all
 from .search.problem import Limits, Problem
 from .workers import Workers
 
@@ -187,6 +187,14 @@ def anneal(
     )
 
 
+def check_searchable(conditions: ConditionSet, options: SearchOptions) -> None:
+    """Refuse a search that is past the limits now, before a forest is fitted for it."""
+    ones = np.ones(len(conditions.codes))
+    problem = _problem(conditions, ones, ones, None, options)
+    if options.method == "exhaustive":
+        prepare(problem)
+
+
 def search(
     conditions: ConditionSet,
     ite: np.ndarray,
@@ -232,7 +240,7 @@ def search(
         if np.ptp(ite)
         else 0.0,
         proven_optimal=options.method == "exhaustive",
-        options={field.name: plain(getattr(options, field.name)) for field in fields(options)},
+        options={name: plain(value) for name, value in vars(options).items() if name != "n_jobs"},
     )
 
 

@@ -122,6 +122,7 @@ def analyze(
         progress.show_readings(study.readings)
         result = _run(study, plan, solver)
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
+    del options["n_jobs"]  # it changes nothing, so it is no part of the result
     options["tree_depths"] = list(plan.analysis.tree_depths)
     return replace(result, options=options, warnings=[*study.raw.attrs.get("notes", []), *warnings])
 

@@ -10,24 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .checks import number
+from .coding import YES_NO, as_codes, read_arms, read_outcome
 from .covariates import (
     READING_COLUMNS,
     Covariates,
     match_columns,
-    missing_code,
     read_covariates,
-    stray_words,
-    warn_of_missing_codes,
 )
 from .errors import InputError, warn
-from .frames import align, as_frame, as_numbers, as_weights, find_column, fold, listing
+from .frames import align, as_frame, as_numbers, as_weights, find_column
 from .inference.sample import Sample
-from .rules import text
-from .rules.cells import Cells, read_cells, spread
-
-# Spellings of (0, 1) that need no explaining.
-_YES_NO = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
-_ARMS = [*_YES_NO, *((c, t) for c in ("control", "untreated") for t in ("treated", "treatment"))]
+from .rules.cells import read_cells
 
 
 @dataclass(frozen=True)
@@ -93,8 +86,8 @@ def build_study(data: Any, roles: Roles) -> Study:
     if names[0] == names[1]:
         raise InputError(f"{names[0]!r} is given as both the outcome and the treatment.")
     chosen = _covariate_names(table, roles, names)
-    outcome = _outcome(table, names[0])
-    arm, arms = _treatment(table, names[1], roles)
+    outcome = read_outcome(table, names[0])
+    arm, arms = read_arms(table, names[1], roles.control, roles.treated)
     lacking = np.isnan(outcome) & ~np.isnan(arm)
     if lacking.any():
         rates = [lacking[arm == side].mean() for side in (1, 0)]
@@ -177,119 +170,6 @@ def _covariate_names(table: pd.DataFrame, roles: Roles, names: tuple[str, str]) 
     return chosen
 
 
-def _outcome(table: pd.DataFrame, name: str) -> np.ndarray:
-    cells = read_cells(table[name])
-    values = cells.values if cells.kind == "number" else _as_codes(table, name, cells, _YES_NO)
-    if values is None:
-        words = stray_words(table[name])[0]
-        if len(words):
-            raise InputError(
-                f"The outcome {name!r} must hold numbers, but has "
-                f"{listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in data "
-                "row "
-                f"{words[0] + 1}). Correct it, or declare it missing with --na-values (na_values= "
-                "in read_table)."
-            )
-        values = spread(cells.values, np.array(cells.levels, dtype=float))
-    elif cells.kind == "category" and isinstance(cells.levels[0], str):
-        firsts = np.unique(cells.values, return_index=True)[1][: min(len(cells.levels), 6)]
-        read = [
-            f"{table[name].iloc[i]!r} = {values[i]:g}" for i in firsts if values[i] == values[i]
-        ]
-        warn(f"The outcome {name!r} was read as numbers: {', '.join(read)}.")
-    if (np.abs(values) > 1e100).any():
-        raise InputError(
-            f"The outcome {name!r} has infinite values. Correct them or drop the rows."
-        )
-    if (code := missing_code(pd.unique(values[~np.isnan(values)]))) is not None:
-        warn_of_missing_codes({name: code})
-    return values
-
-
-def _as_codes(
-    table: pd.DataFrame, name: str, cells: Cells, spellings: list[tuple[str, str]]
-) -> np.ndarray | None:
-    """Labels as numbers, where their spelling or the file's own codes settle that."""
-    if cells.kind != "category":
-        return None
-    keys = [_key(level) for level in cells.levels]
-    used = {keys[int(i)] for i in pd.unique(cells.values[~np.isnan(cells.values)])}
-    for pair in spellings:
-        if used <= set(pair):
-            return spread(cells.values, np.array([key == pair[1] for key in keys], dtype=float))
-    codes = table.attrs.get("value_codes", {}).get(name, {})
-    if all(level in codes for level in cells.levels):
-        return spread(cells.values, np.array([codes[level] for level in cells.levels], dtype=float))
-    return None
-
-
-def _key(label: Any) -> str:
-    """A label for comparison, in which 1, 1.0, "1" and True are the same."""
-    try:
-        return text.number(float(label))
-    except (TypeError, ValueError):
-        return fold(str(label))
-
-
-def _treatment(table: pd.DataFrame, name: str, roles: Roles) -> tuple[np.ndarray, tuple[str, str]]:
-    """1, 0 or NaN for each row, and the labels of the controls and the treated."""
-    cells = read_cells(table[name])
-    present = ~np.isnan(cells.values)
-    distinct = np.unique(cells.values[present])
-    labels = [cells.levels[int(i)] if cells.levels else float(i) for i in distinct]
-    shown = [label if isinstance(label, str) else text.number(label) for label in labels]
-    if len(distinct) < 2:
-        raise InputError(
-            f"The treatment {name!r} needs two arms, but holds {listing(shown) or 'nothing'}."
-        )
-    if roles.treated is None and roles.control is None:
-        arm = cells.values if cells.kind == "number" else _as_codes(table, name, cells, _ARMS)
-        if arm is None or set(np.unique(arm[present])) != {0, 1}:
-            raise InputError(
-                f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
-                "--treated and --control (treated= and control=)."
-            )
-    else:
-        codes = table.attrs.get("value_codes", {}).get(name, {})
-        arm = _named_arms(name, cells.values, dict(zip(distinct, shown, strict=True)), codes, roles)
-    if not present.all():
-        warn(f"Left out {np.sum(~present):,} rows with no value in the treatment {name!r}.")
-    firsts = (cells.values[np.argmax(arm == side)] for side in (0, 1))
-    control, treated = (shown[int(np.searchsorted(distinct, first))] for first in firsts)
-    return arm, (control, treated)
-
-
-def _named_arms(
-    name: str, values: np.ndarray, labels: dict[float, str], codes: dict[str, float], roles: Roles
-) -> np.ndarray:
-    arm = np.full(len(values), np.nan)
-    for side, wanted in enumerate((roles.control, roles.treated)):
-        if wanted is None:
-            continue
-        key = {"true": "1", "false": "0"}.get(_key(wanted))
-        fits = [value for value, label in labels.items() if _key(label) in (_key(wanted), key)]
-        fits = fits or [v for v, label in labels.items() if _key(codes.get(label)) == _key(wanted)]
-        if not fits:
-            raise InputError(
-                f"The treatment {name!r} has no {wanted!r}; it holds {listing(labels.values())}."
-            )
-        if (arm[np.isin(values, fits)] == 0).any():
-            raise InputError("treated and control name the same arm.")
-        arm[np.isin(values, fits)] = side
-    others = np.isnan(arm) & ~np.isnan(values)
-    if roles.treated is None or roles.control is None:
-        if len(np.unique(values[others])) != 1:
-            raise InputError(
-                f"The treatment {name!r} holds {listing(labels.values())}. Give both --treated and "
-                "--control (treated= and control=)."
-            )
-        arm[others] = roles.treated is None
-    elif others.any():
-        unused = [labels[value] for value in np.unique(values[others])]
-        warn(f"Left out {others.sum():,} rows in other arms of {name!r}: {listing(unused)}.")
-    return arm
-
-
 def _series(raw: pd.DataFrame, given: Any, role: str) -> pd.Series:
     if isinstance(given, str):
         return raw[find_column(raw, given, f"{role} column")]
@@ -340,11 +220,11 @@ def _train(raw: pd.DataFrame, given: Any) -> np.ndarray | None:
     if given is None:
         return None
     cells = read_cells(_series(raw, given, "train"))
-    spellings = [*_YES_NO, ("test", "train")]
+    spellings = [*YES_NO, ("test", "train")]
     marks = (
         cells.values
         if cells.kind == "number"
-        else _as_codes(raw, given if isinstance(given, str) else "", cells, spellings)
+        else as_codes(raw, given if isinstance(given, str) else "", cells, spellings)
     )
     if marks is None or not np.isin(marks, (0, 1)).all() or np.ptp(marks) == 0:
         raise InputError(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .cate import CateModel, Ites
 from .cate.adjustment import Adjustment
-from .discovery import search
+from .discovery import check_searchable, search
 from .effects import conditions_for, fairness_group
 from .frontier import Frontier
 from .options import AnalysisOptions, InferenceOptions, SearchOptions
@@ -47,6 +47,7 @@ class Trained:
 def train(study: Study, new_covariates: pd.DataFrame, plan: Plan) -> Trained:
     """Learn from `study`. New rows lend only their covariates, and only to be given ITEs."""
     conditions = conditions_for(study.covariates, plan.search, study.raw)
+    check_searchable(conditions, plan.search)
     group = fairness_group(study.raw, plan.search)
     adjustment = Adjustment(
         study.covariates,

@@ -122,11 +122,7 @@ def test_one_seed_gives_one_result_for_any_threads_and_input_type(trial, quick):
         quick(data, n_jobs=jobs, **options)
         for data, jobs in ((trial, 1), (indexed, 2), (pl.from_pandas(trial), 5))
     ]
-    documents = {
-        dumps(run).replace(b'"n_jobs": %d' % jobs, b"")
-        for run, jobs in zip(runs, (1, 2, 5), strict=True)
-    }
-    assert len(documents) == 1
+    assert len(set(map(dumps, runs))) == 1
     assert not quick(trial, seed=1).rows.train.equals(runs[0].rows.train)
 
 
@@ -289,9 +285,12 @@ def test_repeated_splits_double_the_median_p_value(trial, quick):
         ({"ite": "tau", "repeats": 5}, "cannot be used with ite"),
         ({"cate": "ranger"}, "'econml', 'grf'"),
         ({"budget": 0.001}, "below min_share"),
+        ({"method": "exhaustive"}, "too many rule sets"),
+        ({"forbid": "agee"}, "Did you mean"),
         ({"level": 95}, "level must be"),
     ],
 )
-def test_mistakes_are_refused_with_the_cause(trial, quick, options, message):
+def test_mistakes_are_refused_before_the_forest(trial, quick, monkeypatch, options, message):
+    monkeypatch.setattr(CausalForestDML, "fit", None)
     with pytest.raises(hf.InputError, match=message):
         quick(trial, **options)

@@ -106,7 +106,7 @@ def test_the_latex_compiles(request, tmp_path, name):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("pdflatex or pdftotext is not installed")
     result = request.getfixturevalue(name)
-    preamble = r"\documentclass{article}\usepackage{booktabs}\pdfpageheight=90cm\textheight=80cm"
+    preamble = r"\documentclass{article}\usepackage{booktabs}"
     (tmp_path / "t.tex").write_text(
         f"{preamble}\\begin{{document}}\n{result.table()}\\end{{document}}"
     )
@@ -123,7 +123,8 @@ def test_the_latex_compiles(request, tmp_path, name):
         ["pdftotext", "-layout", "t.pdf", "-"], cwd=tmp_path, text=True
     )
     assert f"({result.tidy().std_error.iloc[-1]:.3f})" in printed
-    assert "\\input{x}" in printed if name == "hostile" else "Overfull" not in done.stdout
+    assert "Overfull" not in done.stdout and "too large" not in done.stdout
+    assert ("\\input{x}" in printed) == (name == "hostile")
 
 
 def test_the_summary_says_when_there_is_no_evidence(quick):

@@ -68,51 +68,51 @@ def _notes(result: Result, findings: Findings) -> str:
 
 
 def latex(result: Result) -> str:
+    """Rule text goes under the figures, at full width: beside them it would not fit a page."""
     findings = Findings(result)
 
     def figure(value: float, form: str = "{}") -> str:
         shown = findings.effect(value).replace(",", "{,}")
         return f"${form.format(shown)}$" if shown else ""
 
-    lines = []
+    lines, rules = [], []
     for row in findings.groups.itertuples():
-        rule = latex_text(row.rule_set).replace("$<$=", r"$\le$").replace("$>$=", r"$\ge$")
         alone = row.kind == "everyone"
         cells = [
-            "" if alone else grids.marked(row),
-            rf"\raggedright {rule}",
+            "All" if alone else grids.marked(row),
             latex_text(percent(row.test_share)),
-            _stacked(figure(row.estimate), figure(row.std_error, "({})")),
+            figure(row.estimate),
+            figure(row.std_error, "({})"),
             *(latex_text(p_cell(p_value)) for p_value in (row.p_value, row.p_adjusted)),
-            "" if alone else _stacked(figure(row.vs_ate), figure(row.vs_ate_std_error, "({})")),
+            "" if alone else figure(row.vs_ate),
+            figure(row.vs_ate_std_error, "({})"),
             latex_text(p_cell(row.vs_ate_p_adjusted)),
         ]
-        lines.append(" & ".join(cells) + r" \tabularnewline")
+        lines.append(" & ".join(cells) + r" \\")
+        if not alone:
+            rule = latex_text(row.rule_set).replace("$<$=", r"$\le$").replace("$>$=", r"$\ge$")
+            rules.append(rf"\hangindent=2.5em\makebox[2.5em][l]{{{row.id}}}{rule}\par")
     return "\n".join(
         [
             r"% Needs \usepackage{booktabs}.",
             r"\begin{table}[htbp]",
-            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{Held-out effects on {latex_text(findings.outcome)}, by subgroup}}",
-            r"\begin{tabular}{lp{\dimexpr\linewidth-225pt\relax}rrrrrr}",
+            r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}\raggedright",
+            r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}lrrrrrrrr@{}}",
             r"\toprule",
-            r" & & & \multicolumn{3}{c}{Effect} & \multicolumn{2}{c}{Less the ATE} \\",
-            r"\cmidrule(lr){4-6}\cmidrule(l){7-8}",
-            r" & Rule set & Share & Est. & $p$ & Adj.\ $p$ & Est. & Adj.\ $p$ \\",
+            r" & & \multicolumn{4}{c}{Effect} & \multicolumn{3}{c}{Effect less the ATE} \\",
+            r"\cmidrule(lr){3-6}\cmidrule(l){7-9}",
+            r"Group & Share & Est. & (SE) & $p$ & Adj.\ $p$ & Est. & (SE) & Adj.\ $p$ \\",
             r"\midrule",
-            "\n\\addlinespace[2pt]\n".join(lines),
+            *lines,
             r"\bottomrule",
-            r"\end{tabular}\par\smallskip",
-            r"\parbox{\linewidth}{\scriptsize\emph{Notes:}",
-            latex_text(_notes(result, findings)) + "}",
+            r"\end{tabular*}\par\smallskip\scriptsize",
+            *rules,
+            r"\smallskip\emph{Notes:} " + latex_text(_notes(result, findings)),
             r"\end{table}",
             "",
         ]
     )
-
-
-def _stacked(top: str, bottom: str) -> str:
-    return rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{top}\\{bottom}\end{{tabular}}" if bottom else top
 
 
 def _markdown_text(item: str) -> str:

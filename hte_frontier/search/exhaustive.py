@@ -21,25 +21,30 @@ MAX_RULES = 500_000
 MAX_WORK = 3e11  # some minutes
 
 
+def prepare(problem: Problem) -> tuple[list[np.ndarray], int, float]:
+    """The rules by length, the number of jobs and the work of one; an error if that is too much."""
+    rows, columns = problem.data.codes.shape
+    job_work = 1_000 + rows * (columns + 4) / 8 + 5 * len(problem.conditions)
+    rules = _distinct_rules(problem, job_work)
+    sizes = list(map(len, rules))
+    n_jobs = sum(
+        sizes[open_length] * prod(comb(sizes[length], n) for length, n in enumerate(counts, 1))
+        for open_length, counts in _plans(*problem.shape)
+    )
+    if n_jobs * job_work > MAX_WORK:
+        raise _too_many()
+    return rules, n_jobs, job_work
+
+
 def search_all(problem: Problem, archive: Archive, workers: Workers, advance: Advance) -> None:
     """Offer the archive every rule set, or refuse at once if there are too many.
 
     Each rule set is one job's candidate: its longest rule, less one condition, is the open rule.
     """
-    rows, columns = problem.data.codes.shape
-    job_work = 1_000 + rows * (columns + 4) / 8 + 5 * len(problem.conditions)
-    rules = _distinct_rules(problem, job_work)
-    plans = list(_plans(*problem.shape))
-    sizes = list(map(len, rules))
-    n_jobs = sum(
-        sizes[open_length] * prod(comb(sizes[length], n) for length, n in enumerate(counts, 1))
-        for open_length, counts in plans
-    )
-    if n_jobs * job_work > MAX_WORK:
-        raise _too_many()
+    rules, n_jobs, job_work = prepare(problem)
     menu, done = Menu(problem), 0
     task_size = int(np.clip(5e7 / job_work, 1, 4096))
-    for open_length, counts in plans:
+    for open_length, counts in _plans(*problem.shape):
         for jobs in _jobs(problem, rules, open_length, counts, 8 * task_size):
             tasks = [jobs[start : start + task_size] for start in range(0, len(jobs), task_size)]
             # A task keeps one find a bin, so it is settled only when it finds nothing.

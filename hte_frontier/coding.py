@@ -1,0 +1,140 @@
+"""The outcome as numbers and the treatment as two arms, however the file spells them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .covariates import missing_code, stray_words, warn_of_missing_codes
+from .errors import InputError, warn
+from .frames import fold, listing
+from .rules import text
+from .rules.cells import Cells, read_cells, spread
+
+# Spellings of (0, 1) that need no explaining.
+YES_NO = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
+_ARMS = [*YES_NO, *((c, t) for c in ("control", "untreated") for t in ("treated", "treatment"))]
+
+
+def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
+    cells = read_cells(table[name])
+    values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
+    if values is None:
+        words = stray_words(table[name])[0]
+        if len(words):
+            raise InputError(
+                f"The outcome {name!r} must hold numbers, but has "
+                f"{listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in data "
+                "row "
+                f"{words[0] + 1}). Correct it, or declare it missing with --na-values (na_values= "
+                "in read_table)."
+            )
+        values = spread(cells.values, np.array(cells.levels, dtype=float))
+    elif cells.kind == "category" and isinstance(cells.levels[0], str):
+        firsts = np.unique(cells.values, return_index=True)[1][: min(len(cells.levels), 6)]
+        read = [
+            f"{table[name].iloc[i]!r} = {values[i]:g}" for i in firsts if values[i] == values[i]
+        ]
+        warn(f"The outcome {name!r} was read as numbers: {', '.join(read)}.")
+    if (np.abs(values) > 1e100).any():
+        raise InputError(
+            f"The outcome {name!r} has infinite values. Correct them or drop the rows."
+        )
+    if (code := missing_code(pd.unique(values[~np.isnan(values)]))) is not None:
+        warn_of_missing_codes({name: code})
+    return values
+
+
+def as_codes(
+    table: pd.DataFrame, name: str, cells: Cells, spellings: list[tuple[str, str]]
+) -> np.ndarray | None:
+    """Labels as numbers, where their spelling or the file's own codes settle that."""
+    if cells.kind != "category":
+        return None
+    keys = [_key(level) for level in cells.levels]
+    used = {keys[int(i)] for i in pd.unique(cells.values[~np.isnan(cells.values)])}
+    for pair in spellings:
+        if used <= set(pair):
+            return spread(cells.values, np.array([key == pair[1] for key in keys], dtype=float))
+    codes = table.attrs.get("value_codes", {}).get(name, {})
+    if all(level in codes for level in cells.levels):
+        return spread(cells.values, np.array([codes[level] for level in cells.levels], dtype=float))
+    return None
+
+
+def _key(label: Any) -> str:
+    """A label for comparison, in which 1, 1.0, "1" and True are the same."""
+    try:
+        return text.number(float(label))
+    except (TypeError, ValueError):
+        return fold(str(label))
+
+
+def read_arms(
+    table: pd.DataFrame, name: str, control: Any, treated: Any
+) -> tuple[np.ndarray, tuple[str, str]]:
+    """1, 0 or NaN for each row, and the labels of the controls and the treated."""
+    cells = read_cells(table[name])
+    present = ~np.isnan(cells.values)
+    distinct = np.unique(cells.values[present])
+    labels = [cells.levels[int(i)] if cells.levels else float(i) for i in distinct]
+    shown = [label if isinstance(label, str) else text.number(label) for label in labels]
+    if len(distinct) < 2:
+        raise InputError(
+            f"The treatment {name!r} needs two arms, but holds {listing(shown) or 'nothing'}."
+        )
+    if treated is None and control is None:
+        arm = cells.values if cells.kind == "number" else as_codes(table, name, cells, _ARMS)
+        if arm is None or set(np.unique(arm[present])) != {0, 1}:
+            raise InputError(
+                f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
+                "--treated and --control (treated= and control=)."
+            )
+    else:
+        codes = table.attrs.get("value_codes", {}).get(name, {})
+        arm = _named_arms(
+            name, cells.values, dict(zip(distinct, shown, strict=True)), codes, control, treated
+        )
+    if not present.all():
+        warn(f"Left out {np.sum(~present):,} rows with no value in the treatment {name!r}.")
+    firsts = (cells.values[np.argmax(arm == side)] for side in (0, 1))
+    zero, one = (shown[int(np.searchsorted(distinct, first))] for first in firsts)
+    return arm, (zero, one)
+
+
+def _named_arms(
+    name: str,
+    values: np.ndarray,
+    labels: dict[float, str],
+    codes: dict[str, float],
+    control: Any,
+    treated: Any,
+) -> np.ndarray:
+    arm = np.full(len(values), np.nan)
+    for side, wanted in enumerate((control, treated)):
+        if wanted is None:
+            continue
+        key = {"true": "1", "false": "0"}.get(_key(wanted))
+        fits = [value for value, label in labels.items() if _key(label) in (_key(wanted), key)]
+        fits = fits or [v for v, label in labels.items() if _key(codes.get(label)) == _key(wanted)]
+        if not fits:
+            raise InputError(
+                f"The treatment {name!r} has no {wanted!r}; it holds {listing(labels.values())}."
+            )
+        if (arm[np.isin(values, fits)] == 0).any():
+            raise InputError("treated and control name the same arm.")
+        arm[np.isin(values, fits)] = side
+    others = np.isnan(arm) & ~np.isnan(values)
+    if treated is None or control is None:
+        if len(np.unique(values[others])) != 1:
+            raise InputError(
+                f"The treatment {name!r} holds {listing(labels.values())}. Give both --treated and "
+                "--control (treated= and control=)."
+            )
+        arm[others] = treated is None
+    elif others.any():
+        unused = [labels[value] for value in np.unique(values[others])]
+        warn(f"Left out {others.sum():,} rows in other arms of {name!r}: {listing(unused)}.")
+    return arm
