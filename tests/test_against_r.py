@@ -28,13 +28,13 @@ def numbers(output):
 
 @pytest.fixture(scope="module")
 def experiment(tmp_path_factory):
-    rng, n = np.random.default_rng(0), 900
-    school = rng.choice(90, n, p=np.arange(10, 100) / np.arange(10, 100).sum())
+    rng, n = np.random.default_rng(0), 1500
+    school = rng.choice(150, n, p=np.arange(20, 170) / np.arange(20, 170).sum())
     data = pd.DataFrame({"school": school, "block": school % 3, "x": rng.normal(size=n)})
     data["chance"] = np.array([0.35, 0.5, 0.65])[data.block]
-    data["W"] = (rng.random(90)[school] < data.chance) * 1
+    data["W"] = (rng.random(150)[school] < data.chance) * 1
     data["within"], data["weight"] = rng.integers(2, size=n), rng.lognormal(0, 0.5, n)
-    data["Y"] = data.block + rng.normal(size=90)[school] + data.W * data.x + rng.normal(size=n)
+    data["Y"] = data.block + rng.normal(size=150)[school] + data.W * data.x + rng.normal(size=n)
     path = tmp_path_factory.mktemp("r") / "experiment.csv"
     data.to_csv(path, index=False)
     return data, path

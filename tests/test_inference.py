@@ -171,6 +171,15 @@ def test_thin_strata_are_reweighted_with_a_note():
     np.testing.assert_allclose([row.estimate, row.std_error], [fit.params.W, fit.bse.W], rtol=1e-8)
 
 
+def test_small_strata_get_satterthwaites_degrees_of_freedom():
+    data = calibration.study("blocked", 0, 0, 60)
+    cells = data.groupby(["block", "W"]).Y
+    terms = cells.var() / cells.size() * (data.groupby("block").size() / 60) ** 2
+    row = hf.evaluate("everyone", data, **ROLES, strata="block").iloc[0]
+    expected = terms.sum() ** 0.5, terms.sum() ** 2 / (terms**2 / (cells.size() - 1)).sum()
+    assert (row.std_error, row.df) == pytest.approx(expected) and row.df < 54
+
+
 def test_untestable_groups_get_an_empty_cell_and_a_reason(trial):
     data = trial.assign(row=trial.index, Y=trial.Y.where(trial.age > 16, 1.0))
     groups = ["no one", "row < 2", "age = 16", "row > 1", "everyone"]

@@ -11,6 +11,7 @@ from .sample import Sample
 
 FEW_CLUSTERS = 10  # in an arm
 FEW_EVENTS = 10  # in an arm
+_SMALL_CELL = 10  # units of one arm in one stratum
 _LOPSIDED = 0.3
 
 
@@ -74,8 +75,11 @@ def _difference(sample: Sample, rows: np.ndarray, reweigh: bool) -> Coefficient:
     if cluster is not None or np.ptp(weights[treated]) or np.ptp(weights[~treated]):
         return fit
     variances = np.bincount(treated, fit.parts**2)
-    spread = np.sum(variances**2 / (np.bincount(treated) - 1))
-    return fit._replace(df=float(variances.sum() ** 2 / spread)) if spread else fit
+    return (
+        fit._replace(df=_satterthwaite(variances, np.bincount(treated) - 1))
+        if variances.any()
+        else fit
+    )
 
 
 def _blocks(sample: Sample, rows: np.ndarray) -> list[np.ndarray]:
@@ -95,16 +99,27 @@ def _blocked(sample: Sample, rows: np.ndarray, blocks: list[np.ndarray]) -> Coef
         return _difference(sample, rows, sample.unequal)
     weights = sample.row_weights[rows]
     value, parts = 0.0, np.empty(len(rows))
+    cells, variances, dfs = [], [], []
     for block in blocks:
         share = weights[block].sum() / weights.sum()
         fit = _difference(sample, rows[block], sample.unequal)
         value += share * fit.value
         parts[block] = share * fit.parts
-    units = _distinct(sample.units[rows])
-    # Clusters that span strata would be counted away once for every stratum.
-    nested = units == sum(len(np.unique(sample.units[rows[block]])) for block in blocks)
-    df = units - 2.0 * len(blocks) if nested else _difference(sample, rows, True).df
+        units, treated = sample.units[rows[block]], sample.treated[rows[block]]
+        cells.append([len(np.unique(own)) for own in (units, units[treated], units[~treated])])
+        variances.append(np.sum(np.bincount(units, parts[block]) ** 2))
+        dfs.append(fit.df)
+    df = _distinct(sample.units[rows]) - 2.0 * len(blocks)
+    if _distinct(sample.units[rows]) < np.sum(cells, axis=0)[0]:
+        df = _difference(sample, rows, True).df  # clusters span strata, so that count is too low
+    elif np.min(cells) < _SMALL_CELL and any(variances):
+        df = _satterthwaite(np.array(variances), np.array(dfs))  # that count is too high
     return Coefficient(value, parts, df)
+
+
+def _satterthwaite(variances: np.ndarray, dfs: np.ndarray) -> float:
+    """The degrees of freedom of a sum of independent variance estimates."""
+    return float(1 / np.sum((variances / variances.sum()) ** 2 / dfs))
 
 
 def _mean_score(scores: np.ndarray, weights: np.ndarray, units: np.ndarray) -> Coefficient:
