@@ -3,7 +3,7 @@
 Blocks fenced as `python`, `sh` or `r` are run in order, in one empty folder; set-up commands are
 fenced as `shell` and are not. A `text` block right after a block holds what it prints, and an image
 after that holds the figure it draws. A comment before a block can say `needs: NAME` (a data file,
-`R`, `rpy2` or an R package), or `lines: N` to keep only the first lines printed.
+`R`, `rpy2` or an R package), or `lines: N` to keep the paragraphs within the first lines.
 """
 
 from __future__ import annotations
@@ -84,6 +84,12 @@ class _Session:
         return done.stdout
 
 
+def _opening(lines: list[str], most: int) -> str:
+    """The whole paragraphs within the first lines."""
+    text = "\n".join(line.rstrip() for line in lines[: most + 1])
+    return text if len(lines) <= most else (text + "\n").rsplit("\n\n", 1)[0]
+
+
 def execute(page: Path, figures: Path) -> str:
     """The page with fresh output. Its figures are written under `figures`, by their links."""
     from matplotlib import pyplot
@@ -98,7 +104,7 @@ def execute(page: Path, figures: Path) -> str:
             (figures / block["figure"]).parent.mkdir(parents=True, exist_ok=True)
             pyplot.savefig(figures / block["figure"], dpi=130)
         pyplot.close("all")
-        kept = "\n".join(line.rstrip() for line in printed[: int(dict(notes).get("lines", 10**6))])
+        kept = _opening(printed, int(dict(notes).get("lines", len(printed))))
         output = f"\n```text\n{kept}\n```\n" if block["output"] else ""
         return block["head"] + output + (block["image"] or "")
 
