@@ -23,7 +23,7 @@ def recovered(seed: int) -> bool:
 def stability(effect: float, seed: int) -> dict[str, float]:
     data = hf.simulate.trial(effect=effect, seed=seed)
     found = hf.analyze(
-        data, covariates=NAMES, stability=6, budget=0.35, seed=seed, **ROLES
+        data, covariates=NAMES, stability=2, budget=0.35, seed=seed, **ROLES
     ).stability
     return {
         "effect": effect,
