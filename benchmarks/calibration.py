@@ -1,7 +1,7 @@
-"""Error rates of the whole pipeline, search included, under five designs.
+"""Error rates of the whole pipeline, search included, on designs drawn at random.
 
-Without heterogeneity the effect is 1 for everyone and the null is 1, so every rejection is false.
-With it, coverage is of each tested group's effect in the population.
+Without heterogeneity the effect is the same for everyone and is the null, so every rejection is
+false. With it, coverage is of each tested group's true effect among the study's people.
 """
 
 from __future__ import annotations
@@ -14,49 +14,21 @@ import pandas as pd
 import hte_frontier as hf
 
 from .common import in_parallel, options, show, verdict
+from .designs import COVARIATES, DESIGNS, FAMILIES, OUTCOMES, study, untidy
 
-COVARIATES = ["a", "b", "c", "d"]
-DESIGNS: dict[str, dict[str, Any]] = {
-    "simple": {},
-    "clustered": {"cluster": "school"},
-    "blocked": {"strata": "block"},
-    "weighted": {"weights": "weight"},
-    "confounded": {"estimator": "aipw"},
-}
 SMALL = {"n_trees": 24, "min_leaf": 10, "effort": 0.002, "tree_depths": (1,), "n_jobs": 1}
 FALSE_ALARMS = ["selected", "selected vs ATE", "each group", "each vs ATE", "each vs rest"]
-FALSE_ALARMS += ["heterogeneity", "family", "family vs ATE"]
+FALSE_ALARMS += ["heterogeneity", "family", "family vs ATE", "ATE on all rows"]
 COVERAGE = ["intervals", "bands", "intervals vs ATE", "bands vs ATE"]
 
 
-def study(design: str, spread: float, seed: int, n: int = 1200) -> pd.DataFrame:
-    """`spread` is how much more the group (a > 0 AND c = 1) gains than the others."""
-    rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
-    data = pd.DataFrame({"a": rng.normal(size=n), "b": rng.random(n)})
-    data["c"], data["d"] = rng.integers(2, size=(2, n))
-    noise, chance = rng.normal(size=n) * (1 + 0.5 * data.d), np.full(n, 0.5)
-    coin = rng.random(n)
-    if design == "clustered":
-        count = n // 10
-        sizes = rng.uniform(0.4, 1.6, count)
-        data["school"] = school = rng.choice(count, n, p=sizes / sizes.sum())
-        data["a"] = 0.7 * data.a + 0.7 * rng.normal(size=count)[school]
-        noise, coin = noise + 0.7 * rng.normal(size=count)[school], rng.random(count)[school]
-    elif design == "blocked":
-        data["block"] = rng.integers(3, size=n)
-        chance, noise = np.array([0.25, 0.5, 0.7])[data.block], noise + 1.5 * data.block
-    elif design == "weighted":
-        data["weight"] = rng.lognormal(0.4 * data.d, 0.4)
-    elif design == "confounded":
-        chance = 1 / (1 + np.exp(-(0.6 * data.a + 0.6 * data.d - 0.3)))
-    data["tau"] = 1 + spread * ((data.a > 0) & (data.c == 1))
-    data["W"] = (coin < chance) * 1
-    return data.assign(Y=data.a + data.d + np.sin(3 * data.b) + data.tau * data.W + noise)
-
-
 def one_run(design: str, spread: float, seed: int, papers_order: bool = False) -> dict[str, Any]:
-    data = study(design, spread, seed)
-    settings = SMALL | DESIGNS[design]
+    """`design` is one of the random FAMILIES, or of the tidy DESIGNS."""
+    if design in FAMILIES:
+        data, roles, kind = untidy(design, spread, seed)
+    else:
+        data, roles, kind = study(design, spread, seed), DESIGNS[design], "normal"
+    settings = SMALL | roles
     if papers_order:
         from econml.grf import CausalForest
 
@@ -72,16 +44,15 @@ def one_run(design: str, spread: float, seed: int, papers_order: bool = False) -
         outcome="Y",
         treatment="W",
         covariates=COVARIATES,
-        threshold=1.0,
+        threshold=data.tau.min(),
         seed=seed,
         **settings,
     )
     table = result.tidy()
-    people = study(design, spread, seed + 10**6, 30_000 if spread else 1000)
-    weights = people.get("weight", pd.Series(1.0, people.index))
-    masks = [rule_set.covers(people) for rule_set in result.rule_sets.values()]
+    weights = data[roles["weights"]] if "weights" in roles else pd.Series(1.0, data.index)
+    masks = [rule_set.covers(data) for rule_set in result.rule_sets.values()]
     truth = np.array(
-        [np.average(people.tau[m], weights=weights[m]) if m.any() else 1.0 for m in masks]
+        [np.average(data.tau[m], weights=weights[m]) if m.any() else np.nan for m in masks]
     )
     groups, chosen = table[table.kind != "everyone"], table[table.selected].iloc[0]
     listed = table[table.kind == "rule_set"]
@@ -92,6 +63,9 @@ def one_run(design: str, spread: float, seed: int, papers_order: bool = False) -
 
     return {
         "design": "paper's order" if papers_order else design,
+        "outcome": kind,
+        "ATE on all rows": not result.ate["conf_low"] <= truth[-1] <= result.ate["conf_high"],
+        "tested": table.p_value[table.train_share > 0].notna().mean(),
         "selected": chosen.p_value < 0.05,
         "selected vs ATE": chosen.vs_ate_p_value < 0.05,
         "each group": (table.p_value.dropna() < 0.05).mean(),
@@ -110,19 +84,32 @@ def one_run(design: str, spread: float, seed: int, papers_order: bool = False) -
     }
 
 
-def _rates(tasks: list[tuple]) -> pd.DataFrame:
-    runs = pd.DataFrame(in_parallel(one_run, tasks)).set_index("design").astype(float)
-    return runs.groupby("design", sort=False).mean().T
+def _runs(tasks: list[tuple]) -> pd.DataFrame:
+    return pd.DataFrame(in_parallel(one_run, tasks)).set_index(["design", "outcome"]).astype(float)
+
+
+def _rates(runs: pd.DataFrame, by: str = "design") -> pd.DataFrame:
+    return runs.groupby(by, sort=False).mean().T
 
 
 def main() -> None:
-    given = options(__doc__, runs=1000, real_runs=200, designs=",".join(DESIGNS))
+    given = options(
+        __doc__, runs=1000, real_runs=200, first_seed=0, designs=",".join(FAMILIES), papers_runs=200
+    )
     designs = given.designs.split(",")
-    tasks = [(design, 0.0, seed, False) for design in designs for seed in range(given.runs)]
-    null = _rates(tasks + [("simple", 0.0, seed, True) for seed in range(given.runs)])
-    show(f"No heterogeneity, {given.runs} runs a design", null)
-    real = _rates([(design, 1.5, seed) for design in designs for seed in range(given.real_runs)])
-    show(f"Real heterogeneity, {given.real_runs} runs a design", real)
+
+    def seeds(count: int) -> range:
+        return range(given.first_seed, given.first_seed + count)
+
+    runs = _runs([(design, 0.0, seed) for design in designs for seed in seeds(given.runs)])
+    null = _rates(runs)
+    show(f"No heterogeneity, {given.runs} runs a family", null)
+    show("The same runs by outcome", _rates(runs, "outcome").reindex(columns=OUTCOMES))
+    real = _rates(_runs([(d, 1.5, seed) for d in designs for seed in seeds(given.real_runs)]))
+    show(f"Real heterogeneity, {given.real_runs} runs a family", real)
+    if given.papers_runs:
+        tasks = [("simple", 0.0, seed, True) for seed in seeds(given.papers_runs)]
+        show("The forest fitted before the split, in a tidy trial", _rates(_runs(tasks)))
     verdict(
         "every false-alarm rate is at most 6.5%",
         null.loc[FALSE_ALARMS, designs].max(axis=None) <= 0.065,

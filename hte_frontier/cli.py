@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -87,7 +88,9 @@ def run(
     for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
         pick(kind, options)
     check_output(out, frontier_only=False)
-    data = _read(file, values, [outcome, treatment, *names, *_named_columns(options)])
+    needed = [outcome, treatment, *names, *_named_columns(options), *(values["strata"] or ())]
+    data = _read(file, values, needed)
+    _settle_lists(options, values, data, treatment)
     if "propensity" in options and options["propensity"] not in data.columns:
         with contextlib.suppress(ValueError):  # not a number, so a column
             options["propensity"] = float(options["propensity"])
@@ -188,9 +191,32 @@ def doctor() -> None:
 
 
 def _named_columns(options: dict[str, Any]) -> list[str]:
-    roles = ("cluster", "weights", "strata", "propensity", "ite", "train")
+    roles = ("cluster", "weights", "frequency_weights", "propensity", "ite", "train")
     group = hf.RuleSet.parse(options["fair_to"]).columns if "fair_to" in options else ()
-    return [*(options[role] for role in roles if role in options), *group]
+    return [
+        *(options[role] for role in roles if role in options),
+        *options.get("strata", ()),
+        *group,
+    ]
+
+
+def _settle_lists(
+    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str
+) -> None:
+    """A label or a column's name may hold a comma: what fits as typed is not a list."""
+    from .frames import find_column, fold
+
+    labels = data[find_column(data, treatment, "treatment")].dropna().unique()
+    for name, known in (("treated", labels), ("control", labels), ("strata", data.columns)):
+        if name in options:
+            whole = {fold(str(item)) for item in known}
+            options[name] = [
+                item
+                for text in typed[name]
+                for item in ([text] if fold(text) in whole else flags.split([text]))
+            ]
+            if len(options[name]) == 1:
+                [options[name]] = options[name]
 
 
 def _read(file: str, values: dict[str, Any], needed: list[str]) -> Any:
@@ -217,4 +243,12 @@ def main() -> None:
             sys.exit(2)
         except MemoryError:
             display.say("Error: out of memory. Use fewer rows or covariates, or a lower --n-cuts.")
+            sys.exit(1)
+        except Exception as error:
+            if os.environ.get("HTE_FRONTIER_TRACEBACK"):
+                raise
+            display.say(
+                f"Error: hte-frontier failed unexpectedly ({type(error).__name__}: {error}). This "
+                "is a fault of ours. To report it, run again with HTE_FRONTIER_TRACEBACK=1."
+            )
             sys.exit(1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Set
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .rules.cells import Cells, read_cells, spread
 
 # Spellings of (0, 1) that need no explaining.
 YES_NO = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
+_MOST_ARMS = 5  # a number with more values is a dose
 _ARMS = [*YES_NO, *((c, t) for c in ("control", "untreated") for t in ("treated", "treatment"))]
 
 
@@ -88,10 +90,7 @@ def read_arms(
     if treated is None and control is None:
         arm = cells.values if cells.kind == "number" else as_codes(table, name, cells, _ARMS)
         if arm is None or set(np.unique(arm[present])) != {0, 1}:
-            raise InputError(
-                f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
-                "--treated and --control (treated= and control=)."
-            )
+            raise _unnamed_arms(name, shown, cells.kind == "number" and len(distinct) > _MOST_ARMS)
     else:
         codes = table.attrs.get("value_codes", {}).get(name, {})
         arm = _named_arms(
@@ -99,9 +98,31 @@ def read_arms(
         )
     if not present.all():
         warn(f"Left out {np.sum(~present):,} rows with no value in the treatment {name!r}.")
-    firsts = (cells.values[np.argmax(arm == side)] for side in (0, 1))
-    zero, one = (shown[int(np.searchsorted(distinct, first))] for first in firsts)
+    sides = (np.isin(distinct, cells.values[arm == side]) for side in (0, 1))
+    zero, one = (" or ".join(shown[i] for i in np.flatnonzero(side)) for side in sides)
     return arm, (zero, one)
+
+
+def _unnamed_arms(name: str, shown: list[str], dose: bool) -> InputError:
+    if dose:
+        return InputError(
+            f"The treatment {name!r} looks like a dose: it has {len(shown):,} values, from "
+            f"{float(shown[0]):.6g} to {float(shown[-1]):.6g}. Only two arms can be compared, not "
+            "a dose. Give the column of random assignment, or make a 0/1 column such as any dose "
+            "against none. If the values are arms, name two with --treated and --control."
+        )
+    return InputError(
+        f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
+        "--treated and --control (treated= and control=)."
+    )
+
+
+def _wanted_labels(given: Any) -> list[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [given]
+    if not (wanted := sorted(given, key=str) if isinstance(given, Set) else list(given)):
+        raise InputError("treated and control each need at least one label.")
+    return wanted
 
 
 def _named_arms(
@@ -113,9 +134,8 @@ def _named_arms(
     treated: Any,
 ) -> np.ndarray:
     arm = np.full(len(values), np.nan)
-    for side, wanted in enumerate((control, treated)):
-        if wanted is None:
-            continue
+    named = [(side, w) for side, own in enumerate((control, treated)) for w in _wanted_labels(own)]
+    for side, wanted in named:
         key = {"true": "1", "false": "0"}.get(_key(wanted))
         fits = [value for value, label in labels.items() if _key(label) in (_key(wanted), key)]
         fits = fits or [v for v, label in labels.items() if _key(codes.get(label)) == _key(wanted)]
@@ -123,7 +143,7 @@ def _named_arms(
             raise InputError(
                 f"The treatment {name!r} has no {wanted!r}; it holds {listing(labels.values())}."
             )
-        if (arm[np.isin(values, fits)] == 0).any():
+        if (arm[np.isin(values, fits)] == 1 - side).any():
             raise InputError("treated and control name the same arm.")
         arm[np.isin(values, fits)] = side
     others = np.isnan(arm) & ~np.isnan(values)

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, warn
-from .frames import find_column, fold, listing
+from .frames import data_row, find_column, fold, listing
 from .rules import text
 from .rules.cells import Cells, read_cells
 from .rules.conditions import filled_in_value
 
 MAX_COLUMNS = 2_000
 _MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
     r"|[a-z](ID|Id)$"
 )
@@ -58,9 +58,16 @@ def match_columns(
 
 
 def read_covariates(
-    frame: pd.DataFrame, *, categorical: Any = None, ordered: Any = None
+    frame: pd.DataFrame,
+    *,
+    categorical: Any = None,
+    ordered: Any = None,
+    positions: np.ndarray | None = None,
 ) -> Covariates:
-    """Settle each column's type, and leave out (with a warning) those that no rule could use."""
+    """Settle each column's type, and leave out (with a warning) those that no rule could use.
+
+    `positions` are the rows' own in the user's table.
+    """
     if not 0 < frame.shape[1] <= MAX_COLUMNS:
         raise InputError(
             f"There are {frame.shape[1]:,} covariates; name from 1 to {MAX_COLUMNS:,} of them."
@@ -74,7 +81,10 @@ def read_covariates(
     for name in frame.columns:
         column = frame[name].reset_index(drop=True)
         declared = name in as_levels or name in as_ordered
-        column = _declared(name, column, name in as_ordered) if declared else _typed(name, column)
+        if declared:
+            column = _declared(name, column, name in as_ordered)
+        else:
+            column = _typed(name, column, positions)
         cells = read_cells(column)
         distinct = pd.unique(cells.values[~np.isnan(cells.values)])
         missing = int(np.isnan(cells.values).sum())
@@ -149,7 +159,7 @@ def stray_words(column: pd.Series) -> tuple[np.ndarray, bool]:
     return words, bool(numeric.any() and share <= (0.5 if numeric.sum() > 20 else 0.05))
 
 
-def _typed(name: str, column: pd.Series) -> pd.Series:
+def _typed(name: str, column: pd.Series, positions: np.ndarray | None) -> pd.Series:
     """Text that spells numbers as numbers, other text as categories."""
     if pd.api.types.is_complex_dtype(column.dtype):
         raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
@@ -165,8 +175,9 @@ def _typed(name: str, column: pd.Series) -> pd.Series:
         raise InputError(
             f"Covariate {name!r} holds numbers, but also "
             f"{listing(dict.fromkeys(column.iloc[words]), 3)} "
-            f"(first in data row {words[0] + 1}). Correct it, declare it missing with --na-values "
-            "(na_values= in read_table), or name the column in --categorical (categorical=)."
+            f"(first in {data_row(words[0], positions)}). Correct it, declare it missing with "
+            "--na-values (na_values= in read_table), or name the column in --categorical "
+            "(categorical=)."
         )
     if numeric and not any(re.match(r"0\d", str(level)) for level in cells.levels):
         return column.astype(object).where(column.notna(), np.nan).astype(float)
@@ -200,7 +211,7 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
     if declared or cells.ordered or len(distinct) <= 50:
         return ""
     mostly_unique = len(distinct) > (len(cells.values) - missing) / 2
-    named = _ID_NAME.search(name) and (distinct == np.round(distinct)).all()
+    named = ID_NAME.search(name) and (distinct == np.round(distinct)).all()
     is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
     return "looks like an ID" if is_id else ""
 

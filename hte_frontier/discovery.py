@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import progress
 from .checks import number, whole
-from .effects import conditions_for, fairness_group, read_effects
+from .effects import fairness_group, read_effects
 from .errors import InputError, recording
 from .frontier import FLOORS, Frontier
 from .options import SearchOptions, pick
@@ -83,8 +83,7 @@ def find_frontier(
     with recording() as warnings:
         table = read_effects(X, ite, weights, categorical=categorical, ordered=ordered)
         group = fairness_group(table.raw, options)
-        conditions = conditions_for(table.covariates, options, table.raw)
-        frontier = search(conditions, table.ite, table.weights, group, options)
+        frontier = search(table.conditions(options), table.ite, table.weights, group, options)
     given = {"categorical": plain(categorical), "ordered": plain(ordered)}
     return replace(
         frontier,
@@ -166,7 +165,7 @@ def anneal(
     )
     sizes = whole("n_chains", n_chains, 1, 1000), whole("n_rules", n_rules, 1, 100_000)
     table = read_effects(X, ite, weights)
-    conditions = conditions_for(table.covariates, options, table.raw)
+    conditions = table.conditions(options)
     problem = _problem(conditions, table.ite, table.weights, None, options)
     [aim] = _aims(options)
     with Workers(n_jobs) as workers, progress.stage("Annealing") as advance:
@@ -225,6 +224,7 @@ def search(
     ceiling = _Ceiling(options.sign * ite, weights)
     shares = np.arange(1, 201) / 200
     points["ceiling"] = options.sign * ceiling.at(points.share.to_numpy())
+    points["freedom"] = np.where(entries >= 0, conditions.freedom[entries], 0).sum(axis=(1, 2))
     used = np.unique(entries[entries >= 0])
     renumbered = np.where(entries >= 0, np.searchsorted(used, entries), -1)
     overall = float(points.mean_ite.iloc[-1])

@@ -12,6 +12,7 @@ from . import progress
 from .covariates import match_columns, read_covariates
 from .errors import InputError
 from .frames import as_frame, as_numbers, as_weights, find_column
+from .level_sets import level_merits
 from .options import SearchOptions
 from .rules import RuleSet
 from .rules.conditions import ConditionSet, build_conditions
@@ -23,6 +24,11 @@ class Effects:
     covariates: pd.DataFrame
     ite: np.ndarray
     weights: np.ndarray
+
+    def conditions(self, options: SearchOptions) -> ConditionSet:
+        """For a search, which may take a category's levels in sets."""
+        merits = level_merits(self.covariates, options.sign * self.ite, self.weights)
+        return conditions_for(self.covariates, options, self.raw, merits)
 
 
 def read_effects(X: Any, ite: Any, weights: Any, **declared: Any) -> Effects:
@@ -38,14 +44,17 @@ def read_effects(X: Any, ite: Any, weights: Any, **declared: Any) -> Effects:
 
 
 def conditions_for(
-    covariates: pd.DataFrame, options: SearchOptions, raw: pd.DataFrame
+    covariates: pd.DataFrame,
+    options: SearchOptions,
+    raw: pd.DataFrame,
+    merits: dict[str, np.ndarray] | None = None,
 ) -> ConditionSet:
-    """The conditions on those covariates that are not forbidden."""
+    """The conditions on the covariates that are not forbidden; `merits` order sets of levels."""
     forbidden = match_columns(raw, options.forbid, "forbidden column")
     allowed = covariates.drop(columns=forbidden, errors="ignore")
     if allowed.columns.empty:
         raise InputError("Every covariate is forbidden. Forbid fewer.")
-    return build_conditions(allowed, n_cuts=options.n_cuts)
+    return build_conditions(allowed, n_cuts=options.n_cuts, merits=merits)
 
 
 def fairness_group(frame: pd.DataFrame, options: SearchOptions) -> np.ndarray | None:

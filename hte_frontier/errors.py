@@ -19,7 +19,7 @@ class InputError(HTEFrontierError, ValueError):
 
 
 class BackendError(HTEFrontierError, RuntimeError):
-    """Something outside the package (R, one of its packages, a download) is absent or failed."""
+    """Something outside the package (R, a library, a download) is absent or failed."""
 
 
 class HTEFrontierWarning(UserWarning):
@@ -44,6 +44,17 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HTEFrontierWarning, stacklevel=level)
+
+
+@contextmanager
+def library(name: str, remedy: str) -> Iterator[None]:
+    """Another library's failure in the block becomes a `BackendError` that says what to try."""
+    try:
+        yield
+    except (HTEFrontierError, MemoryError):
+        raise
+    except Exception as error:
+        raise BackendError(f"{name} failed ({type(error).__name__}: {error}). {remedy}") from error
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from .attrition import with_response
 from .errors import InputError
 from .held_out import differences, warn_of_notes
 from .inference.contrasts import Groups
@@ -27,6 +28,7 @@ def evaluate(
     control: Any = None,
     cluster: Any = None,
     weights: Any = None,
+    frequency_weights: Any = None,
     strata: Any = None,
     propensity: Any = None,
     estimator: str = "difference",
@@ -48,7 +50,7 @@ def evaluate(
     given = locals()
     listed = _listed(rule_sets)
     study, groups = _groups(listed, data, given)
-    table = groups.table(study.ite)
+    table = with_response(groups.table(study.ite), listed, study.response)
     warn_of_notes([f"rule set {number}" for number in range(1, len(listed) + 1)], table.note)
     table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
     return table
@@ -66,7 +68,7 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
         )
     _, groups = _groups(_listed([first, second]), data, options)
     difference = groups.difference(0, 1)
-    notes = groups.effect(0).notes, groups.effect(1).notes, difference.notes
+    notes = groups.effect(0).notes, groups.effect(1).notes, difference.remarks
     warn_of_notes(["the first", "the second", "their difference"], pd.Series(map("; ".join, notes)))
     return differences([difference], pick(InferenceOptions, options)).iloc[0].rename(None)
 

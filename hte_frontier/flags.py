@@ -42,10 +42,11 @@ COLUMNS = {
     "weights": Flag(str, "The column of sampling weights."),
 }
 DESIGN = {
-    "treated": Flag(str, "The treated arm's label."),
-    "control": Flag(str, "The control arm's label."),
+    "treated": _list("The treated arm's label, or several to pool."),
+    "control": _list("The control arm's label, or several to pool."),
     "cluster": Flag(str, "The column of clusters."),
-    "strata": Flag(str, "The column of blocks within which treatment was assigned."),
+    "strata": _list("The column, or columns, of the blocks within which treatment was assigned."),
+    "frequency_weights": Flag(str, "The column that counts the people whom each row stands for."),
     "propensity": Flag(str, "The known chance of treatment: a number or a column."),
     "train": Flag(str, "A column that is 1 for training rows and 0 for held-out rows."),
     "test_size": Flag(float, "The share to hold out. Default 0.3."),
@@ -55,6 +56,7 @@ FOREST = {
     "ite": Flag(str, "A column of effects computed elsewhere, in place of a forest."),
     "n_trees": Flag(int, "Trees in the forest. Adapts to the data by default."),
     "min_leaf": Flag(int, "The forest's least leaf. Chosen out of bag by default."),
+    "cap": Flag(str, "Cap the forest's extreme residuals: auto (default), always or never."),
 }
 SEARCH = {
     "direction": Flag(str, "Seek higher (default) or lower effects."),

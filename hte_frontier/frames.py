@@ -51,7 +51,14 @@ def _from_polars(data: Any) -> pd.DataFrame:
     return frame
 
 
-def as_numbers(values: Any, frame: pd.DataFrame, what: str) -> np.ndarray:
+def data_row(position: int, rows: np.ndarray | None) -> str:
+    """A row as the user's table counts it. `rows` holds the positions there of the rows kept."""
+    return f"data row {(position if rows is None else rows[position]) + 1}"
+
+
+def as_numbers(
+    values: Any, frame: pd.DataFrame, what: str, rows: np.ndarray | None = None
+) -> np.ndarray:
     """One finite number for each row of `frame`, from values or the name of a column."""
     if isinstance(values, str):
         values, what = frame[find_column(frame, values, f"{what} column")], f"{what} ({values!r})"
@@ -75,22 +82,22 @@ def as_numbers(values: Any, frame: pd.DataFrame, what: str) -> np.ndarray:
     bad = np.flatnonzero(~np.isfinite(numbers))
     if len(bad):
         raise InputError(
-            f"{what} is missing or infinite in {len(bad):,} rows, first in row {bad[0] + 1}. "
-            "Fill those values or drop the rows."
+            f"{what} is missing or infinite in {len(bad):,} rows, first in "
+            f"{data_row(bad[0], rows)}. Fill those values or drop the rows."
         )
     return numbers
 
 
-def as_weights(values: Any, frame: pd.DataFrame) -> np.ndarray:
+def as_weights(values: Any, frame: pd.DataFrame, rows: np.ndarray | None = None) -> np.ndarray:
     """A positive weight for each row; ones if `values` is None."""
     if values is None:
         return np.ones(len(frame))
-    weights = as_numbers(values, frame, "weights")
+    weights = as_numbers(values, frame, "weights", rows)
     bad = np.flatnonzero(weights <= 0)
     if len(bad):
         raise InputError(
-            f"weights must be above 0, but {len(bad):,} are not (first in row {bad[0] + 1}). "
-            "Drop the rows that should not count."
+            f"weights must be above 0, but {len(bad):,} are not (first in "
+            f"{data_row(bad[0], rows)}). Drop the rows that should not count."
         )
     return weights
 

@@ -44,7 +44,8 @@ class Frontier:
     """
 
     # One row a rule set, from the smallest up, with the best at each complexity. `score` is the
-    # mean ITE, turned so that higher is better, less any penalty for harm.
+    # mean ITE, turned so that higher is better, less any penalty for harm. `freedom` is the
+    # complexity that it pays for, in which a set of levels counts for several conditions.
     _points: pd.DataFrame
     _rules: list[list[list[int]]]
     _conditions: tuple[Condition, ...]
@@ -67,7 +68,7 @@ class Frontier:
         set that is the best under some lower limit.
         """
         points = self._within(max_complexity) if by_complexity else self._pareto(max_complexity)
-        table = points.drop(columns="score").assign(proven_optimal=self.proven_optimal)
+        table = points.drop(columns=["score", "freedom"]).assign(proven_optimal=self.proven_optimal)
         table.insert(0, "rule_set", [self._text(index) for index in points.index])
         return table.reset_index(drop=True)
 
@@ -165,7 +166,7 @@ class Frontier:
         return 1 if self.options["direction"] == "higher" else -1
 
     def _merit(self, points: pd.DataFrame) -> pd.Series:
-        return points.score - self.options["complexity_penalty"] * points.complexity
+        return points.score - self.options["complexity_penalty"] * points.freedom
 
     def _within(self, max_complexity: int | None) -> pd.DataFrame:
         if max_complexity is None:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .anatomy import share_and_mean
+from .attrition import COLUMNS as RESPONSE
+from .attrition import Response, with_response
 from .errors import warn
 from .inference.contrasts import Groups, heterogeneity, tested
 from .inference.estimators import Estimate
@@ -22,7 +24,7 @@ from .training import Plan, Trained
 # The order of subgroups.csv; further columns follow.
 _LEADING = ["id", "kind", "rule_set", "complexity", "selected", "train_share", "train_mean_ite"]
 _LEADING += ["power", "power_vs_ate"]
-_TRAILING = ["power_ite", "power_arms", "mde", "n_test_needed", "solver", "note"]
+_TRAILING = ["power_ite", "power_arms", "mde", "n_test_needed", "solver", "note", *RESPONSE]
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,19 @@ class Tests:
 
 
 def run_tests(
-    trained: Trained, selection: Selection, rows: Rows, sample: Sample, ite: np.ndarray, plan: Plan
+    trained: Trained,
+    selection: Selection,
+    rows: Rows,
+    sample: Sample,
+    ite: np.ndarray,
+    response: Response | None,
+    plan: Plan,
 ) -> Tests:
     options, ids = plan.inference, list(selection.rule_sets)
-    groups = Groups(sample, rows.masks(list(selection.rule_sets.values())), options)
+    rule_sets = list(selection.rule_sets.values())
+    groups = Groups(sample, rows.masks(rule_sets), options)
     tests = groups.table(ite, family=(selection.table.kind != "everyone").to_numpy())
+    tests = with_response(tests, rule_sets, response)
     # A tree that treats no one is a finding, not a failed test.
     warn_of_notes(ids, tests.note.where(selection.table.train_share > 0, ""))
     table = selection.table.join(tests)
@@ -49,16 +59,23 @@ def run_tests(
     slope = heterogeneity(sample, ite)
     one_sided = InferenceOptions(alternative="greater")
     return Tests(
-        table[[*_LEADING, *tests.columns.drop("note"), *_TRAILING]],
+        table[[*_LEADING, *tests.columns.drop(["note", *RESPONSE]), *_TRAILING]],
         contrasts,
         _tree_comparison(trained, selection, rows, sample, plan),
         {
             "slope": slope.value,
             "std_error": slope.std_error,
             "p_value": float(tested([slope], one_sided, 0.0)["p_value"][0]),
-            "note": "; ".join(slope.notes),
+            "note": "; ".join(slope.remarks),
         },
     )
+
+
+def overall_effect(sample: Sample, options: InferenceOptions) -> dict[str, Any]:
+    """The ATE on all rows. Nothing was chosen to get it, so it needs no split."""
+    found = Groups(sample, np.empty((0, len(sample)), dtype=bool), options).effect(-1)
+    figures = {name: float(v[0]) for name, v in tested([found], options, options.threshold).items()}
+    return figures | {"note": "; ".join(found.remarks)}
 
 
 def differences(estimates: list[Estimate], options: InferenceOptions) -> pd.DataFrame:
@@ -87,17 +104,14 @@ def _tree_comparison(
     groups = Groups(sample, masks, options)
     shares = np.array([share_and_mean(m, sample.outcome, sample.row_weights)[0] for m in masks])
     inside = tested([groups.effect(i) for i in range(2 * count)], options, options.threshold)
-    outside = tested([groups.effect(2 * count + i) for i in range(2 * count)], options, 0.0)
-    # Treating a group gains its effect over treating no one, and spares everyone else theirs.
     figures = {
         name: inside[name] for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value")
     }
-    for name, part, tests in (("vs_none", shares, inside), ("vs_all", shares - 1, outside)):
-        gain = sign * part * (tests["estimate"] - options.threshold)
-        figures[f"gain_{name}"] = np.where(part == 0, 0.0, gain)
-        figures[f"gain_{name}_std_error"] = np.where(
-            part == 0, 0.0, np.abs(part) * tests["std_error"]
-        )
+    # Treating a group gains its effect over treating no one, and spares everyone else theirs.
+    for name, first, side in (("vs_none", 0, sign), ("vs_all", 2 * count, -sign)):
+        gains = [groups.gain(first + i, options.threshold) for i in range(2 * count)]
+        gain, error = np.reshape(gains, (-1, 2)).T
+        figures |= {f"gain_{name}": side * gain + 0.0, f"gain_{name}_std_error": error}
     figures = {"test_share": shares} | figures
 
     weights, ite = trained.study.sample.row_weights, trained.ites.training

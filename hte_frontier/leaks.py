@@ -4,45 +4,76 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .errors import InputError, warn
 from .frames import listing
+from .inference.regression import means_by
+from .inference.sample import Sample
 from .rules.cells import read_cells
 
 _ROWS = 50_000  # enough to see a leak
 _CERTAIN = 1 - 1e-9
+_BY_CHANCE = 1e-3  # over all covariates
 
 
-def check_leaks(covariates: pd.DataFrame, outcome: np.ndarray, treated: np.ndarray) -> None:
+def check_leaks(covariates: pd.DataFrame, sample: Sample) -> None:
     """Refuse a covariate that determines either, and warn of one that comes close.
 
     Give it training rows only: held-out outcomes decide nothing.
     """
-    rows = slice(None, None, len(outcome) // _ROWS + 1)
+    rows = np.arange(0, len(sample), len(sample) // _ROWS + 1)
     cells = {name: read_cells(covariates[name].iloc[rows]).values for name in covariates.columns}
-    for what, target, suspect in (("treatment", treated, 0.3), ("outcome", outcome, 0.95)):
-        explained = {name: _explained(x, target[rows].astype(float)) for name, x in cells.items()}
-        if certain := [name for name, share in explained.items() if share > _CERTAIN]:
+    sample = sample.take(rows)
+    # What the design itself explains of treatment is no leak.
+    surprise = (sample.treated - sample.propensity) * sample.row_weights
+    for what, target, unexplained, suspect in (
+        ("treatment", sample.treated * 1.0, surprise, 0.3),
+        ("outcome", sample.outcome, sample.outcome, 0.95),
+    ):
+        by_cluster = np.allclose(means_by(sample.units, target)[sample.units], target, 1e-9, 0)
+        count = sample.n_units if by_cluster else len(sample)
+        explained = {name: _explained(x, target, count) for name, x in cells.items()}
+        suspect = max(suspect, _by_chance(count, len(cells)))
+        certain = [name for name, share in explained.items() if share > _CERTAIN]
+        if certain and len(cells) * 2.0 ** (1 - count) < _BY_CHANCE:
+            clusters = " If it marks groups that were assigned whole, name them in cluster."
             raise InputError(
                 f"The {what} can be read off {listing(certain)}, which therefore cannot be "
                 "a baseline covariate. Leave it out of the covariates."
+                + clusters
+                * (what == "treatment" and sample.cluster is None)
             )
+        explained = {
+            name: min(share, _explained(cells[name], unexplained, count))
+            for name, share in explained.items()
+            if share > suspect
+        }
         if close := [name for name, share in explained.items() if share > suspect]:
             warn(
                 f"{listing(close)} nearly gives away the {what} (it explains "
                 f"{max(explained[name] for name in close):.0%} of its variance). If it was "
-                "measured "
-                "after assignment, leave it out: groups defined by it have no causal meaning."
+                "measured after assignment, leave it out: groups defined by it have no causal "
+                "meaning."
             )
 
 
-def _explained(values: np.ndarray, target: np.ndarray) -> float:
-    """The share of the target's variance explained by the values' levels, or by their ranks."""
+def _by_chance(count: int, tries: int) -> float:
+    """The share that the best of several unrelated covariates could explain, with so few units."""
+    return float(special.betaincinv(0.5, max(count - 2, 1) / 2, 1 - _BY_CHANCE / tries))
+
+
+def _explained(values: np.ndarray, target: np.ndarray, count: int) -> float:
+    """The share of the target's variance explained by the values' levels, or by their ranks.
+
+    Levels need many of the `count` independent units each: a value for each school would explain
+    any school's treatment.
+    """
     if np.ptp(target) == 0:
         return 0.0
     centred = target - target.mean()
     levels, codes = np.unique(values, return_inverse=True)  # missing cells are one level
-    if len(levels) * 20 <= len(values):
+    if len(levels) <= max(count // 20, 2):
         return float(
             np.sum(np.bincount(codes, centred) ** 2 / np.bincount(codes)) / (centred @ centred)
         )

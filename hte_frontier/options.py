@@ -113,6 +113,7 @@ class AnalysisOptions:
     cate: Any = "econml"
     n_trees: int | None = None
     min_leaf: int | None = None
+    cap: Any = None
     test_size: float = 0.3
     budget: float | None = None
     shortlist: int = 10
@@ -130,6 +131,10 @@ class AnalysisOptions:
             whole("n_trees", self.n_trees, 16, 100_000)
         if self.min_leaf is not None:
             whole("min_leaf", self.min_leaf, 1)
+        if isinstance(self.cap, bool):
+            object.__setattr__(self, "cap", "always" if self.cap else "never")
+        if self.cap is not None:
+            one_of("cap", self.cap, ("auto", "always", "never"))
         number("test_size", self.test_size, 0, 1, strict=True)
         if self.budget is not None and number("budget", self.budget, 0, 1) == 0:
             raise InputError("budget must be a share of the rows above 0, such as 0.25.")

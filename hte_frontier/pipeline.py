@@ -11,9 +11,12 @@ import pandas as pd
 from . import anatomy, progress, r_calls, resampling
 from .baselines.trees import check_solver
 from .cate.features import Encoder
+from .design import column_names
 from .errors import InputError, recording, warn
-from .held_out import run_tests
+from .frames import as_frame
+from .held_out import overall_effect, run_tests
 from .inference.diagnostics import check_randomization
+from .inference.sample import Sample
 from .leaks import check_leaks
 from .options import AnalysisOptions, InferenceOptions, SearchOptions, pick
 from .provenance import plain, provenance, role
@@ -21,12 +24,12 @@ from .result import Result
 from .rules import RuleSet
 from .rules.matching import Rows
 from .selection import select
-from .splitting import check_split, draw
+from .splitting import check_split, draw, rows_to_test
 from .study import Roles, Study, build_study
 from .training import Plan
 from .training import train as train_on
 
-_BY_ROW = ("cluster", "weights", "strata", "propensity", "ite", "train")
+_BY_ROW = ("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train")
 _BALANCE_CELLS = 2e7  # enough to see an imbalance
 
 
@@ -42,6 +45,7 @@ def analyze(
     ordered: Any = None,
     cluster: Any = None,
     weights: Any = None,
+    frequency_weights: Any = None,
     strata: Any = None,
     propensity: Any = None,
     train: Any = None,
@@ -50,6 +54,7 @@ def analyze(
     ite: Any = None,
     n_trees: int | None = None,
     min_leaf: int | None = None,
+    cap: str | bool | None = None,
     direction: str = "higher",
     max_length: int = 3,
     max_complexity: int = 10,
@@ -86,14 +91,18 @@ def analyze(
     Parameters
     ----------
     data : a pandas or polars frame. It is never changed.
-    outcome, treatment : column names. `treated` and `control` name the arms where need be.
+    outcome, treatment : column names. `treated` and `control` name the arms where need be, each
+        by one label or several.
     covariates : names, or patterns such as "base_*", of columns measured before assignment.
     cluster, weights, strata, propensity : the design. Each is a column's name or a value for each
-        row; the propensity can also be one number.
+        row; the propensity can also be one number, and strata several columns.
+    frequency_weights : how many people each row stands for; `weights` are sampling weights.
     train, test_size : a 0/1 column that gives the split, or the share to hold out at random.
     cate : "econml", "grf", or an estimator with econml's `fit` and `effect`.
     ite : effects computed elsewhere, which must never have seen the held-out outcomes.
     n_trees, min_leaf : the forest's size and least leaf; by default they adapt to the data.
+    cap : whether the forest's extreme residuals are capped: "always", "never", or "auto" to let the
+        training rows decide. By default "auto", or "never" with `min_leaf`.
     shortlist : about how many rule sets to test.
     budget : select the best rule set within this share of the rows, not the most powerful.
     power_from : forecast power from a group's mean "ite", or from its training "arms".
@@ -116,12 +125,18 @@ def analyze(
     roles = pick(Roles, given)
     solver = _check_plan(plan, roles)
     with recording() as warnings:
+        _warn_of_clashes(plan)
         study = build_study(data, roles)
         if study.covariates.columns.empty:
             raise InputError("Name the covariates: columns measured before assignment.")
         progress.show_readings(study.readings)
         result = _run(study, plan, solver)
+
+    def several(role: str) -> list[str]:
+        return [] if isinstance(given[role], str) else column_names(given[role], as_frame(data))
+
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
+    options |= {role: plain(names) for role in ("cluster", "strata") if (names := several(role))}
     del options["n_jobs"]  # it changes nothing, so it is no part of the result
     options["tree_depths"] = list(plan.analysis.tree_depths)
     return replace(result, options=options, warnings=[*study.raw.attrs.get("notes", []), *warnings])
@@ -135,6 +150,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("With ite no model is fitted. Drop ite, or cate, n_trees and min_leaf.")
     if forest_set and not isinstance(options.cate, str):
         raise InputError("n_trees and min_leaf do not reach your own estimator. Set them on it.")
+    if options.cap not in (None, "never") and (roles.ite is not None or options.cate != "econml"):
+        raise InputError('cap belongs to the default forest. Drop it, or use cate="econml".')
     if roles.ite is not None and (options.stability or options.repeats):
         raise InputError("stability and repeats refit the forest, so they cannot be used with ite.")
     if roles.train is not None and options.repeats:
@@ -148,18 +165,28 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
     return check_solver(options.tree_solver)
 
 
+def _warn_of_clashes(plan: Plan) -> None:
+    direction, alternative = plan.search.direction, plan.inference.alternative
+    if (direction, alternative) in (("higher", "less"), ("lower", "greater")):
+        warn(
+            f'direction="{direction}" seeks {direction} effects, but alternative="{alternative}" '
+            "tests only the other side, so the groups sought can never be confirmed. Change one."
+        )
+
+
 def _run(study: Study, plan: Plan, solver: str) -> Result:
     in_training = study.train
     if in_training is None:
         rng = np.random.default_rng([plan.search.seed, 0])
         in_training = ~draw(study.sample, plan.analysis.test_size, rng)
     check_split(study.sample, in_training)
+    in_tests = rows_to_test(study.sample, in_training, given=study.train is not None)
     training, held_out = (study.take(np.flatnonzero(side)) for side in (in_training, ~in_training))
     _check_design(study, training, plan)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train_on(training, held_out.covariates, plan)
-    selection = select(trained, len(held_out), plan)
+    selection = select(trained, int(in_tests.sum()), plan)
     shortlisted = selection.shortlisted
     masks = {name: rule_set.covers(trained.rows) for name, rule_set in selection.rule_sets.items()}
     ite, weights = trained.ites.training, training.sample.row_weights
@@ -174,7 +201,10 @@ def _run(study: Study, plan: Plan, solver: str) -> Result:
     held_out_ite = trained.ites.new if held_out.ite is None else held_out.ite
     rows.loc[~in_training, "ite"] = held_out_ite
     sample = trained.adjustment.apply(held_out.covariates, held_out.sample)
-    tests = run_tests(trained, selection, Rows(held_out.covariates), sample, held_out_ite, plan)
+    kept = np.flatnonzero(in_tests[~in_training])
+    tested = Rows(held_out.covariates.iloc[kept]), sample.take(kept), held_out_ite[kept]
+    tests = run_tests(trained, selection, *tested, study.response, plan)
+    readied = _rejoined(study.sample, in_training, trained.adjustment.sample, sample)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
     whole = study.sample
@@ -185,6 +215,7 @@ def _run(study: Study, plan: Plan, solver: str) -> Result:
     return Result(
         frontier=replace(trained.frontier, provenance=record),
         rule_sets=selection.rule_sets,
+        ate=overall_effect(readied, plan.inference),
         heterogeneity=tests.heterogeneity,
         trees=tests.trees,
         contributions=anatomy.contributions(shortlisted, trained.rows, ite, weights),
@@ -197,8 +228,8 @@ def _run(study: Study, plan: Plan, solver: str) -> Result:
         repeats=repeats,
         about={
             "n_train": len(training),
-            "n_test": len(held_out),
-            "test_clusters": None if whole.cluster is None else held_out.sample.n_units,
+            "n_test": len(kept),
+            "test_clusters": None if whole.cluster is None else tested[1].n_units,
             "control": study.arms[0],
             "treated": study.arms[1],
             "outcome_label": study.outcome_label,
@@ -215,6 +246,19 @@ def _run(study: Study, plan: Plan, solver: str) -> Result:
     )
 
 
+def _rejoined(whole: Sample, in_training: np.ndarray, training: Sample, held_out: Sample) -> Sample:
+    """All rows, ready for the estimator. No row's prediction comes from a model that saw it."""
+    joined: dict[str, Any] = {"unequal": training.unequal}
+    learned = ("propensity",) if training.scores is not None else ()
+    for name in ("adjustment", "scores", *learned):
+        if getattr(training, name) is not None:
+            joined[name] = values = np.empty(len(whole))
+            values[in_training], values[~in_training] = (
+                getattr(s, name) for s in (training, held_out)
+            )
+    return replace(whole, **joined)
+
+
 def _check_design(study: Study, training: Study, plan: Plan) -> None:
     if study.ite is not None:
         warn(
@@ -225,7 +269,7 @@ def _check_design(study: Study, training: Study, plan: Plan) -> None:
         raise InputError(
             "The outcome is the same in every training row, so there is no effect to find."
         )
-    check_leaks(training.covariates, training.sample.outcome, training.sample.treated)
+    check_leaks(training.covariates, training.sample)
     if plan.inference.estimator != "aipw":
         rows = np.arange(0, len(study), int(study.covariates.size / _BALANCE_CELLS) + 1)
         covariates = study.covariates.iloc[rows]

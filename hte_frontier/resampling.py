@@ -17,7 +17,7 @@ from .result import RepeatedSplits, Stability
 from .rules import RuleSet
 from .rules.matching import Rows
 from .selection import select
-from .splitting import check_split, draw
+from .splitting import check_split, draw, rows_to_test
 from .study import Study
 from .training import Plan, Trained, train
 
@@ -95,7 +95,7 @@ def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
             own = lean.reseeded(int(rng.integers(2**31 - 1)))
             held = draw(study.sample, plan.analysis.test_size, rng)
             check_split(study.sample, ~held)
-            held_out = study.take(np.flatnonzero(held))
+            held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))
             trained = train(study.take(np.flatnonzero(~held)), held_out.covariates[:0], own)
             chosen = select(trained, len(held_out), own).selected
             sample = trained.adjustment.apply(held_out.covariates, held_out.sample)

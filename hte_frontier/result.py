@@ -63,6 +63,8 @@ class Result:
     ----------
     frontier : every Pareto rule set, on the training rows.
     rule_sets : each tested group by its id in `tidy()`.
+    ate : the average effect on all rows: estimate, std_error, df, conf_low, conf_high, p_value,
+        note. None in a result saved in format 1.
     heterogeneity : the held-out test of any heterogeneity: slope, std_error, p_value, note.
     trees : each policy tree beside our best rule set of no less support.
     contributions, profiles : what each rule and condition adds, and how members differ.
@@ -75,6 +77,7 @@ class Result:
 
     frontier: Frontier
     rule_sets: dict[str, RuleSet]
+    ate: dict[str, Any] | None
     heterogeneity: dict[str, Any]
     trees: pd.DataFrame
     contributions: pd.DataFrame

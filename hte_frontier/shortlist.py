@@ -18,11 +18,14 @@ from .rules.matching import Rows
 
 # Held-out rows expected in each arm; the smaller number only if no group has the larger.
 ENOUGH_ROWS = (20, 5)
+_FEWEST_ROWS = 3
 _ENOUGH_CLUSTERS = 5
 # What a condition must add to a group's mean ITE, in standard errors of its lead over the ATE.
 _PRICE = 0.015
 # Out of bag the slope is noisy and biased down, so a low one is only half believed.
 _LEAST_SLOPE = 0.4
+# The held-out t statistic to expect, against the ATE, that earns a test for a group of few rows.
+_CLEAR = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Evidence:
         merit = frontier._merit(points)
         share = points.share if at_share is None else at_share
         lead = self.slope * (merit - merit.iloc[-1])
-        return points.assign(lift=lead - self.price(share) * points.complexity)
+        return points.assign(lift=lead - self.price(share) * points.freedom)
 
     def price(self, share: Any) -> Any:
         """What each condition costs a group of this share."""
@@ -58,7 +61,7 @@ class Evidence:
         """`net_lift`, without the rule sets that a simpler and no smaller one does as well as."""
         points = self.net_lift(frontier)
         points = points[points.complexity > 0]
-        price, sizes = self.price(points.share.to_numpy()), points.complexity.to_numpy()
+        price, sizes = self.price(points.share.to_numpy()), points.freedom.to_numpy()
         lead = points.lift.to_numpy() + price * sizes
         kept = np.ones(len(points), dtype=bool)
         for size in np.unique(sizes):
@@ -116,10 +119,14 @@ def choose(
     points = evidence.worthwhile(frontier)
     ranked = points.loc[_strength(points).sort_values(ascending=False, kind="stable").index]
     screen = _Screen(frontier, rows, sample, n_test / len(sample))
+    # A rare group with a large effect needs few rows to show it.
+    clear = ranked.index[:1][_strength(ranked[:1]) * screen.ratio**0.5 > _CLEAR * evidence.noise]
+    screen.excused = {index for index in clear if screen.passes(index, _FEWEST_ROWS)}
     chosen: list[int] = []
     for enough in ENOUGH_ROWS:
         least = enough / (screen.ratio * min(sample.treated.sum(), (~sample.treated).sum()))
-        sized = ranked[ranked.support.between(least * len(sample), (1 - least) * len(sample))]
+        fits = ranked.support.between(least * len(sample), (1 - least) * len(sample))
+        sized = ranked[fits | ranked.index.isin(screen.excused)]
         places = np.sqrt(sized.share)
         gap = max(0.8 * (places.max() - places.min()) / size, 1e-9) if len(sized) else 1.0
         while len(chosen := _spread(places, gap, screen, enough, forced, frontier)) > size:
@@ -167,6 +174,7 @@ class _Screen:
         self._frontier, self._rows, self._sample, self.ratio = frontier, rows, sample, ratio
         self._clusters = min(_ENOUGH_CLUSTERS, self._expected(np.ones(len(sample), bool))[1] / 2)
         self._known: dict[int, tuple[float, float]] = {}
+        self.excused: set[int] = set()
 
     def _expected(self, mask: np.ndarray) -> tuple[float, float]:
         sample = self._sample
@@ -178,7 +186,9 @@ class _Screen:
         if index not in self._known:
             self._known[index] = self._expected(self._frontier._rule_set(index).covers(self._rows))
         rows, clusters = self._known[index]
-        return rows >= enough and clusters >= self._clusters
+        if self._sample.cluster is None:
+            clusters = np.inf
+        return (rows >= enough or index in self.excused) and clusters >= self._clusters
 
 
 def most_powerful(table: pd.DataFrame, sign: int, threshold: float) -> int:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .checks import number
+from .attrition import Response
 from .coding import YES_NO, as_codes, read_arms, read_outcome
 from .covariates import (
     READING_COLUMNS,
@@ -17,15 +16,17 @@ from .covariates import (
     match_columns,
     read_covariates,
 )
+from .design import Columns, read_propensity, with_both_arms
 from .errors import InputError, warn
-from .frames import align, as_frame, as_numbers, as_weights, find_column
+from .frames import as_frame, find_column
 from .inference.sample import Sample
 from .rules.cells import read_cells
+from .traps import check_repeats, check_weights
 
 
 @dataclass(frozen=True)
 class Roles:
-    """See `analyze`. Each of `cluster` to `scores` is a column's name or a value for each row."""
+    """See `analyze`. From `cluster` on, each is a column's name or a value for each row."""
 
     outcome: str
     treatment: str
@@ -41,11 +42,16 @@ class Roles:
     ite: Any = None
     train: Any = None
     scores: Any = None
+    frequency_weights: Any = None
 
 
 @dataclass(frozen=True)
 class Study:
-    """The usable rows. `rows` holds their positions in the user's table, and `raw` their cells."""
+    """The usable rows, each as often as its frequency weight says.
+
+    `rows` holds their positions in the user's table, and `raw` their cells. `response` is None
+    where every assigned row has an outcome.
+    """
 
     raw: pd.DataFrame
     rows: np.ndarray
@@ -57,6 +63,7 @@ class Study:
     known_propensity: bool
     ite: np.ndarray | None
     train: np.ndarray | None
+    response: Response | None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -71,11 +78,12 @@ class Study:
             sample=self.sample.take(rows),
             ite=None if self.ite is None else self.ite[rows],
             train=None,
+            response=None,
         )
 
 
 def build_study(data: Any, roles: Roles) -> Study:
-    """Read each role's column. Rows with no outcome or no arm are left out, with a warning."""
+    """Read each role's column. Rows that cannot be used are left out, with a warning."""
     table = as_frame(data)
     if not isinstance(roles.outcome, str) or not isinstance(roles.treatment, str):
         raise InputError("outcome and treatment must be the names of columns.")
@@ -88,57 +96,29 @@ def build_study(data: Any, roles: Roles) -> Study:
     chosen = _covariate_names(table, roles, names)
     outcome = read_outcome(table, names[0])
     arm, arms = read_arms(table, names[1], roles.control, roles.treated)
-    lacking = np.isnan(outcome) & ~np.isnan(arm)
-    if lacking.any():
-        rates = [lacking[arm == side].mean() for side in (1, 0)]
-        warn(
-            f"Left out {lacking.sum():,} rows with no outcome ({rates[0]:.1%} of the treated, "
-            f"{rates[1]:.1%} of the controls). Estimates apply to rows whose outcome is observed."
-        )
-    rows = np.flatnonzero(~np.isnan(outcome) & ~np.isnan(arm))
-    treated = arm[rows] == 1
-    if treated.all() or not treated.any():
+    assigned = _people(table, roles.frequency_weights, np.flatnonzero(~np.isnan(arm)))
+    rows = _with_outcome(assigned, outcome, arm)
+    if len(np.unique(arm[rows])) < 2:
         raise InputError(
             f"Both arms need rows with an outcome; check {names[0]!r} and {names[1]!r}."
         )
-    raw = table if len(rows) == len(table) else table.iloc[rows]
-
-    def given(role: str) -> Any:
-        value = getattr(roles, role)
-        if value is None or isinstance(value, str | Real):
-            return value
-        if isinstance(value, pd.Series):
-            return align(value, table, role).iloc[rows]
-        if np.ndim(value) == 0 or len(value) != len(table):
-            raise InputError(
-                f"{role} must name a column, or hold a value for each of {len(table):,} rows."
-            )
-        return np.asarray(value)[rows]
-
-    def numbers(role: str) -> np.ndarray | None:
-        return None if given(role) is None else as_numbers(given(role), raw, role)
-
-    weights = None if roles.weights is None else as_weights(given("weights"), raw)
-    cluster, strata = (_labels(raw, given(role), role) for role in ("cluster", "strata"))
-    propensity = _propensity(raw, given("propensity"), treated, strata)
-    unequal = roles.propensity is not None and np.ptp(propensity) > 0
-    sample = Sample(
-        outcome[rows],
-        treated,
-        propensity,
-        unequal,
-        weights,
-        cluster,
-        strata,
-        scores=numbers("scores"),
-    )
+    response = None
+    if len(rows) < len(assigned):
+        response = _response(Columns(table, assigned), table, roles, outcome, arm)
+    rows = rows[with_both_arms(Columns(table, rows), roles.strata, arm[rows] == 1)]
+    raw = table if np.array_equal(rows, np.arange(len(table))) else table.iloc[rows]
+    columns = Columns(table, rows)
+    sample = _sample(columns, roles, outcome[rows], arm[rows] == 1)
     covariates = Covariates(
         pd.DataFrame(index=range(len(rows))), pd.DataFrame(columns=READING_COLUMNS)
     )
     if chosen:
         covariates = read_covariates(
-            raw[chosen], categorical=roles.categorical, ordered=roles.ordered
+            raw[chosen], categorical=roles.categorical, ordered=roles.ordered, positions=rows
         )
+    if roles.frequency_weights is None:
+        check_weights(sample)
+        check_repeats(sample, covariates.frame, raw)
     return Study(
         raw,
         rows,
@@ -148,15 +128,69 @@ def build_study(data: Any, roles: Roles) -> Study:
         arms,
         outcome_label=table.attrs.get("variable_labels", {}).get(names[0], names[0]),
         known_propensity=roles.propensity is not None,
-        ite=numbers("ite"),
-        train=_train(raw, given("train")),
+        ite=columns.numbers(roles.ite, "ite"),
+        train=_train(columns, raw, roles.train),
+        response=response,
     )
+
+
+def _people(table: pd.DataFrame, frequency_weights: Any, rows: np.ndarray) -> np.ndarray:
+    counts = Columns(table, rows).counts(frequency_weights)
+    return rows if counts is None else np.repeat(rows, counts)
+
+
+def _with_outcome(assigned: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    lacking = np.isnan(outcome[assigned])
+    if lacking.any():
+        sides = (lacking[arm[assigned] == side] for side in (1, 0))
+        rates = [side.sum() / max(len(side), 1) for side in sides]
+        warn(
+            f"Left out {lacking.sum():,} rows with no outcome ({rates[0]:.1%} of the treated, "
+            f"{rates[1]:.1%} of the controls). Estimates apply to rows whose outcome is observed. "
+            "The rates can differ within a group: see response_treated and response_control."
+        )
+    return assigned[~lacking]
+
+
+def _sample(columns: Columns, roles: Roles, outcome: np.ndarray, treated: np.ndarray) -> Sample:
+    weights = columns.weights(roles.weights)
+    cluster, strata = (
+        columns.labels(roles.cluster, "cluster"),
+        columns.labels(roles.strata, "strata"),
+    )
+    propensity = read_propensity(columns, roles.propensity, treated, strata, weights)
+    return Sample(
+        outcome,
+        treated,
+        propensity,
+        roles.propensity is not None and bool(np.ptp(propensity) > 0),
+        weights,
+        cluster,
+        strata,
+        scores=columns.numbers(roles.scores, "scores"),
+        counted=roles.propensity is None,
+    )
+
+
+def _response(
+    columns: Columns, table: pd.DataFrame, roles: Roles, outcome: np.ndarray, arm: np.ndarray
+) -> Response:
+    """Rows that were lost often have no weight, cluster or stratum, so none is demanded."""
+    rows, treated = columns.rows, arm[columns.rows] == 1
+    sample = Sample(
+        1.0 * ~np.isnan(outcome[rows]),
+        treated,
+        np.full(len(rows), treated.mean()),
+        cluster=columns.labels(roles.cluster, "cluster", strict=False),
+        strata=columns.labels(roles.strata, "strata", strict=False),
+    )
+    return Response(table.iloc[rows], sample)
 
 
 def _covariate_names(table: pd.DataFrame, roles: Roles, names: tuple[str, str]) -> list[str]:
     barred = dict(zip(names, ("outcome", "treatment"), strict=True))
     design = []
-    for role in ("ite", "train", "scores", "cluster", "weights", "propensity"):
+    for role in ("ite", "train", "scores", "cluster", "weights", "frequency_weights", "propensity"):
         if isinstance(getattr(roles, role), str):
             column = find_column(table, getattr(roles, role), f"{role} column")
             if column in names:
@@ -170,56 +204,10 @@ def _covariate_names(table: pd.DataFrame, roles: Roles, names: tuple[str, str]) 
     return chosen
 
 
-def _series(raw: pd.DataFrame, given: Any, role: str) -> pd.Series:
-    if isinstance(given, str):
-        return raw[find_column(raw, given, f"{role} column")]
-    if np.ndim(given) != 1:
-        raise InputError(f"{role} must name one column, or hold one value for each row.")
-    return pd.Series(given)
-
-
-def _labels(raw: pd.DataFrame, given: Any, role: str) -> np.ndarray | None:
-    """Whole numbers for clusters or strata, in order of first appearance."""
+def _train(columns: Columns, raw: pd.DataFrame, given: Any) -> np.ndarray | None:
     if given is None:
         return None
-    codes = pd.factorize(_series(raw, given, role))[0]
-    if (codes < 0).any():
-        raise InputError(
-            f"{role} is missing in {np.sum(codes < 0):,} rows. Fill it in or drop those rows."
-        )
-    return codes
-
-
-def _propensity(
-    raw: pd.DataFrame, given: Any, treated: np.ndarray, strata: np.ndarray | None
-) -> np.ndarray:
-    if isinstance(given, Real):
-        chance = number("propensity", given, 0, 1, strict=True)
-        return np.full(len(raw), chance)
-    if given is not None:
-        chances = as_numbers(given, raw, "propensity")
-        if not ((chances > 0) & (chances < 1)).all():
-            raise InputError(
-                "propensity must lie strictly between 0 and 1. Drop the rows that could only "
-                "have been in one arm."
-            )
-        return chances
-    if strata is None:
-        return np.full(len(raw), treated.mean())
-    rates = np.bincount(strata, treated) / np.bincount(strata)
-    lone = np.flatnonzero(((rates == 0) | (rates == 1))[strata])
-    if len(lone):
-        raise InputError(
-            f"{len(np.unique(strata[lone])):,} strata hold one arm only ({len(lone):,} rows, first "
-            f"data row {lone[0] + 1}). Merge or drop them, or give the design's propensity."
-        )
-    return rates[strata]
-
-
-def _train(raw: pd.DataFrame, given: Any) -> np.ndarray | None:
-    if given is None:
-        return None
-    cells = read_cells(_series(raw, given, "train"))
+    cells = read_cells(columns.series(given, "train"))
     spellings = [*YES_NO, ("test", "train")]
     marks = (
         cells.values

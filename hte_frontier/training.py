@@ -12,6 +12,7 @@ from .cate.adjustment import Adjustment
 from .discovery import check_searchable, search
 from .effects import conditions_for, fairness_group
 from .frontier import Frontier
+from .level_sets import level_merits
 from .options import AnalysisOptions, InferenceOptions, SearchOptions
 from .rules.conditions import ConditionSet
 from .rules.matching import Rows
@@ -56,14 +57,20 @@ def train(study: Study, new_covariates: pd.DataFrame, plan: Plan) -> Trained:
         study.known_propensity,
         plan.search.seed,
     )
-    sample = adjustment.sample
+    sample, observed = adjustment.sample, None
     if study.ite is None:
         ites = _model(plan)(adjustment, new_covariates)
         # The forest saw outcomes net of the covariates, so that is the noise it had to beat.
         sample = replace(sample, adjustment=adjustment.expected_outcome)
+        observed = adjustment.plain_scores, sample.terms
     else:
         ites = Ites(study.ite, np.empty(0), "supplied by the user")
-    frontier = search(conditions, ites.training, sample.row_weights, group, plan.search)
+    searched, weights = conditions, sample.row_weights  # the trees keep to single levels
+    if merits := level_merits(
+        study.covariates, plan.search.sign * ites.training, weights, observed
+    ):
+        searched = conditions_for(study.covariates, plan.search, study.raw, merits)
+    frontier = search(searched, ites.training, weights, group, plan.search)
     evidence = Evidence.of(sample, ites.training)
     return Trained(study, Rows(study.covariates), adjustment, ites, conditions, frontier, evidence)
 
@@ -81,4 +88,4 @@ def _model(plan: Plan) -> CateModel:
         return GrfForest(*settings)
     from .cate.forest import EconmlForest
 
-    return EconmlForest(*settings)
+    return EconmlForest(*settings, plan.analysis.cap)

@@ -20,11 +20,12 @@ version_of <- function(package) {
   if (requireNamespace(package, quietly = TRUE)) as.character(utils::packageVersion(package))
 }
 
-causal_forest <- function(X, Y, W, W.hat, clusters, weights, newdata, trees, leaf, seed, threads) {
+causal_forest <- function(X, Y, W, W.hat, clusters, weights, newdata, trees, leaf, alpha, seed,
+                          threads) {
   forest <- grf::causal_forest(
     X, Y, W,
     W.hat = W.hat, clusters = clusters, sample.weights = weights,
-    num.trees = trees, min.node.size = leaf, seed = seed, num.threads = threads
+    num.trees = trees, min.node.size = leaf, alpha = alpha, seed = seed, num.threads = threads
   )
   predicted <- function(...) stats::predict(forest, ..., num.threads = threads)$predictions
   list(

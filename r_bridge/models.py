@@ -31,13 +31,14 @@ def causal_forest(
     new_features: np.ndarray | None = None,
     n_trees: int = 2000,
     min_leaf: int = 5,
+    alpha: float = 0.05,
     seed: int = 0,
     threads: int | None = None,
 ) -> CausalForest:
     """`grf::causal_forest`. Features may hold NaN; clusters are whole numbers."""
     version = require("grf")
     data = features, outcome, treated, propensity, clusters, weights, new_features
-    fit = call("causal_forest", *data, n_trees, min_leaf, seed, threads)
+    fit = call("causal_forest", *data, n_trees, min_leaf, alpha, seed, threads)
     new = None if fit["new"] is None else np.array(fit["new"])
     return CausalForest(np.array(fit["oob"]), np.array(fit["scores"]), new, version)
 

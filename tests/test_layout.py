@@ -16,10 +16,10 @@ MAY_IMPORT = {
     "rules": BASE,
     "search": BASE | {"rules"},
     "inference": BASE,
-    "cate": BASE | {"rules", "inference", "splitting", "r_calls"},
+    "cate": BASE | {"rules", "inference", "splitting", "level_sets", "r_calls"},
     "baselines": BASE | {"rules", "search", "effects", "r_calls"},
     "io": BASE | {"rules", "frontier", "result", "shortlist"},
-    "report": BASE | {"rules", "frontier", "result", "io"},
+    "report": BASE | {"rules", "frontier", "result", "io", "inference", "attrition"},
 }
 
 

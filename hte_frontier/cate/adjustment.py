@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import library
 from ..inference.diagnostics import checked_overlap
+from ..inference.regression import means_by
 from ..inference.sample import Sample, doubly_robust_scores
 from ..splitting import folds
 from .features import Encoder
@@ -34,7 +37,7 @@ class Adjustment:
     ) -> None:
         self.covariates, self._given, self._estimator = covariates, sample, estimator
         self._learns_propensity = estimator == "aipw" and not known_propensity
-        self._fold = folds(sample, _FOLDS, np.random.default_rng([seed, 1]))
+        self.fold = folds(sample, _FOLDS, np.random.default_rng([seed, 1]))
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -57,11 +60,19 @@ class Adjustment:
 
     @cached_property
     def expected_outcome(self) -> np.ndarray:
-        """E[Y | X] for the rows learned from."""
+        """E[Y | X, stratum] for the rows learned from."""
         if self._estimator != "aipw":
-            return self._outcome.fitted
-        untreated, treated = (model.fitted for model in self._arms)
-        return untreated + self.sample.propensity * (treated - untreated)
+            expected = self._outcome.fitted
+        else:
+            untreated, treated = (model.fitted for model in self._arms)
+            expected = untreated + self.sample.propensity * (treated - untreated)
+        return expected + _stratum_levels(self.sample, self.sample.outcome - expected)
+
+    @cached_property
+    def plain_scores(self) -> np.ndarray:
+        """Doubly robust scores that owe nothing to a model of the effects."""
+        sample, residuals = self.sample, self.sample.outcome - self.expected_outcome
+        return self.scores(np.full(len(sample), _common_effect(sample, residuals)))
 
     def scores(self, ite: np.ndarray) -> np.ndarray:
         """Doubly robust scores around the given ITEs, for the rows learned from."""
@@ -87,19 +98,40 @@ class Adjustment:
 
     @cached_property
     def _outcome(self) -> CrossFit:
-        return CrossFit(self._predictors, self._given.outcome, self._fold)
+        return self._fitted(self._given.outcome)
 
     @cached_property
     def _treatment(self) -> CrossFit:
-        return CrossFit(self._predictors, self._given.treated, self._fold, chance=True)
+        return self._fitted(self._given.treated, chance=True, flexible=True)
 
     @cached_property
     def _arms(self) -> list[CrossFit]:
         outcome, treated = self._given.outcome, self._given.treated
-        return [
-            CrossFit(self._predictors, outcome, self._fold, learn_from=arm)
-            for arm in (~treated, treated)
-        ]
+        return [self._fitted(outcome, learn_from=arm, flexible=True) for arm in (~treated, treated)]
+
+    def _fitted(self, target: np.ndarray, **kind: Any) -> CrossFit:
+        with library("The model of the covariates", "Name fewer covariates, or use more rows."):
+            return CrossFit(self._predictors, target, self.fold, self._given.row_weights, **kind)
+
+
+def _common_effect(sample: Sample, residuals: np.ndarray) -> float:
+    surprise, weights = sample.treated - sample.propensity, sample.row_weights
+    return float(np.sum(weights * surprise * residuals) / np.sum(weights * surprise**2))
+
+
+def _stratum_levels(sample: Sample, residuals: np.ndarray) -> np.ndarray | float:
+    """Each stratum's mean residual, shrunk as far as strata differ no more than by chance."""
+    blocks, weights = sample.blocks, sample.row_weights
+    if blocks is None or not 1 < blocks.size < len(sample):
+        return 0.0
+    residuals = residuals - _common_effect(sample, residuals) * (sample.treated - sample.propensity)
+    means = means_by(blocks.stratum, residuals, weights)
+    within = np.sum((residuals - means[blocks.stratum]) ** 2) / (len(sample) - blocks.size)
+    noise = (
+        within * means_by(blocks.stratum, weights, weights) / np.bincount(blocks.stratum, weights)
+    )
+    between = np.mean((means**2 - noise)[blocks.stratum])
+    return (means * between / (between + noise))[blocks.stratum] if between > 0 else 0.0
 
 
 def _with_design(features: np.ndarray, sample: Sample) -> np.ndarray:

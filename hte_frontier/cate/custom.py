@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .. import progress
-from ..errors import InputError, warn
-from ..splitting import folds
+from ..errors import InputError, library, warn
+from ..splitting import bundles, folds
 from . import Ites
 from .adjustment import Adjustment
 from .features import Encoder
@@ -38,15 +38,17 @@ class CrossFitted:
                     f"{name}.fit takes no sample_weight. Drop weights, or change cate."
                 )
             extras["sample_weight"] = sample.weights
-        if sample.cluster is not None and "groups" in accepted:
-            extras["groups"] = sample.cluster
+        together = bundles(sample, 1 / _FOLDS)
+        if together.max() + 1 < len(sample) and "groups" in accepted:
+            extras["groups"] = together
         if np.ptp(sample.propensity) > 0:
             warn(f"{name} is not told the design's propensity. The held-out tests still use it.")
         fold = folds(sample, _FOLDS, np.random.default_rng([self.seed, 3]))
         encode = Encoder(training.covariates, drop_first=True).complete
         features, new = encode(training.covariates), encode(new_covariates)
         own, predicted = np.empty(len(sample)), []
-        with progress.stage(f"Fitting {name}") as advance:
+        remedy = "Check that it fits these rows by itself, or change cate."
+        with library(name, remedy), progress.stage(f"Fitting {name}") as advance:
             for left_out in np.unique(fold):
                 rows, model = fold != left_out, copy.deepcopy(self.estimator)
                 given = {key: values[rows] for key, values in extras.items()}

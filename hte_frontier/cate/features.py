@@ -70,3 +70,17 @@ class Encoder:
         missing = np.isnan(matrix)
         filled = np.where(missing, self._middle, matrix.clip(self._low, self._high))
         return np.hstack([filled, missing[:, self._flagged]]) if self._flagged.any() else filled
+
+
+def as_ranks(training: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's place among its column's distinct training values.
+
+    econml holds features as 4-byte floats and never splits values within 1e-7 of each other, so a
+    covariate in a tiny unit, or far from zero, would be lost on it.
+    """
+    own, others = np.empty_like(training), np.empty_like(new)
+    for j, column in enumerate(training.T):
+        distinct, own[:, j] = np.unique(column, return_inverse=True)
+        unit = np.abs(distinct).max() or 1.0
+        others[:, j] = np.interp(new[:, j] / unit, distinct / unit, np.arange(len(distinct)))
+    return own, others

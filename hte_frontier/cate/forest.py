@@ -12,17 +12,20 @@ from econml.dml import CausalForestDML
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from .. import progress
-from ..errors import warn
-from ..splitting import draw
+from ..errors import InputError, library, warn
+from ..splitting import bundles, draw
 from ..workers import Workers
 from . import Ites
 from .adjustment import Adjustment
+from .capping import Capped, capped, has_tail
+from .features import as_ranks
+from .level_effects import LevelEffects
 
 _LEAVES = (5, 12, 30, 70, 200, 500)
 _PILOT_TREES = 80  # for each leaf size
 _BATCH_TREES = 40
 _MOST_ROWS_A_TREE = 25_000
-_CAP = 2.5  # standard deviations of the residuals
+_REDRAWS = 20
 
 
 class _KnownOutcome(RegressorMixin, BaseEstimator):
@@ -52,7 +55,7 @@ class _Batch:
     leaf: int
     n_trees: int
     seed: int
-    rows: np.ndarray | None  # half of the clusters; None for all rows
+    rows: np.ndarray | None  # half of the clusters or small strata; None for all rows
 
 
 @dataclass(frozen=True)
@@ -64,46 +67,71 @@ class EconmlForest:
     min_leaf: int | None
     seed: int
     n_jobs: int | None
+    cap: str | None = None
 
     def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
-        sample = training.sample
+        sample, levels = training.sample, LevelEffects(training)
         n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), 200, 800))
+        features, new = as_ranks(
+            np.hstack([training.features, levels.training]),
+            np.hstack([training.encoder.complete(new_covariates), levels.of(new_covariates)]),
+        )
+        cap = self.cap or ("auto" if self.min_leaf is None else "never")
+        capping = cap != "never" and has_tail(sample.outcome)
         with Workers(self.n_jobs) as workers:
-            grower = _Grower(training, np.random.default_rng([self.seed, 2]), workers)
-            if self.min_leaf is None:
-                leaf, pilot = grower.choose_leaf()
-                outcome, shift = grower.capped(pilot)
-                how = "chosen out of bag"
-                if capped := np.count_nonzero(outcome != sample.outcome):
-                    how += f"; {capped:,} extreme residuals capped for the forest alone"
-            else:
-                leaf, outcome, shift, how = self.min_leaf, sample.outcome, 0.0, "as given"
+            grower = _Grower(training, features, np.random.default_rng([self.seed, 2]), workers)
+            leaf, target = self.min_leaf, Capped(sample.outcome)
+            if leaf is None or capping:
+                leaf, pilot = grower.choose_leaf(leaf)
+            if capping:
+                expected = training.expected_outcome
+                target = capped(sample, expected, pilot, features, always=cap == "always")
             batches = grower.batches(leaf, n_trees)
-            new = training.encoder.complete(new_covariates)
-            own, predicted = grower.grow([batches], outcome, new, "Growing the causal forest")[0]
-        unseen = "out of bag" if sample.cluster is None else "from trees of other clusters"
+            [(own, predicted)] = grower.grow(
+                [batches], target.outcome, new, "Growing the causal forest"
+            )
+        unseen = "out of bag"
+        if grower.by_halves:
+            unseen = f"from trees of other {'strata' if sample.cluster is None else 'clusters'}"
+        how = "chosen out of bag" if self.min_leaf is None else "as given"
         description = (
             f"econml CausalForestDML, {unseen} ({sum(batch.n_trees for batch in batches):,} trees; "
-            f"least leaf {leaf}, {how})"
+            f"least leaf {leaf}, {'; '.join(filter(None, [how, target.note]))})"
         )
-        return Ites(own + shift, predicted + shift, description)
+        return Ites(own + target.shift, predicted + target.shift, description)
 
 
 class _Grower:
-    def __init__(self, training: Adjustment, rng: np.random.Generator, workers: Workers) -> None:
+    def __init__(
+        self, training: Adjustment, features: np.ndarray, rng: np.random.Generator, workers: Workers
+    ) -> None:
         self._sample, self._rng, self._workers = training.sample, rng, workers
-        self._features, self._expected = training.features, training.expected_outcome
+        self._features, self._expected = features, training.expected_outcome
         self._surprise = self._sample.treated - self._sample.propensity
         self._rows_a_tree = min(len(self._sample) // 2, _MOST_ROWS_A_TREE)
+        # econml's own out-of-bag trees hold a row's cluster-mates, and its partner in a pair.
+        self.by_halves = bundles(self._sample, 0.5).max() + 1 < len(self._sample)
+        # Its thresholds are absolute. A power of two changes no digit.
+        self._unit = 2.0 ** np.round(np.log2(self._sample.outcome.std() or 1.0))
 
     def batches(self, leaf: int, n_trees: int) -> list[_Batch]:
-        """With clusters, batches come in pairs, on the two halves of a division of the clusters."""
+        """Where rows belong together, batches come in pairs, on the two halves of a division."""
         halves: list[np.ndarray | None] = [None] * math.ceil(n_trees / _BATCH_TREES)
-        if self._sample.cluster is not None:
-            firsts = [draw(self._sample, 0.5, self._rng) for _ in range(math.ceil(len(halves) / 2))]
+        if self.by_halves:
+            firsts = [self._half() for _ in range(math.ceil(len(halves) / 2))]
             halves = [half for first in firsts for half in (first, ~first)]
         size = math.ceil(n_trees / len(halves))
         return [_Batch(leaf, size, int(self._rng.integers(2**31 - 1)), rows) for rows in halves]
+
+    def _half(self) -> np.ndarray:
+        for _ in range(_REDRAWS):
+            half = draw(self._sample, 0.5, self._rng)
+            if np.bincount(2 * half + self._sample.treated, minlength=4).all():
+                return half
+        raise InputError(
+            "The training rows' clusters or strata cannot be halved with both arms on each side, "
+            "as the forest needs. Use more of them, or a smaller test_size."
+        )
 
     def grow(
         self, forests: list[list[_Batch]], outcome: np.ndarray, new: np.ndarray | None, title: str
@@ -147,16 +175,19 @@ class _Grower:
             min_samples_leaf=batch.leaf,
             max_features=min(n_features, math.ceil(math.sqrt(n_features) + 20)),  # as grf does
             max_samples=min(self._rows_a_tree, len(features)),
+            min_balancedness_tol=0.5,  # its default never splits off a group of under 5%
             inference=False,
             n_jobs=1,
             random_state=batch.seed,
         )
-        with np.errstate(all="ignore"):  # econml's sensitivity statistics divide by zero at times
+        remedy = "Use more rows or clusters, or a smaller min_leaf."
+        # econml's sensitivity statistics divide by zero at times.
+        with library("econml's forest", remedy), np.errstate(all="ignore"):
             forest.fit(
-                outcome[rows],
+                outcome[rows] / self._unit,
                 sample.treated[rows].astype(int),
                 X=features,
-                W=np.column_stack([self._expected, sample.propensity])[rows],
+                W=np.column_stack([self._expected / self._unit, sample.propensity])[rows],
                 sample_weight=None
                 if sample.weights is None
                 else sample.weights[rows] / sample.weights.mean(),
@@ -167,9 +198,10 @@ class _Grower:
             own = trees.oob_predict(features).ravel()
         else:
             own[~batch.rows] = trees.predict(self._features[~batch.rows]).ravel()
-        return own, trees.predict(new).ravel() if new is not None and len(new) else np.empty(0)
+        predicted = trees.predict(new).ravel() if new is not None and len(new) else np.empty(0)
+        return own * self._unit, predicted * self._unit
 
-    def choose_leaf(self) -> tuple[int, np.ndarray]:
+    def choose_leaf(self, given: int | None) -> tuple[int, np.ndarray]:
         """The leaf size with the least out-of-bag R-loss, and its pilot forest's ITEs.
 
         Leaves stay under a sixteenth of a tree's rows: a rule set averages away the noise of small
@@ -177,23 +209,10 @@ class _Grower:
         """
         sample = self._sample
         leaves = [leaf for leaf in _LEAVES if leaf <= max(self._rows_a_tree / 16, 5)][-5:]
+        leaves = leaves if given is None else [given]
         forests = [self.batches(leaf, _PILOT_TREES) for leaf in leaves]
         grown = self.grow(forests, sample.outcome, None, "Choosing the forest's leaf size")
         ites = np.array([own for own, _ in grown])
         losses = (sample.outcome - self._expected - ites * self._surprise) ** 2 * sample.row_weights
         best = int(losses.sum(axis=1).argmin())
         return leaves[best], ites[best]
-
-    def capped(self, pilot: np.ndarray) -> tuple[np.ndarray, float]:
-        """The outcome with its extreme residuals capped, and what that takes off the mean effect.
-
-        A few huge earnings otherwise choose the splits. Residuals are taken around the pilot's
-        ITEs, so a large effect is no outlier. An outcome of a few values has no tail to cap.
-        """
-        outcome, weights = self._sample.outcome, self._sample.row_weights
-        if len(np.unique(outcome)) <= 10:
-            return outcome, 0.0
-        residuals = outcome - self._expected - pilot * self._surprise
-        beyond = residuals - residuals.clip(-_CAP * residuals.std(), _CAP * residuals.std())
-        shift = np.sum(weights * beyond * self._surprise) / np.sum(weights * self._surprise**2)
-        return outcome - beyond, float(shift)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
 
@@ -12,8 +13,12 @@ import r_bridge
 from .. import progress
 from ..errors import BackendError
 from ..r_calls import calling_r
+from ..splitting import bundles
 from . import Ites
 from .adjustment import Adjustment
+from .level_effects import LevelEffects
+
+_ALPHA = 0.05  # grf's default for the least share of a node that a split takes off
 
 
 @dataclass(frozen=True)
@@ -26,17 +31,22 @@ class GrfForest:
     def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
         sample, encode = training.sample, training.encoder.with_missing
         n_trees, leaf = self.n_trees or 2000, self.min_leaf or 5
+        levels, together = LevelEffects(training), bundles(sample, 0.5)
+        features = np.hstack([encode(training.covariates), levels.training])
+        new_features = np.hstack([encode(new_covariates), levels.of(new_covariates)])
+        bundled = sample.cluster is not None or together.max() + 1 < len(sample)
         with calling_r(), progress.stage("Growing the causal forest in R"):
             forest = r_bridge.causal_forest(
-                encode(training.covariates),
+                features,
                 sample.outcome,
                 sample.treated,
                 propensity=sample.propensity,
-                clusters=None if sample.cluster is None else sample.units + 1,
+                clusters=together + 1 if bundled else None,
                 weights=sample.weights,
-                new_features=encode(new_covariates) if len(new_covariates) else None,
+                new_features=new_features if len(new_covariates) else None,
                 n_trees=n_trees,
                 min_leaf=leaf,
+                alpha=0.0 if _has_rare_value(features) else _ALPHA,
                 seed=self.seed,
                 threads=effective_n_jobs(self.n_jobs or -1),
             )
@@ -47,3 +57,12 @@ class GrfForest:
             f"grf {forest.version} causal_forest, out of bag ({n_trees:,} trees; least leaf {leaf})"
         )
         return Ites(forest.oob, new, description, forest.scores)
+
+
+def _has_rare_value(features: np.ndarray) -> bool:
+    """Whether some feature's rows nearly all agree, so that its every split is too uneven."""
+    for column in features.T:
+        counts = np.unique(column, return_counts=True)[1]
+        if len(counts) > 1 and counts.max() > (1 - 1.5 * _ALPHA) * len(column):
+            return True
+    return False

@@ -9,11 +9,14 @@ from typing import Any
 
 import joblib
 import numpy as np
+from scipy import optimize, special
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from threadpoolctl import ThreadpoolController
 
-_BOOST_FROM = 1_000  # rows
+from .curves import Curves
+
+_BOOST_FROM = {False: 1_000, True: 100}  # rows, by whether the model must be flexible
 _MOST_ROWS = 100_000  # for one fit
 _THREADS = ThreadpoolController()
 
@@ -25,10 +28,14 @@ with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
 
 
 class CrossFit:
-    """A ridge regression, plus as much of a boosted correction as helps out of fold.
+    """A ridge regression, plus as much of each correction as helps out of fold.
 
     `fitted` holds each row's prediction by the model that left out its fold, and `predict`
-    averages the folds' models. Only rows marked in `learn_from` teach the models.
+    averages the folds' models. Only rows marked in `learn_from` teach the models. A `chance` is
+    modelled by its log odds.
+
+    A model that only removes noise gets a boosted correction where there are rows enough. One that
+    must remove confounding is `flexible`: it gets curves and boosting at any size.
     """
 
     def __init__(
@@ -36,74 +43,130 @@ class CrossFit:
         features: np.ndarray,
         target: np.ndarray,
         fold: np.ndarray,
+        weights: np.ndarray,
         *,
         learn_from: np.ndarray | None = None,
         chance: bool = False,
+        flexible: bool = False,
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
-        self._centre, self._scale = features.mean(axis=0), features.std(axis=0)
-        self._scale[self._scale == 0] = 1.0
-        standard = self._standard(features)
+        target, weights = target.astype(float), weights / weights[known].mean()
+        self._unit = np.abs(features).max(axis=0)
+        self._unit[self._unit == 0] = 1.0
+        self._centre = (features / self._unit).mean(axis=0)
+        self._scale = (features / self._unit).std(axis=0)
+        self._scale[self._scale < 1e-15] = 1.0
+        self._chance, standard = chance, self._standard(features)
         self._models: list[_Model] = []
-        parts = np.empty((2, len(target)))
+        parts = np.empty((3, len(target)))
         for left_out in np.unique(fold):
             rows = np.flatnonzero(known & (fold != left_out))
             rows = rows[:: len(rows) // _MOST_ROWS + 1]
-            self._models.append(_Model(standard[rows], target[rows].astype(float), chance))
-            parts[:, fold == left_out] = self._models[-1].parts(standard[fold == left_out])
-        residuals, correction = (target - parts[0])[known], parts[1, known]
-        gain = np.sum(residuals * correction) / (np.sum(correction**2) or 1.0)
-        self._blend = np.array([[1.0], [np.clip(gain, 0, 1)]])
-        self.fitted = np.sum(self._blend * parts, axis=0)
+            model = _Model(standard[rows], target[rows], weights[rows], chance, flexible)
+            parts[:, fold == left_out] = model.parts(standard[fold == left_out])
+            self._models.append(model)
+        residuals, trust = _working(parts[0, known], target[known], weights[known], chance)
+        self._blend = np.append(1.0, _shares(parts[1:, known], residuals, trust))[:, None]
+        self.fitted = self._blended(parts)
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         standard = self._standard(features)
-        parts = np.mean([model.parts(standard) for model in self._models], axis=0)
-        return np.sum(self._blend * parts, axis=0)
+        return self._blended(np.mean([model.parts(standard) for model in self._models], axis=0))
+
+    def _blended(self, parts: np.ndarray) -> np.ndarray:
+        total = np.sum(self._blend * parts, axis=0)
+        return special.expit(total) if self._chance else total
 
     def _standard(self, features: np.ndarray) -> np.ndarray:
-        # Clipped so that one wild value cannot drag a linear prediction with it.
-        return ((features - self._centre) / self._scale).clip(-6, 6)
+        # Clipped so that one wild value cannot drag a linear prediction with it, and rounded so
+        # that a covariate's unit leaves no trace in the last digits.
+        return ((features / self._unit - self._centre) / self._scale).clip(-6, 6).round(6)
+
+
+def _working(
+    fit: np.ndarray, target: np.ndarray, weights: np.ndarray, chance: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Residuals and weights whose least squares improve the fit; for log odds, by a Newton step."""
+    if not chance:
+        return target - fit, weights
+    fitted = special.expit(fit)
+    variance = np.maximum(fitted * (1 - fitted), 0.01)
+    return (target - fitted) / variance, weights * variance
+
+
+def _shares(corrections: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How much of each correction, from none to all, fits the residuals best."""
+    shares, used = np.zeros(len(corrections)), corrections.any(axis=1)
+    if used.any() and residuals.any():
+        root = np.sqrt(weights) / np.abs(residuals).max()
+        design = (corrections[used] * root).T
+        shares[used] = optimize.lsq_linear(design, residuals * root, (0, 1), method="bvls").x
+    return shares
 
 
 class _Model:
-    def __init__(self, features: np.ndarray, target: np.ndarray, chance: bool) -> None:
-        self._mean = float(target.mean()) if len(target) else 0.0
+    def __init__(
+        self,
+        features: np.ndarray,
+        target: np.ndarray,
+        weights: np.ndarray,
+        chance: bool,
+        flexible: bool,
+    ) -> None:
+        mean = float(np.average(target, weights=weights)) if len(target) else 0.0
+        self._constant = special.logit(np.clip(mean, 0.01, 0.99)) if chance else mean
         self._linear: Any = None
+        self._curves: Curves | None = None
         self._booster: Any = None
         if len(target) < 5 or np.ptp(target) == 0:
             return
         linear = LogisticRegression(max_iter=500) if chance else RidgeCV(np.logspace(-1, 5, 13))
-        self._linear = linear.fit(features, target)
-        if len(target) >= _BOOST_FROM:
-            residuals = target - self.parts(features)[0]
-            self._spread = residuals.std() or 1.0
-            booster = HistGradientBoostingRegressor(
-                learning_rate=0.15,
-                max_iter=150,
-                max_depth=3,
-                min_samples_leaf=30,
-                max_bins=32,
-                early_stopping=True,
-                validation_fraction=0.2,
-                n_iter_no_change=4,
-                tol=5e-4,
-                random_state=0,
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
+            self._linear = linear.fit(features, target, weights if np.ptp(weights) else None)
+
+        def left_over() -> tuple[np.ndarray, np.ndarray]:
+            return _working(self.parts(features).sum(axis=0), target, weights, chance)
+
+        if flexible:
+            self._curves = Curves(features, *left_over())
+        if len(target) >= _BOOST_FROM[flexible]:
+            self._boost(features, *left_over())
+
+    def _boost(self, features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> None:
+        self._spread = residuals.std() or 1.0
+        booster = HistGradientBoostingRegressor(
+            learning_rate=0.15,
+            max_iter=150,
+            max_depth=3,
+            min_samples_leaf=int(np.clip(len(features) // 30, 10, 30)),
+            max_bins=32,
+            early_stopping=True,
+            validation_fraction=0.2,
+            n_iter_no_change=4,
+            tol=5e-4,
+            random_state=0,
+        )
+        # One thread, so that sums are taken in one order on every machine.
+        with _THREADS.limit(limits=1, user_api="openmp"):
+            self._booster = booster.fit(
+                features,
+                residuals / self._spread,
+                sample_weight=weights / weights.mean() if np.ptp(weights) else None,
             )
-            # One thread, so that sums are taken in one order on every machine.
-            with _THREADS.limit(limits=1, user_api="openmp"):
-                self._booster = booster.fit(features, residuals / self._spread)
 
     def parts(self, features: np.ndarray) -> np.ndarray:
-        """The linear prediction and the boosted correction."""
-        parts = np.zeros((2, len(features)))
+        """The linear prediction, and the curved and the boosted correction."""
+        parts = np.zeros((3, len(features)))
         if self._linear is None:
-            parts[0] = self._mean
+            parts[0] = self._constant
         elif isinstance(self._linear, LogisticRegression):
-            parts[0] = self._linear.predict_proba(features)[:, 1]
+            parts[0] = self._linear.decision_function(features)
         else:
             parts[0] = self._linear.predict(features)
+        if self._curves is not None:
+            parts[1] = self._curves.predict(features)
         if self._booster is not None:
             with _THREADS.limit(limits=1, user_api="openmp"):
-                parts[1] = self._spread * self._booster.predict(features)
+                parts[2] = self._spread * self._booster.predict(features)
         return parts

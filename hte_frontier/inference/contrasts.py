@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..options import InferenceOptions
-from .estimators import Estimate, bootstrapped, estimate
-from .multiplicity import MaxT, p_values
-from .regression import last_coefficient
+from .bootstrap import bootstrapped
+from .estimators import Estimate, estimate
+from .multiplicity import MaxT
+from .randomization import Loads
+from .regression import last_coefficient, usual_df
 from .sample import Sample
 
 COLUMNS = [
@@ -62,7 +63,28 @@ class Groups:
         df = self._estimate(differing).df
         if np.isnan(df):
             return Estimate(value, None, np.nan, ("too few rows outside the group to compare",))
-        return Estimate(value, one.errors - other.errors, min(one.df, other.df, df))
+        loads = one.loads - other.loads if one.loads and other.loads else None
+        return Estimate(value, one.errors - other.errors, min(one.df, other.df, df), (), loads)
+
+    def gain(self, index: int, cost: float) -> tuple[float, float]:
+        """The group's share times its effect less the cost, and the standard error of that.
+
+        The share is an estimate too. Strata that are no terms of the variance keep their sizes.
+        """
+        sample, mask, found = self._sample, self._masks[index], self._estimates[index]
+        if not mask.any():
+            return 0.0, 0.0
+        weights = sample.row_weights / sample.row_weights.sum()
+        share, net = float(weights[mask].sum()), found.value - cost
+        if found.errors is None or mask.all():
+            return share * net, found.std_error
+        gaps = mask - share
+        if (blocks := sample.blocks) is not None:
+            gaps = np.where(blocks.pooled[blocks.stratum], gaps, sample.centred(gaps, weights))
+        own = net * sample.by_unit(weights * gaps)
+        if self._options.bootstrap:  # those errors are by resample, so no covariance is at hand
+            return share * net, float(np.hypot(share * found.std_error, np.linalg.norm(own)))
+        return share * net, float(np.linalg.norm(share * found.errors + own))
 
     def versus_ate(self, index: int) -> Estimate:
         return self.difference(index, -1)
@@ -87,7 +109,10 @@ class Groups:
             ],
             "n_treated": n_treated,
             "n_control": masks.sum(axis=1) - n_treated,
-            "note": ["; ".join(e.notes + v.notes) for e, v in zip(effects, versus, strict=True)],
+            "note": [
+                "; ".join(dict.fromkeys(remark for found in own for remark in found.remarks))
+                for own in zip(effects, versus, strict=True)
+            ],
         }
         columns |= tested(effects, options, options.threshold, family)
         for prefix, tests in (
@@ -104,41 +129,44 @@ def tested(
     null: float,
     family: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """t tests and two-sided intervals; with a `family`, also adjusted tests and bands."""
+    """Tests and two-sided intervals; with a `family`, also adjusted tests and bands."""
     values, errors, df = (
         np.array([getattr(found, name) for found in estimates], dtype=float)
         for name in ("value", "std_error", "df")
     )
     errors[errors == 0] = np.nan
-    margin = special.stdtrit(df, (1 + options.level) / 2) * errors
+
+    def bounds(size: float) -> np.ndarray:
+        gaps = [[e.law.quantile(1 - size / 2), e.law.quantile(size / 2)] for e in estimates]
+        return values - np.reshape(gaps, (-1, 2)).T
+
+    less, greater = np.reshape([e.law.tail(e.value - null) for e in estimates], (-1, 2)).T
+    by_side = {"less": less, "greater": greater, "two-sided": 2 * np.minimum(less, greater)}
+    low, high = bounds(1 - options.level)
     columns = {
         "estimate": values,
         "std_error": errors,
         "df": df,
-        "conf_low": values - margin,
-        "conf_high": values + margin,
-        "p_value": p_values((values - null) / errors, df, options.alternative),
+        "conf_low": low,
+        "conf_high": high,
+        "p_value": by_side[options.alternative],
     }
     if family is not None:
         members = np.flatnonzero(family & np.isfinite(errors))
-        adjusted, margin = np.full((2, len(values)), np.nan)
+        adjusted, band = np.full(len(values), np.nan), np.full((2, len(values)), np.nan)
         if len(members):
             joint = MaxT(np.array([estimates[i].errors for i in members.tolist()]), options.seed)
             adjusted[members] = joint.adjust(columns["p_value"][members], options.alternative)
-            quantile = 1 - joint.pointwise_size(1 - options.level) / 2
-            margin[members] = special.stdtrit(df[members], quantile) * errors[members]
-        columns |= {
-            "p_adjusted": adjusted,
-            "band_low": values - margin,
-            "band_high": values + margin,
-        }
+            band[:, members] = bounds(joint.pointwise_size(1 - options.level))[:, members]
+        columns |= {"p_adjusted": adjusted, "band_low": band[0], "band_high": band[1]}
     return columns
 
 
 def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     """The slope of the effect on a prediction of it that never saw these rows' outcomes.
 
-    It is 0 without heterogeneity, and 1 if the prediction is calibrated.
+    It is 0 without heterogeneity, and 1 if the prediction is calibrated. Its standard error is the
+    one that its test uses.
     """
     arms = sample.treated, ~sample.treated
     if min(len(np.unique(sample.units[arm])) for arm in arms) < 4:
@@ -146,17 +174,49 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     if min(np.ptp(predicted[arm]) for arm in arms) <= 1e-12 * np.abs(predicted).max():
         return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))
     spread = predicted.std()
-    index, ones, weights = (
-        (predicted - predicted.mean()) / spread,
-        np.ones(len(sample)),
-        sample.row_weights,
-    )
+    index, weights = (predicted - predicted.mean()) / spread, sample.row_weights
     if sample.scores is not None:
-        design, response = np.column_stack([ones, index]), sample.scores
+        terms, response = [np.ones(len(sample)), index], sample.scores
     else:
-        design = np.column_stack([ones, sample.treated, index, sample.treated * index])
+        terms = [np.ones(len(sample)), sample.treated, index, sample.treated * index]
         response, weights = sample.response, weights * sample.inverse_chances
-    fit = last_coefficient(design, response - response.mean(), weights, sample.cluster)
-    return Estimate(
-        float(fit.value / spread), np.bincount(sample.units, fit.parts) / spread, fit.df
+    blocks = sample.blocks if sample.scores is None else None
+    if blocks is not None and blocks.two_armed[blocks.stratum].mean() < 0.5:
+        blocks = None  # the user's split parted the strata, so they hold few comparisons
+    if blocks is not None:
+        terms, response = (
+            _within_strata(sample, terms[1:], weights),
+            sample.centred(response, weights),
+        )
+        if not terms:
+            return Estimate(np.nan, None, np.nan, ("the predictions differ only within pairs",))
+    plain = sample.cluster is None and (sample.terms == sample.units).all()
+    design, cluster = np.column_stack(terms), None if plain else sample.terms
+    fit = last_coefficient(design, response - response.mean() * (blocks is None), weights, cluster)
+    parts, df = fit.parts / spread, fit.df
+    if plain:
+        df = usual_df(len(sample) - len(terms) - (0 if blocks is None else blocks.size), df)
+    if blocks is not None:  # each stratum's level took a part of its units' errors
+        taken = np.bincount(blocks.inside, weights)[blocks.inside]
+        room = 1 - taken / np.bincount(blocks.stratum, weights)[blocks.stratum]
+        parts = parts / np.sqrt(np.where(blocks.pooled[blocks.stratum], 1, room))
+    found = Estimate(
+        float(fit.value / spread), sample.by_unit(parts), df, (), Loads.of(sample, parts)
     )
+    return found.as_tested()
+
+
+def _within_strata(
+    sample: Sample, terms: list[np.ndarray], weights: np.ndarray
+) -> list[np.ndarray]:
+    """The terms net of strata, less any that strata and earlier terms explain; none if the last."""
+    kept: list[np.ndarray] = []
+    for term in terms:
+        rest = sample.centred(term, weights)
+        for earlier in kept:
+            rest = rest - earlier * np.sum(weights * earlier * rest) / np.sum(weights * earlier**2)
+        if np.average(rest**2, weights=weights) > 1e-12:
+            kept.append(rest)
+        elif term is terms[-1]:
+            return []
+    return kept

@@ -14,24 +14,22 @@ _POOR_OVERLAP = 0.05
 
 
 def imbalance_p_value(sample: Sample, features: np.ndarray) -> float:
-    """A score test that treatment, less its chance, is unrelated to the features.
+    """A weighted score test that treatment, less its chance, is unrelated to the features.
 
     It has no power with fewer than ten units a feature, so it then takes the best single one.
     """
-    surprise = (sample.treated - sample.propensity)[:, None]
-    cells = np.zeros(len(sample), dtype=int) if sample.strata is None else sample.strata
-    counts = np.maximum(np.bincount(cells), 1)
-    means = np.column_stack([np.bincount(cells, column) / counts for column in features.T])
-    scores = (features - means[cells]) * surprise
-    if sample.cluster is not None:
-        scores = np.column_stack([np.bincount(sample.units, column) for column in scores.T])
+    weights = sample.row_weights
+    surprise = weights / weights.mean() * (sample.treated - sample.propensity)
+    scores = np.column_stack(
+        [sample.by_unit(sample.centred(column, weights) * surprise) for column in features.T]
+    )
     sums, gram = scores.sum(axis=0), scores.T @ scores
     scale = np.sqrt(np.where(np.diag(gram) > 1e-12, np.diag(gram), np.inf))
     sums, gram = sums / scale, gram / np.outer(scale, scale)
     single = min(special.chdtrc(1, np.max(sums**2)) * len(sums), 1.0)
     values, vectors = np.linalg.eigh(gram)
     real = values > 1e-8
-    if not real.any() or 10 * real.sum() > len(scores):
+    if not real.any() or 10 * real.sum() > len(np.unique(sample.terms)):
         return float(single)
     joint = special.chdtrc(real.sum(), np.sum((sums @ vectors[:, real]) ** 2 / values[real]))
     return float(min(2 * min(single, joint), 1.0))

@@ -1,4 +1,4 @@
-"""p-values, singly and by the max-t method."""
+"""p-values and bands for a family of tests, by the max-t method."""
 
 from __future__ import annotations
 
@@ -6,13 +6,6 @@ import numpy as np
 from scipy import special
 
 _DRAWS = 50_000
-
-
-def p_values(statistics: np.ndarray, df: np.ndarray, alternative: str) -> np.ndarray:
-    """Of t statistics, against "two-sided", "greater" or "less"."""
-    if alternative == "two-sided":
-        return 2 * special.stdtr(df, -np.abs(statistics))
-    return special.stdtr(df, -statistics if alternative == "greater" else statistics)
 
 
 class MaxT:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_AMPLE_DF = 50
+
 
 class Coefficient(NamedTuple):
     """A unit's parts sum to its share of the error; the squares of those sums, to the variance."""
@@ -21,46 +23,97 @@ class Coefficient(NamedTuple):
 def last_coefficient(
     design: np.ndarray, response: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None
 ) -> Coefficient:
-    """The last column's coefficient. Degrees of freedom are n - k, or Bell and McCaffrey's."""
-    weighted = design * (weights / weights.mean())[:, None]
-    bread = np.linalg.inv(design.T @ weighted)
-    coefficients = bread @ (weighted.T @ response)
-    residuals = response - design @ coefficients
+    """The last column's coefficient, with the degrees of freedom that its precision bears."""
+    one = np.zeros(len(design), dtype=np.intp)
+    values, parts, dfs = last_coefficients(design, response, weights, cluster, one)
+    return Coefficient(float(values[0]), parts, float(dfs[0]))
+
+
+def last_coefficients(
+    design: np.ndarray,
+    response: np.ndarray,
+    weights: np.ndarray,
+    cluster: np.ndarray | None,
+    block: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A separate regression in each block (numbered from 0): values, parts, degrees of freedom.
+
+    Those are Bell and McCaffrey's with clusters, and without them the effective number of rows.
+    """
+    weighted = design * (weights / means_by(block, weights)[block])[:, None]
+    bread = np.linalg.inv(_products(block, design, weighted))
+    coefficients = (bread @ _products(block, weighted, response[:, None]))[:, :, 0]
+    residuals = response - np.einsum("ij,ij->i", design, coefficients[block])
     if cluster is None:
-        leverage = np.einsum("ij,ij->i", design @ bread, weighted)
-        loadings = weighted @ bread[-1] / np.sqrt(np.maximum(1 - leverage, 1e-12))
-        df = float(len(design) - design.shape[1])
+        leverage = np.einsum("ij,ijk,ik->i", design, bread[block], weighted)
+        loadings = np.einsum("ij,ij->i", weighted, bread[block, -1])
+        loadings /= np.sqrt(np.maximum(1 - leverage, 1e-12))
+        dfs = np.maximum(
+            np.bincount(block, loadings**2) ** 2 / np.bincount(block, loadings**4) - 1, 1.0
+        )
     else:
-        loadings, df = _cr2(design, weighted, bread, np.unique(cluster, return_inverse=True)[1])
-    return Coefficient(float(coefficients[-1]), loadings * residuals, df)
+        loadings, dfs = _cr2(design, weighted, bread, cluster, block)
+    return coefficients[:, -1], loadings * residuals, dfs
+
+
+def means_by(
+    label: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The weighted mean for each label, from 0 up; 0 for a label with no weight."""
+    sums = np.bincount(label, values if weights is None else values * weights)
+    totals = np.bincount(label, weights)
+    return sums / np.where(totals > 0, totals, 1)
+
+
+def effective_count(sizes: np.ndarray) -> float:
+    """How many equal terms would vary, in sum, as much as terms of these sizes."""
+    return float(1 / np.sum((sizes / sizes.sum()) ** 2))
+
+
+def usual_df(usual: float, effective: float) -> float:
+    """The count that other software gives, unless the precision rests on too few rows for that."""
+    return usual if effective >= _AMPLE_DF else min(usual, effective)
+
+
+def _products(label: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(labels, j, k): left' right over the rows of each label."""
+    return np.array([[np.bincount(label, a * b) for a in left.T] for b in right.T]).T
 
 
 def _cr2(
-    design: np.ndarray, weighted: np.ndarray, bread: np.ndarray, cluster: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Each row's loading on its residual, and the degrees of freedom.
+    design: np.ndarray,
+    weighted: np.ndarray,
+    bread: np.ndarray,
+    cluster: np.ndarray,
+    block: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's loading on its residual, and each block's degrees of freedom.
 
     CR2 multiplies cluster c's residuals by the inverse root of its block of (I - H)(I - H)'. With
     Z = [X, WX] that matrix is I + Z K Z' for one small K, so the root is found in the span of
     Z_c, at O(k^3) a cluster whatever its size.
     """
-    k = design.shape[1]
-    z = np.hstack([design, weighted])
-    core = np.block([[bread @ weighted.T @ weighted @ bread, -bread], [-bread, np.zeros((k, k))]])
-    gram = np.empty((cluster.max() + 1, 2 * k, 2 * k))
-    for i, j in zip(*np.triu_indices(2 * k), strict=True):
-        gram[:, i, j] = gram[:, j, i] = np.bincount(cluster, z[:, i] * z[:, j])
+    keys, cluster = np.unique(cluster * len(bread) + block, return_inverse=True)
+    home, z = keys % len(bread), np.hstack([design, weighted])
+    meat = bread @ _products(block, weighted, weighted) @ bread
+    core = np.block([[meat, -bread], [-bread, np.zeros_like(bread)]])
+    gram = _products(cluster, z, z)
     root, inverse_root = _powers(gram, 0.5, -0.5)
-    [correction] = _powers(np.eye(2 * k) + root @ core @ root, -0.5)
-    combination = inverse_root @ correction @ root @ np.append(np.zeros(k), bread[-1])
+    [correction] = _powers(np.eye(z.shape[1]) + root @ core[home] @ root, -0.5)
+    picked = np.hstack([np.zeros_like(bread[:, -1]), bread[:, -1]])[home, :, None]
+    combination = (inverse_root @ correction @ root @ picked)[:, :, 0]
     loadings = np.einsum("ij,ij->i", z, combination[cluster])
 
     own = np.bincount(cluster, loadings**2)
     projected = np.einsum("cij,cj->ci", gram, combination)
-    shared = np.einsum("ci,ij,cj->c", projected, core, projected)
-    between = core @ projected.T @ projected
-    squares = own @ own + 2 * own @ shared + np.trace(between @ between)
-    return loadings, float((own.sum() + shared.sum()) ** 2 / squares)
+    shared = np.einsum("ci,cij,cj->c", projected, core[home], projected)
+    between = core @ _products(home, projected, projected)
+    squares = np.bincount(home, own * (own + 2 * shared)) + np.einsum(
+        "bij,bji->b", between, between
+    )
+    return loadings, np.maximum(
+        np.bincount(home, own + shared) ** 2 / np.maximum(squares, 1e-300), 1.0
+    )
 
 
 def _powers(matrices: np.ndarray, *exponents: float) -> list[np.ndarray]:

@@ -22,7 +22,7 @@ from ..result import RepeatedSplits, Result, Stability
 from ..rules import Condition, RuleSet
 from ..shortlist import Evidence
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "result.json"
 MAX_BYTES = 2**30
 
@@ -61,7 +61,8 @@ def dumps(saved: Result | Frontier) -> bytes:
         document |= {
             "about": saved.about,
             "selected": str(saved.selected),
-            "heterogeneity": {k: _finite(v) for k, v in saved.heterogeneity.items()},
+            "ate": _figures(saved.ate),
+            "heterogeneity": _figures(saved.heterogeneity),
             "evidence": vars(saved._evidence),
             "stability": _parts(saved.stability),
             "repeats": _parts(saved.repeats),
@@ -95,7 +96,7 @@ def load(path: str | PathLike[str]) -> Any:
         if type(version) is not int or version < 1:
             raise ValueError(f"format_version is {version!r}")
         if version <= FORMAT_VERSION:
-            return _restored(document)
+            return _restored(_from_version_1(document) if version == 1 else document)
     except (
         ArithmeticError,
         AttributeError,
@@ -117,6 +118,21 @@ def load(path: str | PathLike[str]) -> Any:
 
 def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _figures(figures: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    return None if figures is None else {name: _finite(value) for name, value in figures.items()}
+
+
+def _with_nan(figures: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.nan if value is None else value for name, value in figures.items()}
+
+
+def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """It has no ATE on all rows, and no set of levels that costs more than one condition."""
+    points = document["frontier"]["points"]
+    points["freedom"] = points["complexity"]
+    return document | {"ate": None}
 
 
 def _columns(table: pd.DataFrame) -> dict[str, Any]:
@@ -169,7 +185,7 @@ def _frontier_document(frontier: Frontier) -> dict[str, Any]:
 
 def _frontier(part: Mapping[str, Any], warnings: list[str], record: dict[str, Any]) -> Frontier:
     conditions = tuple(Condition(*condition) for condition in part["conditions"])
-    points = _table(part["points"], "complexity support share mean_ite score ceiling")
+    points = _table(part["points"], "complexity support share mean_ite score ceiling freedom")
     rules = [[list(rule) for rule in rule_set] for rule_set in part["rules"]]
     used = {index for rule_set in rules for rule in rule_set for index in rule}
     if not 0 < len(points) == len(rules) or not used <= set(range(len(conditions))):
@@ -212,7 +228,8 @@ def _restored(document: Mapping[str, Any]) -> Result | Frontier:
             name: RuleSet(RuleSet.parse(spelled).rules, levels=frontier._levels)
             for name, spelled in zip(subgroups.id, subgroups.rule_set, strict=True)
         },
-        heterogeneity={k: np.nan if v is None else v for k, v in document["heterogeneity"].items()},
+        ate=None if document["ate"] is None else _with_nan(document["ate"]),
+        heterogeneity=_with_nan(document["heterogeneity"]),
         stability=_holder(Stability, document["stability"]),
         repeats=_holder(RepeatedSplits, document["repeats"]),
         about=dict(document["about"]),

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..attrition import NOTE as UNEVEN
+from ..inference.randomization import NOTE as REDRAWN
 from ..rules import text
 from .numbers import formatter, p_phrase, percent
 
@@ -17,6 +20,10 @@ _ESTIMATORS = {
     "adjusted": "covariate-adjusted difference in means",
     "aipw": "augmented inverse propensity weighting (AIPW)",
 }
+
+
+def _named(given: Any) -> str:
+    return " by ".join(map(str, given)) if isinstance(given, list) else str(given)
 
 
 class Findings:
@@ -44,16 +51,15 @@ class Findings:
     def heterogeneity(self) -> str:
         test = self._result.heterogeneity
         if np.isnan(test["p_value"]):
-            return f"The reason: {test['note']}."
+            return f"Heterogeneity has no test: {test['note']}."
+        phrase = f"one-sided {p_phrase(test['p_value'])} against no relation"
         if test["p_value"] < self.size:
             return (
-                "Held-out rows with higher predicted effects did have higher effects "
-                f"({p_phrase(test['p_value'])})."
+                f"Held-out rows with higher predicted effects did have higher effects ({phrase})."
             )
         return (
             "Held-out rows with higher predicted effects did not have clearly higher effects "
-            f"({p_phrase(test['p_value'])}). The effect may still vary, but these data do not "
-            "show it."
+            f"({phrase}). The effect may still vary, but these data do not show it."
         )
 
     def caveat(self) -> str:
@@ -63,17 +69,35 @@ class Findings:
             "The ITEs were supplied: these tests hold only if they never saw the held-out outcomes."
         )
 
-    def _estimate(self, row: Any) -> str:
+    def test(self, p_value: float, null: str) -> str:
+        """A p-value with its side and its null."""
+        if self._options["alternative"] == "two-sided":
+            return f"two-sided {p_phrase(p_value)} against {null}"
+        side = "above" if self._options["alternative"] == "greater" else "below"
+        return f"one-sided {p_phrase(p_value)} against {null}, for an effect {side} it"
+
+    def _estimate(self, row: Any, null: str | None = None) -> str:
         return (
             f"{self.effect(row.estimate)} ({self.level} interval {self.effect(row.conf_low)} to "
-            f"{self.effect(row.conf_high)}, {p_phrase(row.p_value)})"
+            f"{self.effect(row.conf_high)}; {self.test(row.p_value, null or self.threshold)})"
         )
 
     def average(self) -> str:
-        row = self.everyone
+        about, held_out = self._result.about, self.everyone
+        start, rows = f"The average effect (ATE) on {self.outcome}", f"{about['n_test']:,} held-out"
+        if self._result.ate is None:
+            return self._average(f"{start}, on the {rows} rows alone,", held_out)
+        whole = f"{start}, over all {len(self._result.rows):,} rows,"
+        part = f"The held-out ATE, on the {about['n_test']:,} rows where groups are tested,"
+        figures = SimpleNamespace(**self._result.ate)
+        return f"{self._average(whole, figures)} {self._average(part, held_out, brief=True)}"
+
+    def _average(self, subject: str, row: Any, *, brief: bool = False) -> str:
         if np.isnan(row.p_value):
-            return f"The average effect on {self.outcome} could not be tested: {row.note}."
-        return f"The average effect (ATE) on {self.outcome} is {self._estimate(row)}."
+            return f"{subject} could not be tested: {row.note}."
+        if brief:
+            return f"{subject} is {self.effect(row.estimate)} (SE {self.effect(row.std_error)})."
+        return f"{subject} is {self._estimate(row)}." + f" Note: {row.note}." * bool(row.note)
 
     def selection(self) -> str:
         budget = self._options["budget"]
@@ -99,16 +123,34 @@ class Findings:
             verdict = f"so it is {side} {null}"
         else:
             verdict = f"which does not show that it {self._differs()} {null}"
+            verdict += self._untested_side(row.estimate - self._options["threshold"], "; ")
         own = f"{covers}. Its effect there is {self._estimate(row)}, {verdict}."
         if np.isnan(row.vs_ate_p_value):
-            return f"{own} It could not be compared with the ATE."
-        gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'} the ATE"
-        clear = "which could be chance"
+            return f"{own} It could not be compared with the held-out ATE."
+        gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'}"
+        clear = self._untested_side(row.vs_ate, "but ") or "which could be chance"
         if row.vs_ate_p_value < self.size:
             clear = "more than chance would readily explain"
             if not self._result.heterogeneity["p_value"] < self.size:
                 clear += ", though the overall test above does not bear it out"
-        return f"{own} That is {gap} ({p_phrase(row.vs_ate_p_value)}), {clear}."
+        test = self.test(row.vs_ate_p_value, "that ATE")
+        return f"{own} That is {gap} the held-out ATE ({test}), {clear}."
+
+    def _untested_side(self, gap: float, lead: str) -> str:
+        side = {"greater": 1, "less": -1}.get(self._options["alternative"], 0)
+        return f"{lead}the test was one-sided the other way" if side * gap < 0 else ""
+
+    def attrition(self) -> str:
+        row = self.selected
+        if "response_treated" not in row or not min(row.response_treated, row.response_control) < 1:
+            return ""
+        differing = self.groups.id[self.groups.note.str.contains(UNEVEN, regex=False)]
+        return (
+            f"In the selected group {percent(row.response_treated)} of the treated and "
+            f"{percent(row.response_control)} of the controls have an outcome."
+            + f" In {', '.join(differing)}, {UNEVEN}."
+            * (len(differing) > 0)
+        )
 
     def _differs(self) -> str:
         words = {"two-sided": "differs from", "greater": "is above", "less": "is below"}
@@ -132,7 +174,7 @@ class Findings:
         own = verdict(
             tested.p_adjusted, tested.estimate - self._options["threshold"], self.threshold
         )
-        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the ATE")
+        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the held-out ATE")
         return f"Allowing for all {len(tested)} tests, {own}; {versus}."
 
     def trees(self) -> str:
@@ -150,7 +192,7 @@ class Findings:
             f"({self._result.about['tree_solver']}), our best rule set of no less support has the "
             f"stronger training mean ITE in {trained} cases. On held-out rows it is ahead in "
             f"{ahead.get('rule_set', 0)} and the tree in {ahead.get('tree', 0)}, with an "
-            f"unadjusted p below {self.size:.3g} in {clear}."
+            f"unadjusted two-sided p, against no difference, below {self.size:.3g} in {clear}."
         )
 
     def stability(self) -> str:
@@ -173,8 +215,8 @@ class Findings:
         if found is None:
             return ""
         effect, lead = (
-            self._estimate(row) if np.isfinite(row.conf_low) else "not estimable"
-            for row in found.overall.itertuples()
+            self._estimate(row, null) if np.isfinite(row.conf_low) else "not estimable"
+            for row, null in zip(found.overall.itertuples(), (None, "the ATE"), strict=True)
         )
         return (
             f"Over {len(found.splits)} further splits, the selected rule set's median held-out "
@@ -185,9 +227,9 @@ class Findings:
     def method(self) -> str:
         about, options = self._result.about, self._options
         design = [
-            f"{role} from {text.printable(str(options[role]))}"
-            for role in ("weights", "strata", "propensity")
-            if options[role] is not None
+            f"{role.replace('_', ' ')} from {text.printable(_named(options[role]))}"
+            for role in ("weights", "frequency_weights", "strata", "propensity")
+            if options.get(role) is not None
         ]
         errors = (
             f"bootstrap standard errors ({options['bootstrap']:,} resamples)"
@@ -201,17 +243,21 @@ class Findings:
             if options["alternative"] == "two-sided"
             else f"one-sided ({options['alternative']})"
         )
+        redrawn = list(self.groups.id[self.groups.note.str.contains(REDRAWN, regex=False)])
+        redrawn += ["heterogeneity"] * (REDRAWN in self._result.heterogeneity["note"])
         return (
             f"Rule sets were found on {about['n_train']:,} training rows and tested on "
             f"{about['n_test']:,} held-out rows. Estimator: "
             f"{'; '.join([_ESTIMATORS[options['estimator']], *design, errors])}. Tests are "
             f"{sided}; "
             "adjusted p-values are by the max-t method over the groups tested."
+            + f" For {', '.join(redrawn)}, {REDRAWN}."
+            * bool(redrawn)
         )
 
     def opening(self) -> list[str]:
         return [
             sentence
-            for sentence in (self.heterogeneity(), self.caveat(), self.average())
+            for sentence in (self.average(), self.heterogeneity(), self.caveat())
             if sentence
         ]

@@ -68,6 +68,10 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
         "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
         "Power": lambda r: formatter(0.2)(r.power),
     }
+    if (findings.groups.filter(like="response_") < 1).any(axis=None):
+        columns["Response T/C"] = lambda r: "/".join(
+            filter(None, map(percent, (r.response_treated, r.response_control)))
+        )
     if not rules:
         del columns["Rule set"]
     if not intervals:

@@ -58,12 +58,12 @@ def _explorer(result: Result, findings: Findings) -> dict[str, Any]:
         test = f"It could not be tested: {row.note}."
         if np.isfinite(row.p_value):
             adjusted = (
-                f"; adjusted {p_phrase(row.p_adjusted)}" if np.isfinite(row.p_adjusted) else ""
+                f"; adjusted, {p_phrase(row.p_adjusted)}" if np.isfinite(row.p_adjusted) else ""
             )
             test = (
                 f"Held-out effect {show(row.estimate)} ({findings.level} interval "
                 f"{show(row.conf_low)} to {show(row.conf_high)}; "
-                f"{p_phrase(row.p_value)}{adjusted})."
+                f"{findings.test(row.p_value, findings.threshold)}{adjusted})."
             )
         points[result.rule_sets[row.id]] = row.train_share, row.train_mean_ite, row.id, test
     listed = [

@@ -104,6 +104,7 @@ def summarize(result: Result) -> Summary:
         findings.selection(),
         Grid(["", ""], chosen, ("",)),
         findings.selected_test(),
+        findings.attrition(),
         findings.family(),
         grids.tests(findings),
         grids.key(findings),

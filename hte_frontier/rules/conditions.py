@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +38,7 @@ class ConditionSet:
     codes: np.ndarray  # (rows, columns) uint8, column-major
     n_codes: np.ndarray  # (columns,)
     levels: Levels
+    freedom: np.ndarray  # (conditions,) what each costs, in plain conditions
 
     def __len__(self) -> int:
         return len(self.conditions)
@@ -97,26 +99,34 @@ def canonical(rules: Iterable[Iterable[int]]) -> list[list[int]]:
     return sorted(filter(None, stripped), key=lambda rule: (len(rule), rule))
 
 
-def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> ConditionSet:
+def build_conditions(
+    covariates: pd.DataFrame,
+    *,
+    n_cuts: int | None = None,
+    merits: Mapping[str, np.ndarray] | None = None,
+) -> ConditionSet:
     """Nested cuts for numbers, dates and ordered categories, levels for other categories.
 
     Both directions are offered, and `is missing` and `is not missing` where cells are missing.
     By default numbers are cut at about every 5th percentile, or every 10th below 2,000 rows.
+    A category named in `merits` is also cut into sets, along that order of its levels.
     """
     if n_cuts is None:
         n_cuts = 19 if len(covariates) >= 2_000 else 9
     codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
     conditions, columns, spans, levels = [], [], [], {}
     n_codes: list[int] = []
+    choices: list[float] = []  # the log of the number of sets like each condition
     file_codes = covariates.attrs.get("value_codes", {})
     for name in covariates.columns:
-        binned = _bin(name, read_cells(covariates[name]), n_cuts)
+        binned = _bin(name, read_cells(covariates[name]), n_cuts, (merits or {}).get(name))
         useful = list(_useful(binned))
         if binned.levels:
             levels[name] = {level: file_codes.get(name, {}).get(level) for level in binned.levels}
         if useful:
             codes[:, len(n_codes)] = binned.codes
             conditions += [condition for condition, _ in useful]
+            choices += [_choices(condition, binned) for condition, _ in useful]
             spans += [span for _, span in useful]
             columns += [len(n_codes)] * len(useful)
             n_codes.append(binned.missing + 1)
@@ -129,6 +139,7 @@ def build_conditions(covariates: pd.DataFrame, *, n_cuts: int | None = None) -> 
         codes[:, : len(n_codes)],
         np.array(n_codes),
         levels,
+        np.maximum(np.round(np.array(choices) / np.log(max(choices.count(0), 2))), 1).astype(int),
     )
 
 
@@ -150,6 +161,13 @@ class _Binned:
     missing: int
     offers: list[tuple[Condition, _Span]]
     levels: tuple[Value, ...] = ()
+    in_sets: bool = False
+
+
+def _choices(condition: Condition, binned: _Binned) -> float:
+    if not binned.in_sets or condition.operator != "in":
+        return 0
+    return math.log(math.comb(binned.missing - 1, len(condition.values)))
 
 
 def _codes_in(span: Iterable[int], n_codes: int) -> np.ndarray:
@@ -175,9 +193,9 @@ def _useful(binned: _Binned) -> Iterator[tuple[Condition, _Span]]:
             yield condition, span
 
 
-def _bin(name: str, cells: Cells, n_cuts: int) -> _Binned:
+def _bin(name: str, cells: Cells, n_cuts: int, merits: np.ndarray | None) -> _Binned:
     if cells.kind == "category":
-        return _bin_levels(name, cells, n_cuts)
+        return _bin_levels(name, cells, n_cuts, merits)
     finite = cells.values[np.isfinite(cells.values)]
     if not len(finite):
         return _Binned(name, _coded(cells, np.zeros(len(cells.values)), 1), 1, [])
@@ -214,7 +232,7 @@ def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, n_cuts: int) -> _B
     return _Binned(name, _coded(cells, codes, missing), missing, offers)
 
 
-def _bin_levels(name: str, cells: Cells, n_cuts: int) -> _Binned:
+def _bin_levels(name: str, cells: Cells, n_cuts: int, merits: np.ndarray | None) -> _Binned:
     positions = np.nan_to_num(cells.values).astype(np.intp)
     present = ~np.isnan(cells.values)
     counts = np.bincount(positions[present], minlength=max(len(cells.levels), 1))
@@ -243,11 +261,17 @@ def _bin_levels(name: str, cells: Cells, n_cuts: int) -> _Binned:
         )
         used = np.sort(np.argsort(-counts, kind="stable")[:LEVELS_WITH_CONDITIONS])
     code_of, missing = np.full(len(counts), len(used)), len(used) + 1
-    code_of[used] = np.arange(len(used))
-    named = list(enumerate(cells.levels[i] for i in used))
+    ranked = used if merits is None else used[np.argsort(merits[used], kind="stable")]
+    code_of[ranked] = np.arange(len(used))
+    named = [(int(code_of[i]), cells.levels[i]) for i in used]
     offers = [(Condition(name, "=", level), (i, i + 1, 0, 0)) for i, level in named]
     offers += [(Condition(name, "!=", level), (0, i, i + 1, missing)) for i, level in named]
-    return _Binned(name, _coded(cells, code_of[positions], missing), missing, offers, known)
+    for cut in range(2, len(used) - 1) if merits is not None else ():
+        for start, end in ((0, cut), (cut, len(used))):
+            among = tuple(level for i, level in named if start <= i < end)
+            offers.append((_among(name, among), (start, end, 0, 0)))
+    codes = _coded(cells, code_of[positions], missing)
+    return _Binned(name, codes, missing, offers, known, merits is not None)
 
 
 def _among(name: str, levels: tuple[Value, ...]) -> Condition:

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+_MOST_STEPS = 1e7  # of a grid; finer ones are lost in rounding error
+
 
 def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
     """Ascending cuts c for `x < c`, no two of which divide the (finite) values alike.
@@ -13,9 +15,49 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
     A column with few distinct values is cut at every gap. Otherwise each cut is the roundest
     number within half a step of its quantile (and within 5 percentiles of it), and a value that
     fills that whole window is cut off on both sides.
+
+    Recorded values are multiples of some step, such as a year or a cent. Roundness is judged in
+    those steps, so that the same rows are parted in any unit.
     """
     ranked = np.sort(values)
-    distinct = ranked[np.append(True, ranked[1:] != ranked[:-1])]
+    distinct = _distinct(ranked)
+    step = _step(distinct)
+    if step is None or step == 1:
+        return _round_cuts(ranked, n_cuts)
+    counted, cuts = np.round(distinct / step), []
+    for cut in np.ceil(_round_cuts(np.round(ranked / step), n_cuts)):
+        above = int(np.searchsorted(counted, cut))
+        low = distinct[above - 1] if counted[above - 1] == cut - 1 else (cut - 1) * step
+        high = distinct[above] if counted[above] == cut else cut * step
+        ends = np.array([low, high])
+        cuts.append(_roundest(float(low + 1e-6 * step), float(high), float(high), ends))
+    return cuts
+
+
+def _distinct(ranked: np.ndarray) -> np.ndarray:
+    return ranked[np.append(True, ranked[1:] != ranked[:-1])]
+
+
+def _step(distinct: np.ndarray) -> float | None:
+    """The largest number of which all values are multiples, if one is in sight."""
+    largest = np.abs(distinct).max()
+    if len(distinct) < 2 or not 1e-290 < largest < 1e290:
+        return None
+    gaps = np.diff(distinct)
+    # The same value reached by two sums can differ in its last digit.
+    least = gaps.min(where=gaps > 1e-12 * largest, initial=largest)
+    for parts in range(1, 101):
+        if (count := round(largest / least * parts)) > _MOST_STEPS:
+            break
+        step = largest / count
+        tries = (values / step for values in (distinct[:: len(distinct) // 8 + 1], distinct))
+        if all(np.abs(steps - np.round(steps)).max() < 1e-7 for steps in tries):
+            return float(step)
+    return None
+
+
+def _round_cuts(ranked: np.ndarray, n_cuts: int) -> list[float]:
+    distinct = _distinct(ranked)
     windows: list[tuple[float, float, float]] = []  # low, high, aim
 
     def add_gap(below: int) -> None:

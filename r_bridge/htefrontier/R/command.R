@@ -31,7 +31,8 @@ run_command <- function(...) {
   readLines(logs[1], encoding = "UTF-8", warn = FALSE)
 }
 
-LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values")
+LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values", "treated",
+                  "control", "strata")
 
 as_flags <- function(options) {
   options <- options[!vapply(options, is.null, logical(1))]

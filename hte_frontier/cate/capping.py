@@ -1,0 +1,57 @@
+"""Capping extreme residuals for the forest, unless the effect's variation lies among them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..inference.sample import Sample
+
+_CAP = 2.5  # standard deviations of the residuals
+_FEW_VALUES = 10  # an outcome with no more has no tail
+_SIZE = 0.05  # over all features
+
+
+class Capped(NamedTuple):
+    """The outcome for the forest, what its ITEs then lack on average, and words for the record."""
+
+    outcome: np.ndarray
+    shift: float = 0.0
+    note: str = ""
+
+
+def has_tail(outcome: np.ndarray) -> bool:
+    return len(np.unique(outcome)) > _FEW_VALUES
+
+
+def capped(
+    sample: Sample, expected: np.ndarray, pilot: np.ndarray, features: np.ndarray, *, always: bool
+) -> Capped:
+    """A few huge earnings otherwise choose the splits.
+
+    Residuals are taken around the pilot's ITEs, so a large effect is no outlier.
+    """
+    outcome, weights = sample.outcome, sample.row_weights
+    surprise = sample.treated - sample.propensity
+    residuals = outcome - expected - pilot * surprise
+    beyond = residuals - residuals.clip(-_CAP * residuals.std(), _CAP * residuals.std())
+    if not beyond.any():
+        return Capped(outcome)
+    shift = np.sum(weights * beyond * surprise) / np.sum(weights * surprise**2)
+    lost = weights * surprise * (beyond - shift * surprise)
+    if not always and _varies(sample, lost, np.column_stack([features, pilot])):
+        return Capped(outcome, note="residuals not capped, as the effect varies in their tail")
+    note = f"{np.count_nonzero(beyond):,} extreme residuals capped for the forest alone"
+    return Capped(outcome - beyond, float(shift), note)
+
+
+def _varies(sample: Sample, lost: np.ndarray, features: np.ndarray) -> bool:
+    """Whether the effect that a cap would take off rises or falls with any feature."""
+    bar = -special.ndtri(_SIZE / 2 / features.shape[1])
+    for feature in features.T:
+        terms = sample.by_unit(lost * (feature - np.average(feature, weights=sample.row_weights)))
+        if abs(terms.sum()) > bar * np.linalg.norm(terms):
+            return True
+    return False

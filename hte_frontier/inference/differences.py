@@ -1,0 +1,39 @@
+"""Weighted differences in means, with their variance in parts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .regression import last_coefficients
+from .sample import Sample
+
+
+def differences(
+    sample: Sample, rows: np.ndarray, weights: np.ndarray, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In each block of `rows`: the difference, the rows' parts of its error, and its df.
+
+    Those are Bell and McCaffrey's with clusters, and else Welch's on each arm's effective size.
+    """
+    treated, response = sample.treated[rows], sample.response[rows]
+    design = np.column_stack([np.ones(len(rows)), treated])
+    cluster = None if sample.cluster is None else sample.units[rows]
+    values, parts, dfs = last_coefficients(
+        design, response - response.mean(), weights, cluster, block
+    )
+    if cluster is None:
+        cell, squares = 2 * block + treated, (weights / weights.mean()) ** 2
+        sizes = np.bincount(cell, squares) ** 2 / np.bincount(cell, squares**2)
+        variances = np.bincount(cell, parts**2).reshape(-1, 2)
+        dfs = _satterthwaite(variances, (sizes - 1).clip(1).reshape(-1, 2))
+    return values, parts, dfs
+
+
+def satterthwaite(variances: np.ndarray, dfs: np.ndarray) -> float:
+    """The degrees of freedom of a sum of independent variance estimates."""
+    return float(_satterthwaite(variances[None], dfs[None])[0])
+
+
+def _satterthwaite(variances: np.ndarray, dfs: np.ndarray) -> np.ndarray:
+    variances = np.where(variances.any(axis=1, keepdims=True), variances, 1.0)
+    return 1 / np.sum((variances / variances.sum(axis=1, keepdims=True)) ** 2 / dfs, axis=1)
