@@ -52,6 +52,31 @@ def _skewed(seed: int) -> pd.DataFrame:
     return data.assign(tau=rate * level, Y=untreated * (1 + rate * data.W))
 
 
+def _planted(seed: int, name: str, values: np.ndarray, tau: np.ndarray) -> pd.DataFrame:
+    data = hf.simulate.trial(effect=0, seed=seed)
+    return data.assign(**{name: values}, tau=data.tau + tau, Y=data.Y + tau * data.W)
+
+
+def _rare(seed: int) -> pd.DataFrame:
+    """3% of the rows gain two standard deviations."""
+    veteran = (np.random.default_rng([seed, 1]).random(4000) < 0.03) * 1
+    return _planted(seed, "veteran", veteran, 4.0 * veteran)
+
+
+def _sites(seed: int) -> pd.DataFrame:
+    """15 of 40 sites gain three quarters of a standard deviation."""
+    site = np.random.default_rng([seed, 1]).integers(40, size=4000)
+    return _planted(seed, "site", np.char.add("s", site.astype(str)), 1.5 * (site % 8 < 3))
+
+
+def _tail(seed: int) -> pd.DataFrame:
+    """One treated owner in ten gains ten standard deviations, and all others a little."""
+    rng = np.random.default_rng([seed, 1])
+    owner, lucky = rng.random((2, 4000)) < [[0.25], [0.1]]
+    data = _planted(seed, "owner", owner * 1, np.where(owner, 20.0 * lucky, 0.3))
+    return data.assign(tau=np.where(owner, 2.5, 0.8))
+
+
 CASES: dict[str, Callable[..., pd.DataFrame]] = {
     "rules": partial(job_corps, _rules),
     "additive": partial(job_corps, _additive),
@@ -61,6 +86,9 @@ CASES: dict[str, Callable[..., pd.DataFrame]] = {
     "small": partial(hf.simulate.trial, n=1000),
     "binary": _binary,
     "skewed": _skewed,
+    "rare": _rare,
+    "sites": _sites,
+    "tail": _tail,
     "none": partial(job_corps, lambda x: 10.0 + 0 * x.Y),
 }
 

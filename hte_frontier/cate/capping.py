@@ -51,7 +51,7 @@ def _varies(sample: Sample, lost: np.ndarray, features: np.ndarray) -> bool:
     """Whether the effect that a cap would take off rises or falls with any feature."""
     bar = -special.ndtri(_SIZE / 2 / features.shape[1])
     for feature in features.T:
-        terms = sample.by_unit(lost * (feature - np.average(feature, weights=sample.row_weights)))
-        if abs(terms.sum()) > bar * np.linalg.norm(terms):
+        parts = lost * (feature - np.average(feature, weights=sample.row_weights))
+        if abs(parts.sum()) > bar * np.linalg.norm(sample.by_unit(parts)):
             return True
     return False

@@ -20,11 +20,14 @@ def imbalance_p_value(sample: Sample, features: np.ndarray) -> float:
     """
     weights = sample.row_weights
     surprise = weights / weights.mean() * (sample.treated - sample.propensity)
-    scores = np.column_stack(
-        [sample.by_unit(sample.centred(column, weights) * surprise) for column in features.T]
-    )
-    sums, gram = scores.sum(axis=0), scores.T @ scores
-    scale = np.sqrt(np.where(np.diag(gram) > 1e-12, np.diag(gram), np.inf))
+    sizes = np.abs(features).max(axis=0)
+    parts = [
+        sample.centred(x / (s or 1), weights) * surprise
+        for x, s in zip(features.T, sizes, strict=True)
+    ]
+    scores = np.column_stack([sample.by_unit(part) for part in parts])
+    sums, gram = np.sum(parts, axis=1), scores.T @ scores
+    scale = np.sqrt(np.where(np.diag(gram) > 1e-20, np.diag(gram), np.inf))
     sums, gram = sums / scale, gram / np.outer(scale, scale)
     single = min(special.chdtrc(1, np.max(sums**2)) * len(sums), 1.0)
     values, vectors = np.linalg.eigh(gram)

@@ -21,7 +21,7 @@ _SKEWNESS = {True: 0.1, False: 0.3}
 _DRAWS = 4000
 _REDRAWN = 400  # the units with the largest loads; the others add up to a normal term
 _SCORES = np.linspace(-3, 3, 25)
-_LEAST_BAR = 0.85  # of the normal curve's
+_LEAST_BAR = 0.75  # of the normal curve's
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,10 @@ def _redrawn(values: np.ndarray, chance: np.ndarray, variances: np.ndarray) -> n
     rest = max(variances.sum() - variances[largest].sum(), 0)
     values, chance = values[largest], chance[largest]
     uniform, normal = _noise()
-    treated = uniform[:count] < chance[:, None]
+    treated = uniform[:count] < chance[:, None].astype(np.float32)
     low, high = -values / (1 - chance), values / chance
-    sums, squares = np.array([high - low, high**2 - low**2]) @ treated
-    sums += low.sum() + np.sqrt(rest) * normal
+    sums, squares = np.array([high - low, high**2 - low**2], np.float32) @ treated
+    sums = sums + low.sum() + np.sqrt(rest) * normal
     return sums / np.sqrt(np.maximum(squares + np.sum(low**2) + rest, variances.sum()))
 
 
@@ -115,4 +115,4 @@ def _redrawn(values: np.ndarray, chance: np.ndarray, variances: np.ndarray) -> n
 def _noise() -> tuple[np.ndarray, np.ndarray]:
     """The same draws every time, so that a p-value depends on no seed."""
     rng = np.random.default_rng(0)
-    return rng.random((_REDRAWN, _DRAWS)), rng.standard_normal(_DRAWS)
+    return rng.random((_REDRAWN, _DRAWS), np.float32), rng.standard_normal(_DRAWS)

@@ -152,9 +152,9 @@ class Findings:
             * (len(differing) > 0)
         )
 
-    def _differs(self) -> str:
-        words = {"two-sided": "differs from", "greater": "is above", "less": "is below"}
-        return words[self._options["alternative"]]
+    def _differs(self, how: str = "") -> str:
+        words = {"two-sided": "{}differs from", "greater": "is {}above", "less": "is {}below"}
+        return words[self._options["alternative"]].format(how)
 
     def family(self) -> str:
         tested = self.groups[self.groups.p_adjusted.notna()]
@@ -169,12 +169,12 @@ class Findings:
             ]
             if parts:
                 return f"the effect is {' and '.join(parts)}"
-            return f"no group's effect clearly {self._differs()} {reference}"
+            return f"no group's effect {self._differs('clearly ')} {reference}"
 
         own = verdict(
             tested.p_adjusted, tested.estimate - self._options["threshold"], self.threshold
         )
-        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the held-out ATE")
+        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the ATE")
         return f"Allowing for all {len(tested)} tests, {own}; {versus}."
 
     def trees(self) -> str:
