@@ -138,5 +138,5 @@ def _weighted(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     block = data.get("block", 0 * data.W)
     cells = data.groupby([block, "W"]).W
     size, place = cells.transform("size"), cells.cumcount()
-    kept = np.where((data.W == round(data.W.mean())) & (block % 2 == 0), np.ceil(0.5 * size), size)
+    kept = np.where((round(data.W.mean()) == data.W) & (block % 2 == 0), np.ceil(0.5 * size), size)
     return data.assign(weight=data.weight * size / kept)[place < kept].reset_index(drop=True)

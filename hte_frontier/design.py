@@ -12,7 +12,7 @@ import pandas as pd
 from .checks import number
 from .errors import InputError, warn
 from .frames import align, as_numbers, as_weights, data_row, find_column, listing
-from .inference.sample import treated_shares
+from .inference.regression import means_by
 from .rules import text
 
 MAX_PEOPLE = 20_000_000
@@ -114,7 +114,7 @@ def with_both_arms(columns: Columns, strata: Any, treated: np.ndarray) -> np.nda
     labels = columns.labels(strata, "strata")
     if labels is None:
         return np.ones(len(treated), dtype=bool)
-    kept = ~np.isnan(treated_shares(treated, labels, None))
+    kept = ~np.isin(means_by(labels, treated), (0, 1))[labels]
     if not kept.any():
         raise InputError(
             "Every stratum holds one arm only, so none has a comparison. strata are the blocks "
@@ -145,13 +145,16 @@ def read_propensity(
     strata: np.ndarray | None,
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    """As given, or else the weighted treated share of the row's stratum or of all rows."""
+    """As given, or else the weighted treated share of the row's stratum or of all rows.
+
+    Weights may already make up for unequal arms, and an unweighted share would do so again.
+    """
     if isinstance(given, Real):
         return np.full(len(treated), number("propensity", given, 0, 1, strict=True))
     chances = columns.numbers(given, "propensity")
     if chances is None:
-        whole = np.zeros(len(treated), dtype=int)
-        return treated_shares(treated, whole if strata is None else strata, weights)
+        stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
+        return means_by(stratum, treated, weights)[stratum]
     bad = np.flatnonzero((chances <= 0) | (chances >= 1))
     if len(bad):
         raise InputError(

@@ -122,12 +122,8 @@ def rows_to_test(sample: Sample, training: np.ndarray, *, given: bool = False) -
             "out of the groups' tests."
         )
     else:
-        kept, result = (
-            held,
-            (
-                "Their held-out rows mirror the training rows, so the tests may reject far too often."
-            ),
-        )
+        kept = held
+        result = "Their held-out rows mirror the training rows, so tests may reject far too often."
     cause, remedy = "To keep clusters whole, the split", "Merge the small strata to avoid that."
     if given:
         cause, remedy = "train", "Keep each stratum on one side, or leave train out."

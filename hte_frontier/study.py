@@ -168,7 +168,6 @@ def _sample(columns: Columns, roles: Roles, outcome: np.ndarray, treated: np.nda
         cluster,
         strata,
         scores=columns.numbers(roles.scores, "scores"),
-        counted=roles.propensity is None,
     )
 
 

@@ -17,7 +17,7 @@ class Blocks:
     Attributes
     ----------
     counts : (strata, 2), the pieces in each cell.
-    two_armed, small : strata with both arms, and those with few pieces in one.
+    two_armed, small, paired : strata with both arms; few pieces in one; one piece in each.
     lone : strata with an arm of under two units, which have no variance within arms.
     pooled : strata that count as one term of a variance. They include the lone ones.
     crossed : whether some cluster lies in several strata.
@@ -39,6 +39,7 @@ class Blocks:
         everyone = np.ones(len(strata), dtype=bool)
         self.counts = self.pieces_with(everyone)
         self.two_armed = self.counts.min(axis=1) > 0
+        self.paired = (self.counts == 1).all(axis=1)
         self.small = self.counts.min(axis=1) < SMALL
         self.lone = self.units_with(everyone).min(axis=1) < 2
 
@@ -89,6 +90,12 @@ class Blocks:
         sums = np.bincount(cell, means, 2 * self.size)
         levels = self._own_arm * (sums[cell] - means) + (self._other_arm * sums)[cell ^ 1]
         return np.where(self._has_level[self.stratum], levels[self.piece], otherwise)
+
+    def partners(self, values: np.ndarray) -> np.ndarray:
+        """For each row of a pair, the mean of the other piece."""
+        return means_by(self.cell, values, self._weights)[
+            np.minimum(self.cell ^ 1, self.cell.max())
+        ]
 
     def lent(self, coefficients: np.ndarray) -> np.ndarray:
         """The transpose of `levels`: each row's coefficient in `coefficients @ levels(values)`."""

@@ -66,6 +66,7 @@ class _Resampler:
         self._rows, blocks = np.flatnonzero(mask), sample.blocks
         self._arm = sample.treated[mask].astype(np.intp)
         self._signs = np.array([-1.0, 1.0])
+        self._borrowed: np.ndarray | None = None
         if sample.scores is not None:
             values, weights = sample.scores, sample.row_weights
             self._arm, self._signs = 0 * self._arm, np.ones(1)
@@ -74,10 +75,13 @@ class _Resampler:
         else:
             stratified = Stratified(sample, blocks, mask)
             values, weights = stratified.resampled(), stratified.weights
+            self._borrowed = stratified.borrowed if stratified.borrowed.any() else None
         self._values, self._weights = values[mask], weights[mask]
 
     def value(self, times: np.ndarray) -> float:
         weights = self._weights * times[self._rows]
         with np.errstate(invalid="ignore"):
             means = np.bincount(self._arm, weights * self._values) / np.bincount(self._arm, weights)
-        return float(means @ self._signs)
+        return float(
+            means @ self._signs + (0 if self._borrowed is None else times @ self._borrowed)
+        )

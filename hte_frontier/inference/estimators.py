@@ -82,7 +82,7 @@ def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     arms = outcome[treated], outcome[~treated]
     # Parts can also vanish within every cluster or stratum, leaving only rounding error.
     if max(map(np.ptp, arms)) == 0 or np.abs(errors).max() < 1e-12 * np.ptp(outcome) / len(rows):
-        return Estimate(fit.value, None, np.nan, ("no variance in either arm",))
+        return Estimate(fit.value, None, np.nan, ("no variance in an arm",))
     notes = _shape_notes(outcome, arms, loads[rows])
     if sample.cluster is not None and least < FEW_CLUSTERS:
         notes.insert(0, f"fewer than {FEW_CLUSTERS} clusters in an arm")

@@ -18,8 +18,7 @@ class Sample:
     """One entry a row in each array.
 
     `propensity` is each row's chance of treatment under the design. It reweights a difference in
-    means only where `unequal` says that it varies in a way that `strata` do not capture, and with
-    `counted` it is the weighted treated share of the row's stratum.
+    means only where `unequal` says that it varies in a way that `strata` do not capture.
     With `scores` (doubly robust ones), an effect is their mean and not a difference in means.
     `adjustment` is taken off the outcome before the arms are compared.
     """
@@ -33,19 +32,14 @@ class Sample:
     strata: np.ndarray | None = None
     adjustment: np.ndarray | None = None
     scores: np.ndarray | None = None
-    counted: bool = False
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     def take(self, rows: np.ndarray) -> Sample:
-        """The given rows alone. Shares are counted afresh in the strata that keep both arms."""
+        """The given rows alone."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        part = replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
-        if not self.counted or part.strata is None:
-            return part
-        shares = treated_shares(part.treated, part.strata, part.weights)
-        return replace(part, propensity=np.where(np.isnan(shares), part.propensity, shares))
+        return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -121,17 +115,6 @@ class Sample:
     @cached_property
     def response(self) -> np.ndarray:
         return self.outcome if self.adjustment is None else self.outcome - self.adjustment
-
-
-def treated_shares(
-    treated: np.ndarray, strata: np.ndarray, weights: np.ndarray | None
-) -> np.ndarray:
-    """The weighted treated share of each row's stratum; NaN where that holds one arm.
-
-    Weights may already make up for unequal arms, and an unweighted share would do so again.
-    """
-    both = ~np.isin(means_by(strata, treated), (0, 1))
-    return np.where(both, means_by(strata, treated, weights), np.nan)[strata]
 
 
 def doubly_robust_scores(sample: Sample, untreated: np.ndarray, treated: np.ndarray) -> np.ndarray:

@@ -7,14 +7,13 @@ against the other rows of the stratum. docs/inference.md has the formulas.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from .blocks import Blocks
 from .differences import differences, satterthwaite
 from .regression import Coefficient, effective_count, means_by, usual_df
 from .sample import Sample
+from .stratum_levels import StratumLevels
 
 _EXPECTED = 5  # members in each arm, from which an arm is all but never empty
 _LARGE_CELL = 10  # units
@@ -24,6 +23,7 @@ class Stratified:
     """`value` is the difference between the arms' means of `net`, under `weights`.
 
     Every array has an entry for each row of the sample; outside the group the weights are 0.
+    `borrowed` is the part of the error that comes from the fit behind parted pairs' levels.
     """
 
     def __init__(self, sample: Sample, blocks: Blocks, mask: np.ndarray) -> None:
@@ -38,16 +38,22 @@ class Stratified:
         self.weights = self._weights()
 
         # Both kinds of level must be net of the same fit, or their gap would pass for noise.
-        plain = self._plain if self._thin.any() else self._response
-        level = means_by(blocks.stratum, plain, self.weights)[blocks.stratum]
+        self._levels = None
         if self._thin.any():
-            level = np.where(self._own[blocks.stratum], level, self._others_level)
+            self._levels = StratumLevels(sample, blocks, mask, self._response, self.weights)
+        plain = self._response if self._levels is None else self._levels.plain
+        level = means_by(blocks.stratum, plain, self.weights)[blocks.stratum]
+        if self._levels is not None:
+            level = np.where(self._own[blocks.stratum], level, self._levels.of_others)
         self.net = self._response - level
         means = means_by(self._arm, self.net, self.weights)
         self.value = float(means[1] - means[0])
         self._residuals = self.net - means[self._arm]
         self._shares = self.weights / np.bincount(self._arm, self.weights)[self._arm]
         self._coefficients = (2 * self._arm - 1) * self._shares
+        self.borrowed = np.zeros(len(sample))
+        if self._levels is not None:
+            self.borrowed = self._levels.borrowed(self._coefficients)
 
     def _unbalanced_strata(self) -> np.ndarray:
         """Strata whose treated share cannot stand for their rows' chance of treatment."""
@@ -79,25 +85,6 @@ class Stratified:
         by_chance = sample.row_weights * sample.inverse_chances
         return self._mask * np.where(self._free[blocks.stratum], by_chance, balanced)
 
-    @cached_property
-    def _plain(self) -> np.ndarray:
-        """The response less what membership and treatment do to it within strata."""
-        sample, root = self._sample, np.sqrt(self._sample.row_weights)
-        terms = np.array([self._mask, self._arm, self._mask * self._arm], dtype=float)
-        within = np.array([sample.centred(term, sample.row_weights) * root for term in terms])
-        gram = within @ within.T
-        real = np.diag(gram) > 1e-9 * sample.row_weights.mean()
-        slopes = np.linalg.lstsq(
-            gram[real][:, real], within[real] @ (root * self._response), rcond=1e-9
-        )[0]
-        return self._response - slopes @ terms[real]
-
-    @cached_property
-    def _others_level(self) -> np.ndarray:
-        # A parted pair has no level of its own, and takes the group's.
-        typical = np.average(self._plain, weights=self.weights)
-        return self._blocks.levels(self._plain, typical)
-
     def fit(self, pooled: np.ndarray) -> Coefficient:
         """With one term of the variance for each `pooled` stratum, and for each other unit."""
         sample, blocks = self._sample, self._blocks
@@ -106,8 +93,8 @@ class Stratified:
         in_arm = 2 * term + self._arm
         room = np.sqrt(np.maximum(1 - np.bincount(in_arm, self._shares)[in_arm], 1e-12))
         parts = self._coefficients * self._residuals / room
-        if (self._thin & ~pooled).any():
-            parts = np.where(whole, parts, self._thin_parts() / room)
+        if self._levels is not None and (self._thin & ~pooled).any():
+            parts = np.where(whole, parts, self._thin_parts(self._levels) / room)
         variances, dfs = np.empty(0), np.empty(0)
         within = self._mask & (self._own & ~pooled)[blocks.stratum]
         if within.any():
@@ -119,7 +106,7 @@ class Stratified:
             sizes = np.bincount(blocks.piece, self._shares * rest) ** 2
             by_term = np.bincount(term, (sizes / np.bincount(blocks.piece))[blocks.piece])
             dfs = np.append(dfs, max(effective_count(by_term) - 1, 1.0))
-        parts = blocks.joined(parts, pooled)
+        parts = blocks.joined(parts + self.borrowed, pooled)
         if blocks.crossed and sample.assigned is sample.units:
             # A small stratum's level would soak up a part of its clusters' own errors.
             means = means_by(self._arm, self._response, self.weights)[self._arm]
@@ -136,16 +123,13 @@ class Stratified:
         inside = blocks.inside[rows]
         return parts, np.bincount(block, parts * np.bincount(inside, parts)[inside]), dfs
 
-    def _thin_parts(self) -> np.ndarray:
+    def _thin_parts(self, levels: StratumLevels) -> np.ndarray:
         """A member's error is partly that of the rows that set its level."""
         blocks, thin = self._blocks, self._thin[self._blocks.stratum]
         coefficients = self._coefficients - blocks.lent(self._coefficients * thin)
-        residuals = np.where(self._mask, self._residuals, self._plain - self._others_level)
-        return thin * coefficients * residuals * np.sqrt(1 - 1 / self._pieces.clip(2))
-
-    @cached_property
-    def _pieces(self) -> np.ndarray:
-        return self._blocks.counts.sum(axis=1)[self._blocks.stratum]
+        residuals = np.where(self._mask, self._residuals, levels.plain - levels.of_others)
+        pieces = blocks.counts.sum(axis=1).clip(2)[blocks.stratum]
+        return thin * coefficients * residuals * np.sqrt(1 - 1 / pieces)
 
     def _df(self, variances: np.ndarray, dfs: np.ndarray, mixed: bool) -> float:
         sample, rows = self._sample, np.flatnonzero(self._mask)

@@ -123,7 +123,7 @@ def _boxes(result: Result, ax: Axes | None) -> Axes:
                 ha="center",
                 va="bottom",
                 fontsize=SMALL,
-                rotation=90 if room * width_of(ax) < 0.24 else 0,
+                rotation=90 if room * width_of(ax) < 0.28 else 0,
             )
     ax.plot(
         boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"

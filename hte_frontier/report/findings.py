@@ -76,11 +76,12 @@ class Findings:
         side = "above" if self._options["alternative"] == "greater" else "below"
         return f"one-sided {p_phrase(p_value)} against {null}, for an effect {side} it"
 
+    def _interval(self, row: Any) -> str:
+        low, high = self.effect(row.conf_low), self.effect(row.conf_high)
+        return f"{self.effect(row.estimate)} ({self.level} interval {low} to {high}"
+
     def _estimate(self, row: Any, null: str | None = None) -> str:
-        return (
-            f"{self.effect(row.estimate)} ({self.level} interval {self.effect(row.conf_low)} to "
-            f"{self.effect(row.conf_high)}; {self.test(row.p_value, null or self.threshold)})"
-        )
+        return f"{self._interval(row)}; {self.test(row.p_value, null or self.threshold)})"
 
     def average(self) -> str:
         about, held_out = self._result.about, self.everyone
@@ -96,7 +97,7 @@ class Findings:
         if np.isnan(row.p_value):
             return f"{subject} could not be tested: {row.note}."
         if brief:
-            return f"{subject} is {self.effect(row.estimate)} (SE {self.effect(row.std_error)})."
+            return f"{subject} is {self._interval(row)})."
         return f"{subject} is {self._estimate(row)}." + f" Note: {row.note}." * bool(row.note)
 
     def selection(self) -> str:
