@@ -38,7 +38,7 @@ class Columns:
         values = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
         if values.ndim == 0 or not len(values) == values.size == len(table):
             raise InputError(
-                f"{role} must name a column, or hold a value for each of {len(table):,} rows."
+                f"{role} must name one column, or hold a value for each of {len(table):,} rows."
             )
         return pd.Series(values.reshape(-1)[self.rows]).infer_objects()
 
@@ -74,7 +74,9 @@ class Columns:
         return counts.astype(np.int64)
 
     def parts(self, given: Any, role: str) -> list[pd.Series]:
-        """The one column given, or the several whose crossing is meant."""
+        """The one column given, or the several whose crossing forms the strata."""
+        if role != "strata":
+            return [self.series(given, role)]
         if isinstance(given, pd.DataFrame):
             return [self.series(given[name], role) for name in given.columns]
         return [self.series(part, role) for part in column_names(given, self._table) or [given]]

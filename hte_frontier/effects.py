@@ -15,7 +15,7 @@ from .frames import as_frame, as_numbers, as_weights, find_column
 from .level_sets import level_merits
 from .options import SearchOptions
 from .rules import RuleSet
-from .rules.conditions import ConditionSet, build_conditions
+from .rules.conditions import ConditionSet, Refinements, build_conditions
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Effects:
     def conditions(self, options: SearchOptions) -> ConditionSet:
         """For a search, which may take a category's levels in sets."""
         merits = level_merits(self.covariates, options.sign * self.ite, self.weights)
-        return conditions_for(self.covariates, options, self.raw, merits)
+        return conditions_for(self.covariates, options, self.raw, Refinements(merits))
 
 
 def read_effects(X: Any, ite: Any, weights: Any, **declared: Any) -> Effects:
@@ -47,14 +47,14 @@ def conditions_for(
     covariates: pd.DataFrame,
     options: SearchOptions,
     raw: pd.DataFrame,
-    merits: dict[str, np.ndarray] | None = None,
+    refinements: Refinements | None = None,
 ) -> ConditionSet:
-    """The conditions on the covariates that are not forbidden; `merits` order sets of levels."""
+    """The conditions on those covariates that are not forbidden."""
     forbidden = match_columns(raw, options.forbid, "forbidden column")
     allowed = covariates.drop(columns=forbidden, errors="ignore")
     if allowed.columns.empty:
         raise InputError("Every covariate is forbidden. Forbid fewer.")
-    return build_conditions(allowed, n_cuts=options.n_cuts, merits=merits)
+    return build_conditions(allowed, n_cuts=options.n_cuts, refinements=refinements)
 
 
 def fairness_group(frame: pd.DataFrame, options: SearchOptions) -> np.ndarray | None:

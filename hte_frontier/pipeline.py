@@ -131,12 +131,9 @@ def analyze(
             raise InputError("Name the covariates: columns measured before assignment.")
         progress.show_readings(study.readings)
         result = _run(study, plan, solver)
-
-    def several(role: str) -> list[str]:
-        return [] if isinstance(given[role], str) else column_names(given[role], as_frame(data))
-
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
-    options |= {role: plain(names) for role in ("cluster", "strata") if (names := several(role))}
+    if not isinstance(strata, str) and (names := column_names(strata, as_frame(data))):
+        options["strata"] = names
     del options["n_jobs"]  # it changes nothing, so it is no part of the result
     options["tree_depths"] = list(plan.analysis.tree_depths)
     return replace(result, options=options, warnings=[*study.raw.attrs.get("notes", []), *warnings])

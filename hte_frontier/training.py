@@ -11,10 +11,11 @@ from .cate import CateModel, Ites
 from .cate.adjustment import Adjustment
 from .discovery import check_searchable, search
 from .effects import conditions_for, fairness_group
+from .fine_cuts import fine_cuts
 from .frontier import Frontier
 from .level_sets import level_merits
 from .options import AnalysisOptions, InferenceOptions, SearchOptions
-from .rules.conditions import ConditionSet
+from .rules.conditions import ConditionSet, Refinements
 from .rules.matching import Rows
 from .shortlist import Evidence
 from .study import Study
@@ -65,11 +66,15 @@ def train(study: Study, new_covariates: pd.DataFrame, plan: Plan) -> Trained:
         observed = adjustment.plain_scores, sample.terms
     else:
         ites = Ites(study.ite, np.empty(0), "supplied by the user")
-    searched, weights = conditions, sample.row_weights  # the trees keep to single levels
-    if merits := level_merits(
-        study.covariates, plan.search.sign * ites.training, weights, observed
-    ):
-        searched = conditions_for(study.covariates, plan.search, study.raw, merits)
+    weights, gains = sample.row_weights, plan.search.sign * ites.training
+    merits, cuts = level_merits(study.covariates, gains, weights, observed), {}
+    if observed is not None and plan.search.n_cuts is None:
+        cuts = fine_cuts(study.covariates, observed[0], weights)
+    searched = conditions  # the trees keep to these, as policytree would
+    if merits or cuts:
+        searched = conditions_for(
+            study.covariates, plan.search, study.raw, Refinements(merits, cuts)
+        )
     frontier = search(searched, ites.training, weights, group, plan.search)
     evidence = Evidence.of(sample, ites.training)
     return Trained(study, Rows(study.covariates), adjustment, ites, conditions, frontier, evidence)

@@ -22,8 +22,8 @@ def check_weights(sample: Sample) -> None:
         return
     sizes = np.unique(weights)
     # Rows can only stand for several people if outcomes repeat; most counts also run from 1 up.
-    countable = len(np.unique(sample.outcome)) <= 20 or (len(sizes) > 2 and sizes[0] == 1)
-    if countable and (sizes == np.round(sizes)).all():
+    countable = len(np.unique(sample.outcome)) <= 20 or sizes[0] == 1
+    if countable and len(sizes) > 2 and (sizes == np.round(sizes)).all():
         warn(
             "The weights are whole numbers and look like counts. weights are sampling weights: "
             "each row is one observation, however large its weight. If a row stands for that many "

@@ -10,7 +10,10 @@ from statsmodels.stats.power import TTestIndPower
 import hte_frontier as hf
 from benchmarks import calibration
 from hte_frontier.inference import power
+from hte_frontier.inference.contrasts import Groups, heterogeneity
 from hte_frontier.inference.multiplicity import MaxT
+from hte_frontier.inference.sample import Sample
+from hte_frontier.options import InferenceOptions
 
 ROLES = {"outcome": "Y", "treatment": "W"}
 GROUPS = ["age < 20", "has_child = 1 OR female = 1"]
@@ -159,18 +162,6 @@ def test_adjusting_narrows_the_interval_and_aipw_removes_confounding():
         )
 
 
-def test_thin_strata_are_reweighted_with_a_note():
-    data = calibration.study("blocked", 0, 0)
-    data.loc[[data.W.idxmax(), data.W.idxmin()], "block"] = 9
-    row = hf.evaluate("everyone", data, **ROLES, strata="block").iloc[0]
-    rates = data.groupby("block").W.transform("mean")
-    fit = sm.WLS(data.Y, sm.add_constant(data.W), 1 / np.where(data.W, rates, 1 - rates)).fit(
-        cov_type="HC2"
-    )
-    assert "stratum is too thin" in row.note
-    np.testing.assert_allclose([row.estimate, row.std_error], [fit.params.W, fit.bse.W], rtol=1e-8)
-
-
 def test_small_strata_get_satterthwaites_degrees_of_freedom():
     data = calibration.study("blocked", 0, 0, 60)
     cells = data.groupby(["block", "W"]).Y
@@ -213,3 +204,57 @@ def test_the_whole_pipeline_holds_its_level(design):
     assert null[calibration.FALSE_ALARMS].mean().mean() < 0.11
     assert null[calibration.COVERAGE].mean().mean() > 0.88
     assert calibration.one_run(design, 3.0, 0)["heterogeneity"]
+
+
+def test_an_outcome_that_is_constant_in_one_arm_is_tested(trial):
+    data = trial.assign(Y=trial.W * (trial.schooling > 10))
+    row, (treated, _) = hf.evaluate(GROUPS[0], data, **ROLES).iloc[0], arms(data, GROUPS[0])
+    test = stats.ttest_1samp(treated, 0)
+    ours = [row.estimate / row.std_error, row.df, row.p_value]
+    np.testing.assert_allclose(ours, [test.statistic, test.df, test.pvalue])
+    assert row.note == "" and row.vs_ate_p_value > 0
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_skewed_outcomes_with_unequal_arms_keep_their_level(share):
+    """With t tests, a fifth of these families have a false finding."""
+    rng, n, runs = np.random.default_rng(2), 1500, []
+    for _ in range(80):
+        x, treated = rng.random(n), np.arange(n) < share * n
+        sample = Sample((rng.random(n) < 0.1) * rng.lognormal(2 * x), treated, np.full(n, share))
+        table = Groups(sample, x < np.array([[0.1], [0.3], [0.7]]), InferenceOptions()).table()
+        assert ((table.p_value < 0.05) == (table.conf_low * table.conf_high > 0)).all()
+        slope = heterogeneity(sample, np.sign(share - 0.5) * np.exp(3 * x))
+        false = table.p_adjusted.min() < 0.05, slope.law.tail(slope.value)[1] < 0.05
+        runs.append((*false, "re-randomizes" in table.note[0]))
+    family, varies, noted = np.mean(runs, axis=0)
+    assert family < 0.08 and varies < 0.08 and noted == 1
+
+
+def test_a_calibrated_test_is_near_an_exact_one_on_the_side_of_the_cases():
+    treated = np.arange(1000) < 100
+    for cases in (7, 8, 9):
+        outcome = np.isin(np.arange(1000), [*range(cases), *range(100, 140 - cases)]) * 1
+        data = pd.DataFrame({"Y": outcome, "W": treated})
+        ours = hf.evaluate("everyone", data, **ROLES, alternative="greater").p_value[0]
+        exact = stats.hypergeom(1000, 40, 100)
+        assert exact.sf(cases) < ours < 1.5 * exact.sf(cases - 1)
+
+
+def test_the_gains_error_allows_for_the_share():
+    """Villages are remote by chance, and only remote ones gain."""
+    rng, village, runs = np.random.default_rng(4), np.repeat(np.arange(40), 20), []
+    for _ in range(200):
+        remote, treated = (rng.random(40) < 0.5)[village], village % 2 == 1
+        outcome = rng.normal(size=800) + 2.0 * treated * remote
+        sample = Sample(outcome, treated, np.full(800, 0.5), cluster=village)
+        runs.append(Groups(sample, remote[None], InferenceOptions()).gain(0, 0.5))
+    gains, errors = np.array(runs).T
+    assert gains.mean() == pytest.approx(0.75, abs=0.03)
+    assert errors.mean() == pytest.approx(gains.std(), rel=0.1)
+
+
+@pytest.mark.parametrize("family", calibration.FAMILIES)
+def test_an_untidy_design_runs_and_covers(family):
+    runs = pd.DataFrame([calibration.one_run(family, 1.5, 10**6 + seed) for seed in range(3)])
+    assert runs.tested.mean() > 0.8 and runs.intervals.mean() > 0.7

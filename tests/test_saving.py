@@ -60,10 +60,19 @@ def test_version_1_still_opens(tmp_path):
         ]
     assert result.stability.kappa > 0 and len(result.repeats.splits) == 2
     assert result.select(min_share=0.5).covers(hf.simulate.trial()).mean() > 0.45
+    assert result.ate is None and "on the 150 held-out rows alone" in " ".join(str(result).split())
     result.save(tmp_path)
     assert_same(hf.load(tmp_path), result)
     frontier = hf.load(FIXTURES / "frontier_v1.json")
     assert frontier.rule_sets[0] == hf.RuleSet.parse('age < 20 AND region = "south"')
+
+
+def test_version_2_still_opens():
+    result = hf.load(FIXTURES / "result_v2.json")
+    document = json.loads((FIXTURES / "result_v2.json").read_text())
+    assert result.ate == document["ate"] and str(result.selected) == document["selected"]
+    assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
+    assert json.loads(dumps(result)) == document
 
 
 JSON = st.recursive(
@@ -103,7 +112,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, data, junk, te
 
 
 def test_a_later_version_and_deep_nesting_are_refused(tmp_path):
-    for content, message in (('{"format_version": 2}', "Upgrade"), ("[" * 10**6, "damaged")):
+    for content, message in (('{"format_version": 3}', "Upgrade"), ("[" * 10**6, "damaged")):
         (tmp_path / "result.json").write_text(content)
         with pytest.raises(hf.InputError, match=message):
             hf.load(tmp_path)
@@ -162,7 +171,7 @@ def test_a_killed_run_leaves_whole_files_that_can_be_written_again(tmp_path):
 def test_the_document_records_the_run(result):
     document = json.loads(dumps(result))
     assert (document["format_version"], document["seed"], document["options"]["outcome"]) == (
-        1,
+        2,
         0,
         "Y",
     )

@@ -27,8 +27,8 @@ class Encoder:
                 used, counts = np.unique(cells.values[~np.isnan(cells.values)], return_counts=True)
                 if len(used) > _DUMMIES:
                     warn(
-                        f"Column {name!r} has {len(used):,} levels; the models tell apart only the "
-                        f"{_DUMMIES} most frequent."
+                        f"Column {name!r} has {len(used):,} levels; the models have dummies for "
+                        f"the {_DUMMIES} most frequent only."
                     )
                 common = np.sort(used[np.argsort(-counts, kind="stable")[:_DUMMIES]])
                 skip = len(used) == 2 or (drop_first and len(used) > 1)

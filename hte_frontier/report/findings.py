@@ -23,7 +23,7 @@ _ESTIMATORS = {
 
 
 def _named(given: Any) -> str:
-    return " by ".join(map(str, given)) if isinstance(given, list) else str(given)
+    return " and ".join(map(str, given)) if isinstance(given, list) else str(given)
 
 
 class Findings:
@@ -147,7 +147,7 @@ class Findings:
             return ""
         differing = self.groups.id[self.groups.note.str.contains(UNEVEN, regex=False)]
         return (
-            f"In the selected group {percent(row.response_treated)} of the treated and "
+            f"In the selected group, over all rows, {percent(row.response_treated)} of the treated and "
             f"{percent(row.response_control)} of the controls have an outcome."
             + f" In {', '.join(differing)}, {UNEVEN}."
             * (len(differing) > 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -99,27 +99,38 @@ def canonical(rules: Iterable[Iterable[int]]) -> list[list[int]]:
     return sorted(filter(None, stripped), key=lambda rule: (len(rule), rule))
 
 
+@dataclass(frozen=True)
+class Refinements:
+    """Conditions that the effects call for. By column: the merit of each level of a category, to
+    cut it into sets along that order, and further cut points for a number."""
+
+    merits: Mapping[str, np.ndarray] = field(default_factory=dict)
+    cuts: Mapping[str, list[float]] = field(default_factory=dict)
+
+
+def default_cuts(n_rows: int) -> int:
+    """About every 5th percentile, or every 10th below 2,000 rows."""
+    return 19 if n_rows >= 2_000 else 9
+
+
 def build_conditions(
     covariates: pd.DataFrame,
     *,
     n_cuts: int | None = None,
-    merits: Mapping[str, np.ndarray] | None = None,
+    refinements: Refinements | None = None,
 ) -> ConditionSet:
     """Nested cuts for numbers, dates and ordered categories, levels for other categories.
 
     Both directions are offered, and `is missing` and `is not missing` where cells are missing.
-    By default numbers are cut at about every 5th percentile, or every 10th below 2,000 rows.
-    A category named in `merits` is also cut into sets, along that order of its levels.
     """
-    if n_cuts is None:
-        n_cuts = 19 if len(covariates) >= 2_000 else 9
+    n_cuts, refinements = n_cuts or default_cuts(len(covariates)), refinements or Refinements()
     codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
     conditions, columns, spans, levels = [], [], [], {}
     n_codes: list[int] = []
     choices: list[float] = []  # the log of the number of sets like each condition
     file_codes = covariates.attrs.get("value_codes", {})
     for name in covariates.columns:
-        binned = _bin(name, read_cells(covariates[name]), n_cuts, (merits or {}).get(name))
+        binned = _bin(name, read_cells(covariates[name]), n_cuts, refinements)
         useful = list(_useful(binned))
         if binned.levels:
             levels[name] = {level: file_codes.get(name, {}).get(level) for level in binned.levels}
@@ -193,9 +204,9 @@ def _useful(binned: _Binned) -> Iterator[tuple[Condition, _Span]]:
             yield condition, span
 
 
-def _bin(name: str, cells: Cells, n_cuts: int, merits: np.ndarray | None) -> _Binned:
+def _bin(name: str, cells: Cells, n_cuts: int, refinements: Refinements) -> _Binned:
     if cells.kind == "category":
-        return _bin_levels(name, cells, n_cuts, merits)
+        return _bin_levels(name, cells, n_cuts, refinements.merits.get(name))
     finite = cells.values[np.isfinite(cells.values)]
     if not len(finite):
         return _Binned(name, _coded(cells, np.zeros(len(cells.values)), 1), 1, [])
@@ -205,15 +216,15 @@ def _bin(name: str, cells: Cells, n_cuts: int, merits: np.ndarray | None) -> _Bi
         codes = np.where(cells.values == ends[0], 0, np.where(cells.values == ends[1], 1, 2))
         offers = [(Condition(name, "=", end), (i, i + 1, 0, 0)) for i, end in enumerate(ends)]
         return _Binned(name, _coded(cells, codes, 3), 3, offers)
-    return _bin_numbers(name, cells, finite, n_cuts)
+    cuts = sorted({*cut_points(finite, n_cuts), *refinements.cuts.get(name, ())})
+    return _bin_numbers(name, cells, finite, cuts)
 
 
 def _coded(cells: Cells, codes: np.ndarray, missing: int) -> np.ndarray:
     return np.where(np.isnan(cells.values), missing, codes).astype(np.uint8)
 
 
-def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, n_cuts: int) -> _Binned:
-    cuts = cut_points(finite, n_cuts)
+def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float]) -> _Binned:
     missing = len(cuts) + 1
     least_positive = finite.min(where=finite > 0, initial=np.inf)
     has_zeros = bool((finite == 0).any())
