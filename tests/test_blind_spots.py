@@ -71,8 +71,8 @@ def test_a_set_of_levels_pays_for_its_freedom(quick):
         options = {"max_complexity": 1, "complexity_penalty": penalty, "effort": 0.02}
         return hf.find_frontier(data[["age", "site"]], data.tau, **options).select(min_share=0.45)
 
-    # 20 of 40 levels can be chosen in as many ways as five plain conditions can.
-    assert best(0.01).columns == ("site",) and best(0.05).columns == ("age",)
+    # 20 of 40 levels can be chosen in e^26 ways, and lead age by 0.1.
+    assert best(0.002).columns == ("site",) and best(0.008).columns == ("age",)
     idle = quick(planted(3000, lambda d: 1.0 * (d.age < 42)), covariates=["age", "site"], **LEAN)
     assert not idle.frontier.tidy().rule_set.str.contains(" in ").any()
 

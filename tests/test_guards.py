@@ -70,7 +70,7 @@ def test_each_group_shows_its_response_by_arm(quick):
     result = quick(
         data, covariates=["x", "z"], ite=1.0 + (data.x > 0), weights=weights, budget=0.55
     )
-    assert "Response T/C" in prose(result) and "response rate differs" in prose(result)
+    assert "Power Response" in prose(result) and "response rate differs" in prose(result)
 
 
 def test_a_dose_is_refused_as_a_dose(trial):

@@ -200,25 +200,35 @@ def _power(result: Result, ax: Axes | None) -> Axes:
     return ax
 
 
-def _captions(groups: pd.DataFrame) -> list[list[str]]:
+def _captions(result: Result) -> list[list[str]]:
     captions = []
-    for row in groups.itertuples():
+    for row in result.tidy().itertuples():
         long_tree = row.kind == "policy_tree" and row.complexity > 12
-        spelled = f"a tree of {row.complexity} conditions" if long_tree else row.rule_set
+        spelled = f"a tree of {row.complexity} conditions" if long_tree else _brief(result, row.id)
         caption = row.id if row.kind == "everyone" else f"{marked(row)}: {spelled}"
         captions.append(rule_lines(caption, _RULE_WIDTH))
     return captions
 
 
+def _brief(result: Result, group: str) -> str:
+    """Its rule text, with each long set of levels counted and not listed."""
+    spelled = str(rule_set := result.rule_sets[group])
+    for condition in (c for rule in rule_set.rules for c in rule.conditions):
+        if len(condition.values) > 2 and len(str(condition)) > _RULE_WIDTH:
+            counted = f"{text.name(condition.column)} in {len(condition.values)} levels"
+            spelled = spelled.replace(str(condition), counted)
+    return spelled
+
+
 def _estimates_size(result: Result) -> tuple[float, float]:
-    return 7.0, 1.1 + _LINE * 1.15 * sum(len(lines) + 0.8 for lines in _captions(result.tidy()))
+    return 7.0, 1.1 + _LINE * 1.15 * sum(len(lines) + 0.8 for lines in _captions(result))
 
 
 def _estimates(result: Result, ax: Axes | None) -> Axes:
     """Each group gets the height that its rule text needs; where that is lacking, just its id."""
     ax, findings = axes(ax, _estimates_size(result)), Findings(result)
     groups = findings.groups
-    captions = _captions(groups)
+    captions = _captions(result)
     box, dpi = ax.get_window_extent(), ax.figure.dpi
     needed = _LINE * sum(len(lines) + 0.3 for lines in captions)
     if box.height / dpi < needed or box.width / dpi < 5 or ax.figure.get_layout_engine() is None:
@@ -230,7 +240,9 @@ def _estimates(result: Result, ax: Axes | None) -> Axes:
     ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
     ax.axvline(result.options["threshold"], color=GREY, lw=0.8, zorder=0)
     if np.isfinite(findings.everyone.estimate):
-        ax.axvline(findings.everyone.estimate, color=INK, ls=":", lw=1, zorder=0, label="ATE")
+        ax.axvline(
+            findings.everyone.estimate, color=INK, ls=":", lw=1, zorder=0, label="Held-out ATE"
+        )
     ax.set_yticks(
         places, ["\n".join(lines) for lines in captions], fontsize=SMALL, parse_math=False
     )

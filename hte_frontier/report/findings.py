@@ -147,8 +147,9 @@ class Findings:
             return ""
         differing = self.groups.id[self.groups.note.str.contains(UNEVEN, regex=False)]
         return (
-            f"In the selected group, over all rows, {percent(row.response_treated)} of the treated and "
-            f"{percent(row.response_control)} of the controls have an outcome."
+            f"In the selected group, over all rows, {percent(row.response_treated)} of the treated "
+            f"and {percent(row.response_control)} of the controls have an outcome (the table's "
+            "Response, in that order)."
             + f" In {', '.join(differing)}, {UNEVEN}."
             * (len(differing) > 0)
         )

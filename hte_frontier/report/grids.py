@@ -69,9 +69,9 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
         "Power": lambda r: formatter(0.2)(r.power),
     }
     if (findings.groups.filter(like="response_") < 1).any(axis=None):
-        columns["Response T/C"] = lambda r: "/".join(
+        columns["Response"] = lambda r: "/".join(
             filter(None, map(percent, (r.response_treated, r.response_control)))
-        )
+        ).replace("%/", "/")
     if not rules:
         del columns["Rule set"]
     if not intervals:

@@ -61,8 +61,18 @@ def rule_lines(rule_text: str, width: int) -> list[str]:
             if fits or (not lines[-1] and len(piece) <= width):
                 lines[-1] = f"{lines[-1]} {piece}".lstrip()
             else:
-                lines += textwrap.wrap(piece, width)
+                lines += _wrapped(piece, width)
     return [line for line in lines if line]
+
+
+def _wrapped(piece: str, width: int) -> list[str]:
+    """Broken between the labels of a set, and inside one only if it is too long for a line."""
+    glued = re.sub(
+        r'"(?:[^"\\]|\\.)*"',
+        lambda label: label[0].replace(" ", "\0") if len(label[0]) < width - 3 else label[0],
+        piece,
+    )
+    return [line.replace("\0", " ") for line in textwrap.wrap(glued, width, break_on_hyphens=False)]
 
 
 def as_text(grid: Grid) -> str:

@@ -127,7 +127,7 @@ def build_conditions(
     codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
     conditions, columns, spans, levels = [], [], [], {}
     n_codes: list[int] = []
-    choices: list[float] = []  # the log of the number of sets like each condition
+    freedom: list[int] = []
     file_codes = covariates.attrs.get("value_codes", {})
     for name in covariates.columns:
         binned = _bin(name, read_cells(covariates[name]), n_cuts, refinements)
@@ -137,7 +137,7 @@ def build_conditions(
         if useful:
             codes[:, len(n_codes)] = binned.codes
             conditions += [condition for condition, _ in useful]
-            choices += [_choices(condition, binned) for condition, _ in useful]
+            freedom += [_freedom(condition, binned) for condition, _ in useful]
             spans += [span for _, span in useful]
             columns += [len(n_codes)] * len(useful)
             n_codes.append(binned.missing + 1)
@@ -150,7 +150,7 @@ def build_conditions(
         codes[:, : len(n_codes)],
         np.array(n_codes),
         levels,
-        np.maximum(np.round(np.array(choices) / np.log(max(choices.count(0), 2))), 1).astype(int),
+        np.array(freedom),
     )
 
 
@@ -175,10 +175,11 @@ class _Binned:
     in_sets: bool = False
 
 
-def _choices(condition: Condition, binned: _Binned) -> float:
+def _freedom(condition: Condition, binned: _Binned) -> int:
+    """A set of levels costs the log of the number of sets of its size."""
     if not binned.in_sets or condition.operator != "in":
-        return 0
-    return math.log(math.comb(binned.missing - 1, len(condition.values)))
+        return 1
+    return round(math.log(math.comb(binned.missing - 1, len(condition.values))))
 
 
 def _codes_in(span: Iterable[int], n_codes: int) -> np.ndarray:
