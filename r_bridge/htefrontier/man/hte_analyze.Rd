@@ -21,7 +21,7 @@ find_frontier(X, ite, ..., out = NULL)
 experiment unless \code{estimator = "aipw"} is given.}
 \item{ite}{An effect for each row, or the name of a column. A forest gives its out-of-bag ones.}
 \item{...}{Any flag of \command{hte-frontier run} or \command{search}, with underscores, such as
-\code{cluster = "school"} or \code{max_length = 2}.}
+\code{cluster = "school"}, \code{strata = c("site", "sex")} or \code{max_length = 2}.}
 \item{out}{A folder in which to keep the report, tables and figures.}
 }
 \value{
