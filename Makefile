@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/installed
 	$(BIN)/hte-frontier demo
@@ -9,10 +9,21 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
 
+# A short test with each dependency at the lower bound that pyproject.toml states.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest tests/test_dependencies.py
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile -c .venv-oldest/bounds.txt -e . \
+		hypothesis openpyxl pytest
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -11,6 +11,7 @@ import pandas as pd
 from .errors import InputError
 from .frames import listing
 from .frontier import Frontier
+from .io.missing import EVERY_COLUMN, fits
 from .io.writing import check_new_file, csv_bytes, write_file
 from .report.grids import FLOORS_SHOWN
 from .result import Result
@@ -26,8 +27,8 @@ def chosen_rule_sets(saved: Result | Frontier | None, choice: dict[str, Any]) ->
     if len(choice) > 1 and ("rule" in choice or "id" in choice):
         raise InputError("--rule and --id each stand alone. Drop the other choices.")
     if "rule" in choice or frontier is None:
-        levels = {} if frontier is None else frontier._levels
-        return {"selected": RuleSet(RuleSet.parse(choice["rule"]).rules, levels=levels)}
+        typed = RuleSet.parse(choice["rule"])
+        return {"selected": typed if frontier is None else frontier._own(typed)}
     tested = saved.rule_sets if isinstance(saved, Result) else {}
     if "id" in choice:
         if choice["id"] not in tested:
@@ -40,6 +41,17 @@ def chosen_rule_sets(saved: Result | Frontier | None, choice: dict[str, Any]) ->
     if isinstance(saved, Result):
         return {"selected": saved.selected} | {k: v for k, v in tested.items() if k != "everyone"}
     return {f"top_{floor * 100:g}": frontier.select(min_share=floor) for floor in FLOORS_SHOWN}
+
+
+def saved_missing_codes(saved: Result | Frontier, columns: list[str]) -> dict[str, list[str]]:
+    """The saved run's codes for missing: those for every column, and those for these columns."""
+    codes = saved.provenance["read_options"].get("na_values") or {}
+    codes = codes if isinstance(codes, dict) else {EVERY_COLUMN: codes}
+    return {
+        pattern: own
+        for pattern, own in codes.items()
+        if pattern == EVERY_COLUMN or any(fits(column, pattern) for column in columns)
+    }
 
 
 def check_target(out: Path, source: str, overwrite: bool) -> None:
@@ -61,6 +73,7 @@ def write_marked(data: pd.DataFrame, rule_sets: dict[str, RuleSet], out: Path) -
     masks = Rows(data).masks(list(rule_sets.values()))
     marked = pd.concat([data, pd.DataFrame(masks.T.astype(np.int8), columns=names)], axis=1)
     if out.suffix.lower() == ".parquet":
+        marked.attrs = {}
         write_file(out, marked.to_parquet(index=False))
     else:
         whole = [c for c, v in marked.items() if v.dtype == float and _whole_numbers(v.dropna())]

@@ -19,7 +19,8 @@ from .flags import CHOICE, COLUMNS, DESIGN, FOREST, READING, SEARCH, TESTS, TREE
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A data file, or - for standard input.")]
-Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+_AT_HOME: dict[str, Any] = {"callback": lambda path: path and path.expanduser()}  # cmd leaves ~
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", **_AT_HOME)]
 _ANALYSIS = {"Design": DESIGN, "Columns": COLUMNS, "Forest": FOREST, "Search": SEARCH}
 _ANALYSIS |= {"Tests": TESTS, "Trees": TREES}
 
@@ -43,7 +44,9 @@ def _root(
 @app.command()
 def demo(
     study: Annotated[str, typer.Argument(help="legislators or job-corps.")] = "legislators",
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: out/STUDY.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: out/STUDY.", **_AT_HOME)
+    ] = None,
 ) -> None:
     """Analyze a real experiment. job-corps downloads its data once."""
     from .checks import one_of
@@ -135,7 +138,9 @@ def search(
 def apply(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run or search wrote.")],
     file: File,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.", **_AT_HOME)
+    ],
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace --out if it exists.")
     ] = False,
@@ -147,10 +152,13 @@ def apply(
     applying.check_target(out, file, overwrite)
     saved = hf.load(folder)
     rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
-    if values["na_values"] is None and (codes := saved.provenance["read_options"].get("na_values")):
-        progress.say(f"Reading {', '.join(codes)} as missing, as the saved run did.")
-        values["na_values"] = ['"' + code.replace('"', '""') + '"' for code in codes]
-    data = _read(file, values, [c for rule_set in rule_sets.values() for c in rule_set.columns])
+    columns = [column for rule_set in rule_sets.values() for column in rule_set.columns]
+    reading = given(values, READING)
+    if "na_values" not in reading and (codes := applying.saved_missing_codes(saved, columns)):
+        shown = [f"{name}={code}".removeprefix("*=") for name, own in codes.items() for code in own]
+        progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
+        reading["na_values"] = codes
+    data = hf.read_table(file, needed=columns, **reading)
     print(applying.write_marked(data, rule_sets, out))
 
 
@@ -237,7 +245,8 @@ def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
     with terminal.attached() as display:
         try:
-            app(prog_name="hte-frontier")
+            # On Windows Typer would expand --covariates "base*" against the folder's files.
+            app(prog_name="hte-frontier", windows_expand_args=False)
         except HTEFrontierError as error:
             display.say(f"Error: {error}")
             sys.exit(2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Set
 from typing import Any
 
@@ -13,15 +14,22 @@ from .errors import InputError, warn
 from .frames import fold, listing
 from .rules import text
 from .rules.cells import Cells, read_cells, spread
+from .rules.source import attached
 
 # Spellings of (0, 1) that need no explaining.
 YES_NO = [("0", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
+_NO_ANSWER = re.compile(
+    r"(?i)\b(don.?t know|do not know|not known|unknown|dk|refus|missing|no answer|no response"
+    r"|not (applicable|asked|ascertained|stated)|inapplicable|n/a|prefer not)"
+)
+_CODES_OF_NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 997, 998, 999)
 _MOST_ARMS = 5  # a number with more values is a dose
 _ARMS = [*YES_NO, *((c, t) for c in ("control", "untreated") for t in ("treated", "treatment"))]
 
 
 def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
     cells = read_cells(table[name])
+    _refuse_non_answers(table, name, cells)
     values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
     if values is None:
         words = stray_words(table[name])[0]
@@ -49,13 +57,51 @@ def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
     return values
 
 
+def _refuse_non_answers(table: pd.DataFrame, name: str, cells: Cells) -> None:
+    """An outcome's labelled codes are averaged, which a code for no answer must never be."""
+    if cells.kind == "date":
+        raise InputError(f"The outcome {name!r} holds dates. Turn it into a number, such as days.")
+    used = pd.unique(cells.values[~np.isnan(cells.values)])
+    source = attached(table).get(name)
+    if cells.kind == "category":
+        codes = table.attrs.get("value_codes", {}).get(name, {})
+        answers = {str(cells.levels[int(i)]): codes.get(cells.levels[int(i)]) for i in used}
+    elif source is not None and source.held == "number" and source.words:  # partly labelled
+        labels = {code: label for label, code in source.words.items()}
+        answers = {labels.get(code, text.number(code)): code for code in used}
+    else:
+        return
+    bare = {label: _word(label) for label in answers}
+    odd = [label for label in answers if _NO_ANSWER.search(label)]
+    if not odd and {"yes", "no"} <= set(bare.values()):
+        odd = [label for label, word in bare.items() if word not in ("yes", "no")]
+    if not odd and cells.kind == "category" and len(answers) > 2 and None not in answers.values():
+        odd = _set_apart(answers)
+    if odd and len(odd) < len(answers):
+        raise InputError(
+            f"The outcome {name!r} must hold numbers, but has {listing(odd, 4)}, which is no "
+            f'value to average. Declare it missing with --na-values "{name}={odd[0]}" (na_values= '
+            "in read_table), or recode the outcome."
+        )
+
+
+def _set_apart(answers: dict[str, Any]) -> list[str]:
+    """Labels, in any language, whose codes stand off from a scale as 9 does from 1 and 2."""
+    codes = sorted(answers.values())
+    gaps = np.flatnonzero(np.diff(codes) > 1)
+    scale = next((run for run in np.split(codes, gaps + 1) if run[-1] >= 0), np.array(codes))
+    others = {label: code for label, code in answers.items() if code not in scale}
+    typical = all(code < 0 or code in _CODES_OF_NO_ANSWER for code in others.values())
+    return list(others) if typical and len(scale) > 1 else []
+
+
 def as_codes(
     table: pd.DataFrame, name: str, cells: Cells, spellings: list[tuple[str, str]]
 ) -> np.ndarray | None:
     """Labels as numbers, where their spelling or the file's own codes settle that."""
     if cells.kind != "category":
         return None
-    keys = [_key(level) for level in cells.levels]
+    keys = [_word(level) for level in cells.levels]
     used = {keys[int(i)] for i in pd.unique(cells.values[~np.isnan(cells.values)])}
     for pair in spellings:
         if used <= set(pair):
@@ -64,6 +110,11 @@ def as_codes(
     if all(level in codes for level in cells.levels):
         return spread(cells.values, np.array([codes[level] for level in cells.levels], dtype=float))
     return None
+
+
+def _word(label: Any) -> str:
+    """`_key`, without the code that Stata's numlabel puts first, as in "1. Yes"."""
+    return re.sub(r"^\W*\d+[.:)\]] *(?=[^\W\d])", "", _key(label))
 
 
 def _key(label: Any) -> str:

@@ -13,9 +13,11 @@ import pandas as pd
 
 from .errors import InputError, warn
 from .frames import data_row, find_column, fold, listing
+from .ordering import as_listed, by_number, split_orders
 from .rules import text
 from .rules.cells import Cells, read_cells
 from .rules.conditions import filled_in_value
+from .rules.source import Source, attach, attached
 
 MAX_COLUMNS = 2_000
 _MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
@@ -73,7 +75,8 @@ def read_covariates(
             f"There are {frame.shape[1]:,} covariates; name from 1 to {MAX_COLUMNS:,} of them."
         )
     as_levels = match_columns(frame, categorical, "categorical covariate")
-    as_ordered = match_columns(frame, ordered, "ordered covariate")
+    named, orders = split_orders(frame, ordered)
+    as_ordered = [*match_columns(frame, named, "ordered covariate"), *orders]
     labels = frame.attrs.get("variable_labels", {})
     kept: dict[str, pd.Series] = {}
     rows, coded, filled, left_out = [], {}, [], []
@@ -81,8 +84,10 @@ def read_covariates(
     for name in frame.columns:
         column = frame[name].reset_index(drop=True)
         declared = name in as_levels or name in as_ordered
-        if declared:
-            column = _declared(name, column, name in as_ordered)
+        if name in as_ordered:
+            column = _in_order(name, column, orders.get(name))
+        elif declared:
+            column = _as_levels(column)
         else:
             column = _typed(name, column, positions)
         cells = read_cells(column)
@@ -108,6 +113,8 @@ def read_covariates(
                 filled.append(name)
                 read_as = "binary (0, 1)"
                 note = f"{mean:.4g} in {np.sum(cells.values == mean):,} rows is neither 0 nor 1"
+            elif name in as_ordered and cells.ordered:
+                note = " < ".join(map(str, cells.levels[:12])) + " < ..." * (len(cells.levels) > 12)
         rows.append((name, labels.get(name, ""), read_as, missing, note))
     if left_out:
         more = f" and {len(left_out) - 8} more" if len(left_out) > 8 else ""
@@ -123,6 +130,8 @@ def read_covariates(
     usable = pd.DataFrame(kept, copy=False)
     if "value_codes" in frame.attrs:
         usable.attrs["value_codes"] = frame.attrs["value_codes"]
+    recorded = attached(frame)
+    attach(usable, {name: recorded.get(name) or Source.of(frame[name]) for name in kept})
     return Covariates(usable, pd.DataFrame(rows, columns=READING_COLUMNS))
 
 
@@ -146,7 +155,8 @@ def warn_of_missing_codes(coded: dict[str, int]) -> None:
         columns = [name for name, value in coded.items() if value == code]
         warn(
             f"{code} in {listing(columns)} looks like a code for a missing value, but was read as "
-            f"a number. If it means missing, pass --na-values={code} (na_values= in read_table)."
+            f"a number. If it means missing, pass --na-values={code}, or COLUMN={code} for one "
+            "column (na_values= in read_table)."
         )
 
 
@@ -165,6 +175,8 @@ def _typed(name: str, column: pd.Series, positions: np.ndarray | None) -> pd.Ser
         raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
     if pd.api.types.is_timedelta64_dtype(column.dtype):
         raise InputError(f"Covariate {name!r} holds durations. Turn it into a number of days.")
+    if str(column.dtype).lower() == "float32":
+        return pd.Series(read_cells(column).values)
     if not (column.dtype == object or isinstance(column.dtype, pd.StringDtype)):
         return column
     cells = read_cells(column)
@@ -176,26 +188,44 @@ def _typed(name: str, column: pd.Series, positions: np.ndarray | None) -> pd.Ser
             f"Covariate {name!r} holds numbers, but also "
             f"{listing(dict.fromkeys(column.iloc[words]), 3)} "
             f"(first in {data_row(words[0], positions)}). Correct it, declare it missing with "
-            "--na-values (na_values= in read_table), or name the column in --categorical "
-            "(categorical=)."
+            "--na-values (na_values= in read_table), or name the column in --ordered or "
+            "--categorical (ordered=, categorical=)."
         )
     if numeric and not any(re.match(r"0\d", str(level)) for level in cells.levels):
         return column.astype(object).where(column.notna(), np.nan).astype(float)
     return _categorical(cells)
 
 
-def _declared(name: str, column: pd.Series, ordered: bool) -> pd.Series:
+def _as_levels(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.as_ordered() if ordered else column.cat.as_unordered()
+        return column.cat.as_unordered()
     cells = read_cells(column)
-    if cells.kind != "category":
-        return column if ordered or cells.kind == "date" else column.astype("category")
-    if ordered:
+    if cells.kind == "number":
+        single = str(column.dtype).lower() == "float32"
+        return (pd.Series(cells.values) if single else column).astype("category")
+    return column if cells.kind == "date" else _categorical(cells)
+
+
+def _in_order(name: str, column: pd.Series, order: list[Any] | None) -> pd.Series:
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_factor and order is None and read_cells(column).kind != "category":
+        return column
+    column = column if is_factor else _as_levels(column).astype("category")
+    levels = list(column.cat.categories)
+    if order is not None:
+        column = column.cat.remove_unused_categories()
+        found: list[Any] | None = as_listed(name, list(column.cat.categories), order)
+    elif column.cat.ordered or levels != sorted(levels, key=str):
+        found = levels  # someone chose this order; an alphabetical one is only a default
+    else:
+        found = by_number(levels) or (levels if is_factor else None)
+    if found is None:
         raise InputError(
-            f"Covariate {name!r} is plain text, which has no order. Code it as numbers, or in "
-            "Python as an ordered Categorical."
+            f"Covariate {name!r} is text whose order is not plain ({listing(levels, 5)}). Give it "
+            f'from lowest to highest: --ordered "{name}=low<middle<high", or in Python '
+            f"ordered={{{name!r}: [...]}}."
         )
-    return _categorical(cells)
+    return column.cat.reorder_categories(found, ordered=True)
 
 
 def _categorical(cells: Cells) -> pd.Series:

@@ -233,6 +233,7 @@ def search(
         [canonical(entry) or [[]] for entry in renumbered.tolist()],
         tuple(conditions.conditions[index] for index in used),
         conditions.levels,
+        conditions.sources,
         pd.DataFrame({"share": shares, "mean_ite": options.sign * ceiling.at(shares)}),
         (float(problem.values.min()), float(problem.values.max())),
         overall_ite=overall,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -29,16 +30,16 @@ def _list(help: str, each: Callable[[str], Any] = str) -> Flag:
 READING = {
     "sheet": Flag(str, "A workbook's sheet, by name or number."),
     "r_object": Flag(str, "The data frame in an .rda file."),
-    "encoding": Flag(str, "A text file's encoding, such as cp1252."),
+    "encoding": Flag(str, "The encoding of the file's text, such as cp1252."),
     "delimiter": Flag(str, "One character, or 'tab'."),
     "decimal": Flag(str, "The decimal mark: . or ,"),
     "header_row": Flag(int, "The row that holds the column names, from 1."),
     "date_order": Flag(str, "dmy or mdy."),
-    "na_values": _list("Further values that mean missing, such as -999,refused."),
+    "na_values": _list("Values that mean missing: -999,refused, or smoker=98,99 for one column."),
 }
 COLUMNS = {
     "categorical": _list("Numeric covariates to read as categories."),
-    "ordered": _list("Labelled covariates whose codes are in order."),
+    "ordered": _list("Covariates whose labels are in order: visits, or 'school=low<mid<high'."),
     "weights": Flag(str, "The column of sampling weights."),
 }
 DESIGN = {
@@ -134,7 +135,19 @@ def given(values: dict[str, Any], *groups: dict[str, Flag]) -> dict[str, Any]:
             keywords[name] = (
                 values[name] if flag.each is None else _items(name, values[name], flag.each)
             )
+    if "na_values" in keywords:
+        keywords["na_values"] = [code for typed in values["na_values"] for code in _codes(typed)]
     return keywords
+
+
+def _codes(typed: str) -> list[str]:
+    """In smoker=98,99 both codes are for that column."""
+    codes, column = [], ""
+    for item in split([typed]):
+        if named := re.match(r"[^\W\d][^=]*=|[*?][^=]*=", item):
+            column, item = named[0], item[named.end() :]
+        codes.append(column + item)
+    return codes
 
 
 def split(lists: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from .checks import number, whole
 from .errors import InputError
 from .rules import Condition, Rule, RuleSet
 from .rules.model import Levels
+from .rules.source import Sources
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +51,7 @@ class Frontier:
     _rules: list[list[list[int]]]
     _conditions: tuple[Condition, ...]
     _levels: Levels
+    _sources: Sources
     _ceiling: pd.DataFrame
     _score_range: tuple[float, float]
     overall_ite: float
@@ -183,7 +185,11 @@ class Frontier:
 
     def _rule_set(self, index: int) -> RuleSet:
         rules = (Rule(tuple(self._conditions[i] for i in rule)) for rule in self._rules[index])
-        return RuleSet(tuple(rules), levels=self._levels)
+        return self._own(RuleSet(tuple(rules)))
+
+    def _own(self, rule_set: RuleSet) -> RuleSet:
+        """The same rules, knowing the columns as this frontier's rule sets do."""
+        return RuleSet(rule_set.rules, levels=self._levels, _sources=self._sources)
 
     @cached_property
     def _spelled(self) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from collections.abc import Set, Sized
+from collections.abc import Mapping, Set, Sized
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -27,6 +27,8 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, RuleSet):
         return str(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, Set):
         value = sorted(value, key=str)
     if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):

@@ -60,10 +60,11 @@ class Terminal:
 def attached() -> Iterator[Terminal]:
     """Show progress, and warnings as plain lines, for the length of the block."""
     terminal = Terminal()
-    if hasattr(
-        sys.stdout, "reconfigure"
-    ):  # a label must not crash a console that lacks its letters
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if hasattr(sys.stdout, "reconfigure"):
+        # A label must not crash a console that lacks its letters, nor lose them in a file: Windows
+        # gives a redirected stream its legacy code page.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings(), progress.showing(terminal):
         warnings.simplefilter("always", HTEFrontierWarning)
         warnings.showwarning = lambda message, *_, **__: terminal.say(f"Warning: {message}")

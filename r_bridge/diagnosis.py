@@ -3,16 +3,18 @@ so that a broken installation cannot take Python down with it."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shlex
 import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 R_PACKAGES = ("grf", "policytree")
+LEAST_GRF = (2, 4)  # before it, results depend on the number of threads
 _INSTALL_R = {
     "linux": "sudo apt-get install r-base r-base-dev   (on Debian or Ubuntu)",
     "darwin": "brew install r",
@@ -47,7 +49,7 @@ def diagnose() -> list[Finding]:
         if started is None or started.returncode:
             reason = started.stderr.strip().splitlines()[-1:] if started else ["timed out"]
             problem = f"cannot start R ({' '.join(reason)})"
-            remedy = _pip_install(versions["R"], "--force-reinstall", "--no-cache-dir")
+            remedy = _pip_replace(versions["R"])
             findings[1] = Finding("rpy2", rpy2, problem, remedy)
     return findings
 
@@ -61,13 +63,22 @@ def judge(versions: dict[str, str | None]) -> list[Finding]:
         remedy = _pip_install(r) if r else "install R first, then run hte-frontier doctor again"
         findings.append(Finding("rpy2", None, "not installed", remedy))
     elif r and _major_minor(r) < (4, 5) and _major_minor(rpy2) >= (3, 6):
-        findings.append(Finding("rpy2", rpy2, f"needs R 4.5 or later, not {r}", _pip_install(r)))
+        findings.append(Finding("rpy2", rpy2, f"needs R 4.5 or later, not {r}", _pip_replace(r)))
     else:
         findings.append(Finding("rpy2", rpy2))
     for name in R_PACKAGES:
-        absent = Finding(name, None, "not installed in R", install_command(name))
-        findings.append(Finding(name, versions[name]) if versions[name] else absent)
+        problem = package_problem(name, versions[name])
+        findings.append(Finding(name, versions[name], problem, problem and install_command(name)))
     return findings
+
+
+def package_problem(name: str, version: str | None) -> str:
+    """What is wrong with this version of an R package, if anything."""
+    if version is None:
+        return "not installed in R"
+    if name == "grf" and _major_minor(version) < LEAST_GRF:
+        return "is before 2.4, so its results depend on the number of threads"
+    return ""
 
 
 def install_command(package: str) -> str:
@@ -75,19 +86,51 @@ def install_command(package: str) -> str:
     return f"Rscript -e \"chooseCRANmirror(ind = 1); install.packages('{package}')\""
 
 
+def _pip(*words: str) -> str:
+    python = (
+        subprocess.list2cmdline([sys.executable])
+        if os.name == "nt"
+        else shlex.quote(sys.executable)
+    )
+    return " ".join([python, "-m pip", *words])
+
+
 def _pip_install(r_version: str | None, *flags: str) -> str:
     old = r_version is not None and _major_minor(r_version) < (4, 5)
-    python = sys.executable if os.name == "nt" else shlex.quote(sys.executable)
-    return " ".join([python, "-m pip install", *flags, '"rpy2==3.5.17"' if old else '"rpy2>=3.6"'])
+    return _pip("install", *flags, '"rpy2==3.5.17"' if old else '"rpy2>=3.6"')
+
+
+def _pip_replace(r_version: str | None) -> str:
+    """rpy2 3.6 is three distributions, and the two that pip would leave shadow 3.5's modules."""
+    removal = _pip("uninstall -y rpy2 rpy2-rinterface rpy2-robjects")
+    return f"{removal} && {_pip_install(r_version, '--no-cache-dir')}"
 
 
 def _major_minor(version: str) -> tuple[int, ...]:
     return tuple(int(part) for part in version.split(".")[:2])
 
 
+def r_home() -> str | None:
+    """Where rpy2 looks for R: R_HOME, then the R on the PATH, then Windows' registry."""
+    if home := os.environ.get("R_HOME"):
+        return home
+    done = _run([program, "RHOME"]) if (program := shutil.which("R")) else None
+    if done and not done.returncode and done.stdout.strip():
+        return done.stdout.strip().splitlines()[-1]
+    return _registered_home() if sys.platform == "win32" else None
+
+
+def _registered_home() -> str | None:
+    registry = import_module("winreg")
+    for root in (registry.HKEY_CURRENT_USER, registry.HKEY_LOCAL_MACHINE):
+        with contextlib.suppress(OSError), registry.OpenKey(root, r"Software\R-core\R") as key:
+            return str(registry.QueryValueEx(key, "InstallPath")[0])
+    return None
+
+
 def _r_versions() -> dict[str, str | None]:
-    home = os.environ.get("R_HOME")
-    rscript = shutil.which("Rscript", path=str(Path(home, "bin")) if home else None)
+    home = r_home()
+    rscript = shutil.which("Rscript", path=str(Path(home, "bin"))) if home else None
     done = _run([rscript, "-e", _VERSIONS, *R_PACKAGES]) if rscript else None
     names = ["R", *R_PACKAGES]
     found = done.stdout.split()[-len(names) :] if done and not done.returncode else []

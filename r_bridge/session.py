@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .diagnosis import diagnose, install_command
+from .diagnosis import diagnose, install_command, package_problem
 
 
 class RBridgeError(RuntimeError):
@@ -46,6 +46,9 @@ def require(package: str) -> str:
     version = call("version_of", package)
     if version is None:
         raise RBridgeError(f"R has no package {package}. Install it: {install_command(package)}")
+    if problem := package_problem(package, version[0]):
+        remedy = install_command(package)
+        warnings.warn(f"{package} {version[0]} {problem}. Upgrade it: {remedy}", RWarning, 2)
     return str(version[0])
 
 

@@ -1,3 +1,5 @@
+import contextlib
+import io
 import os
 import shutil
 import subprocess
@@ -5,10 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer.main
 from hypothesis import settings
 
 import hte_frontier as hf
-from hte_frontier.cli import main
+from hte_frontier.cli import app, main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -107,3 +110,16 @@ def r_package(rscript):
         rscript("", [name])
 
     return require
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Runs a command that must succeed, in this process, and returns its output."""
+    parser = typer.main.get_command(app)
+
+    def run(*arguments):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            parser.main(list(map(str, arguments)), standalone_mode=False)
+        return printed.getvalue()
+
+    return run

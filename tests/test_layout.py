@@ -46,7 +46,9 @@ def ours(paths):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_what_lies_before_it(layer):
-    assert set() < ours((ROOT / "hte_frontier" / layer).glob("*.py")) <= MAY_IMPORT[layer] | {layer}
+    assert (
+        set() < ours((ROOT / "hte_frontier" / layer).rglob("*.py")) <= MAY_IMPORT[layer] | {layer}
+    )
 
 
 def test_the_training_stages_cannot_reach_the_tests_or_the_pipeline():

@@ -16,7 +16,6 @@ from ..errors import InputError
 from ..r_calls import calling_r
 from ..rules import Condition, Rule, RuleSet
 from ..rules.conditions import ConditionSet
-from ..rules.model import Levels
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,8 @@ def on_conditions(tree: Tree, conditions: ConditionSet) -> RuleSet:
         failing = [(condition, cells(codes)) for condition, codes in conditions.negation(index)]
         return [(conditions.conditions[index], cells(met))], failing
 
-    return _rule_set(tree, cache(sides), conditions.levels)
+    rules = _rules(tree, cache(sides))
+    return RuleSet(rules, levels=conditions.levels, _sources=conditions.sources)
 
 
 def from_nodes(nodes: Sequence[Mapping[str, Any]], split: Callable[[int, float], Hashable]) -> Tree:
@@ -92,10 +92,10 @@ def rule_set_from_tree(tree: Any, columns: Sequence[str] | None = None) -> RuleS
         raise InputError(
             f"This is not a two-action policytree with 'nodes' and 'columns' ({error!r})."
         ) from error
-    return _rule_set(built, cache(sides), {})
+    return RuleSet(_rules(built, cache(sides)))
 
 
-def _rule_set(tree: Tree, sides: _Sides, levels: Levels) -> RuleSet:
+def _rules(tree: Tree, sides: _Sides) -> tuple[Rule, ...]:
     """Each treated path is a rule. A condition goes if the wider rule still meets treated leaves
     only, and a rule goes if another contains it, so a tree is not charged for its own shape."""
     rules: list[list[_Literal]] = []
@@ -113,7 +113,7 @@ def _rule_set(tree: Tree, sides: _Sides, levels: Levels) -> RuleSet:
     for rule in sorted(rules, key=len):
         if not any(_contains(other, rule) for other in kept):
             kept = [other for other in kept if not _contains(rule, other)] + [rule]
-    return RuleSet(tuple(Rule(tuple(c for c, _ in rule)) for rule in kept), levels=levels)
+    return tuple(Rule(tuple(c for c, _ in rule)) for rule in kept)
 
 
 def _treated_paths(tree: Tree, sides: _Sides) -> Iterator[list[list[_Literal]]]:

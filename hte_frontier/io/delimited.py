@@ -15,6 +15,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from ..errors import InputError, warn
+from ..rules.source import Source
+from .columns import Labelled
 from .encodings import inspect
 from .layout import blank_rows, data_rows, find_header
 from .settings import ReadOptions
@@ -25,10 +27,8 @@ _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
 
 
-def read_delimited(
-    path: Path, options: ReadOptions
-) -> tuple[list[str], list[pa.ChunkedArray], str, str]:
-    """The names, the columns, the delimiter, and the decimal mark of columns read as numbers."""
+def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str]:
+    """The table, the delimiter, and the decimal mark of the columns that were read as numbers."""
     encoding, quotes = inspect(path, options.encoding)
     with path.open(encoding=encoding, newline="") as stream:
         lines = stream.read(2**22).splitlines(keepends=True)
@@ -43,7 +43,7 @@ def read_delimited(
     body = [row for row in rows[header + 1 :] if len(row) > 1]
     if body and all(len(row) == len(names) + 1 for row in body):
         names = _one_name_short(names, body)
-    columns, mark = None, ""
+    columns, mark, blanks = None, "", [""]
     if quotes % 2 == 0 and not padded:
         layout = (
             arrow_csv.ReadOptions(
@@ -55,11 +55,26 @@ def read_delimited(
                 delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
             ),
         )
-        columns, mark = _read_regular(path, layout, body, options)
+        blanks = _blanks(body)
+        columns, mark = _read_regular(path, layout, body, blanks, options)
     if columns is None:
         rest = islice(_records(path, encoding, delimiter, padded), header + 1, None)
         columns = _read_ragged(rest, len(names))
-    return names, data_rows(columns), delimiter, mark
+    table = Labelled(names, data_rows(columns))
+    for name, column in zip(names, table.columns, strict=True):
+        if not pa.types.is_string(column.type):
+            edits = [[",", "."]] if mark == "," and pa.types.is_floating(column.type) else []
+            table.held[name] = Source("cells", blanks=blanks * bool(column.null_count), edits=edits)
+    return table, delimiter, mark
+
+
+def _blanks(sample: list[list[str]]) -> list[str]:
+    """The one spelling of a missing number that the fast way takes, so that exports know it."""
+    seen: Counter[str] = Counter()
+    for cells in zip(*sample, strict=False):
+        if any(re.match(r"[-+]?[.,]?\d", cell) for cell in cells):
+            seen.update(cell for cell in cells if cell in MISSING)
+    return [word for word, _ in seen.most_common(1)] or [""]
 
 
 def _sniff(lines: list[str]) -> str:
@@ -113,14 +128,18 @@ def _one_name_short(names: list[str], body: list[list[str]]) -> list[str]:
 
 
 def _read_regular(
-    path: Path, layout: tuple[Any, Any], sample: list[list[str]], options: ReadOptions
+    path: Path,
+    layout: tuple[Any, Any],
+    sample: list[list[str]],
+    missing: list[str],
+    options: ReadOptions,
 ) -> tuple[list[pa.ChunkedArray] | None, str]:
     """The fast way; None unless every row has the header's number of fields.
 
     Columns that start with plain numbers are converted as they are read. If any of them holds
     something else further down, all are read again as text.
     """
-    names, missing = layout[0].column_names, [*MISSING, *options.na_values]
+    names = layout[0].column_names
     full = [row for row in sample if len(row) == len(names)]
     marks = [
         plain_mark([row[j] for row in full if row[j] not in missing], options.decimal)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ import pyarrow as pa
 from ..errors import HTEFrontierError, InputError, recording, warn
 from ..frames import listing
 from ..options import pick
+from ..rules.source import Source, attach
+from .columns import Labelled, as_dates, with_labels, without_codes
 from .delimited import read_delimited
+from .missing import EVERY_COLUMN, MissingCodes
 from .settings import ReadOptions, check_width
 from .sources import format_of, local_file
 from .spellings import Typer
-from .statistical import Labelled, read_r, read_statistical, with_labels
+from .statistical import read_r, read_statistical
 
 _BINARY_SUFFIXES = {".dta", ".sav", ".sas7bdat", ".xlsx", ".parquet", ".rds", ".rda", ".rdata"}
 
@@ -49,7 +53,8 @@ def read_table(
     encoding, delimiter, decimal : of a text file.
     header_row : the row that holds the column names, from 1.
     date_order : "dmy" or "mdy".
-    na_values : further values that mean missing, such as [-999, "refused"].
+    na_values : further values that mean missing, such as [-999, "refused"]; or for some columns
+        alone, such as {"smoker": 99, "base_*": [-8, -9]}, where "*" stands for all.
     needed : names or patterns of the columns you will use. Any other column that is ambiguous
         stays text, and is no error.
     """
@@ -63,7 +68,7 @@ def read_table(
                 kind = format_of(path)
                 if kind == "text" and Path(name).suffix.lower() in _BINARY_SUFFIXES:
                     warn(f"{name!r} is not the format that its name says; it was read as text.")
-                table, typer = _read(path, kind, options)
+                table, typing = _read(path, kind, options)
         except (HTEFrontierError, Warning, MemoryError):
             raise
         except OSError as error:
@@ -73,18 +78,17 @@ def read_table(
                 f"Cannot read {name!r} ({type(error).__name__}: {str(error)[:200]}). It may be "
                 "damaged or cut off; save it again, or give --encoding if it is an old file."
             ) from error
-        frame = _frame(table, typer, options)
+        frame, codes = _frame(table, typing, options)
     frame.attrs["notes"] = notes
-    frame.attrs["read_options"] = {
-        option: list(value) if option == "na_values" else value
-        for option, value in vars(options).items()
-        if value and option != "needed"
-    }
+    given = vars(options) | {"na_values": codes, "needed": None}
+    if list(codes) == [EVERY_COLUMN]:
+        given["na_values"] = codes[EVERY_COLUMN]
+    frame.attrs["read_options"] = {option: value for option, value in given.items() if value}
     return frame
 
 
-def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, Typer]:
-    """The file's columns, and what will type those that are still text."""
+def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[str, Any]]:
+    """The file's columns, and what `Typer` must know to type those that are still text."""
     for option, kinds in (
         ("sheet", ["workbook"]),
         ("r_object", ["rda"]),
@@ -94,17 +98,17 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, Typer]
         if getattr(options, option) is not None and kind not in kinds:
             raise InputError(f"{option} does not apply to a {kind} file. Leave it out.")
     if kind == "text":
-        names, columns, delimiter, mark = read_delimited(path, options)
-        return Labelled(names, columns), Typer(options, delimiter, mark)
+        table, delimiter, mark = read_delimited(path, options)
+        return table, {"delimiter": delimiter, "marks_seen": mark}
     if kind == "workbook":
         from .workbooks import read_workbook
 
-        return Labelled(*read_workbook(path, options)), Typer(options)
+        return read_workbook(path, options), {}
     if kind == "parquet":
         table = _read_parquet(path)
     else:
         table = (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options)
-    return table, Typer(options, typed_file=True)
+    return table, {"typed_file": True}
 
 
 def _read_parquet(path: Path) -> Labelled:
@@ -115,7 +119,12 @@ def _read_parquet(path: Path) -> Labelled:
         _check_distinct(file.schema_arrow.names)
     frame = pd.read_parquet(path)
     frame = frame.reset_index(drop=not any(frame.index.names))
-    return Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
+    table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
+    for name, column in zip(table.names, table.columns, strict=True):
+        # Parquet has NaN beside null, and databases take it for a number.
+        if pd.api.types.is_float_dtype(column.dtype) and column.hasnans:
+            table.held[name] = replace(Source.of(column), blanks=["NaN"])
+    return table
 
 
 def _check_distinct(names: list[str]) -> None:
@@ -123,7 +132,8 @@ def _check_distinct(names: list[str]) -> None:
         raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
 
 
-def _frame(table: Labelled, typer: Typer, options: ReadOptions) -> pd.DataFrame:
+def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any], dict[str, str]]:
+    """The columns by our names for them, and the file's own name for each."""
     if not table.columns or not len(table.columns[0]):
         raise InputError("The file has column names but no rows.")
     spelled = [" ".join(name.replace("\ufeff", "").split()) for name in table.names]
@@ -145,18 +155,48 @@ def _frame(table: Labelled, typer: Typer, options: ReadOptions) -> pd.DataFrame:
             if options.needs(name):
                 warn(f"Column {position + 1} has no name, so it was named {name!r}.")
         columns[name] = column
-    del column
-    series, codes = {}, {}
+    return columns, own
+
+
+def _frame(
+    table: Labelled, typing: dict[str, Any], options: ReadOptions
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """The table, and the codes for missing by the columns that they turned out to be for."""
+    columns, own = _named_columns(table, options)
+    codes = MissingCodes(options.na_values, list(columns))
+    typer, series, sources = Typer(options, codes, **typing), {}, {}
     for name, values in typer.columns(columns).items():
-        series[name] = _without(pd.Series(values, copy=False), options)
-        if labels := table.value_labels.get(own.get(name, name)):
-            ordered = own[name] in table.ordinal
-            series[name], codes[name] = with_labels(name, series[name], labels, ordered, options)
+        key, needed, column = own.get(name, ""), options.needs(name), pd.Series(values, copy=False)
+        source = _source(column, table.held.get(key), typer.sources.get(name))
+        column, source = without_codes(name, column, source, codes)
+        if key in table.clocks and source.held == "number":
+            column, source = as_dates(name, column, source, table.clocks[key], needed)
+        elif labels := table.value_labels.get(key):
+            how = {"ordered": key in table.ordinal, "needed": needed}
+            column, source = with_labels(name, column, source, labels, codes, **how)
+        if not key:
+            source = replace(source, obstacle="it has no name there")
+        series[name], sources[name] = column, replace(source, name="" if key == name else key)
+    blanks = {word.strip() for source in sources.values() for word in source.blanks}
+    codes.report(list(filter(options.needs, series)), typer.coded | blanks)
     frame = pd.DataFrame(series, copy=False)
-    labels = table.variable_labels
-    frame.attrs["variable_labels"] = {n: labels[own[n]] for n in frame if own.get(n) in labels}
-    frame.attrs["value_codes"] = {name: found for name, found in codes.items() if found}
-    return frame
+    titles = table.variable_labels
+    frame.attrs["variable_labels"] = {n: titles[own[n]] for n in frame if own.get(n) in titles}
+    frame.attrs["value_codes"] = {
+        name: source.labelled
+        for name, source in sources.items()
+        if source.held == "number" and source.labelled
+    }
+    attach(frame, {name: source for name, source in sources.items() if options.needs(name)})
+    return frame, codes.by_pattern
+
+
+def _source(column: pd.Series, held: Source | None, typed: Source | None) -> Source:
+    """From what the file says of a column, and what typing its text showed."""
+    if held is None or typed is None:
+        return held or typed or Source.of(column)
+    # A workbook's dates and truth values pass through text, but are none.
+    return held if held.held != "cells" else replace(typed, strings=held.strings)
 
 
 def _as_text(column: Any) -> Any:
@@ -164,17 +204,3 @@ def _as_text(column: Any) -> Any:
     if isinstance(column, pd.Series) and pd.api.types.infer_dtype(column, skipna=True) == "string":
         return pa.table([pa.array(column, from_pandas=True)], ["text"])["text"].cast(pa.string())
     return column
-
-
-def _without(column: pd.Series, options: ReadOptions) -> pd.Series:
-    """The column with the user's codes for missing made missing."""
-    if not options.na_values:
-        return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        gone = {*options.na_values, *options.na_numbers}
-        return column.cat.remove_categories([c for c in column.cat.categories if c in gone])
-    is_text = not pd.api.types.is_numeric_dtype(column.dtype)
-    coded = (
-        column.astype(str).isin(options.na_values) if is_text else column.isin(options.na_numbers)
-    )
-    return column.mask(coded) if coded.any() else column

@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..frontier import Frontier
 from ..result import RepeatedSplits, Result, Stability
 from ..rules import Condition, RuleSet
+from ..rules.source import Source
 from ..shortlist import Evidence
 
 FORMAT_VERSION = 2
@@ -129,7 +130,9 @@ def _with_nan(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
-    """It has no ATE on all rows, and no set of levels that costs more than one condition."""
+    """It has no ATE on all rows, no record of its file, and no set of levels that costs more
+    than one condition."""
+    document["frontier"]["sources"] = None
     points = document["frontier"]["points"]
     points["freedom"] = points["complexity"]
     return document | {"ate": None}
@@ -169,6 +172,7 @@ def _holder(kind: Any, parts: Mapping[str, Any] | None) -> Any:
 
 
 def _frontier_document(frontier: Frontier) -> dict[str, Any]:
+    sources = frontier._sources
     return {
         "options": frontier.options,
         "overall_ite": frontier.overall_ite,
@@ -177,6 +181,7 @@ def _frontier_document(frontier: Frontier) -> dict[str, Any]:
         "score_range": frontier._score_range,
         "conditions": [[c.column, c.operator, c.value] for c in frontier._conditions],
         "levels": {name: list(levels.items()) for name, levels in frontier._levels.items()},
+        "sources": None if sources is None else {k: v.document() for k, v in sources.items()},
         "rules": frontier._rules,
         "points": _columns(frontier._points),
         "ceiling": _columns(frontier._ceiling),
@@ -190,7 +195,7 @@ def _frontier(part: Mapping[str, Any], warnings: list[str], record: dict[str, An
     used = {index for rule_set in rules for rule in rule_set for index in rule}
     if not 0 < len(points) == len(rules) or not used <= set(range(len(conditions))):
         raise ValueError("the frontier's rules do not match its points")
-    low, high = map(float, part["score_range"])
+    (low, high), sources = map(float, part["score_range"]), part["sources"]
     frontier = Frontier(
         points,
         rules,
@@ -199,6 +204,7 @@ def _frontier(part: Mapping[str, Any], warnings: list[str], record: dict[str, An
             name: {level: None if code is None else float(code) for level, code in pairs}
             for name, pairs in part["levels"].items()
         },
+        None if sources is None else {k: Source.restored(v) for k, v in sources.items()},
         _table(part["ceiling"], "share mean_ite"),
         (low, high),
         float(part["overall_ite"]),
@@ -225,7 +231,7 @@ def _restored(document: Mapping[str, Any]) -> Result | Frontier:
     return Result(
         frontier=frontier,
         rule_sets={
-            name: RuleSet(RuleSet.parse(spelled).rules, levels=frontier._levels)
+            name: frontier._own(RuleSet.parse(spelled))
             for name, spelled in zip(subgroups.id, subgroups.rule_set, strict=True)
         },
         ate=None if document["ate"] is None else _with_nan(document["ate"]),

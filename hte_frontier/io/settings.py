@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import codecs
-import fnmatch
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..checks import one_of, whole
 from ..errors import InputError
-from ..frames import fold
+from .missing import EVERY_COLUMN, fits
 
 MAX_BYTES = 8 * 2**30  # after decompression
 MAX_FILE_COLUMNS = 32_767  # Stata/SE's own limit
@@ -50,26 +49,20 @@ class ReadOptions:
             one_of("date_order", self.date_order, ("dmy", "mdy"))
         if self.header_row is not None:
             whole("header_row", self.header_row, 1)
-        object.__setattr__(self, "na_values", tuple(map(str.strip, _texts(self.na_values))))
+        given = self.na_values
+        codes = {
+            str(pattern): [code.strip() for code in _texts(own)]
+            for pattern, own in (
+                given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
+            ).items()
+        }
+        object.__setattr__(self, "na_values", {k: own for k, own in codes.items() if own})
         if self.needed is not None:
             object.__setattr__(self, "needed", _texts(self.needed))
 
     def needs(self, column: str) -> bool:
         """Whether a doubt about this column is the user's concern."""
-        return self.needed is None or any(
-            fold(column) == fold(name) or fnmatch.fnmatchcase(fold(column), fold(name))
-            for name in self.needed
-        )
-
-    @property
-    def na_numbers(self) -> list[float]:
-        numbers = []
-        for value in self.na_values:
-            try:
-                numbers.append(float(value))
-            except ValueError:
-                continue
-        return numbers
+        return self.needed is None or any(fits(column, name) for name in self.needed)
 
 
 def _texts(given: Any) -> tuple[str, ...]:

@@ -13,11 +13,19 @@ import pyarrow.compute as pc
 
 from ..errors import InputError, warn
 from ..frames import fold, listing
+from ..rules.source import Source
+from .missing import MissingCodes
+from .records import describe
 from .settings import ReadOptions
 
-MISSING = ("", "NA", ".", "#N/A", "NaN")
+MISSING = ("", "NA", ".", "NaN")
+# A spreadsheet's error cells, also in German, French and Spanish.
+_ERROR = (
+    r"^#(N/[AD]|NV|[¡¿]?(DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOM"
+    r"|NOMBRE|NUL|NULO|VALOR)[!?])$"
+)
 # Missing among numbers, but possibly a real answer among labels.
-_MISSING_NUMBER = r"(?i)^(n/?a|n\.a\.?|nan|<na>|null|\\n|#nv|\.[a-z])$"
+_MISSING_NUMBER = r"(?i)^(n/?a|n\.a\.?|nan|<na>|null|\\n|\.[a-z])$"
 _TRUTH = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}
 
 _CURRENCY = r"US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF"
@@ -43,14 +51,19 @@ class _Ambiguous:
 
     column: pa.ChunkedArray
     example: str
+    as_text: Any
 
 
 class Typer:
-    """Types the text columns of one file, which share a decimal mark."""
+    """Types the text columns of one file, which share a decimal mark.
+
+    `sources` then says how each was read, and `coded` holds the user's codes that matched.
+    """
 
     def __init__(
         self,
         options: ReadOptions,
+        codes: MissingCodes,
         delimiter: str | None = None,
         marks_seen: str = "",
         *,
@@ -58,7 +71,10 @@ class Typer:
     ) -> None:
         self._options, self._delimiter = options, delimiter
         # A format with missing values of its own has no need of words for them.
-        self._missing = pa.array([*(MISSING[:1] if typed_file else MISSING), *options.na_values])
+        self._missing = pa.array(MISSING[:1] if typed_file else MISSING)
+        self._codes, self._held = codes, "text" if typed_file else "cells"
+        self.sources: dict[str, Source] = {}
+        self.coded: set[str] = set()
         self._marks_seen = set(marks_seen)
 
     def columns(self, columns: dict[str, Any]) -> dict[str, Any]:
@@ -80,22 +96,38 @@ class Typer:
         decimal = decimal or self._options.decimal
         plain = self._plain_numbers(column, decimal)
         if plain is not None:
+            blanks = pc.unique(pc.filter(column, pc.is_in(column, self._missing))).to_pylist()
+            self.sources[name] = Source(self._held, blanks=blanks)
             return plain
         encoded = pc.dictionary_encode(column).combine_chunks()
         codes = pc.fill_null(encoded.indices, -1).to_numpy()
         trimmed = self._blanked(pc.utf8_trim_whitespace(encoded.dictionary))
         words = pd.Series(trimmed, dtype="string[pyarrow]")
-        counts = np.bincount(codes[codes >= 0], minlength=len(words)) * words.notna().to_numpy()
+        counts = np.bincount(codes[codes >= 0], minlength=len(words))
+        coded = words.isin(self._codes.words(name)).to_numpy()
+        errors = _matches(words, _ERROR) & ~coded & (self._held == "cells")
+        self._codes.lost[name] = int(counts[coded].sum())
+        self.coded.update(words[coded])
+        if errors.any() and self._options.needs(name):
+            warn(
+                f"Column {name!r} has {counts[errors].sum():,} error cells "
+                f"({listing(sorted(set(words[errors])))}), which were read as missing."
+            )
+        words = words.mask(coded | errors)
+        counts *= words.notna().to_numpy()
         values = self._numbers(name, words, counts, decimal)
         if isinstance(values, str):
-            return _Ambiguous(column, values)
+            return _Ambiguous(column, values, pd.array(words).take(codes, allow_fill=True))
         if values is None:
             values = _truth_values(words)
         if values is None:
             values = self._dates(name, words)
         if values is None:
             values = self._labels(name, words, counts)
-        if values.equals(pd.Series(encoded.dictionary, dtype=words.dtype)):
+        spellings = pd.Series(encoded.dictionary, dtype=words.dtype)
+        if self._options.needs(name):
+            self.sources[name] = describe(self._held, spellings, values)
+        if values.equals(spellings):
             return pd.array(column, dtype=words.dtype)
         return values.array.take(codes, allow_fill=True)
 
@@ -169,7 +201,7 @@ class Typer:
             f"holds numbers such as {doubt.example}, where the mark could be a decimal mark or set "
             "off thousands. Give the file's decimal mark with --decimal . or --decimal ,",
         )
-        return pd.array(self._blanked(doubt.column), dtype="string[pyarrow]")
+        return doubt.as_text
 
     def _dates(self, name: str, words: pd.Series) -> pd.Series | None:
         """Dates, by the day: a time of day is dropped, as conditions compare days."""

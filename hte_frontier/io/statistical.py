@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
+from pandas.io.stata import StataReader
 
 from ..errors import InputError, warn
-from ..frames import listing
-from ..rules import text
+from ..frames import fold, listing
+from ..rules.source import Source
+from .columns import Labelled
 from .settings import ReadOptions, check_width
 
-
-@dataclass
-class Labelled:
-    """Columns in order, and what the file says about them, by the file's own names."""
-
-    names: list[str]
-    columns: list[Any]
-    variable_labels: dict[str, str] = field(default_factory=dict)
-    value_labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)
-    ordinal: set[str] = field(default_factory=set)
+# Display formats that mark a number as a date. Durations and times of day stay numbers of seconds.
+_SAS_CLOCKS = {
+    r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|([BE]|IS)8601D[TNZX]|NLDATM": "sas seconds",
+    r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WEEKDAT|WORDDAT|JULIAN|([BE]|IS)8601DA|NLDATE": (
+        "sas days"
+    ),
+}
+_CLOCKS = {
+    "stata": {r"%-?d": "%td"} | {f"%-?t{unit}": f"%t{unit}" for unit in "cdwmqhy"},
+    "spss": {r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR": "spss"},
+    "sas": _SAS_CLOCKS,
+    "xport": _SAS_CLOCKS,
+}
 
 
 def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
@@ -44,7 +49,7 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     if kind == "stata":
         frame = _stata_rows(path, options.encoding)
     else:
-        frame, meta = reader(str(path), dates_as_pandas_datetime=True, encoding=options.encoding)
+        frame, meta = reader(str(path), disable_datetime_conversion=True, encoding=options.encoding)
     value_labels = dict(meta.variable_value_labels)
     catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
     if kind == "sas" and (catalog := next(filter(Path.exists, catalogs), None)):
@@ -56,23 +61,37 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         {name: label for name, label in meta.column_names_to_labels.items() if label},
         value_labels,
         {name for name, measure in meta.variable_measure.items() if measure == "ordinal"},
+        _clocks(meta.original_variable_types, _CLOCKS[kind]),
     )
+
+
+def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict[str, str]:
+    """For each column of dates, the unit of the first pattern that its format fits."""
+    fitting = {
+        name: [clock for pattern, clock in known.items() if re.match(pattern, form or "")]
+        for name, form in formats.items()
+    }
+    return {name: clocks[0] for name, clocks in fitting.items() if clocks}
 
 
 def _stata_rows(path: Path, encoding: str | None) -> pd.DataFrame:
     """By pandas: it is several times faster than ReadStat, which still supplies the labels."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Encountered %tC")  # it keeps such times as numbers
-        frame = pd.read_stata(path, convert_categoricals=False, compression=None)
-    with path.open("rb") as stream:
-        start = stream.read(32)
-    if not start.startswith(b"<") or b"<release>117" in start:
-        # Before Stata 14 text was in the system's code page, which pandas takes for Latin-1.
-        for name in frame.select_dtypes(["object", "string"]):
-            accented = {word for word in frame[name].unique() if not word.isascii()}
-            spelled = {w: w.encode("latin-1").decode(encoding or "cp1252") for w in accented}
-            frame[name] = frame[name].replace(spelled) if spelled else frame[name]
-    return frame
+
+    class Reader(StataReader):
+        def _set_encoding(self) -> None:
+            """pandas takes no encoding, and calls this once it knows the file's version."""
+            self._encoding = encoding or ("utf-8" if self._format_version >= 118 else "cp1252")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
+            with Reader(path, False, False, compression=None) as reader:
+                return reader.read()
+    except (UnicodeWarning, UnicodeDecodeError) as error:
+        raise InputError(
+            f"The Stata file's text is not in {encoding or 'the encoding of its version'}. Give "
+            "its code page with --encoding, such as cp1251."
+        ) from error
 
 
 def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
@@ -101,16 +120,40 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
     }
     node = _chosen(frames, options.r_object if kind == "rda" else None)
     check_width(len(node.value))
-    table = Labelled([str(name) for name in attributes(node).get("names", ())], [])
-    for name, column in zip(table.names, node.value, strict=True):
+    table, nested = Labelled([], []), []
+    for name, column in zip(map(str, attributes(node).get("names", ())), node.value, strict=True):
+        raw = None if column.info.type.name in ("VEC", "CPLX", "RAW") else _flat(convert(column))
+        if raw is None:
+            nested.append(name)
+            continue
         about = attributes(column)
-        values = _r_column(name, convert(column), about)
-        table.columns.append(values)
+        table.names.append(name)
+        table.columns.append(_r_column(raw, about))
+        if raw.dtype.kind == "b":
+            table.held[name] = Source("boolean")
+        if "Date" in about.get("class", ()):
+            table.clocks[name] = "r days"
         if len(about.get("label", ())) == 1:
             table.variable_labels[name] = str(about["label"][0])
         if "labels" in about:
             table.value_labels[name] = _r_labels(column, attributes, convert)
+    _leave_out(nested, options)
     return table
+
+
+def _flat(raw: Any) -> np.ndarray | None:
+    """The column as a vector; None for a matrix."""
+    if not isinstance(raw, np.ndarray) and hasattr(raw, "values") and hasattr(raw, "dims"):
+        raw = raw.values
+    return raw.reshape(-1) if isinstance(raw, np.ndarray) and raw.size == len(raw) else None
+
+
+def _leave_out(nested: list[str], options: ReadOptions) -> None:
+    named = set(map(fold, options.needed or ()))
+    if wanted := [name for name in nested if fold(name) in named]:
+        raise InputError(f"Column {wanted[0]!r} is a list or a matrix. Drop or flatten it in R.")
+    if nested:
+        warn(f"Left out {listing(nested)}: a list or a matrix is no column of values.")
 
 
 def _chosen(frames: dict[str, Any], wanted: str | None) -> Any:
@@ -125,13 +168,8 @@ def _chosen(frames: dict[str, Any], wanted: str | None) -> Any:
     return frames[wanted]
 
 
-def _r_column(name: str, raw: Any, about: Mapping[str, Any]) -> pd.Series:
+def _r_column(raw: np.ndarray, about: Mapping[str, Any]) -> pd.Series:
     classes = set(about.get("class", ()))
-    if not isinstance(raw, np.ndarray) and hasattr(raw, "values") and hasattr(raw, "dims"):
-        raw = raw.values
-    if not isinstance(raw, np.ndarray) or raw.size != len(raw):
-        raise InputError(f"Column {name!r} is a list or a matrix. Drop or flatten it in R.")
-    raw = raw.reshape(-1)
     if raw.dtype.kind in "OUS":
         return pd.Series(raw, dtype=object)
     if "integer64" in classes:
@@ -145,13 +183,11 @@ def _r_column(name: str, raw: Any, about: Mapping[str, Any]) -> pd.Series:
         )
         kind = pd.CategoricalDtype([str(x) for x in levels if x is not None], "ordered" in classes)
         return labels.astype(object).astype(kind)
-    if "Date" in classes:
-        return pd.to_datetime(values * 86_400, unit="s")
     if "POSIXct" in classes:
-        zone = next(iter(about.get("tzone", ())), "") or "UTC"
-        return (
-            pd.to_datetime(values, unit="s", utc=True).dt.tz_convert(str(zone)).dt.tz_localize(None)
-        )
+        # Without a zone of its own, R shows a time in the zone of the machine that reads it.
+        zone = str(next(iter(about.get("tzone", ())), "")) or tz.tzlocal()
+        times = pd.to_datetime(values, unit="s", utc=True)
+        return times.dt.tz_convert(zone).dt.tz_localize(None)
     values = values.mask(values.isin(list(about.get("na_values", ()))))
     return values.mask(values.between(*about["na_range"])) if "na_range" in about else values
 
@@ -164,38 +200,3 @@ def _r_labels(column: Any, attributes: Any, convert: Any) -> dict[Any, str]:
     codes = node.value[0]
     names = attributes(codes).get("names", ())
     return dict(zip(np.asarray(convert(codes)).tolist(), map(str, names), strict=False))
-
-
-def with_labels(
-    name: str, column: pd.Series, labels: Mapping[Any, str], ordered: bool, options: ReadOptions
-) -> tuple[pd.Series, dict[str, float]]:
-    """Codes as their labels, in the codes' order, and each label's code where that is a number."""
-    labels = {code: label.strip() for code, label in labels.items()}
-    column = column.mask(
-        column.isin([c for c, label in labels.items() if label in options.na_values])
-    )
-    present = sorted(column.dropna().unique().tolist())
-    unlabelled = [code for code in present if not labels.get(code)]
-    if len(unlabelled) == len(present):
-        return column, {}
-    if unlabelled:
-        if options.needs(name):
-            named = [f"{_spelled(code)} = {labels[code]}" for code in present if labels.get(code)]
-            warn(
-                f"Only some values of {name!r} have labels ({listing(named, 4)}), so its codes "
-                "were "
-                "kept. If a labelled code means missing, pass it to --na-values."
-            )
-        return column, {}
-    repeats = Counter(labels[code] for code in present)
-    levels = {
-        code: labels[code] if repeats[labels[code]] == 1 else f"{labels[code]} ({_spelled(code)})"
-        for code in present
-    }
-    kind = pd.CategoricalDtype(list(levels.values()), ordered)
-    codes = {label: float(code) for code, label in levels.items() if not isinstance(code, str)}
-    return column.map(levels).astype(kind), codes
-
-
-def _spelled(code: Any) -> str:
-    return code if isinstance(code, str) else text.number(code)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +12,43 @@ from python_calamine import CalamineWorkbook
 from ..errors import InputError
 from ..frames import fold, listing
 from ..rules import text
+from ..rules.source import Source
+from .columns import Labelled
+from .error_cells import error_cells
 from .layout import data_rows, find_header
 from .settings import ReadOptions
 
 MAX_CELLS = 100_000_000
 
 
-def read_workbook(path: Path, options: ReadOptions) -> tuple[list[str], list[pa.ChunkedArray]]:
-    """The column names and the columns. Cells that are numbers are never read back from text."""
+def read_workbook(path: Path, options: ReadOptions) -> Labelled:
+    """Cells that are numbers are never read back from text."""
     with path.open("rb") as stream:
         book = CalamineWorkbook.from_filelike(stream)
     sheet = book.get_sheet_by_name(_sheet_name(book, options.sheet))
     if (sheet.total_height + 1) * (sheet.total_width + 1) > MAX_CELLS:
         raise InputError(f"The sheet spans more than {MAX_CELLS:,} cells. Save it as CSV.")
     rows = sheet.to_python(skip_empty_area=False)
+    for row, column, error in error_cells(path, sheet.name):
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = error
     start = [list(map(_spelled, row)) for row in rows[: 200 + (options.header_row or 0)]]
     header = find_header(start, options.header_row)
     body = rows[header + 1 :]
     columns = [_column([row[j] for row in body]) for j in range(len(start[header]))]
-    return start[header], data_rows(columns)
+    table = Labelled(start[header], data_rows(columns))
+    for j, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
+        cells = (row[j] for row in body[: len(column)])
+        table.held[name] = _held({type(cell) for cell in cells if cell != ""}, column)
+    return table
+
+
+def _held(kinds: set[type], column: pa.ChunkedArray) -> Source:
+    if kinds == {bool}:
+        return Source("boolean")
+    if kinds and kinds <= {datetime.date, datetime.datetime}:
+        return Source("date", "date")
+    return Source("cells", blanks=[""] * bool(column.null_count), strings=str in kinds)
 
 
 def _sheet_name(book: CalamineWorkbook, wanted: str | int | None) -> str:

@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -94,8 +94,19 @@ def write_file(path: Path, content: bytes) -> None:
         _replace_all(path.parent, [(path.name, content)])
 
 
+@contextlib.contextmanager
+def _scratch(folder: Path) -> Iterator[Path]:
+    """An ordinary subfolder. tempfile's is private, and on Windows so is a file made in it."""
+    scratch = folder / f".hte-frontier-{uuid.uuid4().hex[:12]}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:
-    with tempfile.TemporaryDirectory(prefix=".hte-frontier-", dir=folder) as scratch:
+    with _scratch(folder) as scratch:
         staged = []
         for index, (name, content) in enumerate(steps):
             target, new, old = (

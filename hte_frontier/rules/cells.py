@@ -28,6 +28,8 @@ def read_cells(column: pd.Series) -> Cells:
     """Booleans are 0 and 1. Unordered levels are sorted, so that no file format orders them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _category(column.cat.codes.to_numpy(), column.cat.categories, column.cat.ordered)
+    if str(column.dtype).lower() == "float32":
+        return Cells("number", as_written(column.to_numpy(dtype=np.float32, na_value=np.nan)))
     if types.is_numeric_dtype(column.dtype):
         return Cells("number", column.to_numpy(dtype=float, na_value=np.nan))
     if types.is_datetime64_any_dtype(column.dtype):
@@ -39,6 +41,18 @@ def read_cells(column: pd.Series) -> Cells:
         days = [day_number(item.isoformat()[:10]) for item in uniques]
         return Cells("date", spread(codes, np.array(days)))
     return _category(codes, uniques, ordered=False)
+
+
+def as_written(singles: np.ndarray) -> np.ndarray:
+    """4-byte floats as the shortest decimals that they stand for: 2.3, and not 2.29999995."""
+    values = singles.astype(float)
+    rows = np.flatnonzero((values != np.round(values)) & (np.abs(values) > 1e-13))
+    for digits in range(6, 10):
+        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values[rows]))))
+        rounded = np.round(values[rows] * scale) / scale
+        same = rounded.astype(np.float32) == singles[rows]
+        values[rows[same]], rows = rounded[same], rows[~same]
+    return values
 
 
 def spread(codes: np.ndarray, per_level: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..errors import InputError, warn
 from .cells import Cells, read_cells
 from .cuts import cut_points
 from .model import Condition, Levels, Rule, RuleSet, Value
+from .source import Sources, attached
 
 MAX_LEVELS = 5_000
 MAX_CUTS = 100
@@ -39,6 +40,7 @@ class ConditionSet:
     n_codes: np.ndarray  # (columns,)
     levels: Levels
     freedom: np.ndarray  # (conditions,) what each costs, in plain conditions
+    sources: Sources
 
     def __len__(self) -> int:
         return len(self.conditions)
@@ -90,7 +92,7 @@ class ConditionSet:
     def rule_set(self, rules: Iterable[Iterable[int]]) -> RuleSet:
         """The rule set for rules given as indices of conditions; negative indices are padding."""
         built = tuple(Rule(tuple(self.conditions[i] for i in rule)) for rule in canonical(rules))
-        return RuleSet(built, levels=self.levels)
+        return RuleSet(built, levels=self.levels, _sources=self.sources)
 
 
 def canonical(rules: Iterable[Iterable[int]]) -> list[list[int]]:
@@ -151,6 +153,7 @@ def build_conditions(
         np.array(n_codes),
         levels,
         np.array(freedom),
+        attached(covariates),
     )
 
 

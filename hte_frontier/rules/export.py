@@ -1,215 +1,181 @@
-"""A rule set as an expression in pandas, R, Stata or SQL.
+"""A rule set as an expression in pandas, R, Stata or SQL, on the user's file as it is.
 
-Each is true or false for every row, never missing: a missing cell meets only `is missing`.
+Each is true or false for every row, never missing: a missing cell meets only `is missing`. This
+file works out what to test, and `dialects` how each language spells it.
 """
 
 from __future__ import annotations
 
 import datetime
-import re
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+import operator
+from dataclasses import replace
+
+import numpy as np
 
 from ..checks import one_of
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..frames import fold, listing
 from . import text
-from .model import ORDERINGS, Condition, Levels, RuleSet, Value
+from .cells import as_written
+from .dialects import DIALECTS, Dialect
+from .model import ORDERINGS, Condition, RuleSet
+from .source import Source
+
+_COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 def export(rule_set: RuleSet, language: str) -> str:
     """The expression; see `RuleSet.export`."""
-    name = one_of(
-        "language", language.lower() if isinstance(language, str) else language, _DIALECTS
-    )
-    dialect = _DIALECTS[name](rule_set.levels)
+    name = one_of("language", language.lower() if isinstance(language, str) else language, DIALECTS)
+    dialect = DIALECTS[name]
     if not rule_set.rules:
         return dialect.no_one
     if not all(rule.conditions for rule in rule_set.rules):
         return dialect.everyone
-    rules = [dialect.both.join(map(dialect.condition, rule.conditions)) for rule in rule_set.rules]
+    columns = {name: dialect(name, source) for name, source in _sources(rule_set).items()}
+    rules = [
+        dialect.both.join(_test(c, columns[c.column]) for c in rule.conditions)
+        for rule in rule_set.rules
+    ]
+    for column in columns.values():
+        column.caution()
     return dialect.either.join(f"({rule})" for rule in rules)
 
 
-class _Dialect(ABC):
-    both, either = " & ", " | "
-    everyone, no_one = "", ""
-
-    def __init__(self, levels: Levels) -> None:
-        self.levels = levels
-
-    @abstractmethod
-    def name(self, column: str) -> str: ...
-
-    @abstractmethod
-    def label(self, item: str) -> str: ...
-
-    @abstractmethod
-    def date(self, day: datetime.date) -> str: ...
-
-    @abstractmethod
-    def missing(self, name: str, is_missing: bool) -> str: ...
-
-    @abstractmethod
-    def among(self, name: str, values: Sequence[str], is_among: bool) -> str: ...
-
-    def compare(self, name: str, operator: str, value: str) -> str:
-        return f"{name} {operator} {value}"
-
-    def day(self, name: str) -> str:
-        return name
-
-    def value(self, column: str, item: Value) -> str:
-        return self.label(item) if isinstance(item, str) else text.number(item)
-
-    def condition(self, condition: Condition) -> str:
-        name, operator = self.name(condition.column), condition.operator
-        if not condition.values:
-            return self.missing(name, operator == "is missing")
-        if operator in ORDERINGS and isinstance(condition.value, str):
-            day = datetime.date.fromisoformat(condition.value)
-            if operator in ("<=", ">"):  # a time of day must not tip the comparison
-                day = min(day, datetime.date(9999, 12, 30)) + datetime.timedelta(1)
-            test = self.compare(self.day(name), "<" if "<" in operator else ">=", self.date(day))
-        elif operator in ORDERINGS:
-            test = self.compare(name, operator, text.number(condition.value))
-        else:
-            values = [self.value(condition.column, item) for item in condition.values]
-            test = self.among(name, values, operator != "!=")
-        return self.guarded(name, operator, test)
-
-    def guarded(self, name: str, operator: str, test: str) -> str:
-        return f"{test}{self.both}{self.missing(name, False)}"
-
-
-class _Pandas(_Dialect):
-    everyone = "df.assign(covered=True)['covered']"
-    no_one = "df.assign(covered=False)['covered']"
-
-    def name(self, column: str) -> str:
-        return f"df[{column!r}]"
-
-    def label(self, item: str) -> str:
-        return repr(item)
-
-    def date(self, day: datetime.date) -> str:
-        return repr(day.isoformat())
-
-    def missing(self, name: str, is_missing: bool) -> str:
-        return f"{name}.{'isna' if is_missing else 'notna'}()"
-
-    def among(self, name: str, values: Sequence[str], is_among: bool) -> str:
-        if len(values) == 1:
-            return self.compare(name, "==" if is_among else "!=", values[0])
-        return f"{name}.isin([{', '.join(values)}])"
-
-    def compare(self, name: str, operator: str, value: str) -> str:
-        return f"({name} {operator} {value})"
-
-
-class _R(_Dialect):
-    everyone, no_one = "TRUE", "FALSE"
-
-    def name(self, column: str) -> str:
-        _refuse_unless(bool(column), "R", column)
-        return _r_quoted(column, "`")
-
-    def label(self, item: str) -> str:
-        return _r_quoted(item, '"')
-
-    def date(self, day: datetime.date) -> str:
-        return f'as.Date("{day}")'
-
-    def day(self, name: str) -> str:
-        return f'as.Date(format({name}, "%Y-%m-%d"))'
-
-    def missing(self, name: str, is_missing: bool) -> str:
-        return f"{'' if is_missing else '!'}is.na({name})"
-
-    def among(self, name: str, values: Sequence[str], is_among: bool) -> str:
-        if len(values) == 1:
-            return f"{name} {'==' if is_among else '!='} {values[0]}"
-        return f"{name} %in% c({', '.join(values)})"
-
-
-def _r_quoted(item: str, quote: str) -> str:
-    _refuse_unless("\0" not in item, "R", item)
-    escaped = item.replace("\\", "\\\\").replace(quote, "\\" + quote)
-    if quote == '"':
-        return f'"{text.printable(escaped)}"'
-    # Inside backticks R takes bytes, but no \u escapes.
-    spelled = (
-        c if c.isprintable() else "".join(f"\\x{b:02x}" for b in c.encode()) for c in escaped
-    )
-    return f"`{''.join(spelled)}`"
-
-
-class _Stata(_Dialect):
-    everyone, no_one = "1", "0"
-
-    def name(self, column: str) -> str:
-        _refuse_unless(bool(re.fullmatch(r"[^\W\d]\w{0,31}", column)), "Stata", column)
-        return column
-
-    def value(self, column: str, item: Value) -> str:
-        code = self.levels.get(column, {}).get(item)  # a labelled variable holds numbers
-        return super().value(column, item if code is None else code)
-
-    def label(self, item: str) -> str:
-        # Stata expands $name and `name' even inside quotes, and has no escapes.
-        pieces = re.findall(r'[^"$`\\]+|.', item, flags=re.DOTALL) or [""]
-        pieces = [part for p in pieces for part in ([p] if p.isprintable() else p)]
-        plain = [p.isprintable() and p not in ('"', "$", "`", "\\") for p in pieces]
-        spelled = [
-            f'"{p}"' if ok else f"uchar({ord(p)})" for p, ok in zip(pieces, plain, strict=True)
-        ]
-        return spelled[0] if len(spelled) == 1 else f"({' + '.join(spelled)})"
-
-    def date(self, day: datetime.date) -> str:
-        return f"mdy({day.month}, {day.day}, {day.year})"
-
-    def missing(self, name: str, is_missing: bool) -> str:
-        return f"{'' if is_missing else '!'}missing({name})"
-
-    def among(self, name: str, values: Sequence[str], is_among: bool) -> str:
-        if len(values) == 1:
-            return f"{name} {'==' if is_among else '!='} {values[0]}"
-        return f"({' | '.join(f'{name} == {value}' for value in values)})"  # inlist takes 9 labels
-
-
-class _Sql(_Dialect):
-    both, either = " AND ", " OR "
-    everyone, no_one = "1 = 1", "1 = 0"
-
-    def name(self, column: str) -> str:
-        _refuse_unless(bool(column) and "\0" not in column, "SQL", column)
-        return '"' + column.replace('"', '""') + '"'
-
-    def label(self, item: str) -> str:
-        _refuse_unless("\0" not in item, "SQL", item)
-        return "'" + item.replace("'", "''") + "'"
-
-    def date(self, day: datetime.date) -> str:
-        return f"'{day}'"
-
-    def missing(self, name: str, is_missing: bool) -> str:
-        return f"{name} IS {'' if is_missing else 'NOT '}NULL"
-
-    def among(self, name: str, values: Sequence[str], is_among: bool) -> str:
-        if len(values) == 1:
-            return f"{name} {'=' if is_among else '<>'} {values[0]}"
-        return f"{name} IN ({', '.join(values)})"
-
-
-def _refuse_unless(possible: bool, language: str, item: str) -> None:
-    if not possible:
-        raise InputError(
-            f"{item!r} cannot be written in {language}. Rename it in the data and the rule."
+def _sources(rule_set: RuleSet) -> dict[str, Source]:
+    known, sources = rule_set._sources, {}
+    if known is None:
+        warn(
+            "This result was saved without a record of how its file was read, so the export is "
+            "for the table as hte-frontier read it. Codes for missing, numbers stored as text and "
+            "dates that are not daily can differ in the file itself. Run the analysis again."
         )
+    spellings = {fold(name): name for name in known or ()}
+    for name in rule_set.columns:
+        if known and (spelled := name if name in known else spellings.get(fold(name))):
+            sources[name] = replace(known[spelled], name=known[spelled].name or spelled)
+        else:
+            levels = rule_set.levels.get(name, {}).items()
+            codes: dict[str, float | str] = {str(k): v for k, v in levels if v is not None}
+            sources[name] = Source("as is" if known is None else "unknown", labelled=codes)
+    if known and (absent := [name for name, s in sources.items() if s.held == "unknown"]):
+        warn(
+            f"The saved result has no record of {listing(absent)}, so the export knows nothing of "
+            "codes for missing or other spellings there."
+        )
+    return sources
 
 
-_DIALECTS: dict[str, type[_Pandas | _R | _Stata | _Sql]] = {
-    "pandas": _Pandas,
-    "r": _R,
-    "stata": _Stata,
-    "sql": _Sql,
-}
+def _test(condition: Condition, column: Dialect) -> str:
+    source, values = column.source, condition.values
+    if source.obstacle:
+        raise InputError(
+            f"No expression can read {condition.column!r} in the file as it is: {source.obstacle}. "
+            "Mark the rows with `hte-frontier apply`, or clean the column in the file."
+        )
+    if not values:
+        wanted = condition.operator == "is missing"
+        unseen = source.held in ("unknown", "as is")
+        return _MISSING["label" if unseen else source.reads](column, wanted)
+    labels = [value for value in values if isinstance(value, str)]
+    if labels and (condition.operator in ORDERINGS or source.reads == "date"):
+        return _on_days(condition, labels, column)
+    if labels and (source.reads == "label" or source.held in ("unknown", "as is")):
+        return _on_labels(condition.operator, labels, column)
+    try:
+        return _on_numbers(condition.operator, list(map(float, values)), column)
+    except ValueError as error:
+        raise InputError(
+            f"{condition} compares with a label, but the file holds numbers."
+        ) from error
+
+
+def _on_numbers(sign: str, values: list[float], column: Dialect) -> str:
+    source, number = column.source, column.number(values if sign not in ORDERINGS else [])
+    if sign in ORDERINGS:
+        cut = _beside_float(sign, values[0]) if source.single else values[0]
+        test = column.compare(number, sign, text.number(cut))
+        codes = [code for code in source.codes if _COMPARE[sign](code, values[0])]
+    else:
+        test = column.among(number, _spelled_numbers(values, source), sign != "!=")
+        codes = [code for code in source.codes if (code in values) == (sign != "!=")]
+    uncoded = [column.among(number, _spelled_numbers(codes, source), False)] if codes else []
+    return column.both.join([column.known(test, number), *uncoded])
+
+
+def _spelled_numbers(values: list[float], source: Source) -> list[str]:
+    """A 4-byte 2.3 equals 2.3 in some languages, and 2.299999952316284 in others."""
+    widened = [float(np.float32(v)) for v in values if source.single and abs(v) < 1e38]
+    return list(dict.fromkeys(map(text.number, [*values, *widened])))
+
+
+def _beside_float(sign: str, cut: float) -> float:
+    """A cut that leaves the 4-byte float for `cut` on the side where `cut` itself lies."""
+    if abs(cut) > 1e38:
+        return cut
+    single = np.float32(cut)
+    stored = float(single)
+    if (
+        _COMPARE[sign](stored, cut) == _COMPARE[sign](cut, cut)
+        or as_written(np.array([single])) != cut
+    ):
+        return cut
+    # It must round to that float too, as pandas and DuckDB round it.
+    past = stored + np.sign(stored - cut) * abs(float(np.spacing(single))) / 8
+    shorter = (float(f"{past:.{digits}g}") for digits in range(8, 18))
+    return next(c for c in shorter if np.float32(c) == single and (c - stored) * (stored - cut) > 0)
+
+
+def _number_missing(column: Dialect, wanted: bool) -> str:
+    number, codes = column.number([]), _spelled_numbers(column.source.codes, column.source)
+    coded = [column.among(number, codes, wanted)] if codes else []
+    return _joined(column, [column.missing(number, wanted), *coded], wanted)
+
+
+def _on_labels(sign: str, labels: list[str], column: Dialect) -> str:
+    source = column.source
+    spellings = [*labels, *(word for word, label in source.words.items() if label in labels)]
+    codes = [source.labelled[label] for label in labels if label in source.labelled]
+    test = column.labels(spellings, codes, sign != "!=")
+    present = _label_missing(column, False) if sign == "!=" else column.missing(column.name, False)
+    return column.both.join([test, present])
+
+
+def _label_missing(column: Dialect, wanted: bool) -> str:
+    source = column.source
+    codes = source.codes if source.labelled else []
+    blank = column.labels(column.blanks(), codes, wanted)
+    return _joined(column, [column.missing(column.name, wanted), blank], wanted)
+
+
+def _on_days(condition: Condition, labels: list[str], column: Dialect) -> str:
+    if not all(map(text.is_date, labels)):
+        raise InputError(f"{condition} compares with a label, but the file holds dates.")
+    days, sign = list(map(datetime.date.fromisoformat, labels)), condition.operator
+    if sign in ORDERINGS:  # a time of day must not tip the comparison
+        day = _next(days[0]) if sign in ("<=", ">") else days[0]
+        test = column.day("<" if "<" in sign else ">=", day)
+    else:
+        inside = sign != "!="
+        tests = [[column.day(">=", day), column.day("<", _next(day))] for day in days]
+        if not inside:
+            tests = [[column.day("<", day), column.day(">=", _next(day))] for day in days]
+        test = _joined(column, [_joined(column, both, not inside) for both in tests], inside)
+    return column.both.join([test, _day_missing(column, False)])
+
+
+def _next(day: datetime.date) -> datetime.date:
+    return min(day, datetime.date(9999, 12, 30)) + datetime.timedelta(1)
+
+
+def _day_missing(column: Dialect, wanted: bool) -> str:
+    tests = [column.missing(column.name, wanted), column.void(wanted)]
+    return _joined(column, tests, wanted)
+
+
+def _joined(column: Dialect, tests: list[str], either: bool) -> str:
+    tests = list(filter(None, tests))
+    return f"({column.either.join(tests)})" if either and tests[1:] else column.both.join(tests)
+
+
+_MISSING = {"number": _number_missing, "label": _label_missing, "date": _day_missing}

@@ -14,6 +14,7 @@ from ..checks import one_of
 from ..errors import InputError
 from . import text
 from .matching import Rows
+from .source import Sources
 
 ORDERINGS = ("<", "<=", ">", ">=")
 MISSINGNESS = ("is missing", "is not missing")
@@ -117,11 +118,13 @@ class RuleSet:
     """Rules joined by OR. With no rule it covers no one.
 
     The order of rules and conditions does not matter to equality. `levels` holds the labels that
-    each categorical column had in training, so that `covers` can point out a new one.
+    each categorical column had in training, so that `covers` can point out a new one, and
+    `_sources` how the columns lie in their file, for `export`.
     """
 
     rules: tuple[Rule, ...]
     levels: Levels = field(default_factory=dict, kw_only=True)
+    _sources: Sources = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rules", tuple(dict.fromkeys(self.rules)))
@@ -148,7 +151,10 @@ class RuleSet:
         return (data if isinstance(data, Rows) else Rows(data)).covered(self)
 
     def export(self, language: str) -> str:
-        """An expression with the same meaning in "pandas", "r", "stata" or "sql"."""
+        """An expression with the same meaning in "pandas", "r", "stata" or "sql".
+
+        A rule set that was found in a file's rows is written against that file as it is.
+        """
         from .export import export
 
         return export(self, language)

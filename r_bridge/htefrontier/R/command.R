@@ -34,12 +34,26 @@ run_command <- function(...) {
 LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values", "treated",
                   "control", "strata")
 
+# list(smoker = c(98, 99)) as "smoker=98", "smoker=99"; an order as "school=low<high".
+by_column <- function(option, values) {
+  one <- function(column, items) {
+    if (is.numeric(items)) items <- vapply(items, format, "", digits = 15, scientific = FALSE)
+    if (option == "ordered" && nzchar(column)) items <- paste(items, collapse = "<")
+    if (nzchar(column)) paste0(column, "=", items) else items
+  }
+  values <- values[order(nzchar(names(values)))]
+  unlist(Map(one, names(values), values), use.names = FALSE)
+}
+
 as_flags <- function(options) {
   options <- options[!vapply(options, is.null, logical(1))]
   if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
     stop("Every option must be named, as in max_length = 2.", call. = FALSE)
   }
   spelled <- function(name, value) {
+    if (name %in% c("na_values", "ordered") && !is.null(names(value))) {
+      value <- by_column(name, value)
+    }
     if (is.numeric(value)) value <- vapply(value, format, "", digits = 15, scientific = FALSE)
     if (name %in% LIST_OPTIONS) value <- paste0('"', gsub('"', '""', value), '"')
     paste0("--", gsub("[_.]", "-", name), "=", paste(value, collapse = ","))

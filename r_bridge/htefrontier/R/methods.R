@@ -43,9 +43,14 @@ plot.hte_analysis <- function(x, xlab = "Share of held-out rows", ylab = "Held-o
 }
 
 as_r_expression <- function(rule_set) {
+  saved <- attr(rule_set, "saved")
   if (inherits(rule_set, "hte_analysis")) rule_set <- rule_set$rule_set[rule_set$selected]
   if (!is.character(rule_set) || length(rule_set) != 1) {
     stop("Give one rule set's text, or the result of hte_analyze.", call. = FALSE)
   }
-  str2lang(run_command("export", as_flags(list(to = "r", rule = rule_set))))
+  # The saved result knows how its columns were read, codes for missing included.
+  record <- if (!is.null(saved)) tempfile()
+  on.exit(unlink(record))
+  if (!is.null(saved)) writeLines(saved, record)
+  str2lang(run_command("export", record, as_flags(list(to = "r", rule = rule_set))))
 }

@@ -1,0 +1,75 @@
+"""pandas, on a frame named `df`: the file as pandas reads it, or as `read_table` does."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+
+from ...errors import warn
+from ...frames import listing
+from .base import Dialect
+
+# Labels to us, and missing to read_csv and read_excel.
+_TAKEN_FOR_MISSING = {"None", "NULL", "null", "N/A", "n/a", "nan", "<NA>", "#NA", "-NaN", "-nan"}
+
+
+class Pandas(Dialect):
+    language = "pandas"
+    everyone = "df.assign(covered=True)['covered']"
+    no_one = "df.assign(covered=False)['covered']"
+
+    def quoted_name(self, column: str) -> str:
+        return f"df[{column!r}]"
+
+    def quoted(self, item: str) -> str:
+        return repr(item)
+
+    def missing(self, value: str, wanted: bool) -> str:
+        return f"{value}.{'isna' if wanted else 'notna'}()"
+
+    def compare(self, value: str, operator: str, other: str) -> str:
+        return f"({value} {operator} {other})"
+
+    def among(self, value: str, items: Sequence[str], wanted: bool) -> str:
+        if len(items) == 1:
+            return self.compare(value, "==" if wanted else "!=", items[0])
+        return f"{'' if wanted else '~'}{value}.isin([{', '.join(items)}])"
+
+    def number(self, equals: Sequence[float]) -> str:
+        source, name, words = self.source, self.name, self.spelled_out()
+        if source.held == "number" and not source.words:
+            return name
+        if source.edits or source.words:
+            edited = "".join(f".replace({old!r}, {new!r})" for old, new in source.edits)
+            read = f"{words!r}.get(v, v{edited})" if words else f"v{edited}"
+            cells = f"{name}.astype(object).map(lambda v: {read} if isinstance(v, str) else v)"
+            return f"{cells}.astype(float)"
+        if words:
+            return f"{name}.mask({name}.isin({list(words)!r})).astype(float)"
+        return f"{name}.astype(float)" if source.held in ("text", "cells", "boolean") else name
+
+    def among_labels(self, spellings: list[str], numbers: list[str], wanted: bool) -> str:
+        return self.among(self.name, [*map(repr, spellings), *numbers], wanted)
+
+    def iso_day(self) -> str:
+        spelled, places = f"{self.name}.astype(str).str", self.source.places
+        if not places:
+            return f"{spelled}[:10]"
+        parts = (f"v[{at}:{at + size}]" for at, size in zip(places, (4, 2, 2), strict=True))
+        joined = " + '-' + ".join(parts)
+        return f"{self.name}.map(lambda v: {joined} if isinstance(v, str) else str(v)[:10])"
+
+    def dated(self, operator: str, day: datetime.date) -> str:
+        if self.source.held == "as is":
+            return self.compare(self.name, operator, repr(day.isoformat()))
+        return super().dated(operator, day)
+
+    def by_storage(self, if_numbers: str, if_dates: str) -> str:
+        return f"({if_numbers} if {self.name}.dtype.kind in 'fi' else {if_dates})"
+
+    def caution(self) -> None:
+        if lost := sorted(_TAKEN_FOR_MISSING & set(self.source.words)):
+            warn(
+                f"{listing(lost)} in {self.column!r} is a label, but pandas reads it as missing by "
+                "default. Read the file with keep_default_na=False."
+            )

@@ -1,0 +1,81 @@
+"""R, inside `with(data, ...)`."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+
+from .. import text
+from .base import Dialect
+
+
+class R(Dialect):
+    language, everyone, no_one = "R", "TRUE", "FALSE"
+
+    def quoted_name(self, column: str) -> str:
+        self.refuse_unless(bool(column), column)
+        # Inside backticks R takes bytes, but no \u escapes.
+        spelled = (
+            c if c.isprintable() else "".join(f"\\x{b:02x}" for b in c.encode())
+            for c in self._escaped(column, "`")
+        )
+        return f"`{''.join(spelled)}`"
+
+    def quoted(self, item: str) -> str:
+        return '"' + text.printable(self._escaped(item, '"')) + '"'
+
+    def _escaped(self, item: str, quote: str) -> str:
+        self.refuse_unless("\0" not in item, item)
+        return item.replace("\\", "\\\\").replace(quote, "\\" + quote)
+
+    def missing(self, value: str, wanted: bool) -> str:
+        return f"{'' if wanted else '!'}is.na({value})"
+
+    def among(self, value: str, items: Sequence[str], wanted: bool) -> str:
+        if len(items) == 1:
+            return f"{value} {'==' if wanted else '!='} {items[0]}"
+        test = f"{value} %in% c({', '.join(items)})"
+        return test if wanted else f"(!{test})"
+
+    def number(self, equals: Sequence[float]) -> str:
+        source, name, words = self.source, self.name, self.spelled_out()
+        if source.held == "number" and not source.words:
+            return name
+        if not (source.held == "text" or source.strings or source.edits or set(words) - {"", "NA"}):
+            return name
+        spelled = read = f"as.character({name})"
+        for old, new in source.edits:
+            read = f"gsub({self.quoted(old)}, {self.quoted(new)}, {read}, fixed = TRUE)"
+        read = f"suppressWarnings(as.numeric({read}))"
+        for value in dict.fromkeys(words.values()):
+            listed = ", ".join(self.quoted(word) for word, own in words.items() if own == value)
+            shown = "NA" if value is None else text.number(value)
+            read = f"replace({read}, {spelled} %in% c({listed}), {shown})"
+        return f"(if (is.numeric({name}) || is.logical({name})) {name} else {read})"
+
+    def among_labels(self, spellings: list[str], numbers: list[str], wanted: bool) -> str:
+        name = f"as.character({self.name})" if self.source.reads == "date" else self.name
+        by_label = self.among(name, [self.quoted(word) for word in spellings], wanted)
+        if self.source.held == "as is" or not (numbers or self.source.labelled):
+            return by_label
+        by_code = self.among(f"unclass({self.name})", numbers, wanted)
+        return self.by_storage(by_code, by_label)
+
+    def iso_day(self) -> str:
+        if self.source.held not in ("cells", "text"):
+            return f'format({self.name}, "%Y-%m-%d")'
+        spelled = f"as.character({self.name})"
+        if not (places := self.source.places):
+            return f"substr({spelled}, 1, 10)"
+        ends = zip(places, (4, 2, 2), strict=True)
+        parts = ", ".join(f"substr({spelled}, {at + 1}, {at + size})" for at, size in ends)
+        typed = f'inherits({self.name}, c("Date", "POSIXt"))'
+        return f'(if ({typed}) substr({spelled}, 1, 10) else paste({parts}, sep = "-"))'
+
+    def dated(self, operator: str, day: datetime.date) -> str:
+        if self.source.held in ("cells", "text"):
+            return f'as.Date({self.iso_day()}, "%Y-%m-%d") {operator} as.Date("{day}")'
+        return f'as.Date({self.iso_day()}) {operator} as.Date("{day}")'
+
+    def by_storage(self, if_numbers: str, if_dates: str) -> str:
+        return f"(if (is.numeric({self.name})) {if_numbers} else {if_dates})"

@@ -1,0 +1,111 @@
+"""How a column lies in the user's own file, so that an export can be written against that."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from . import clocks
+
+_ATTRIBUTE = "sources"
+
+
+@dataclass(frozen=True)
+class Source:
+    """The defaults say that nothing stands between the file and the rule.
+
+    Attributes
+    ----------
+    held : "number", "boolean", "date" or "text" in a file with types; "cells" in a text file or a
+        workbook, which each program types in its own way; "unknown" for a rule that met no file.
+    reads : what we made of it: "number", "date" or "label".
+    name : the file's spelling of the column's name, if that is not ours.
+    blanks, codes, void_days : the spellings, the numbers and the days that mean missing.
+    words : other spellings, and the number or the label that each stands for.
+    labelled : for each label, the code that the file stores.
+    edits : replacements that turn the other spellings into plain numbers.
+    places : where the year, the month and the day start in a date's text.
+    clock : the unit of a Stata date's stored number.
+    strings : whether a workbook holds the cells as text, whatever they spell.
+    single : whether numbers are 4-byte floats.
+    zone : the time zone of the dates, if they have one.
+    obstacle : why no expression can read the column, if none can.
+    """
+
+    held: str = "as is"
+    reads: str = "number"
+    name: str = ""
+    blanks: list[str] = field(default_factory=list)
+    codes: list[float] = field(default_factory=list)
+    void_days: list[str] = field(default_factory=list)
+    words: dict[str, float | str] = field(default_factory=dict)
+    labelled: dict[str, float | str] = field(default_factory=dict)
+    edits: list[list[str]] = field(default_factory=list)
+    places: list[int] = field(default_factory=list)
+    clock: str = ""
+    strings: bool = False
+    single: bool = False
+    zone: str = ""
+    obstacle: str = ""
+
+    @classmethod
+    def of(cls, column: pd.Series) -> Source:
+        """For a column that is used as it is."""
+        values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        kind = types.infer_dtype(values, skipna=True)
+        if kind == "boolean":
+            return cls("boolean")
+        if kind in ("datetime64", "datetime", "date"):
+            return cls("date", "date", zone=str(getattr(values.dtype, "tz", None) or ""))
+        if kind in ("string", "mixed", "mixed-integer"):
+            return cls("text", "label")
+        return cls("number", single=str(values.dtype).lower().startswith("float32"))
+
+    def document(self) -> dict[str, Any]:
+        """As JSON holds it, without the defaults."""
+        plain = asdict(Source())
+        return {key: value for key, value in asdict(self).items() if value != plain[key]}
+
+    @classmethod
+    def restored(cls, document: Mapping[str, Any]) -> Source:
+        """Checked, since a saved result may be damaged and these values go into expressions."""
+        source, plain = cls(**document), cls()
+        if any(type(value) is not type(getattr(plain, key)) for key, value in document.items()):
+            raise ValueError("a column's record has a value of the wrong type")
+        if source.clock not in ("", *clocks.STATA) or len(source.places) not in (0, 3):
+            raise ValueError("a column's record has an unknown form of date")
+
+        def scalars(mapping: Mapping[str, Any]) -> dict[str, float | str]:
+            return {k: v if isinstance(v, str) else float(v) for k, v in mapping.items()}
+
+        return replace(
+            source,
+            blanks=list(map(str, source.blanks)),
+            codes=list(map(float, source.codes)),
+            void_days=[str(np.datetime64(day, "D")) for day in source.void_days],
+            words=scalars(source.words),
+            labelled=scalars(source.labelled),
+            edits=[[str(old), str(new)] for old, new in source.edits],
+            places=list(map(int, source.places)),
+        )
+
+
+# None stands for a result that was saved without this record.
+Sources = Mapping[str, Source] | None
+
+
+def attach(frame: pd.DataFrame, sources: Mapping[str, Source]) -> None:
+    """As one string: pandas copies a frame's attributes at every step, and Parquet stores them."""
+    frame.attrs[_ATTRIBUTE] = json.dumps({name: s.document() for name, s in sources.items()})
+
+
+def attached(frame: pd.DataFrame) -> dict[str, Source]:
+    """The record of those of the frame's columns that have one."""
+    documents = json.loads(frame.attrs.get(_ATTRIBUTE, "{}"))
+    return {name: Source(**own) for name, own in documents.items() if name in frame.columns}
