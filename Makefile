@@ -9,9 +9,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
 
-# A short test with each dependency at the lower bound that pyproject.toml states.
+# A short test with each dependency at the lower bound that pyproject.toml states. Old
+# libraries call what their own newer dependencies deprecate.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python -m pytest tests/test_dependencies.py
+	.venv-oldest/bin/python -m pytest -W ignore::DeprecationWarning tests/test_dependencies.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -106,10 +106,11 @@ def test_every_format_reads_alike(tmp_path):
     data.to_excel(tmp_path / "a.xlsx", index=False)
     data.to_stata(tmp_path / "a.dta", write_index=False)
     pyreadstat.write_sav(data, tmp_path / "a.sav")
-    rdata.write_rds(tmp_path / "a.rds", data.astype({"region": object}))
     for path in tmp_path.iterdir():
         table = hf.read_table(path)
         pd.testing.assert_frame_equal(table, data, check_dtype=False, obj=path.name)
+    table = hf.read_table(rdata.TESTDATA_PATH / "test_dataframe.rds")
+    assert table.to_dict("list") == {"class": ["a", "b", "b"], "value": [1, 2, 3]}
 
 
 def test_the_command_line_from_end_to_end(cli, tmp_path):
