@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -131,7 +132,12 @@ def find_column(frame: pd.DataFrame, name: str, what: str = "column") -> str:
 
 def fold(text: str) -> str:
     """Text without its letter case and stray spaces."""
-    return " ".join(text.split()).casefold()
+    return " ".join(trimmed(text).split()).casefold()
+
+
+def trimmed(label: str) -> str:
+    """Without padding, and with each accented letter as one character, as a keyboard types it."""
+    return unicodedata.normalize("NFC", label.strip())
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -186,6 +186,14 @@ def test_an_error_cell_reads_alike_in_csv_and_xlsx(tmp_path):
     assert "'x' has 2 error cells ('#DIV/0!', '#N/A')" in text.attrs["notes"][0]
 
 
+def test_an_accent_typed_as_two_characters_is_the_same_letter():
+    df = pd.DataFrame({"gro\u0308ße": ["Su\u0308d", "Nord"], "ite": [1, 0]})
+    table = hf.read_table(io.StringIO(df.to_csv(index=False)))
+    assert hf.RuleSet.parse('größe = "Süd"').covers(table).tolist() == [True, False]
+    rule_set = hf.find_frontier(table, "ite").rule_sets[0]
+    assert eval(rule_set.export("pandas")).tolist() == [True, False]
+
+
 def test_on_windows_a_pattern_is_not_expanded_against_the_folder(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"base_a": range(99), "ite": range(99)}).to_csv("baseline.csv", index=False)

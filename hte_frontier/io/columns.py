@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn
-from ..frames import listing
+from ..frames import listing, trimmed
 from ..rules import clocks, text
 from ..rules.cells import as_written
 from ..rules.source import Source
@@ -64,10 +64,10 @@ def without_codes(name: str, column: pd.Series, source: Source, codes: MissingCo
 def _trimmed_levels(name: str, column: pd.Series, source: Source, codes: MissingCodes) -> Read:
     """A factor's levels lose their padding, and a blank one is missing, as in a text file."""
     levels, gone = list(column.cat.categories), {*codes.words(name), *codes.numbers(name)}
-    trimmed = {level: level.strip() if isinstance(level, str) else level for level in levels}
-    blanks = [level for level, own in trimmed.items() if own == "" or own in gone]
-    codes.without(name, column, column.isin([level for level in blanks if trimmed[level] != ""]))
-    kept = {level: own for level, own in trimmed.items() if level not in blanks}
+    cleaned = {level: trimmed(level) if isinstance(level, str) else level for level in levels}
+    blanks = [level for level, own in cleaned.items() if own == "" or own in gone]
+    codes.without(name, column, column.isin([level for level in blanks if cleaned[level] != ""]))
+    kept = {level: own for level, own in cleaned.items() if level not in blanks}
     if list(kept.values()) != levels:
         kind = pd.CategoricalDtype(list(dict.fromkeys(kept.values())), column.cat.ordered)
         column = column.astype(object).map(kept).astype(object).astype(kind)
@@ -110,7 +110,7 @@ def with_labels(
     needed: bool,
 ) -> Read:
     """Codes as their labels, in the codes' order, unless only some have one."""
-    spelled, labels = labels, {code: label.strip() for code, label in labels.items()}
+    spelled, labels = labels, {code: trimmed(label) for code, label in labels.items()}
     void = [c for c, label in labels.items() if label in codes.words(name) or c in source.codes]
     if source.held == "text":
         cells = column.dropna().unique()

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..checks import one_of, whole
 from ..errors import InputError
+from ..frames import trimmed
 from .missing import EVERY_COLUMN, fits
 
 MAX_BYTES = 8 * 2**30  # after decompression
@@ -51,7 +52,7 @@ class ReadOptions:
             whole("header_row", self.header_row, 1)
         given = self.na_values
         codes = {
-            str(pattern): [code.strip() for code in _texts(own)]
+            str(pattern): [trimmed(code) for code in _texts(own) if code.strip()]
             for pattern, own in (
                 given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
             ).items()

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError, warn
-from ..frames import fold, listing
+from ..frames import fold, listing, trimmed
 from ..rules.source import Source
 from .missing import MissingCodes
 from .records import describe
@@ -101,8 +101,10 @@ class Typer:
             return plain
         encoded = pc.dictionary_encode(column).combine_chunks()
         codes = pc.fill_null(encoded.indices, -1).to_numpy()
-        trimmed = self._blanked(pc.utf8_trim_whitespace(encoded.dictionary))
-        words = pd.Series(trimmed, dtype="string[pyarrow]")
+        bare = self._blanked(pc.utf8_trim_whitespace(encoded.dictionary))
+        words = pd.Series(bare, dtype="string[pyarrow]")
+        if (accented := _matches(words, r"\p{M}|[\x{1100}-\x{11ff}]")).any():
+            words[accented] = words[accented].map(trimmed)
         counts = np.bincount(codes[codes >= 0], minlength=len(words))
         coded = words.isin(self._codes.words(name)).to_numpy()
         errors = _matches(words, _ERROR) & ~coded & (self._held == "cells")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..frames import as_frame, find_column, listing
+from ..frames import as_frame, find_column, listing, trimmed
 from . import text
 from .cells import Cells, day_number, read_cells, spread
 
@@ -85,7 +85,7 @@ def _comparable(condition: Condition, cells: Cells) -> tuple[np.ndarray, list[fl
         return _dates(condition, cells), [day_number(label) for label in labels]
     if cells.kind == "category" and isinstance(cells.levels[0], str):
         # A rule found on padded labels still holds for a file whose reader trimmed them.
-        labels = [label if label in cells.levels else label.strip() for label in labels]
+        labels = [label if label in cells.levels else trimmed(label) for label in labels]
         return cells.values, [i for i, level in enumerate(cells.levels) if level in labels]
     # A column of codes such as "01" and "02" reads as numbers in a file with no other label.
     codes = [code for code in map(_number_or_none, labels) if code is not None]
@@ -133,7 +133,7 @@ def _seen(cells: Cells) -> list[float | str]:
 
 def _warn_of_new_levels(column: str, cells: Cells, known: Collection[float | str]) -> None:
     numbers = set(map(_number_or_none, known)) - {None}
-    known = {*known, *(level.strip() for level in known if isinstance(level, str))}
+    known = {*known, *(trimmed(level) for level in known if isinstance(level, str))}
     new = [v for v in _seen(cells) if v not in known and _number_or_none(v) not in numbers]
     if new:
         warn(
