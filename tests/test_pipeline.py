@@ -156,7 +156,9 @@ def test_the_forest_gets_the_designs_propensity_and_weights(quick, monkeypatch, 
     monkeypatch.setattr(CausalForestDML, "fit", spy)
     result = quick(data, **ABCD, weights="weight", **design)
     training = data[result.rows.train]
-    np.testing.assert_allclose(seen[0][0], training.chance, atol=0.03)
+    sums = data.assign(treated=data.W * data.weight).groupby("block").transform("sum")
+    expected = sums.treated / sums.weight if "strata" in design else data.chance
+    np.testing.assert_allclose(seen[0][0], expected[result.rows.train])
     np.testing.assert_allclose(seen[0][1], training.weight / training.weight.mean())
     assert result.frontier.overall_ite == pytest.approx(1, abs=0.25)  # ignoring the blocks gives 2
 

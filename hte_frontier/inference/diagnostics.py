@@ -43,9 +43,10 @@ def check_randomization(sample: Sample, features: np.ndarray) -> None:
     p_value = imbalance_p_value(sample, features)
     if p_value < _IMBALANCE_P:
         warn(
-            f"The covariates predict treatment (p = {p_value:.1g}), which the design as declared "
-            "rules out. Leave out any covariate measured after assignment; give strata, cluster "
-            'or propensity if the design had them; or use estimator="aipw" for observational data.'
+            f"The covariates predict treatment (two-sided p = {p_value:.1g} against no relation), "
+            "which the design as declared rules out. Leave out any covariate measured after "
+            "assignment; give strata, cluster or propensity if the design had them; or use "
+            'estimator="aipw" for observational data.'
         )
 
 

@@ -123,7 +123,7 @@ def _boxes(result: Result, ax: Axes | None) -> Axes:
                 ha="center",
                 va="bottom",
                 fontsize=SMALL,
-                rotation=90 if room * width_of(ax) < 0.28 else 0,
+                rotation=90 if room * width_of(ax) < 0.24 else 0,
             )
     ax.plot(
         boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"
@@ -134,7 +134,8 @@ def _boxes(result: Result, ax: Axes | None) -> Axes:
     ax.set_xticks([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1])
     share_axis(ax)
     ax.set_xlim(max(places.min(initial=0.3) - 0.07, 0) ** 2, 1.08)
-    ax.margins(y=0.12)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.17 * (high - low))  # room for an upright label under the legend
     label(ax, "Share of training rows (labels: power)", "ITE (5th to 95th percentile)")
     legend(ax)
     return ax
