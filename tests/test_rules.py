@@ -192,6 +192,7 @@ def test_new_rows_that_do_not_fit_get_a_clear_word():
 def test_cuts_are_round_and_near_their_quantiles():
     values = np.random.default_rng(0).random(5000)
     assert cut_points(values, 9) == [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
+    assert cut_points((np.arange(3650) + 5840) / 365, 9) == list(range(17, 26))
     pay = np.append(np.zeros(3000), np.random.default_rng(0).lognormal(9, 1, 2000))
     assert "pay > 0" in map(str, build_conditions(pd.DataFrame({"pay": pay})).conditions)
 

@@ -17,12 +17,13 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
     fills that whole window is cut off on both sides.
 
     Recorded values are multiples of some step, such as a year or a cent. Roundness is judged in
-    those steps, so that the same rows are parted in any unit.
+    those steps, so that the same rows are parted in any unit. Years that were worked out from days
+    are the exception, as 18 years mean more than 6,500 days.
     """
     ranked = np.sort(values)
     distinct = _distinct(ranked)
     step = _step(distinct)
-    if step is None or step == 1:
+    if step is None or step == 1 or _is_a_day_in_years(step):
         return _round_cuts(ranked, n_cuts)
     counted, cuts = np.round(distinct / step), []
     for cut in np.ceil(_round_cuts(np.round(ranked / step), n_cuts)):
@@ -32,6 +33,11 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
         ends = np.array([low, high])
         cuts.append(_roundest(float(low + 1e-6 * step), float(high), float(high), ends))
     return cuts
+
+
+def _is_a_day_in_years(step: float) -> bool:
+    powers = np.log10(step * np.array([365, 365.25]))
+    return bool(np.isclose(powers, np.round(powers), rtol=0, atol=1e-9).any())
 
 
 def _distinct(ranked: np.ndarray) -> np.ndarray:
