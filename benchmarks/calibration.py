@@ -94,7 +94,7 @@ def _rates(runs: pd.DataFrame, by: str = "design") -> pd.DataFrame:
 
 def main() -> None:
     given = options(
-        __doc__, runs=1000, real_runs=200, first_seed=0, designs=",".join(FAMILIES), papers_runs=200
+        __doc__, runs=1000, real_runs=100, first_seed=0, designs=",".join(FAMILIES), papers_runs=200
     )
     designs = given.designs.split(",")
 

@@ -141,7 +141,7 @@ def read_arms(
     if treated is None and control is None:
         arm = cells.values if cells.kind == "number" else as_codes(table, name, cells, _ARMS)
         if arm is None or set(np.unique(arm[present])) != {0, 1}:
-            raise _unnamed_arms(name, shown, cells.kind == "number" and len(distinct) > _MOST_ARMS)
+            raise _unnamed_arms(name, shown, cells.kind == "number")
     else:
         codes = table.attrs.get("value_codes", {}).get(name, {})
         arm = _named_arms(
@@ -154,8 +154,8 @@ def read_arms(
     return arm, (zero, one)
 
 
-def _unnamed_arms(name: str, shown: list[str], dose: bool) -> InputError:
-    if dose:
+def _unnamed_arms(name: str, shown: list[str], numeric: bool) -> InputError:
+    if numeric and len(shown) > _MOST_ARMS:
         return InputError(
             f"The treatment {name!r} looks like a dose: it has {len(shown):,} values, from "
             f"{float(shown[0]):.6g} to {float(shown[-1]):.6g}. Only two arms can be compared, not "
@@ -165,6 +165,8 @@ def _unnamed_arms(name: str, shown: list[str], dose: bool) -> InputError:
     return InputError(
         f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
         "--treated and --control (treated= and control=)."
+        + " A dose cannot be analysed as one, only as two arms."
+        * (numeric and len(shown) > 2)
     )
 
 
