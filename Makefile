@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/hte-frontier demo
 
+# One process a core, so the libraries' own threads would only compete.
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 # A short test with each dependency at the lower bound that pyproject.toml states. Old
 # libraries call what their own newer dependencies deprecate.

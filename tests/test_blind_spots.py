@@ -65,14 +65,15 @@ def test_a_set_of_levels_is_one_condition(quick):
 
 
 def test_a_set_of_levels_pays_for_its_freedom(quick):
-    data = planted(3000, lambda d: 1.0 * (d.site < "s20") + 0.8 * (d.age < 42))
+    data = planted(3000, lambda d: 1.0 * (d.site < "s20")).assign(early=lambda d: d.tau)
 
-    def best(penalty):
+    def best(column, penalty):
         options = {"max_complexity": 1, "complexity_penalty": penalty, "effort": 0.02}
-        return hf.find_frontier(data[["age", "site"]], data.tau, **options).select(min_share=0.45)
+        return hf.find_frontier(data[[column]], data.tau, **options).select(min_share=0.45)
 
-    # 20 of 40 levels can be chosen in e^26 ways, and lead age by 0.1.
-    assert best(0.002).columns == ("site",) and best(0.008).columns == ("age",)
+    # The group leads by 0.5, and 20 of 40 levels can be chosen in e^26 ways.
+    assert overlap(best("site", 0.01), data) == overlap(best("early", 0.1), data) == 1
+    assert str(best("site", 0.1)) == "everyone"
     idle = quick(planted(3000, lambda d: 1.0 * (d.age < 42)), covariates=["age", "site"], **LEAN)
     assert not idle.frontier.tidy().rule_set.str.contains(" in ").any()
 

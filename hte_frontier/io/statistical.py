@@ -80,18 +80,31 @@ def _stata_rows(path: Path, encoding: str | None) -> pd.DataFrame:
     class Reader(StataReader):
         def _set_encoding(self) -> None:
             """pandas takes no encoding, and calls this once it knows the file's version."""
-            self._encoding = encoding or ("utf-8" if self._format_version >= 118 else "cp1252")
+            self.recoded = encoding or (None if self._format_version >= 118 else "cp1252")
+            # Latin-1 keeps the bytes, and is far faster than a code page applied to every cell.
+            self._encoding = "latin-1" if self.recoded else "utf-8"
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
             with Reader(path, False, False, compression=None) as reader:
-                return reader.read()
+                frame = reader.read()
+        return _recoded(frame, reader.recoded) if reader.recoded else frame
     except (UnicodeWarning, UnicodeDecodeError) as error:
         raise InputError(
             f"The Stata file's text is not in {encoding or 'the encoding of its version'}. Give "
             "its code page with --encoding, such as cp1251."
         ) from error
+
+
+def _recoded(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:
+    def spelled(words: Any) -> dict[str, str]:
+        return {w: w.encode("latin-1").decode(encoding) for w in words if not w.isascii()}
+
+    for name in frame.select_dtypes(["object", "string"]):
+        if accented := spelled(frame[name].unique()):
+            frame[name] = frame[name].map(accented).fillna(frame[name])
+    return frame.rename(columns=spelled(frame.columns))
 
 
 def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
