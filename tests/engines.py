@@ -136,7 +136,9 @@ def stata(stored, expressions):
 
 
 def imported(cells):
-    """As `import delimited` types text: numeric if every cell is a number, empty or a dot."""
+    """As `import delimited` types text: numeric if every cell is a number, empty or a dot,
+    and 4-byte floats if some are fractions."""
     numbers = cells.replace(["", "."], np.nan).apply(pd.to_numeric, errors="coerce")
+    numbers = numbers.astype(dict.fromkeys(numbers.columns[(numbers % 1 > 0).any()], "float32"))
     plain = (numbers.notna() | cells.isin(["", "."])).all()
     return pd.DataFrame({name: (numbers if plain[name] else cells)[name] for name in cells})

@@ -203,6 +203,11 @@ def test_cuts_divide_alike_when_stored_as_stata_floats():
         assert ((grades < cut) == (grades.astype(np.float32).astype(float) < cut)).all()
 
 
+def test_a_cut_on_a_fine_grid_stays_round_where_rows_lie_on_it():
+    values = np.arange(1, 46_001) / 10_000
+    assert all(cut == round(cut, 2) for cut in cut_points(values, 19))
+
+
 def test_a_filled_in_mean_meets_neither_value():
     conditions = build_conditions(pd.DataFrame({"x": [0, 1, 0.3712, 1], "y": [0, 0.5, 1, 1]}))
     assert list(map(str, conditions.conditions))[:3] == ["x = 0", "x = 1", "y <= 0"]

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 _MOST_STEPS = 1e7  # of a grid; finer ones are lost in rounding error
+_FINE = 100  # steps between round numbers
 
 
 def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
@@ -30,8 +31,9 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
         above = int(np.searchsorted(counted, cut))
         low = distinct[above - 1] if counted[above - 1] == cut - 1 else (cut - 1) * step
         high = distinct[above] if counted[above] == cut else cut * step
-        ends = np.array([low, high])
-        cuts.append(_roundest(float(low + 1e-6 * step), float(high), float(high), ends))
+        # On a coarse grid 2.25 is as plain as 2.3, and safer; on a fine one 2.29995 is not.
+        avoided = np.array([low, high] if cut % _FINE else [])
+        cuts.append(_roundest(float(low + 1e-6 * step), float(high), float(high), avoided))
     return cuts
 
 

@@ -93,19 +93,19 @@ def _test(condition: Condition, column: Dialect) -> str:
 def _on_numbers(sign: str, values: list[float], column: Dialect) -> str:
     source, number = column.source, column.number(values if sign not in ORDERINGS else [])
     if sign in ORDERINGS:
-        cut = _beside_float(sign, values[0]) if source.single else values[0]
+        cut = _beside_float(sign, values[0]) if column.single else values[0]
         test = column.compare(number, sign, text.number(cut))
         codes = [code for code in source.codes if _COMPARE[sign](code, values[0])]
     else:
-        test = column.among(number, _spelled_numbers(values, source), sign != "!=")
+        test = column.among(number, _spelled_numbers(values, column), sign != "!=")
         codes = [code for code in source.codes if (code in values) == (sign != "!=")]
-    uncoded = [column.among(number, _spelled_numbers(codes, source), False)] if codes else []
+    uncoded = [column.among(number, _spelled_numbers(codes, column), False)] if codes else []
     return column.both.join([column.known(test, number), *uncoded])
 
 
-def _spelled_numbers(values: list[float], source: Source) -> list[str]:
+def _spelled_numbers(values: list[float], column: Dialect) -> list[str]:
     """A 4-byte 2.3 equals 2.3 in some languages, and 2.299999952316284 in others."""
-    widened = [float(np.float32(v)) for v in values if source.single and abs(v) < 1e38]
+    widened = [float(np.float32(v)) for v in values if column.single and abs(v) < 1e38]
     return list(dict.fromkeys(map(text.number, [*values, *widened])))
 
 
@@ -127,7 +127,7 @@ def _beside_float(sign: str, cut: float) -> float:
 
 
 def _number_missing(column: Dialect, wanted: bool) -> str:
-    number, codes = column.number([]), _spelled_numbers(column.source.codes, column.source)
+    number, codes = column.number([]), _spelled_numbers(column.source.codes, column)
     coded = [column.among(number, codes, wanted)] if codes else []
     return _joined(column, [column.missing(number, wanted), *coded], wanted)
 

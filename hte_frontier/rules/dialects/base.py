@@ -51,6 +51,11 @@ class Dialect(ABC):
     def by_storage(self, if_numbers: str, if_dates: str) -> str:
         """Programs differ in which of Stata's dates they leave as numbers."""
 
+    @property
+    def single(self) -> bool:
+        """Whether the language may hold the column's numbers as 4-byte floats."""
+        return self.source.single
+
     def compare(self, value: str, operator: str, other: str) -> str:
         return f"{value} {operator} {other}"
 

@@ -43,6 +43,11 @@ class Stata(Dialect):
         blanks = [word.strip() for word in source.blanks]
         return not words and all(re.fullmatch(r"|\.[a-z]?|-?[\d.]+", word) for word in blanks)
 
+    @property
+    def single(self) -> bool:
+        """`import delimited` makes floats of fractions."""
+        return self.source.single or (self.source.held == "cells" and self._imported_as_numbers())
+
     def number(self, equals: Sequence[float]) -> str:
         source, read = self.source, self.name
         if source.held != "text" and (source.held != "cells" or self._imported_as_numbers()):
