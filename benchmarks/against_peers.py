@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hte_frontier as hf
-from hte_frontier.frontier import lift_area
+from hte_frontier.search.points import lift_area
 
 from . import peers
 from .common import installed, job_corps_training, options, show, timed

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import build_conditions
 
 
@@ -33,7 +34,7 @@ def frontier(
     group_ok: Callable[[np.ndarray], bool] = lambda mask: True,
 ) -> pd.DataFrame:
     """The share, mean ITE and least complexity of each Pareto group, from the smallest up."""
-    masks = [condition.covers(X) for condition in build_conditions(X).conditions]
+    masks = [condition.covers(X) for condition in build_conditions(Columns.of(X)).conditions]
 
     def unpacked(bits: int) -> np.ndarray:
         return np.frombuffer(bits.to_bytes(len(X), "big"), dtype=bool)

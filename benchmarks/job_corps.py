@@ -19,7 +19,8 @@ import pandas as pd
 from numba import njit
 
 import hte_frontier as hf
-from hte_frontier.compiling import add_at
+from hte_frontier.base.compiling import add_at
+from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import build_conditions
 from hte_frontier.search import score_kernels
 from hte_frontier.search.job_kernels import TABLE
@@ -88,7 +89,9 @@ def _bare_adds(table: np.ndarray, cells: np.ndarray, times: int) -> None:
 
 def kernel_speed(X: pd.DataFrame, ite: pd.Series) -> None:
     """The table kernel against a loop of nothing but adds, to known cells of a table as large."""
-    problem = Problem(build_conditions(X), ite.to_numpy(), np.ones(len(X)), Limits(3, 10))
+    problem = Problem(
+        build_conditions(Columns.of(X)), ite.to_numpy(), np.ones(len(X)), Limits(3, 10)
+    )
     data, features, width = problem.data, problem.splits.astype(np.int32), len(problem.splits)
     candidates, flags = (
         Menu(problem, width=width).candidates[TABLE],

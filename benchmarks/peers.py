@@ -9,14 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hte_frontier.base.options import SearchOptions
+from hte_frontier.base.workers import Workers
 from hte_frontier.baselines.trees import Grower
 from hte_frontier.cate.features import Encoder
-from hte_frontier.options import SearchOptions
+from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import build_conditions
 from hte_frontier.rules.matching import Rows
-from hte_frontier.workers import Workers
 
 Group = Callable[[pd.DataFrame], np.ndarray]
+
+
+def _encoder(X: pd.DataFrame) -> Callable[[pd.DataFrame], np.ndarray]:
+    encoder = Encoder(Columns.of(X))
+    return lambda rows: encoder.complete(Columns.of(rows))
 
 
 def _best_leaves(score: Callable[[pd.DataFrame], np.ndarray], X: pd.DataFrame) -> list[Group]:
@@ -32,7 +38,7 @@ def cate_interpreter(X: pd.DataFrame, ite: np.ndarray) -> list[Group]:
         def const_marginal_effect(self, _: Any) -> np.ndarray:
             return np.asarray(ite)
 
-    encode = Encoder(X).complete
+    encode = _encoder(X)
     interpreter = SingleTreeCateInterpreter(max_depth=3, min_samples_leaf=10, random_state=0)
     tree = interpreter.interpret(Given(), encode(X)).tree_model_
     return _best_leaves(lambda rows: tree.predict(encode(rows)), X)
@@ -48,7 +54,7 @@ def dr_policy_tree(X: pd.DataFrame, outcome: np.ndarray, treated: np.ndarray) ->
     from sklearn.dummy import DummyClassifier
     from sklearn.linear_model import RidgeCV
 
-    encode = Encoder(X).complete
+    encode = _encoder(X)
     ate = outcome[treated == 1].mean() - outcome[treated == 0].mean()
     tree = DRPolicyTree(
         model_regression=RidgeCV(),
@@ -64,7 +70,7 @@ def dr_policy_tree(X: pd.DataFrame, outcome: np.ndarray, treated: np.ndarray) ->
 def optimal_trees(X: pd.DataFrame, ite: np.ndarray, depth: int) -> list[Group]:
     """Exact policy trees at 50 costs."""
     with Workers(1) as workers:
-        conditions, weights = build_conditions(X), np.ones(len(X))
+        conditions, weights = build_conditions(Columns.of(X)), np.ones(len(X))
         grower = Grower(conditions, Rows(X), ite, ite, weights, SearchOptions(), "builtin", workers)
         trees = grower.grow(depth, np.quantile(ite, np.linspace(0.01, 0.99, 50)))
     return [rule_set.covers for rule_set in {tree.rule_set for tree in trees}]
@@ -74,7 +80,7 @@ def pysubgroup(X: pd.DataFrame, ite: np.ndarray) -> list[Group]:
     """Beam search to depth 3, with negations and cumulative cuts, at five weights on size."""
     import pysubgroup as ps
 
-    numeric = Encoder(X).complete
+    numeric = _encoder(X)
 
     def frame(rows: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(numeric(rows)).add_prefix("x")

@@ -5,38 +5,40 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .base.version import VERSION
 from .errors import BackendError, HTEFrontierError, HTEFrontierWarning, InputError
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 if TYPE_CHECKING:
     from . import datasets, simulate
-    from .baselines import policy_tree, rule_set_from_tree
-    from .discovery import anneal, find_frontier
-    from .evaluation import compare, evaluate
-    from .frontier import Frontier
-    from .io.reading import read_table
-    from .io.saved import load
-    from .pipeline import analyze
-    from .result import Result
+    from .api.analysis import analyze
+    from .api.evaluation import compare, evaluate
+    from .api.frontier import anneal, find_frontier
+    from .api.loading import load
+    from .api.trees import policy_tree
+    from .baselines.convert import rule_set_from_tree
+    from .files.reading import read_table
+    from .results.frontier import Frontier
+    from .results.result import Result
     from .rules import Condition, Rule, RuleSet
 
 # Names load on first use, so that importing the package costs no numba, econml or matplotlib.
 _HOMES = {
     "Condition": "rules",
-    "Frontier": "frontier",
-    "Result": "result",
+    "Frontier": "results.frontier",
+    "Result": "results.result",
     "Rule": "rules",
     "RuleSet": "rules",
-    "analyze": "pipeline",
-    "anneal": "discovery",
-    "compare": "evaluation",
-    "evaluate": "evaluation",
-    "find_frontier": "discovery",
-    "load": "io.saved",
-    "policy_tree": "baselines",
-    "read_table": "io.reading",
-    "rule_set_from_tree": "baselines",
+    "analyze": "api.analysis",
+    "anneal": "api.frontier",
+    "compare": "api.evaluation",
+    "evaluate": "api.evaluation",
+    "find_frontier": "api.frontier",
+    "load": "api.loading",
+    "policy_tree": "api.trees",
+    "read_table": "files.reading",
+    "rule_set_from_tree": "baselines.convert",
 }
 
 __all__ = [

@@ -129,7 +129,7 @@ def load_legislators() -> pd.DataFrame:
 
 
 def _load(source: _Source, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
-    from .io.reading import read_table
+    from .files.reading import read_table
 
     return read_table(_fetch(source), na_values=na_values, needed=())
 

@@ -11,7 +11,7 @@ import typer.main
 from hypothesis import settings
 
 import hte_frontier as hf
-from hte_frontier.cli import app, main
+from hte_frontier.cli.commands import app, main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -1,114 +1,109 @@
-"""Imports follow the one-way flow, and the package works once installed."""
+"""Imports follow the one-way flow. Those inside functions, and those for types, count too."""
 
 import ast
-import os
-import shutil
-import site
-import subprocess
-import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-BASE = {"errors", "checks", "frames", "progress", "workers", "compiling", "options"}
-MAY_IMPORT = {
-    "rules": BASE,
-    "search": BASE | {"rules"},
-    "inference": BASE,
-    "cate": BASE | {"rules", "inference", "splitting", "level_sets", "r_calls"},
-    "baselines": BASE | {"rules", "search", "effects", "r_calls"},
-    "io": BASE | {"rules", "frontier", "result", "shortlist"},
-    "report": BASE | {"rules", "frontier", "result", "io", "inference", "attrition"},
+ORDER = [
+    *("errors", "base", "rules", "files", "study", "inference", "cate", "search", "baselines"),
+    *("stages", "results", "api", "datasets", "simulate", "__init__", "cli", "__main__"),
+]
+# The order would allow these.
+UNKNOWN_TO = {
+    "inference": {"rules", "files"},
+    "search": {"files", "study", "inference", "cate"},
+    "baselines": {"files", "study", "inference", "cate"},
 }
 
 
-def imported(path):
-    """The first part of each module that a file imports, after `hte_frontier.` if it is ours."""
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (tuple(alias.name.split(".")) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            start = package[: len(package) - node.level + 1] if node.level else ()
-            module = (*start, *filter(None, (node.module or "").split(".")))
-            yield from ((*module, alias.name) for alias in node.names)
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-def ours(paths):
-    return {
-        name[1]
-        for path in paths
-        for name in imported(path)
-        if name[0] == "hte_frontier" and name[1:]
-    }
+FILES = {
+    name_of(path): path
+    for package in ("hte_frontier", "r_bridge")
+    for path in (ROOT / package).rglob("*.py")
+}
+OURS = [name for name in FILES if name.startswith("hte_frontier")]
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_a_layer_imports_only_what_lies_before_it(layer):
-    assert (
-        set() < ours((ROOT / "hte_frontier" / layer).rglob("*.py")) <= MAY_IMPORT[layer] | {layer}
-    )
+def nodes(module, *kinds):
+    tree = ast.parse(FILES[module].read_text(encoding="utf-8"))
+    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
+def imported(module):
+    """Each module that a file imports, with the name taken from it, if any."""
+    package = FILES[module].relative_to(ROOT).parts[:-1]
+    for node in nodes(module, ast.Import):
+        yield from ((alias.name, "") for alias in node.names)
+    for node in nodes(module, ast.ImportFrom):
+        start = package[: len(package) - node.level + 1] if node.level else ()
+        home = ".".join([*start, *filter(None, [node.module])])
+        for alias in node.names:
+            whole = f"{home}.{alias.name}"
+            yield (whole, "") if whole in FILES else (home, alias.name)
+
+
+GRAPH = {module: {home for home, _ in imported(module)} & set(FILES) for module in FILES}
+
+
+def part(module):
+    return [*module.split("."), "__init__"][1]
+
+
+def test_the_order_names_every_part_and_few_modules_lie_loose():
+    assert set(map(part, OURS)) == set(ORDER)
+    assert len(list((ROOT / "hte_frontier").glob("*.py"))) <= 10
+
+
+@pytest.mark.parametrize("own", ORDER)
+def test_a_part_imports_only_what_lies_before_it(own):
+    allowed = set(ORDER[: ORDER.index(own) + 1]) - UNKNOWN_TO.get(own, set())
+    edges = [(m, used) for m in OURS if part(m) == own for used in GRAPH[m] & set(OURS)]
+    assert edges or own == "errors"
+    assert not [edge for edge in edges if part(edge[1]) not in allowed]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(TopologicalSorter(GRAPH).static_order())) == len(FILES)
+
+
+def test_no_module_uses_anothers_underscore_names():
+    def private(name):
+        return bool(name) and name.startswith("_") and not name.endswith("__")
+
+    for module in OURS:
+        used = {name for _, name in imported(module)}
+        used |= {keyword.arg for keyword in nodes(module, ast.keyword)}
+        used |= {
+            node.attr
+            for node in nodes(module, ast.Attribute)
+            if getattr(node.value, "id", "") not in ("self", "cls", "sys")
+        }
+        assert not set(filter(private, used)) - {"_replace"}, module  # a named tuple's method
 
 
 def test_the_training_stages_cannot_reach_the_tests_or_the_pipeline():
-    stages = [
-        ROOT / "hte_frontier" / f"{name}.py"
-        for name in ("training", "selection", "shortlist", "discovery")
-    ]
-    assert not ours(stages) & {"held_out", "evaluation", "pipeline", "resampling", "result"}
+    reached = set()
+    waiting = [f"hte_frontier.stages.{name}" for name in ("training", "selection")]
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting += GRAPH[module] - reached
+    assert "hte_frontier.stages.shortlist" in reached
+    later = ("held_out", "pipeline", "resampling", "record")
+    assert not reached & {f"hte_frontier.stages.{name}" for name in later}
+
+
+def test_only_the_study_and_a_rule_read_raw_columns():
+    readers = {m for m in OURS for _, name in imported(m) if name == "read_cells"}
+    assert {m for m in readers if part(m) != "study"} == {"hte_frontier.rules.matching"}
 
 
 def test_only_the_bridge_touches_r_and_it_knows_nothing_of_us():
-    assert not ours((ROOT / "r_bridge").glob("*.py"))
-    assert not any(
-        name[0] == "rpy2"
-        for path in (ROOT / "hte_frontier").rglob("*.py")
-        for name in imported(path)
-    )
-
-
-def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
-    """With no R in reach. Dependencies come from this environment; the package does not."""
-    if shutil.which("git") is None:
-        pytest.skip("git is not installed")
-
-    def run(*command, cwd=tmp_path, env=None):
-        done = subprocess.run(
-            command, cwd=cwd, env=env, capture_output=True, text=True, check=False
-        )
-        assert done.returncode == 0, done.stderr
-        return done
-
-    source, target = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(
-        ROOT,
-        source,
-        ignore=shutil.ignore_patterns(".*", "__pycache__", "out", "build", "*.egg-info"),
-    )
-    run("git", "init", "-q", cwd=source)
-    run("git", "add", ".", cwd=source)
-    run(
-        "git",
-        "-c",
-        "user.name=test",
-        "-c",
-        "user.email=test@example.invalid",
-        "commit",
-        "-qm",
-        "Copy",
-        cwd=source,
-    )
-    pip = [sys.executable, "-m", "pip"]
-    run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", f"git+{source.as_uri()}")
-    run(*pip, "install", "--no-deps", "--no-index", "--target", target, *tmp_path.glob("*.whl"))
-    paths = os.pathsep.join([str(target), *site.getsitepackages()])
-    env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path)}
-    # -S skips the .pth file through which the checkout is installed here.
-    done = run(sys.executable, "-S", target / "bin" / "hte-frontier", "demo", env=env)
-    assert "T2" in done.stdout and "Warning" not in done.stderr
-    assert done.stderr.count("Compiling") == 1
-    assert (tmp_path / "out/legislators/report.html").stat().st_size > 50_000
-    assert (target / "r_bridge/bridge.R").exists() and (
-        target / "r_bridge/htefrontier/R/fit.R"
-    ).exists()
+    assert not any(GRAPH[module] & set(OURS) for module in set(FILES) - set(OURS))
+    assert not any(home.startswith("rpy2") for module in OURS for home, _ in imported(module))

@@ -12,8 +12,8 @@ import numpy as np
 
 import r_bridge
 
+from ..base.r_calls import calling_r
 from ..errors import InputError
-from ..r_calls import calling_r
 from ..rules import Condition, Rule, RuleSet
 from ..rules.conditions import ConditionSet
 
@@ -46,7 +46,7 @@ def on_conditions(tree: Tree, conditions: ConditionSet) -> RuleSet:
         return [(conditions.conditions[index], cells(met))], failing
 
     rules = _rules(tree, cache(sides))
-    return RuleSet(rules, levels=conditions.levels, _sources=conditions.sources)
+    return RuleSet(rules, levels=conditions.levels, sources=conditions.sources)
 
 
 def from_nodes(nodes: Sequence[Mapping[str, Any]], split: Callable[[int, float], Hashable]) -> Tree:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiling import count_bits, kernel
+from ..base.compiling import count_bits, kernel
 from ..search.bit_kernels import total
 from ..search.score_kernels import score_conditions
 

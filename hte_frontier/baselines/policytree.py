@@ -6,7 +6,7 @@ import numpy as np
 
 import r_bridge
 
-from ..r_calls import calling_r
+from ..base.r_calls import calling_r
 from ..search.problem import Problem
 from .convert import Branch, Tree, from_nodes
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.workers import Workers
 from ..search import bit_kernels
 from ..search.problem import Problem
 from ..search.score_kernels import score_conditions
-from ..workers import Workers
 from .convert import Branch, Tree
 from .kernels import best_rewards
 

@@ -1,4 +1,4 @@
-"""`policy_tree`, and the trees that an analysis sets beside its rule sets."""
+"""Growing trees at one cost, or over a sweep of costs."""
 
 from __future__ import annotations
 
@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import progress, r_calls
-from ..checks import number, one_of, whole
-from ..effects import conditions_for, read_effects
-from ..errors import InputError, warn
-from ..options import MAX_LENGTH, TREE_SOLVERS, SearchOptions, pick
+from ..base import progress, r_calls
+from ..base.options import SearchOptions
+from ..base.workers import Workers
+from ..errors import warn
 from ..rules import RuleSet
 from ..rules.conditions import ConditionSet
 from ..rules.matching import Rows
 from ..search.problem import Limits, Problem
-from ..workers import Workers
 from . import solver as builtin
 from .convert import on_conditions
 from .policytree import PolicytreeSolver
@@ -26,7 +24,7 @@ _MINUTE = 6e10  # of work
 # What a baseline may take unasked: seconds for ours, minutes for R's, which the user chose.
 _BASELINE_WORK = {"builtin": 1.2e10, "policytree": 3 * _MINUTE, "hybrid": 3 * _MINUTE}
 _SWEPT_COSTS = {"builtin": 15, "policytree": 4, "hybrid": 4}
-_MOST_WORK = 24 * 60 * _MINUTE
+MOST_WORK = 24 * 60 * _MINUTE
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,48 +42,6 @@ class PolicyTree:
     support: int
     share: float
     mean_ite: float
-
-
-def policy_tree(
-    X: Any,
-    ite: Any,
-    *,
-    depth: int = 2,
-    cost: float = 0.0,
-    solver: str = "builtin",
-    weights: Any = None,
-    direction: str = "higher",
-    n_cuts: int | None = None,
-    forbid: Any = None,
-    n_jobs: int | None = None,
-) -> PolicyTree:
-    """The tree of at most `depth` levels with the greatest total of ITE less `cost`.
-
-    It splits on the conditions that `find_frontier` uses, and shares its other parameters.
-    `solver` is "builtin" (exact), "policytree" (exact, in R) or "hybrid" (R's hybrid_policy_tree).
-    """
-    options = pick(SearchOptions, locals())
-    depth, cost = whole("depth", depth, 1, MAX_LENGTH), number("cost", cost)
-    check_solver(one_of("solver", solver, TREE_SOLVERS))
-    table = read_effects(X, ite, weights)
-    conditions = conditions_for(table.covariates, options, table.raw)
-    with Workers(n_jobs) as workers:
-        grower = Grower(
-            conditions,
-            Rows(table.covariates),
-            table.ite,
-            table.ite,
-            table.weights,
-            options,
-            solver,
-            workers,
-        )
-        if grower.work(depth, 1) > _MOST_WORK:
-            raise InputError(
-                f"A tree of depth {depth} on these conditions would take more than a day. Lower "
-                "depth or n_cuts, or name fewer covariates."
-            )
-        return grower.grow(depth, np.array([cost]))[0]
 
 
 def check_solver(solver: str) -> str:

@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..base.arrays import means_by
 from ..errors import library
 from ..inference.diagnostics import checked_overlap
-from ..inference.regression import means_by
-from ..inference.sample import Sample, doubly_robust_scores
-from ..splitting import folds
+from ..rules.cells import Columns
+from ..study.sample import Sample, doubly_robust_scores
 from .features import Encoder
 from .nuisance import CrossFit
 
@@ -29,15 +28,14 @@ class Adjustment:
 
     def __init__(
         self,
-        covariates: pd.DataFrame,
+        covariates: Columns,
         sample: Sample,
         estimator: str,
-        known_propensity: bool,
         seed: int,
     ) -> None:
         self.covariates, self._given, self._estimator = covariates, sample, estimator
-        self._learns_propensity = estimator == "aipw" and not known_propensity
-        self.fold = folds(sample, _FOLDS, np.random.default_rng([seed, 1]))
+        self._learns_propensity = estimator == "aipw" and not sample.known
+        self.fold = sample.folds(_FOLDS, np.random.default_rng([seed, 1]))
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -52,7 +50,7 @@ class Adjustment:
         """The rows learned from, ready for the estimator."""
         return self._readied(self._given, None)
 
-    def apply(self, covariates: pd.DataFrame, sample: Sample) -> Sample:
+    def apply(self, covariates: Columns, sample: Sample) -> Sample:
         """Other rows, ready for the estimator."""
         if self._estimator == "difference":
             return sample

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..inference.sample import Sample
+from ..study.sample import Sample
 
 _CAP = 2.5  # standard deviations of the residuals
 _FEW_VALUES = 10  # an outcome with no more has no tail

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .. import progress
+from ..base import progress
 from ..errors import InputError, library, warn
-from ..splitting import bundles, folds
-from . import Ites
+from ..rules.cells import Columns
 from .adjustment import Adjustment
 from .features import Encoder
+from .model import Ites
 
 _FOLDS = 5
 
@@ -27,7 +26,7 @@ class CrossFitted:
     estimator: Any
     seed: int
 
-    def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
+    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, name = training.sample, type(self.estimator).__name__
         accepted = inspect.signature(self.estimator.fit).parameters
         open_ended = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
@@ -38,12 +37,12 @@ class CrossFitted:
                     f"{name}.fit takes no sample_weight. Drop weights, or change cate."
                 )
             extras["sample_weight"] = sample.weights
-        together = bundles(sample, 1 / _FOLDS)
+        together = sample.bundles(1 / _FOLDS)
         if together.max() + 1 < len(sample) and "groups" in accepted:
             extras["groups"] = together
         if np.ptp(sample.propensity) > 0:
             warn(f"{name} is not told the design's propensity. The held-out tests still use it.")
-        fold = folds(sample, _FOLDS, np.random.default_rng([self.seed, 3]))
+        fold = sample.folds(_FOLDS, np.random.default_rng([self.seed, 3]))
         encode = Encoder(training.covariates, drop_first=True).complete
         features, new = encode(training.covariates), encode(new_covariates)
         own, predicted = np.empty(len(sample)), []

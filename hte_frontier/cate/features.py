@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from ..errors import InputError, warn
-from ..rules.cells import read_cells
+from ..rules.cells import Columns
 
 _DUMMIES = 100  # for one column
 _LARGEST = 1e100
@@ -18,11 +17,10 @@ class Encoder:
     Numbers, dates and ordered categories stay one column; other categories become dummies.
     """
 
-    def __init__(self, training: pd.DataFrame, *, drop_first: bool = False) -> None:
+    def __init__(self, training: Columns, *, drop_first: bool = False) -> None:
         """`drop_first` leaves out one level of each category, as plain regressions need."""
         self._levels: dict[str, list[float | str]] = {}
-        for name in training.columns:
-            cells = read_cells(training[name])
+        for name, cells in training.cells.items():
             if cells.kind == "category" and not cells.ordered:
                 used, counts = np.unique(cells.values[~np.isnan(cells.values)], return_counts=True)
                 if len(used) > _DUMMIES:
@@ -33,7 +31,7 @@ class Encoder:
                 common = np.sort(used[np.argsort(-counts, kind="stable")[:_DUMMIES]])
                 skip = len(used) == 2 or (drop_first and len(used) > 1)
                 self._levels[name] = [cells.levels[int(i)] for i in common[int(skip) :]]
-        self._names = list(training.columns)
+        self._names = list(training.cells)
         columns = self.with_missing(training).T
         finite = [column[np.isfinite(column)] for column in columns]
         self._low, self._middle, self._high = np.array(
@@ -46,11 +44,11 @@ class Encoder:
             )
         self._flagged = np.isnan(columns).any(axis=1)
 
-    def with_missing(self, covariates: pd.DataFrame) -> np.ndarray:
+    def with_missing(self, covariates: Columns) -> np.ndarray:
         """(rows, features), with NaN for a missing cell."""
         columns = []
         for name in self._names:
-            cells = read_cells(covariates[name])
+            cells = covariates.cells[name]
             if name not in self._levels:
                 columns.append(cells.values)
                 continue
@@ -61,7 +59,7 @@ class Encoder:
             columns += [first, *dummies[1:]]
         return np.column_stack(columns).astype(float, copy=False)
 
-    def complete(self, covariates: pd.DataFrame) -> np.ndarray:
+    def complete(self, covariates: Columns) -> np.ndarray:
         """Missing cells take the training median, and a 0/1 column after the others marks them.
 
         Values are held within the training rows' finite range, which moves no tree's split.

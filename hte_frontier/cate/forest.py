@@ -7,19 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from econml.dml import CausalForestDML
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from .. import progress
+from ..base import progress
+from ..base.workers import Workers
 from ..errors import InputError, library, warn
-from ..splitting import bundles, draw
-from ..workers import Workers
-from . import Ites
+from ..rules.cells import Columns
 from .adjustment import Adjustment
 from .capping import Capped, capped, has_tail
 from .features import as_ranks
 from .level_effects import LevelEffects
+from .model import Ites
 
 _LEAVES = (5, 12, 30, 70, 200, 500)
 _PILOT_TREES = 80  # for each leaf size
@@ -69,7 +68,7 @@ class EconmlForest:
     n_jobs: int | None
     cap: str | None = None
 
-    def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
+    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, levels = training.sample, LevelEffects(training)
         n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), 200, 800))
         features, new = as_ranks(
@@ -110,7 +109,7 @@ class _Grower:
         self._surprise = self._sample.treated - self._sample.propensity
         self._rows_a_tree = min(len(self._sample) // 2, _MOST_ROWS_A_TREE)
         # econml's own out-of-bag trees hold a row's cluster-mates, and its partner in a pair.
-        self.by_halves = bundles(self._sample, 0.5).max() + 1 < len(self._sample)
+        self.by_halves = self._sample.bundles(0.5).max() + 1 < len(self._sample)
         # Its thresholds are absolute. A power of two changes no digit.
         self._unit = 2.0 ** np.round(np.log2(self._sample.outcome.std() or 1.0))
 
@@ -125,7 +124,7 @@ class _Grower:
 
     def _half(self) -> np.ndarray:
         for _ in range(_REDRAWS):
-            half = draw(self._sample, 0.5, self._rng)
+            half = self._sample.draw(0.5, self._rng)
             if np.bincount(2 * half + self._sample.treated, minlength=4).all():
                 return half
         raise InputError(

@@ -10,13 +10,13 @@ from joblib import effective_n_jobs
 
 import r_bridge
 
-from .. import progress
+from ..base import progress
+from ..base.r_calls import calling_r
 from ..errors import BackendError
-from ..r_calls import calling_r
-from ..splitting import bundles
-from . import Ites
+from ..rules.cells import Columns
 from .adjustment import Adjustment
 from .level_effects import LevelEffects
+from .model import Ites
 
 _ALPHA = 0.05  # grf's default for the least share of a node that a split takes off
 
@@ -28,10 +28,10 @@ class GrfForest:
     seed: int
     n_jobs: int | None
 
-    def __call__(self, training: Adjustment, new_covariates: pd.DataFrame) -> Ites:
+    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, encode = training.sample, training.encoder.with_missing
         n_trees, leaf = self.n_trees or 2000, self.min_leaf or 5
-        levels, together = LevelEffects(training), bundles(sample, 0.5)
+        levels, together = LevelEffects(training), sample.bundles(0.5)
         features = np.hstack([encode(training.covariates), levels.training])
         new_features = np.hstack([encode(new_covariates), levels.of(new_covariates)])
         bundled = sample.cluster is not None or together.max() + 1 < len(sample)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
-from ..level_sets import telling_categories
-from ..rules.cells import read_cells
+from ..rules.cells import Columns
 from .adjustment import Adjustment
+from .level_sets import telling_categories
 
 
 class LevelEffects:
@@ -39,11 +38,11 @@ class LevelEffects:
             self._means[name][np.inf] = total[-1] / (size[-1] + prior)
         self.training = np.reshape(columns, (len(columns), len(sample))).T
 
-    def of(self, covariates: pd.DataFrame) -> np.ndarray:
+    def of(self, covariates: Columns) -> np.ndarray:
         """The same columns for new rows. A new level gets the ATE."""
         columns = []
         for name, means in self._means.items():
-            cells = read_cells(covariates[name])
+            cells = covariates.cells[name]
             known = np.array([means.get(level, 0.0) for level in (*cells.levels, np.inf)])
             columns.append(known[np.nan_to_num(cells.values, nan=-1).astype(np.intp)])
         return np.reshape(columns, (len(columns), len(covariates))).T

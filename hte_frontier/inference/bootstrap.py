@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..study.sample import Sample
 from .estimators import Estimate, arm_weights
-from .sample import Sample
 from .stratified import Stratified
 
 # Resampling within a cell of m units shrinks the variance by (m - 1) / m.

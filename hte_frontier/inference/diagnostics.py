@@ -6,41 +6,41 @@ import numpy as np
 from scipy import special
 
 from ..errors import InputError, warn
-from .sample import Sample
+from ..study.design import Design
 
 _IMBALANCE_P = 0.001
 _TRIM = 0.01
 _POOR_OVERLAP = 0.05
 
 
-def imbalance_p_value(sample: Sample, features: np.ndarray) -> float:
+def imbalance_p_value(design: Design, features: np.ndarray) -> float:
     """A weighted score test that treatment, less its chance, is unrelated to the features.
 
     It has no power with fewer than ten units a feature, so it then takes the best single one.
     """
-    weights = sample.row_weights
-    surprise = weights / weights.mean() * (sample.treated - sample.propensity)
+    weights = design.row_weights
+    surprise = weights / weights.mean() * (design.treated - design.propensity)
     sizes = np.abs(features).max(axis=0)
     parts = [
-        sample.centred(x / (s or 1), weights) * surprise
+        design.centred(x / (s or 1), weights) * surprise
         for x, s in zip(features.T, sizes, strict=True)
     ]
-    scores = np.column_stack([sample.by_unit(part) for part in parts])
+    scores = np.column_stack([design.by_unit(part) for part in parts])
     sums, gram = np.sum(parts, axis=1), scores.T @ scores
     scale = np.sqrt(np.where(np.diag(gram) > 1e-20, np.diag(gram), np.inf))
     sums, gram = sums / scale, gram / np.outer(scale, scale)
     single = min(special.chdtrc(1, np.max(sums**2)) * len(sums), 1.0)
     values, vectors = np.linalg.eigh(gram)
     real = values > 1e-8
-    if not real.any() or 10 * real.sum() > len(np.unique(sample.terms)):
+    if not real.any() or 10 * real.sum() > len(np.unique(design.terms)):
         return float(single)
     joint = special.chdtrc(real.sum(), np.sum((sums @ vectors[:, real]) ** 2 / values[real]))
     return float(min(2 * min(single, joint), 1.0))
 
 
-def check_randomization(sample: Sample, features: np.ndarray) -> None:
+def check_randomization(design: Design, features: np.ndarray) -> None:
     """Warn if the covariates predict treatment beyond what the design allows."""
-    p_value = imbalance_p_value(sample, features)
+    p_value = imbalance_p_value(design, features)
     if p_value < _IMBALANCE_P:
         warn(
             f"The covariates predict treatment (two-sided p = {p_value:.1g} against no relation), "

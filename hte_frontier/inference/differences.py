@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..study.sample import Sample
 from .regression import last_coefficients
-from .sample import Sample
 
 
 def differences(

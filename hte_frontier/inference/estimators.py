@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..study.sample import Sample
 from . import randomization
 from .differences import differences
 from .randomization import Law, Loads
 from .regression import Coefficient, effective_count, usual_df
-from .sample import Sample
 from .stratified import Stratified
 
 FEW_CLUSTERS = 10  # in an arm

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ..options import InferenceOptions
+from ..base.options import InferenceOptions
 from .contrasts import Groups
 from .estimators import Estimate
 

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .sample import Sample
+from ..study.sample import Sample
 
 NOTE = "the t curve fits a small arm with such outcomes poorly, so the test re-randomizes"
 # The estimate's skewness from which to redraw. At 0.1 a one-sided 5% t test errs 6% of the time.

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import means_by
+
 _AMPLE_DF = 50
 
 
@@ -54,15 +56,6 @@ def last_coefficients(
     else:
         loadings, dfs = _cr2(design, weighted, bread, cluster, block)
     return coefficients[:, -1], loadings * residuals, dfs
-
-
-def means_by(
-    label: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
-) -> np.ndarray:
-    """The weighted mean for each label, from 0 up; 0 for a label with no weight."""
-    sums = np.bincount(label, values if weights is None else values * weights)
-    totals = np.bincount(label, weights)
-    return sums / np.where(totals > 0, totals, 1)
 
 
 def effective_count(sizes: np.ndarray) -> float:

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .blocks import Blocks
+from ..base.arrays import means_by
+from ..study.blocks import Blocks
+from ..study.sample import Sample
 from .differences import differences, satterthwaite
-from .regression import Coefficient, effective_count, means_by, usual_df
-from .sample import Sample
+from .regression import Coefficient, effective_count, usual_df
 from .stratum_levels import StratumLevels
 
 _EXPECTED = 5  # members in each arm, from which an arm is all but never empty

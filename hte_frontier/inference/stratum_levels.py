@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .blocks import Blocks
-from .sample import Sample
+from ..study.blocks import Blocks
+from ..study.sample import Sample
 
 _LEAST_PAIRS = 20
 _AS_BY_CHANCE = 2.5  # standard errors of the partners' correlation in membership

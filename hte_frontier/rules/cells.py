@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from . import text
+from .source import Source, is_single
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,51 @@ class Cells:
     levels: tuple[float | str, ...] = ()
     ordered: bool = False
 
+    def take(self, rows: np.ndarray | slice) -> Cells:
+        """Those rows alone, with the levels of all."""
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Covariates as they were read, once, for every later stage.
+
+    `codes` holds the number that the file stores for each label, and `sources` how each column
+    lies there.
+    """
+
+    cells: dict[str, Cells]
+    n_rows: int
+    codes: Mapping[str, Mapping[Any, float]] = field(default_factory=dict)
+    sources: Mapping[str, Source] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Columns:
+        """Each column by its own type, unchecked."""
+        return cls({name: read_cells(frame[name]) for name in frame.columns}, len(frame))
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    def take(self, rows: np.ndarray | slice) -> Columns:
+        """The rows at the given positions alone."""
+        count = len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
+        cells = {name: own.take(rows) for name, own in self.cells.items()}
+        return replace(self, cells=cells, n_rows=count)
+
+    def without(self, names: Collection[str]) -> Columns:
+        return replace(
+            self,
+            cells={name: own for name, own in self.cells.items() if name not in names},
+            sources={name: own for name, own in self.sources.items() if name not in names},
+        )
+
 
 def read_cells(column: pd.Series) -> Cells:
     """Booleans are 0 and 1. Unordered levels are sorted, so that no file format orders them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return _category(column.cat.codes.to_numpy(), column.cat.categories, column.cat.ordered)
-    if str(column.dtype).lower() == "float32":
+        return as_category(column.cat.codes.to_numpy(), column.cat.categories, column.cat.ordered)
+    if is_single(column):
         return Cells("number", as_written(column.to_numpy(dtype=np.float32, na_value=np.nan)))
     if types.is_numeric_dtype(column.dtype):
         return Cells("number", column.to_numpy(dtype=float, na_value=np.nan))
@@ -40,7 +81,7 @@ def read_cells(column: pd.Series) -> Cells:
     if all(isinstance(item, datetime.date) for item in uniques):
         days = [day_number(item.isoformat()[:10]) for item in uniques]
         return Cells("date", spread(codes, np.array(days)))
-    return _category(codes, uniques, ordered=False)
+    return as_category(codes, uniques, ordered=False)
 
 
 def as_written(singles: np.ndarray) -> np.ndarray:
@@ -78,7 +119,8 @@ def _is_number(item: Any) -> bool:
     return isinstance(item, Real | np.bool_) or type(item).__name__ == "Decimal"
 
 
-def _category(codes: np.ndarray, uniques: Any, ordered: bool) -> Cells:
+def as_category(codes: np.ndarray, uniques: Any, ordered: bool) -> Cells:
+    """From each row's position in `uniques`, which is -1 or NaN where it is missing."""
     names: list[Any]
     if all(_is_number(item) and np.isfinite(float(item)) for item in uniques):
         names = [float(item) for item in uniques]

@@ -8,16 +8,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ..errors import InputError, warn
-from .cells import Cells, read_cells
+from .cells import Cells, Columns
+from .condition import Condition, Levels, Value
 from .cuts import cut_points
-from .model import Condition, Levels, Rule, RuleSet, Value
-from .source import Sources, attached
+from .model import Rule, RuleSet
+from .source import Sources
 
 MAX_LEVELS = 5_000
-MAX_CUTS = 100
 # Codes are bytes; two are kept for "any other level" and "missing".
 LEVELS_WITH_CONDITIONS = 250
 
@@ -92,7 +91,7 @@ class ConditionSet:
     def rule_set(self, rules: Iterable[Iterable[int]]) -> RuleSet:
         """The rule set for rules given as indices of conditions; negative indices are padding."""
         built = tuple(Rule(tuple(self.conditions[i] for i in rule)) for rule in canonical(rules))
-        return RuleSet(built, levels=self.levels, _sources=self.sources)
+        return RuleSet(built, levels=self.levels, sources=self.sources)
 
 
 def canonical(rules: Iterable[Iterable[int]]) -> list[list[int]]:
@@ -116,7 +115,7 @@ def default_cuts(n_rows: int) -> int:
 
 
 def build_conditions(
-    covariates: pd.DataFrame,
+    covariates: Columns,
     *,
     n_cuts: int | None = None,
     refinements: Refinements | None = None,
@@ -126,16 +125,16 @@ def build_conditions(
     Both directions are offered, and `is missing` and `is not missing` where cells are missing.
     """
     n_cuts, refinements = n_cuts or default_cuts(len(covariates)), refinements or Refinements()
-    codes = np.empty(covariates.shape, dtype=np.uint8, order="F")
+    codes = np.empty((len(covariates), len(covariates.cells)), dtype=np.uint8, order="F")
     conditions, columns, spans, levels = [], [], [], {}
     n_codes: list[int] = []
     freedom: list[int] = []
-    file_codes = covariates.attrs.get("value_codes", {})
-    for name in covariates.columns:
-        binned = _bin(name, read_cells(covariates[name]), n_cuts, refinements)
+    for name, cells in covariates.cells.items():
+        binned = _bin(name, cells, n_cuts, refinements)
         useful = list(_useful(binned))
         if binned.levels:
-            levels[name] = {level: file_codes.get(name, {}).get(level) for level in binned.levels}
+            stored = covariates.codes.get(name, {})
+            levels[name] = {level: stored.get(level) for level in binned.levels}
         if useful:
             codes[:, len(n_codes)] = binned.codes
             conditions += [condition for condition, _ in useful]
@@ -153,7 +152,7 @@ def build_conditions(
         np.array(n_codes),
         levels,
         np.array(freedom),
-        attached(covariates),
+        covariates.sources,
     )
 
 

@@ -8,42 +8,43 @@ from __future__ import annotations
 
 import datetime
 import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..checks import one_of
+from ..base.checks import one_of
+from ..base.frames import fold, listing
 from ..errors import InputError, warn
-from ..frames import fold, listing
 from . import text
 from .cells import as_written
+from .condition import ORDERINGS, Condition, Levels
 from .dialects import DIALECTS, Dialect
-from .model import ORDERINGS, Condition, RuleSet
-from .source import Source
+from .source import Source, Sources
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def export(rule_set: RuleSet, language: str) -> str:
+def export(
+    rules: Sequence[Sequence[Condition]], levels: Levels, sources: Sources, language: str
+) -> str:
     """The expression; see `RuleSet.export`."""
     name = one_of("language", language.lower() if isinstance(language, str) else language, DIALECTS)
     dialect = DIALECTS[name]
-    if not rule_set.rules:
+    if not rules:
         return dialect.no_one
-    if not all(rule.conditions for rule in rule_set.rules):
+    if not all(rules):
         return dialect.everyone
-    columns = {name: dialect(name, source) for name, source in _sources(rule_set).items()}
-    rules = [
-        dialect.both.join(_test(c, columns[c.column]) for c in rule.conditions)
-        for rule in rule_set.rules
-    ]
+    names = dict.fromkeys(condition.column for rule in rules for condition in rule)
+    columns = {name: dialect(name, own) for name, own in _sources(names, levels, sources).items()}
+    spelled = [dialect.both.join(_test(c, columns[c.column]) for c in rule) for rule in rules]
     for column in columns.values():
         column.caution()
-    return dialect.either.join(f"({rule})" for rule in rules)
+    return dialect.either.join(f"({rule})" for rule in spelled)
 
 
-def _sources(rule_set: RuleSet) -> dict[str, Source]:
-    known, sources = rule_set._sources, {}
+def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, Source]:
+    sources = {}
     if known is None:
         warn(
             "This result was saved without a record of how its file was read, so the export is "
@@ -51,12 +52,12 @@ def _sources(rule_set: RuleSet) -> dict[str, Source]:
             "dates that are not daily can differ in the file itself. Run the analysis again."
         )
     spellings = {fold(name): name for name in known or ()}
-    for name in rule_set.columns:
+    for name in names:
         if known and (spelled := name if name in known else spellings.get(fold(name))):
             sources[name] = replace(known[spelled], name=known[spelled].name or spelled)
         else:
-            levels = rule_set.levels.get(name, {}).items()
-            codes: dict[str, float | str] = {str(k): v for k, v in levels if v is not None}
+            stored = levels.get(name, {}).items()
+            codes: dict[str, float | str] = {str(k): v for k, v in stored if v is not None}
             sources[name] = Source("as is" if known is None else "unknown", labelled=codes)
     if known and (absent := [name for name, s in sources.items() if s.held == "unknown"]):
         warn(

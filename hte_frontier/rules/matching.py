@@ -3,43 +3,76 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
+from ..base.frames import as_frame, find_column, listing, trimmed
 from ..errors import InputError, warn
-from ..frames import as_frame, find_column, listing, trimmed
 from . import text
-from .cells import Cells, day_number, read_cells, spread
-
-if TYPE_CHECKING:
-    from .model import Condition, RuleSet
+from .cells import Cells, Columns, day_number, read_cells, spread
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+class _Condition(Protocol):
+    """`Condition` and `RuleSet` call on this file, so it knows them by their shape alone."""
+
+    @property
+    def column(self) -> str: ...
+
+    @property
+    def operator(self) -> str: ...
+
+    @property
+    def values(self) -> tuple[float | str, ...]: ...
+
+
+class _RuleSet(Protocol):
+    @property
+    def rules(self) -> Sequence[Any]: ...
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    @property
+    def levels(self) -> Mapping[str, Collection[float | str]]: ...
 
 
 class Rows:
     """A table that reads each column and matches each condition once, for many rule sets."""
 
     def __init__(self, data: Any) -> None:
-        self._frame = as_frame(data)
-        self._cells: dict[str, Cells] = {}
-        self._masks: dict[Condition, np.ndarray] = {}
+        """`data` is a user's table, or `Columns` that were read already."""
+        typed = isinstance(data, Columns)
+        self._frame = pd.DataFrame(columns=list(data.cells)) if typed else as_frame(data)
+        self._cells: dict[str, Cells] = dict(data.cells) if typed else {}
+        self._size = len(data if typed else self._frame)
+        self._masks: dict[_Condition, np.ndarray] = {}
         self._checked: set[str] = set()
 
-    def __len__(self) -> int:
-        return len(self._frame)
+    @classmethod
+    def of(cls, data: Any) -> Rows:
+        return data if isinstance(data, Rows) else cls(data)
 
-    def covered(self, rule_set: RuleSet) -> np.ndarray:
+    def __len__(self) -> int:
+        return self._size
+
+    def meeting(self, condition: _Condition) -> np.ndarray:
+        """The rows that meet one condition. The mask is shared, so do not change it."""
+        if condition not in self._masks:
+            self._masks[condition] = _meets(condition, self._column(condition.column))
+        return self._masks[condition]
+
+    def covered(self, rule_set: _RuleSet) -> np.ndarray:
         """The rows that meet at least one rule."""
         covered = np.zeros(len(self), dtype=bool)
         for rule in rule_set.rules:
             meets = np.ones(len(self), dtype=bool)
             for condition in rule.conditions:
-                if condition not in self._masks:
-                    self._masks[condition] = _meets(condition, self._column(condition.column))
-                meets &= self._masks[condition]
+                meets &= self.meeting(condition)
             covered |= meets
         for column in rule_set.columns:
             if column in rule_set.levels and column not in self._checked:
@@ -47,19 +80,19 @@ class Rows:
                 _warn_of_new_levels(column, self._column(column), rule_set.levels[column])
         return covered
 
-    def masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+    def masks(self, rule_sets: Sequence[_RuleSet]) -> np.ndarray:
         """(rule sets, rows): who each covers."""
         covered = [self.covered(rule_set) for rule_set in rule_sets]
         return np.array(covered, dtype=bool).reshape(len(rule_sets), len(self))
 
     def _column(self, name: str) -> Cells:
-        if name not in self._cells:
-            spelled = find_column(self._frame, name, "rule set's column")
-            self._cells[name] = read_cells(self._frame[spelled])
-        return self._cells[name]
+        spelled = find_column(self._frame, name, "rule set's column")
+        if spelled not in self._cells:
+            self._cells[spelled] = read_cells(self._frame[spelled])
+        return self._cells[spelled]
 
 
-def _meets(condition: Condition, cells: Cells) -> np.ndarray:
+def _meets(condition: _Condition, cells: Cells) -> np.ndarray:
     present = ~np.isnan(cells.values)
     if condition.operator == "is missing":
         return ~present
@@ -72,7 +105,7 @@ def _meets(condition: Condition, cells: Cells) -> np.ndarray:
     return present & ~equal if condition.operator == "!=" else equal
 
 
-def _comparable(condition: Condition, cells: Cells) -> tuple[np.ndarray, list[float]]:
+def _comparable(condition: _Condition, cells: Cells) -> tuple[np.ndarray, list[float]]:
     """The cells and the condition's values on one numeric scale."""
     labels = [item for item in condition.values if isinstance(item, str)]
     if not labels:
@@ -94,7 +127,7 @@ def _comparable(condition: Condition, cells: Cells) -> tuple[np.ndarray, list[fl
     return _numbers(condition, cells), codes
 
 
-def _numbers(condition: Condition, cells: Cells) -> np.ndarray:
+def _numbers(condition: _Condition, cells: Cells) -> np.ndarray:
     if cells.kind == "number":
         return cells.values
     words = [level for level in _seen(cells) if _number_or_none(level) is None]
@@ -103,7 +136,7 @@ def _numbers(condition: Condition, cells: Cells) -> np.ndarray:
     return spread(cells.values, np.array(list(map(_number_or_none, cells.levels)), dtype=float))
 
 
-def _dates(condition: Condition, cells: Cells) -> np.ndarray:
+def _dates(condition: _Condition, cells: Cells) -> np.ndarray:
     if cells.kind == "date":
         return cells.values
     if cells.kind == "number" or not all(text.is_date(str(level)) for level in cells.levels):
@@ -119,7 +152,7 @@ def _number_or_none(level: float | str) -> float | None:
     return None if np.isnan(number) else number
 
 
-def _mismatch(condition: Condition, wanted: str, found: str) -> InputError:
+def _mismatch(condition: _Condition, wanted: str, found: str) -> InputError:
     return InputError(
         f"The condition {condition} compares with {wanted}, but the column holds {found}. "
         "Code the column as it was coded when the rule set was found."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from . import text
-from .model import Condition, Rule, RuleSet, Value
+from .condition import Condition, Value
 
 MAX_CHARACTERS = 100_000
 MAX_NESTING = 20
@@ -34,8 +34,8 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse(rule_text: str) -> RuleSet:
-    """The rule set for the text. An OR nested inside an AND is multiplied out."""
+def parse(rule_text: str) -> _Rules:
+    """The rules of the text. An OR nested inside an AND is multiplied out."""
     if not isinstance(rule_text, str):
         raise InputError(f"Rule text must be a string, not {type(rule_text).__name__}.")
     if len(rule_text) > MAX_CHARACTERS:
@@ -44,7 +44,7 @@ def parse(rule_text: str) -> RuleSet:
     rules = parser.either(0)
     if parser.next.kind != "end":
         raise parser.expected("AND, OR or the end")
-    return RuleSet(tuple(Rule(conditions) for conditions in rules))
+    return rules
 
 
 def _tokens(rule_text: str) -> list[_Token]:

@@ -65,7 +65,7 @@ class Source:
             return cls("date", "date", zone=str(getattr(values.dtype, "tz", None) or ""))
         if kind in ("string", "mixed", "mixed-integer"):
             return cls("text", "label")
-        return cls("number", single=str(values.dtype).lower().startswith("float32"))
+        return cls("number", single=is_single(values))
 
     def document(self) -> dict[str, Any]:
         """As JSON holds it, without the defaults."""
@@ -98,6 +98,11 @@ class Source:
 
 # None stands for a result that was saved without this record.
 Sources = Mapping[str, Source] | None
+
+
+def is_single(values: pd.Series | pd.Index) -> bool:
+    """Whether they are 4-byte floats."""
+    return str(values.dtype).lower() == "float32"
 
 
 def attach(frame: pd.DataFrame, sources: Mapping[str, Source]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiling import kernel, lowest_bit
+from ..base.compiling import kernel, lowest_bit
 
 ONE = np.uint64(1)
 

@@ -9,9 +9,9 @@ from math import comb, prod
 
 import numpy as np
 
+from ..base.progress import Advance
+from ..base.workers import Workers
 from ..errors import InputError
-from ..progress import Advance
-from ..workers import Workers
 from .archive import Archive, Scored
 from .job_kernels import CONDITIONS, Bar
 from .jobs import Menu, Scout

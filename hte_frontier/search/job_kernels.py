@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import kernel
+from ..base.compiling import kernel
 from .bit_kernels import intersect, total, unite
 from .score_kernels import expand_table, fill_table, flag_rows, score_conditions, score_rules
 

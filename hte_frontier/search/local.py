@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..progress import Advance
-from ..workers import Workers
+from ..base.progress import Advance
+from ..base.workers import Workers
 from .archive import Archive, Scored
 from .job_kernels import CONDITIONS, MINED, TABLE, Bar
 from .jobs import Menu, Scout

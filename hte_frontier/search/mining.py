@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..workers import Workers
+from ..base.workers import Workers
 from .archive import Archive, Scored
 from .job_kernels import CONDITIONS, Bar
 from .jobs import Menu, Scout

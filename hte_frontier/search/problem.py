@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..base.workers import Workers
 from ..errors import InputError
 from ..rules.conditions import ConditionSet
-from ..workers import Workers
 from . import bit_kernels
 from .job_kernels import Data
 

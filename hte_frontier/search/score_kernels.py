@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiling import add_at, count_bits, kernel, lowest_bit
+from ..base.compiling import add_at, count_bits, kernel, lowest_bit
 from .bit_kernels import ONE, total
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..progress import Advance
-from ..workers import Workers
+from ..base.progress import Advance
+from ..base.workers import Workers
 from . import objective as objectives
 from .annealer import Chain, Schedule
 from .archive import Archive, Scored

@@ -5,8 +5,8 @@ from __future__ import annotations
 import datetime
 from collections.abc import Sequence
 
+from ...base.frames import listing
 from ...errors import warn
-from ...frames import listing
 from .base import Dialect
 
 # Labels to us, and missing to read_csv and read_excel.

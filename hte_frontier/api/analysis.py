@@ -1,0 +1,137 @@
+"""`analyze`: from a table to a result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ..base import progress, r_calls
+from ..base.catalogue import documented
+from ..base.frames import as_frame
+from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
+from ..baselines.trees import check_solver
+from ..errors import InputError, recording, warn
+from ..results.result import Result
+from ..rules import RuleSet
+from ..stages.pipeline import run_analysis
+from ..stages.provenance import plain, role
+from ..study.roles import Roles, column_names
+from ..study.study import build_study
+
+_BY_ROW = ("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train")
+
+
+@documented
+def analyze(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    covariates: Any,
+    treated: Any = None,
+    control: Any = None,
+    categorical: Any = None,
+    ordered: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    frequency_weights: Any = None,
+    strata: Any = None,
+    propensity: Any = None,
+    train: Any = None,
+    test_size: float = 0.3,
+    cate: Any = "econml",
+    ite: Any = None,
+    n_trees: int | None = None,
+    min_leaf: int | None = None,
+    cap: str | bool | None = None,
+    direction: str = "higher",
+    max_length: int = 3,
+    max_complexity: int = 10,
+    min_share: float = 0.01,
+    method: str = "pareto",
+    objective: str = "multiplicative",
+    alphas: Any = None,
+    effort: float = 1.0,
+    n_cuts: int | None = None,
+    forbid: Any = None,
+    complexity_penalty: float = 0.0,
+    harm_penalty: float = 0.0,
+    min_rule_share: float = 0.0,
+    fair_to: str | RuleSet | None = None,
+    max_coverage_gap: float | None = None,
+    shortlist: int = 10,
+    budget: float | None = None,
+    power_from: str = "ite",
+    estimator: str = "difference",
+    threshold: float = 0.0,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    bootstrap: int = 0,
+    tree_depths: Any = (2, 4),
+    tree_solver: str = "builtin",
+    tree_rewards: str = "ite",
+    stability: int = 0,
+    repeats: int = 0,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Result:
+    """Find rule sets with strong effects on training rows, and test them on held-out rows.
+
+    Parameters
+    ----------
+    data : a pandas or polars frame. It is never changed. In place of the name of a column of the
+        design, of `train` or of `ite`, you can give a value for each row.
+    cate : "econml", "grf", or any estimator with econml's `fit` and `effect`.
+    """
+    given = {name: value for name, value in locals().items() if name != "data"}
+    plan = Plan(
+        pick(SearchOptions, given), pick(InferenceOptions, given), pick(AnalysisOptions, given)
+    )
+    roles = pick(Roles, given)
+    solver = _check_plan(plan, roles)
+    with recording() as warnings:
+        _warn_of_clashes(plan)
+        study = build_study(data, roles)
+        if not study.covariates.cells:
+            raise InputError("Name the covariates: columns measured before assignment.")
+        progress.show_readings(study.readings)
+        record = run_analysis(study, plan, solver)
+    options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
+    if not isinstance(strata, str) and (names := column_names(strata, as_frame(data))):
+        options["strata"] = names
+    del options["n_jobs"]  # it changes nothing, so it is no part of the result
+    options["tree_depths"] = list(plan.analysis.tree_depths)
+    said = [*study.table.attrs.get("notes", []), *warnings]
+    return Result(replace(record, options=options, warnings=said))
+
+
+def _check_plan(plan: Plan, roles: Roles) -> str:
+    """Refuse options that clash, and absent back ends. Returns the tree solver's description."""
+    options = plan.analysis
+    forest_set = options.n_trees is not None or options.min_leaf is not None
+    if roles.ite is not None and (options.cate != "econml" or forest_set):
+        raise InputError("With ite no model is fitted. Drop ite, or cate, n_trees and min_leaf.")
+    if forest_set and not isinstance(options.cate, str):
+        raise InputError("n_trees and min_leaf do not reach your own estimator. Set them on it.")
+    if options.cap not in (None, "never") and (roles.ite is not None or options.cate != "econml"):
+        raise InputError('cap belongs to the default forest. Drop it, or use cate="econml".')
+    if roles.ite is not None and (options.stability or options.repeats):
+        raise InputError("stability and repeats refit the forest, so they cannot be used with ite.")
+    if roles.train is not None and options.repeats:
+        raise InputError("repeats draws splits of its own. Drop it or train.")
+    if options.budget is not None and options.budget < plan.search.min_share:
+        raise InputError(
+            "budget is below min_share, so no rule set could meet it. Lower min_share."
+        )
+    if options.cate == "grf":
+        r_calls.require("grf")
+    return check_solver(options.tree_solver)
+
+
+def _warn_of_clashes(plan: Plan) -> None:
+    direction, alternative = plan.search.direction, plan.inference.alternative
+    if (direction, alternative) in (("higher", "less"), ("lower", "greater")):
+        warn(
+            f'direction="{direction}" seeks {direction} effects, but alternative="{alternative}" '
+            "tests only the other side, so the groups sought can never be confirmed. Change one."
+        )

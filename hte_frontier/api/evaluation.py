@@ -1,0 +1,104 @@
+"""`evaluate` and `compare`: tests of given rule sets on rows that had no part in finding them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from ..base.catalogue import documented
+from ..base.options import InferenceOptions, pick
+from ..errors import InputError
+from ..inference.contrasts import Groups
+from ..rules import RuleSet
+from ..stages.attrition import with_response
+from ..stages.held_out import differences, warn_of_notes
+from ..study.roles import Roles
+from ..study.study import Study, build_study
+
+
+@documented
+def evaluate(
+    rule_sets: Any,
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    covariates: Any = None,
+    treated: Any = None,
+    control: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    frequency_weights: Any = None,
+    strata: Any = None,
+    propensity: Any = None,
+    estimator: str = "difference",
+    scores: Any = None,
+    ite: Any = None,
+    threshold: float = 0.0,
+    alternative: str = "two-sided",
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each rule set (or rule text): its effect in `data`, alone and against the ATE.
+
+    Adjusted p-values and bands treat the rule sets given as one family.
+
+    Parameters
+    ----------
+    data : a pandas or polars frame. In place of the name of a column of the design, you can give a
+        value for each row.
+    covariates : for the "adjusted" and "aipw" estimators, whose models are cross-fitted here.
+    scores : doubly robust scores computed elsewhere, such as grf's, in place of those models.
+    ite : predicted effects, which fill `test_mean_ite`.
+    """
+    given = locals()
+    listed = _listed(rule_sets)
+    study, groups = _groups(listed, data, given)
+    table = with_response(groups.table(study.ite), listed, study.response)
+    warn_of_notes([f"rule set {number}" for number in range(1, len(listed) + 1)], table.note)
+    table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
+    return table
+
+
+def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: Any) -> pd.Series:
+    """The first group's effect less the second's, allowing for the rows they share.
+
+    Takes `evaluate`'s keywords. The test is two-sided, against no difference.
+    """
+    unknown = set(options) - set(evaluate.__annotations__)
+    if unknown or not {"outcome", "treatment"} <= set(options):
+        raise TypeError(
+            f"compare takes outcome, treatment and evaluate's other keywords: {options}"
+        )
+    _, groups = _groups(_listed([first, second]), data, options)
+    difference = groups.difference(0, 1)
+    notes = groups.effect(0).notes, groups.effect(1).notes, difference.remarks
+    warn_of_notes(["the first", "the second", "their difference"], pd.Series(map("; ".join, notes)))
+    return differences([difference], pick(InferenceOptions, options)).iloc[0].rename(None)
+
+
+def _listed(rule_sets: Any) -> list[RuleSet]:
+    several = isinstance(rule_sets, Iterable) and not isinstance(rule_sets, str)
+    return [
+        item if isinstance(item, RuleSet) else RuleSet.parse(item)
+        for item in (rule_sets if several else [rule_sets])
+    ]
+
+
+def _groups(rule_sets: list[RuleSet], data: Any, given: dict[str, Any]) -> tuple[Study, Groups]:
+    options, roles = pick(InferenceOptions, given), pick(Roles, given)
+    modelled = options.estimator != "difference" and roles.scores is None
+    if modelled and roles.covariates is None:
+        raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
+    if roles.scores is not None and options.estimator == "adjusted":
+        raise InputError('scores take the place of a model. Drop them or estimator="adjusted".')
+    study = build_study(data, roles)
+    sample = study.sample
+    if modelled:
+        from ..cate.adjustment import Adjustment
+
+        sample = Adjustment(study.covariates, sample, options.estimator, options.seed).sample
+    return study, Groups(sample, study.raw_masks(rule_sets), options)

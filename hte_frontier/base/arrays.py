@@ -1,0 +1,23 @@
+"""Weighted means of arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def means_by(
+    label: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The weighted mean for each label, from 0 up; 0 for a label with no weight."""
+    sums = np.bincount(label, values if weights is None else values * weights)
+    totals = np.bincount(label, weights)
+    return sums / np.where(totals > 0, totals, 1)
+
+
+def share_and_mean(
+    mask: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """The weighted share of the rows in `mask`, and their weighted mean (NaN for no rows)."""
+    weight = weights[mask].sum()
+    mean = np.sum(values[mask] * weights[mask]) / weight if weight else np.nan
+    return float(weight / weights.sum()), float(mean)

@@ -1,0 +1,162 @@
+"""Every option's default and help, in one place.
+
+The flags, the options' dataclasses and the docstrings' parameters are made from it. Signatures and
+the manual spell it out for readers, and a test holds them to it.
+"""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Option:
+    """`kind` is its type as a flag, and `many` says that the flag takes a list of those."""
+
+    default: Any
+    help: str
+    kind: type = str
+    many: bool = False
+
+    def described(self, default: Any) -> str:
+        """The help, with the default if that is a value."""
+        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+        if isinstance(shown, float):
+            shown = f"{shown:g}"
+        return self.help if default is None else f"{self.help} Default: {shown}."
+
+
+def _names(help: str) -> Option:
+    return Option(None, help, many=True)
+
+
+ROLES = {
+    "outcome": Option(None, "The outcome's column."),
+    "treatment": Option(None, "The column of assigned treatment."),
+    "covariates": _names("Columns measured before assignment: names, or patterns such as base_*."),
+}
+DESIGN = {
+    "treated": _names("The treated arm's label, or several to pool. Not needed for 0 and 1."),
+    "control": _names("The control arm's label, or several to pool."),
+    "cluster": Option(None, "The column of clusters."),
+    "strata": _names("The column, or columns, of the blocks within which treatment was assigned."),
+    "frequency_weights": Option(
+        None, "The column that counts the people whom each row stands for."
+    ),
+    "propensity": Option(None, "The known chance of treatment: a number or a column."),
+}
+COLUMNS = {
+    "weights": Option(None, "The column of sampling weights."),
+    "categorical": _names("Numeric covariates to read as categories."),
+    "ordered": _names("Covariates whose labels are in order: visits, or school=low<mid<high."),
+}
+SPLIT = {
+    "train": Option(None, "A column that is 1 for training rows and 0 for held-out rows."),
+    "test_size": Option(0.3, "The share to hold out at random.", float),
+}
+FOREST = {
+    "cate": Option("econml", "The forest: econml, or grf in R."),
+    "ite": Option(None, "A column of effects computed elsewhere, in place of a forest."),
+    "n_trees": Option(None, "Trees in the forest. By default they adapt to the data.", int),
+    "min_leaf": Option(None, "The forest's least leaf. By default it is chosen out of bag.", int),
+    "cap": Option(
+        None,
+        "Whether the forest's extreme residuals are capped: always, never, or auto to let the "
+        "training rows decide. By default auto, or never if the least leaf is given.",
+    ),
+}
+LIMITS = {
+    "direction": Option("higher", "Seek higher or lower effects. Effects keep their own sign."),
+    "max_length": Option(3, "The most conditions in one rule.", int),
+    "max_complexity": Option(10, "The most conditions in all.", int),
+    "min_share": Option(0.01, "The smallest group, as a share of the weighted rows.", float),
+    "n_cuts": Option(None, "Cut points for a number. By default 19, or 9 below 2,000 rows.", int),
+    "forbid": _names("Columns that no condition may use."),
+    "min_rule_share": Option(0.0, "The least share that each rule must cover.", float),
+    "fair_to": Option(None, "A group, as rule text, to cover about as much as the rest."),
+    "max_coverage_gap": Option(None, "How far its coverage may differ from the rest's.", float),
+}
+SEARCH = {
+    "method": Option(
+        "pareto",
+        "pareto; paper, to anneal at each of several alphas; or exhaustive, for small limits.",
+    ),
+    "objective": Option("multiplicative", "For the paper's method: multiplicative or linear."),
+    "alphas": Option(None, "For the paper's method: the values of alpha.", float, many=True),
+    "effort": Option(1.0, "Scales the search's work.", float),
+    "complexity_penalty": Option(0.0, "The mean ITE that each condition must add.", float),
+    "harm_penalty": Option(0.0, "A harmed row's ITE counts 1 + this many times.", float),
+}
+SELECTION = {
+    "shortlist": Option(10, "The most rule sets to test.", int),
+    "budget": Option(None, "Select the best rule set within this share of the rows.", float),
+    "power_from": Option("ite", "Forecast power from a group's mean ite, or its training arms."),
+}
+TESTS = {
+    "estimator": Option(
+        "difference",
+        "difference in means; adjusted for covariates; or aipw, for observational data.",
+    ),
+    "threshold": Option(0.0, "The null effect, and the trees' treatment cost.", float),
+    "alternative": Option("two-sided", "two-sided, greater or less."),
+    "level": Option(0.95, "The level of intervals. Tests are at 1 less this.", float),
+    "bootstrap": Option(0, "Resamples for the standard errors; 0 uses the formulas.", int),
+}
+REFITS = {
+    "stability": Option(0, "Refits on halves of the training rows, such as 20.", int),
+    "repeats": Option(0, "Further splits to join into one test, such as 20.", int),
+}
+TREES = {
+    "tree_depths": Option((2, 4), "The baselines' depths; none, or () in Python.", int, many=True),
+    "tree_solver": Option("builtin", "builtin, or in R policytree or hybrid."),
+    "tree_rewards": Option("ite", "ite, or doubly robust scores."),
+}
+RUNNING = {
+    "seed": Option(0, "The same seed gives the same result.", int),
+    "n_jobs": Option(None, "Threads; by default all cores. It never changes a result.", int),
+}
+READING = {
+    "sheet": Option(None, "A workbook's sheet, by name or by number from 1."),
+    "r_object": Option(None, "The data frame in an .rda file."),
+    "encoding": Option(None, "The encoding of the file's text, such as cp1252."),
+    "delimiter": Option(None, "One character, or tab."),
+    "decimal": Option(None, "The decimal mark: . or ,"),
+    "header_row": Option(None, "The row that holds the column names, from 1.", int),
+    "date_order": Option(None, "dmy or mdy."),
+    "na_values": _names("Values that mean missing: -999,refused, or smoker=98,99 for one column."),
+}
+ANALYSIS = {
+    "Design": DESIGN,
+    "Columns": COLUMNS,
+    "Split": SPLIT,
+    "Forest": FOREST,
+    "Rule sets": LIMITS,
+    "Search": SEARCH,
+    "Selection": SELECTION,
+    "Tests": TESTS,
+    "Refits": REFITS,
+    "Trees": TREES,
+    "Running": RUNNING,
+}
+OPTIONS = {
+    name: option for group in (ROLES, *ANALYSIS.values(), READING) for name, option in group.items()
+}
+DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
+
+
+def documented(function: _Function) -> _Function:
+    """End the docstring, whose last section is Parameters, with the function's options."""
+    lines = [inspect.cleandoc(function.__doc__ or "")]
+    for name, keyword in inspect.signature(function).parameters.items():
+        if name in OPTIONS and f"\n{name} :" not in lines[0]:
+            default = None if keyword.default is keyword.empty else keyword.default
+            entry = f"{name} : {OPTIONS[name].described(default)}"
+            lines.append(textwrap.fill(entry, 92, subsequent_indent="    "))
+    function.__doc__ = "\n".join(lines)
+    return function

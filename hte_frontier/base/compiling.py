@@ -1,0 +1,84 @@
+"""What the numba kernels share: their decorator, machine instructions, and the first-run notice."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import extending, njit, types
+from numba.core import event
+
+from . import progress
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+# Its stubs keep the typing context as an argument, which callers never pass.
+intrinsic: Any = extending.intrinsic
+
+
+def kernel(function: _F) -> _F:
+    """Compile on first use, keep the machine code on disk, and let other threads run."""
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no folder that it may write to
+        return njit(**options)(function)
+
+
+@intrinsic
+def lowest_bit(_typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a nonzero uint64."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 1))
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
+def count_bits(_typing: Any, word: Any) -> Any:
+    """The number of set bits of a uint64."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
+def add_at(_typing: Any, table: Any, index: Any, pair: Any) -> Any:
+    """`table[index] += pair` for complex numbers, as one vector add where numba emits two."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = ir.VectorType(ir.DoubleType(), 2)
+        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        cell = builder.bitcast(builder.gep(start, [arguments[1]]), both.as_pointer())
+        addend = ir.Constant(both, ir.Undefined)
+        for lane in range(2):
+            part = builder.extract_value(arguments[2], lane)
+            addend = builder.insert_element(addend, part, ir.Constant(ir.IntType(32), lane))
+        builder.store(builder.fadd(builder.load(cell, align=8), addend), cell, align=8)
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, types.complex128), generate
+
+
+class _Announcer(event.Listener):
+    """Says once that the wait is compilation. Numba sends no event when it finds its cache."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
+        if module.startswith("hte_frontier") and not self.announced:
+            self.announced = True
+            notice = "Compiling for this machine (some seconds, on the first run only)."
+            if not progress.say(notice):
+                print(notice, file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,26 @@
+"""What every model of the effects takes and gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..rules.cells import Columns
+from .adjustment import Adjustment
+
+
+@dataclass(frozen=True)
+class Ites:
+    """No training row's ITE comes from a model that saw the outcomes of its row or its cluster."""
+
+    training: np.ndarray
+    new: np.ndarray
+    description: str
+    scores: np.ndarray | None = None  # doubly robust ones, where the model has its own
+
+
+class CateModel(Protocol):
+    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
+        """Fit on the training rows, and predict for them and for new rows."""

@@ -1,0 +1,5 @@
+"""The command line: commands, flags and the terminal."""
+
+from .commands import app, main
+
+__all__ = ["app", "main"]

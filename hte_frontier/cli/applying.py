@@ -1,0 +1,92 @@
+"""Marking new rows with saved rule sets."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.frames import listing
+from ..errors import InputError
+from ..files.missing import EVERY_COLUMN, fits
+from ..files.writing import check_new_file, csv_bytes, write_file
+from ..results.report.grids import FLOORS_SHOWN
+from ..rules import RuleSet
+from ..rules.matching import Rows
+from ..stages.record import Record, Searched
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+
+
+def chosen_rule_sets(saved: Record | Searched | None, choice: dict[str, Any]) -> dict[str, RuleSet]:
+    """The one rule set chosen, as "selected"; with no choice, all that the saved object offers."""
+    frontier = None if saved is None else saved.points
+    if len(choice) > 1 and ("rule" in choice or "id" in choice):
+        raise InputError("--rule and --id each stand alone. Drop the other choices.")
+    if "rule" in choice or frontier is None:
+        typed = RuleSet.parse(choice["rule"])
+        return {"selected": typed if frontier is None else frontier.own(typed)}
+    tested = saved.rule_sets if isinstance(saved, Record) else {}
+    if "id" in choice:
+        if choice["id"] not in tested:
+            raise InputError(
+                f"No tested group is {choice['id']!r}. They are: {listing(tested, 60) or 'none'}."
+            )
+        return {"selected": tested[choice["id"]]}
+    if choice:
+        return {"selected": frontier.select(**choice)}
+    if isinstance(saved, Record):
+        return {"selected": saved.selected} | {k: v for k, v in tested.items() if k != "everyone"}
+    return {f"top_{floor * 100:g}": frontier.select(min_share=floor) for floor in FLOORS_SHOWN}
+
+
+def saved_missing_codes(saved: Record | Searched, columns: list[str]) -> dict[str, list[str]]:
+    """The saved run's codes for missing: those for every column, and those for these columns."""
+    codes = saved.provenance["read_options"].get("na_values") or {}
+    codes = codes if isinstance(codes, dict) else {EVERY_COLUMN: codes}
+    return {
+        pattern: own
+        for pattern, own in codes.items()
+        if pattern == EVERY_COLUMN or any(fits(column, pattern) for column in columns)
+    }
+
+
+def check_target(out: Path, source: str, overwrite: bool) -> None:
+    if out.suffix.lower() not in (*_DELIMITERS, ".parquet"):
+        raise InputError(
+            "--out must end in .csv, .tsv or .parquet. To mark rows inside Stata or R, use "
+            "`hte-frontier export`."
+        )
+    if out.exists() and Path(source).exists() and out.samefile(source):
+        raise InputError("--out is the file being read. Choose another name.")
+    check_new_file(out, overwrite)
+
+
+def write_marked(data: pd.DataFrame, rule_sets: dict[str, RuleSet], out: Path) -> str:
+    """Write the rows with a column `in_<name>` for each rule set. Returns a line for each."""
+    names = [f"in_{name}" for name in rule_sets]
+    if taken := [name for name in names if name in data.columns]:
+        raise InputError(f"The file already has the columns {listing(taken)}. Rename or drop them.")
+    masks = Rows(data).masks(list(rule_sets.values()))
+    marked = pd.concat([data, pd.DataFrame(masks.T.astype(np.int8), columns=names)], axis=1)
+    if out.suffix.lower() == ".parquet":
+        marked.attrs = {}
+        write_file(out, marked.to_parquet(index=False))
+    else:
+        whole = [c for c, v in marked.items() if v.dtype == float and _whole_numbers(v.dropna())]
+        write_file(
+            out,
+            csv_bytes(
+                marked.astype(dict.fromkeys(whole, "Int64")), _DELIMITERS[out.suffix.lower()]
+            ),
+        )
+    return "\n".join(
+        f"{name}: {mask.sum():,} of {len(mask):,} rows ({mask.mean():.1%}) meet {rule_set}"
+        for name, mask, rule_set in zip(names, masks, rule_sets.values(), strict=True)
+    )
+
+
+def _whole_numbers(values: pd.Series) -> bool:
+    return bool(((values == values.round()) & (values.abs() < 2**53)).all())

@@ -1,0 +1,269 @@
+"""The command line. Heavy libraries load inside the commands, so that --help is instant."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hte_frontier as hf
+
+from ..base import progress
+from ..base.catalogue import ANALYSIS, READING, ROLES
+from ..errors import HTEFrontierError, InputError
+from . import flags, terminal
+from .flags import CHOICE, given, with_flags
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A data file, or - for standard input.")]
+_AT_HOME: dict[str, Any] = {"callback": lambda path: path and path.expanduser()}  # cmd leaves ~
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", **_AT_HOME)]
+Outcome = Annotated[str, typer.Option(help=ROLES["outcome"].help)]
+Treatment = Annotated[str, typer.Option(help=ROLES["treatment"].help)]
+Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
+_SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hte-frontier {hf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find short rule sets for subgroups with strong treatment effects, and test them honestly."""
+
+
+@app.command()
+def demo(
+    study: Annotated[str, typer.Argument(help="legislators or job-corps.")] = "legislators",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: out/STUDY.", **_AT_HOME)
+    ] = None,
+) -> None:
+    """Analyze a real experiment. job-corps downloads its data once."""
+    from ..base.checks import one_of
+    from ..results.folder import check_output
+
+    one_of("The demo", study, ("legislators", "job-corps"))
+    out = out or Path("out", study)
+    check_output(out, frontier_only=False)
+    if study == "legislators":
+        progress.say(
+            "Legislators answer fewer emails when the sender lives outside their district "
+            "(Broockman 2013).\nAmong up to a tenth of them, whose replies fall least?\n"
+        )
+        data, covariates = hf.datasets.load_legislators(), hf.datasets.LEGISLATORS_COVARIATES
+        roles: dict[str, Any] = {
+            "outcome": "responded",
+            "treatment": "treat_out",
+            "budget": 0.1,
+        }
+    else:
+        progress.say("The National Job Corps Study: whose weekly earnings rise most?\n")
+        data, covariates = hf.datasets.load_job_corps(), hf.datasets.JOB_CORPS_COVARIATES
+        roles = {"outcome": "Y", "treatment": "treat"}
+    _finish(hf.analyze(data, covariates=covariates, **roles), out)
+
+
+@app.command()
+@with_flags(**ANALYSIS, Reading=READING)
+def run(
+    file: File,
+    outcome: Outcome,
+    treatment: Treatment,
+    covariates: Covariates,
+    out: Folder,
+    **values: Any,
+) -> None:
+    """Split, fit a forest, search, and test on held-out rows."""
+    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+    from ..results.folder import check_output
+
+    options, names = given(values, *ANALYSIS.values()), flags.split(covariates)
+    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
+        pick(kind, options)
+    check_output(out, frontier_only=False)
+    needed = [outcome, treatment, *names, *_named_columns(options), *(values["strata"] or ())]
+    data = _read(file, values, needed)
+    _settle_lists(options, values, data, treatment)
+    if "propensity" in options and options["propensity"] not in data.columns:
+        with contextlib.suppress(ValueError):  # not a number, so a column
+            options["propensity"] = float(options["propensity"])
+    _finish(
+        hf.analyze(data, outcome=outcome, treatment=treatment, covariates=names, **options), out
+    )
+
+
+@app.command()
+@with_flags(**_SEARCH, Reading=READING)
+def search(
+    file: File,
+    ite: Annotated[str, typer.Option(help="The column of individual effects.")],
+    out: Folder,
+    covariates: Annotated[
+        list[str] | None, typer.Option(help="Default: all other columns.")
+    ] = None,
+    **values: Any,
+) -> None:
+    """Find the frontier for effects computed elsewhere. Nothing is tested."""
+    from ..base.frames import match_columns
+    from ..base.options import SearchOptions, pick
+    from ..results.folder import check_output
+
+    options, names = given(values, *_SEARCH.values()), flags.split(covariates or ["*"])
+    pick(SearchOptions, options)
+    check_output(out, frontier_only=True)
+    others = [ite, *_named_columns(options)]
+    data = _read(file, values, [*names, *others])
+    others = match_columns(data, others, "column")
+    chosen = match_columns(data, names, "covariate", skip=others[:1])
+    # A column read only for --fair-to is no covariate.
+    options["forbid"] = [
+        *options.get("forbid", []),
+        *(c for c in others if c not in chosen),
+    ] or None
+    _finish(hf.find_frontier(data[list(dict.fromkeys(chosen + others))], ite, **options), out)
+
+
+@app.command()
+@with_flags(Choice=CHOICE, Reading=READING)
+def apply(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run or search wrote.")],
+    file: File,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.", **_AT_HOME)
+    ],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace --out if it exists.")
+    ] = False,
+    **values: Any,
+) -> None:
+    """Copy new rows with a 0/1 column for each saved rule set, or for the one chosen."""
+    from ..results.saved import read_saved
+    from . import applying
+
+    applying.check_target(out, file, overwrite)
+    saved = read_saved(folder)
+    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
+    columns = [column for rule_set in rule_sets.values() for column in rule_set.columns]
+    reading = given(values, READING)
+    if "na_values" not in reading and (codes := applying.saved_missing_codes(saved, columns)):
+        shown = [f"{name}={code}".removeprefix("*=") for name, own in codes.items() for code in own]
+        progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
+        reading["na_values"] = codes
+    data = hf.read_table(file, needed=columns, **reading)
+    print(applying.write_marked(data, rule_sets, out))
+
+
+@app.command()
+@with_flags(Choice=CHOICE)
+def export(
+    to: Annotated[str, typer.Option(help="pandas, r, stata or sql.")],
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="DIR", help="Not needed with --rule.")
+    ] = None,
+    **values: Any,
+) -> None:
+    """Print the selected rule set, or the one chosen, as an expression."""
+    from ..results.saved import read_saved
+    from . import applying
+
+    if folder is None and values["rule"] is None:
+        raise InputError("Give the folder that run or search wrote, or --rule.")
+    saved = None if folder is None else read_saved(folder)
+    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
+    if "selected" not in rule_sets:
+        raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
+    print(rule_sets["selected"].export(to))
+
+
+@app.command()
+def doctor() -> None:
+    """Report on R, rpy2, grf and policytree, with the command for whatever is missing."""
+    from r_bridge import diagnose
+
+    findings = diagnose()
+    print(f"{'hte-frontier':14}{hf.__version__} (Python {sys.version.split()[0]})")
+    for finding in findings:
+        print(f"{finding.name:14}{' '.join(filter(None, [finding.version, finding.problem]))}")
+        if finding.remedy:
+            print(f"{'':14}To fix: {finding.remedy}")
+    if any(finding.problem for finding in findings):
+        print("\nOnly --cate grf and --tree-solver policytree or hybrid need these.")
+
+
+def _named_columns(options: dict[str, Any]) -> list[str]:
+    roles = ("cluster", "weights", "frequency_weights", "propensity", "ite", "train")
+    group = hf.RuleSet.parse(options["fair_to"]).columns if "fair_to" in options else ()
+    return [
+        *(options[role] for role in roles if role in options),
+        *options.get("strata", ()),
+        *group,
+    ]
+
+
+def _settle_lists(
+    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str
+) -> None:
+    """A label or a column's name may hold a comma: what fits as typed is not a list."""
+    from ..base.frames import find_column, fold
+
+    labels = data[find_column(data, treatment, "treatment")].dropna().unique()
+    for name, known in (("treated", labels), ("control", labels), ("strata", data.columns)):
+        if name in options:
+            whole = {fold(str(item)) for item in known}
+            options[name] = [
+                item
+                for text in typed[name]
+                for item in ([text] if fold(text) in whole else flags.split([text]))
+            ]
+            if len(options[name]) == 1:
+                [options[name]] = options[name]
+
+
+def _read(file: str, values: dict[str, Any], needed: list[str]) -> Any:
+    return hf.read_table(file, needed=needed, **given(values, READING))
+
+
+def _finish(result: Any, out: Path) -> None:
+    try:
+        result.save(out)
+    finally:  # if saving fails, the findings are still shown
+        progress.say("")
+        print(result, flush=True)
+    start = out / "report.html" if (out / "report.html").exists() else out / "frontier.csv"
+    progress.say(f"\nWrote {out}. Open {start}.")
+
+
+def main() -> None:
+    """A user's mistake exits with status 2 and a message, without a traceback."""
+    with terminal.attached() as display:
+        try:
+            # On Windows Typer would expand --covariates "base*" against the folder's files.
+            app(prog_name="hte-frontier", windows_expand_args=False)
+        except HTEFrontierError as error:
+            display.say(f"Error: {error}")
+            sys.exit(2)
+        except MemoryError:
+            display.say("Error: out of memory. Use fewer rows or covariates, or a lower --n-cuts.")
+            sys.exit(1)
+        except Exception as error:
+            if os.environ.get("HTE_FRONTIER_TRACEBACK"):
+                raise
+            display.say(
+                f"Error: hte-frontier failed unexpectedly ({type(error).__name__}: {error}). This "
+                "is a fault of ours. To report it, run again with HTE_FRONTIER_TRACEBACK=1."
+            )
+            sys.exit(1)

@@ -1,0 +1,71 @@
+"""Progress and warnings on standard error."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from ..base import progress
+from ..errors import HTEFrontierWarning
+
+_MOST_READINGS = 60
+
+
+class Terminal:
+    """Bars on a terminal, and a line for each stage in a log. No text is read as markup."""
+
+    def __init__(self) -> None:
+        self._console = Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
+
+    @contextmanager
+    def stage(self, title: str) -> Iterator[progress.Advance]:
+        if not self._console.is_terminal:
+            self.say(f"{title}...")
+            yield lambda fraction: None
+            return
+        columns = (
+            TextColumn("{task.description:34}", markup=False),
+            BarColumn(),
+            TimeElapsedColumn(),
+        )
+        with Progress(*columns, console=self._console) as bars:
+            task = bars.add_task(title, total=None)
+            yield lambda fraction: bars.update(task, total=1, completed=min(fraction, 0.999))
+            bars.update(task, total=1, completed=1)
+
+    def say(self, text: str) -> None:
+        self._console.print(
+            "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+        )
+
+    def show_readings(self, readings: Any) -> None:
+        from ..results.report import grids
+        from ..results.report.summary import as_text
+
+        self.say(as_text(grids.readings(readings.head(_MOST_READINGS))))
+        if len(readings) > _MOST_READINGS:
+            self.say(f"... and {len(readings) - _MOST_READINGS:,} more covariates")
+        self.say("")
+
+
+@contextmanager
+def attached() -> Iterator[Terminal]:
+    """Show progress, and warnings as plain lines, for the length of the block."""
+    terminal = Terminal()
+    if hasattr(sys.stdout, "reconfigure"):
+        # A label must not crash a console that lacks its letters, nor lose them in a file: Windows
+        # gives a redirected stream its legacy code page.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    with warnings.catch_warnings(), progress.showing(terminal):
+        warnings.simplefilter("always", HTEFrontierWarning)
+        warnings.showwarning = lambda message, *_, **__: terminal.say(f"Warning: {message}")
+        yield terminal

@@ -1,0 +1,159 @@
+"""One column of a file, from its stored values to what the analysis sees, with a record of that.
+
+Codes for missing are matched first, on the numbers as stored. Dates and labels come after.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.frames import listing, trimmed
+from ..errors import InputError, warn
+from ..rules import clocks, text
+from ..rules.cells import as_written
+from ..rules.source import Source
+from .missing import MissingCodes
+
+Read = tuple[pd.Series, Source]
+
+
+@dataclass
+class Labelled:
+    """Columns in order, and what the file says about them, by the file's own names.
+
+    `clocks` names the unit of each column of numbers that stand for dates, and `held` says what
+    the file holds where the column's own type does not.
+    """
+
+    names: list[str]
+    columns: list[Any]
+    variable_labels: dict[str, str] = field(default_factory=dict)
+    value_labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)
+    ordinal: set[str] = field(default_factory=set)
+    clocks: dict[str, str] = field(default_factory=dict)
+    held: dict[str, Source] = field(default_factory=dict)
+
+
+def without_codes(name: str, column: pd.Series, source: Source, codes: MissingCodes) -> Read:
+    """The column less the user's codes, with 4-byte floats as the numbers that they show."""
+    words, numbers = codes.words(name), codes.numbers(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _trimmed_levels(name, column, source, codes)
+    if source.single:
+        column = pd.Series(as_written(column.to_numpy(np.float32, na_value=np.nan)), copy=False)
+        numbers = codes.single_numbers(name)
+    if not words:
+        return column, source
+    if source.reads == "number":
+        return codes.without(name, column, column.isin(numbers)), replace(source, codes=numbers)
+    coded = column.astype(str).isin(words)
+    found = sorted(set(column[coded].astype(str)))
+    if source.reads == "date":
+        source = replace(source, void_days=[day[:10] for day in found])
+    else:
+        source = replace(source, blanks=[*source.blanks, *found], codes=numbers)
+    return codes.without(name, column, coded), source
+
+
+def _trimmed_levels(name: str, column: pd.Series, source: Source, codes: MissingCodes) -> Read:
+    """A factor's levels lose their padding, and a blank one is missing, as in a text file."""
+    levels, gone = list(column.cat.categories), {*codes.words(name), *codes.numbers(name)}
+    cleaned = {level: trimmed(level) if isinstance(level, str) else level for level in levels}
+    blanks = [level for level, own in cleaned.items() if own == "" or own in gone]
+    codes.without(name, column, column.isin([level for level in blanks if cleaned[level] != ""]))
+    kept = {level: own for level, own in cleaned.items() if level not in blanks}
+    if list(kept.values()) != levels:
+        kind = pd.CategoricalDtype(list(dict.fromkeys(kept.values())), column.cat.ordered)
+        column = column.astype(object).map(kept).astype(object).astype(kind)
+    if source.reads != "label":
+        return column, replace(source, codes=codes.numbers(name))
+    words = {level: own for level, own in kept.items() if level != own}
+    return column, replace(source, blanks=list(map(str, blanks)), words=words)
+
+
+def as_dates(name: str, column: pd.Series, source: Source, clock: str, needed: bool) -> Read:
+    stored = column.to_numpy(float, na_value=np.nan)
+    times = clocks.times(stored, clock)
+    if (beyond := np.flatnonzero(np.isnat(times) & ~np.isnan(stored))).size:
+        if not needed:
+            return column, source
+        code = text.number(stored[beyond[0]])
+        raise InputError(
+            f"Column {name!r} holds dates, but {code} (data row {beyond[0] + 1}) is none. If it "
+            f"means missing, pass --na-values {name}={code}."
+        )
+    void = clocks.times(np.array(source.codes, dtype=float), clock).astype("datetime64[D]")
+    own = clock if clock in clocks.STATA else ""
+    return pd.Series(times.astype("datetime64[us]")), Source(
+        "date",
+        "date",
+        codes=source.codes if own else [],
+        void_days=[str(day) for day in void if not np.isnat(day)],
+        clock=own,
+    )
+
+
+def with_labels(
+    name: str,
+    column: pd.Series,
+    source: Source,
+    labels: Mapping[Any, str],
+    codes: MissingCodes,
+    *,
+    ordered: bool,
+    needed: bool,
+) -> Read:
+    """Codes as their labels, in the codes' order, unless only some have one."""
+    spelled, labels = labels, {code: trimmed(label) for code, label in labels.items()}
+    void = [c for c, label in labels.items() if label in codes.words(name) or c in source.codes]
+    if source.held == "text":
+        cells = column.dropna().unique()
+        void += [cell for cell in cells if cell.strip() in codes.words(name)]
+        empty = [cell for cell in cells if not cell.strip()]
+        column = column.mask(column.isin(empty))
+        source = replace(source, blanks=[*source.blanks, *empty, *void])
+    else:
+        numbers = [float(code) for code in void if not isinstance(code, str)]
+        source = replace(source, codes=list(dict.fromkeys([*source.codes, *numbers])))
+    column = codes.without(name, column, column.isin(void))
+    blanks = [*source.blanks, *(spelled[code] for code in void if code in spelled)]
+    source = replace(source, blanks=list(dict.fromkeys(blanks)))
+    present = sorted(column.dropna().unique().tolist())
+    named = [code for code in present if labels.get(code)]
+    if len(named) < len(present) or not named:
+        if named and needed:
+            shown = [f"{_spelled(code)} = {labels[code]}" for code in named]
+            warn(
+                f"Only some values of {name!r} have labels ({listing(shown, 4)}), so its codes "
+                "were kept. If a labelled code means missing, pass it to --na-values."
+            )
+        # Other programs may put the labels in, for the codes that have them.
+        words = {spelled[code]: _stored(code) for code in present if code in spelled}
+        words |= {spelled[code]: _stored(code) for code in void if source.held != "text"}
+        return column, replace(source, words=words)
+    repeats = Counter(labels[code] for code in present)
+    levels = {
+        code: labels[code] if repeats[labels[code]] == 1 else f"{labels[code]} ({_spelled(code)})"
+        for code in present
+    }
+    source = replace(
+        source,
+        reads="label",
+        labelled={label: _stored(code) for code, label in levels.items()},
+        words={spelled[c]: own for c, own in levels.items() if spelled[c] != own == labels[c]},
+    )
+    return column.map(levels).astype(pd.CategoricalDtype(list(levels.values()), ordered)), source
+
+
+def _stored(code: Any) -> float | str:
+    return code if isinstance(code, str) else float(code)
+
+
+def _spelled(code: Any) -> str:
+    return code if isinstance(code, str) else text.number(code)

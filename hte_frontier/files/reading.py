@@ -1,0 +1,203 @@
+"""`read_table`: a file in any supported format as one kind of DataFrame."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from ..base.catalogue import documented
+from ..base.frames import listing
+from ..base.options import pick
+from ..errors import HTEFrontierError, InputError, recording, warn
+from ..rules.source import Source, attach
+from .columns import Labelled, as_dates, with_labels, without_codes
+from .delimited import read_delimited
+from .missing import EVERY_COLUMN, MissingCodes
+from .settings import ReadOptions, check_width
+from .sources import format_of, local_file
+from .spellings import Typer
+from .statistical import read_r, read_statistical
+
+_BINARY_SUFFIXES = {".dta", ".sav", ".sas7bdat", ".xlsx", ".parquet", ".rds", ".rda", ".rdata"}
+
+
+@documented
+def read_table(
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    r_object: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    date_order: str | None = None,
+    na_values: Any = None,
+    needed: Any = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, Parquet, Excel, Stata, SPSS, SAS, .rds or .rda, compressed or not.
+
+    The format is told by content. Where a file is ambiguous, the error names the option below
+    that settles it. Labelled values become categories; `attrs["variable_labels"]` holds the
+    columns' labels.
+
+    Parameters
+    ----------
+    source : a path, an open file, or "-" for standard input.
+    na_values : further values that mean missing, such as [-999, "refused"]; or for some columns
+        alone, such as {"smoker": 99, "base_*": [-8, -9]}, where "*" stands for all.
+    needed : names or patterns of the columns you will use. Any other column that is ambiguous
+        stays text, and is no error.
+    """
+    options = pick(ReadOptions, locals())
+    if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
+        raise InputError(f"read_table needs a path or an open file, not {type(source).__name__}.")
+    name = Path(source).name if isinstance(source, str | os.PathLike) else "the file"
+    with recording() as notes:
+        try:
+            with local_file(source) as path:
+                kind = format_of(path)
+                if kind == "text" and Path(name).suffix.lower() in _BINARY_SUFFIXES:
+                    warn(f"{name!r} is not the format that its name says; it was read as text.")
+                table, typing = _read(path, kind, options)
+        except (HTEFrontierError, Warning, MemoryError):
+            raise
+        except OSError as error:
+            raise InputError(f"Cannot read {name!r}: {error.strerror or error}.") from error
+        except Exception as error:  # each format's library has errors of its own
+            raise InputError(
+                f"Cannot read {name!r} ({type(error).__name__}: {str(error)[:200]}). It may be "
+                "damaged or cut off; save it again, or give --encoding if it is an old file."
+            ) from error
+        frame, codes = _frame(table, typing, options)
+    frame.attrs["notes"] = notes
+    given = vars(options) | {"na_values": codes, "needed": None}
+    if list(codes) == [EVERY_COLUMN]:
+        given["na_values"] = codes[EVERY_COLUMN]
+    frame.attrs["read_options"] = {option: value for option, value in given.items() if value}
+    return frame
+
+
+def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[str, Any]]:
+    """The file's columns, and what `Typer` must know to type those that are still text."""
+    for option, kinds in (
+        ("sheet", ["workbook"]),
+        ("r_object", ["rda"]),
+        ("delimiter", ["text"]),
+        ("header_row", ["text", "workbook"]),
+    ):
+        if getattr(options, option) is not None and kind not in kinds:
+            raise InputError(f"{option} does not apply to a {kind} file. Leave it out.")
+    if kind == "text":
+        table, delimiter, mark = read_delimited(path, options)
+        return table, {"delimiter": delimiter, "marks_seen": mark}
+    if kind == "workbook":
+        from .workbooks import read_workbook
+
+        return read_workbook(path, options), {}
+    if kind == "parquet":
+        table = _read_parquet(path)
+    else:
+        table = (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options)
+    return table, {"typed_file": True}
+
+
+def _read_parquet(path: Path) -> Labelled:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path) as file:
+        check_width(len(file.schema_arrow))
+        _check_distinct(file.schema_arrow.names)
+    frame = pd.read_parquet(path)
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
+    for name, column in zip(table.names, table.columns, strict=True):
+        # Parquet has NaN beside null, and databases take it for a number.
+        if pd.api.types.is_float_dtype(column.dtype) and column.hasnans:
+            table.held[name] = replace(Source.of(column), blanks=["NaN"])
+    return table
+
+
+def _check_distinct(names: list[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
+
+
+def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any], dict[str, str]]:
+    """The columns by our names for them, and the file's own name for each."""
+    if not table.columns or not len(table.columns[0]):
+        raise InputError("The file has column names but no rows.")
+    spelled = [" ".join(name.replace("\ufeff", "").split()) for name in table.names]
+    _check_distinct([name for name in spelled if name])
+    own = dict(zip(spelled, table.names, strict=True))
+    columns = {}
+    for position, name in enumerate(spelled):
+        column = table.columns.pop(0)
+        if own[name] not in table.value_labels:
+            column = _as_text(column)
+        if not name:
+            if isinstance(column, pa.ChunkedArray) and set(column.unique().to_pylist()) <= {
+                "",
+                None,
+            }:
+                continue
+            name = "row_name" if position == 0 else f"column_{position + 1}"
+            _check_distinct([*filter(None, spelled), name])
+            if options.needs(name):
+                warn(f"Column {position + 1} has no name, so it was named {name!r}.")
+        columns[name] = column
+    return columns, own
+
+
+def _frame(
+    table: Labelled, typing: dict[str, Any], options: ReadOptions
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """The table, and the codes for missing by the columns that they turned out to be for."""
+    columns, own = _named_columns(table, options)
+    codes = MissingCodes(options.na_values, list(columns))
+    typer, series, sources = Typer(options, codes, **typing), {}, {}
+    for name, values in typer.columns(columns).items():
+        key, needed, column = own.get(name, ""), options.needs(name), pd.Series(values, copy=False)
+        source = _source(column, table.held.get(key), typer.sources.get(name))
+        column, source = without_codes(name, column, source, codes)
+        if key in table.clocks and source.held == "number":
+            column, source = as_dates(name, column, source, table.clocks[key], needed)
+        elif labels := table.value_labels.get(key):
+            how = {"ordered": key in table.ordinal, "needed": needed}
+            column, source = with_labels(name, column, source, labels, codes, **how)
+        if not key:
+            source = replace(source, obstacle="it has no name there")
+        series[name], sources[name] = column, replace(source, name="" if key == name else key)
+    blanks = {word.strip() for source in sources.values() for word in source.blanks}
+    codes.report(list(filter(options.needs, series)), typer.coded | blanks)
+    frame = pd.DataFrame(series, copy=False)
+    titles = table.variable_labels
+    frame.attrs["variable_labels"] = {n: titles[own[n]] for n in frame if own.get(n) in titles}
+    frame.attrs["value_codes"] = {
+        name: source.labelled
+        for name, source in sources.items()
+        if source.held == "number" and source.labelled
+    }
+    attach(frame, {name: source for name, source in sources.items() if options.needs(name)})
+    return frame, codes.by_pattern
+
+
+def _source(column: pd.Series, held: Source | None, typed: Source | None) -> Source:
+    """From what the file says of a column, and what typing its text showed."""
+    if held is None or typed is None:
+        return held or typed or Source.of(column)
+    # A workbook's dates and truth values pass through text, but are none.
+    return held if held.held != "cells" else replace(typed, strings=held.strings)
+
+
+def _as_text(column: Any) -> Any:
+    """A typed file's text column in the form that `Typer` takes; any other column as it is."""
+    if isinstance(column, pd.Series) and pd.api.types.infer_dtype(column, skipna=True) == "string":
+        return pa.table([pa.array(column, from_pandas=True)], ["text"])["text"].cast(pa.string())
+    return column

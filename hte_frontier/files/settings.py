@@ -1,0 +1,88 @@
+"""What a user can say about a file, and the limits on it."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..base.checks import one_of, whole
+from ..base.frames import trimmed
+from ..errors import InputError
+from .missing import EVERY_COLUMN, fits
+
+MAX_BYTES = 8 * 2**30  # after decompression
+MAX_FILE_COLUMNS = 32_767  # Stata/SE's own limit
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """See `read_table`."""
+
+    sheet: str | int | None = None
+    r_object: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    date_order: str | None = None
+    na_values: Any = ()
+    needed: Any = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self.encoding!r} is not an encoding. Try utf-8, utf-16 or cp1252."
+                ) from error
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (
+            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'
+        ):
+            raise InputError(f"delimiter must be one character, or 'tab', not {self.delimiter!r}.")
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, (".", ","))
+        if self.date_order is not None:
+            one_of("date_order", self.date_order, ("dmy", "mdy"))
+        if self.header_row is not None:
+            whole("header_row", self.header_row, 1)
+        given = self.na_values
+        codes = {
+            str(pattern): [trimmed(code) for code in _texts(own) if code.strip()]
+            for pattern, own in (
+                given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
+            ).items()
+        }
+        object.__setattr__(self, "na_values", {k: own for k, own in codes.items() if own})
+        if self.needed is not None:
+            object.__setattr__(self, "needed", _texts(self.needed))
+
+    def needs(self, column: str) -> bool:
+        """Whether a doubt about this column is the user's concern."""
+        return self.needed is None or any(fits(column, name) for name in self.needed)
+
+
+def _texts(given: Any) -> tuple[str, ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = () if given is None else [given]
+    return tuple(map(str, given))
+
+
+def check_width(count: int) -> None:
+    if count > MAX_FILE_COLUMNS:
+        raise InputError(
+            f"The file has {count:,} columns and the limit is {MAX_FILE_COLUMNS:,}. Save the "
+            "columns you need as a new file."
+        )
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"The file holds more than {MAX_BYTES / 2**30:g} GiB, which is the limit. Save the "
+            "rows and columns you need as a new file."
+        )

@@ -1,0 +1,70 @@
+"""The test of whether effects rise with a prediction of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..study.sample import Sample
+from .estimators import Estimate
+from .randomization import Loads
+from .regression import last_coefficient, usual_df
+
+
+def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
+    """The slope of the effect on a prediction of it that never saw these rows' outcomes.
+
+    It is 0 without heterogeneity, and 1 if the prediction is calibrated. Its standard error is the
+    one that its test uses.
+    """
+    arms = sample.treated, ~sample.treated
+    if min(len(np.unique(sample.units[arm])) for arm in arms) < 4:
+        return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))
+    if min(np.ptp(predicted[arm]) for arm in arms) <= 1e-12 * np.abs(predicted).max():
+        return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))
+    spread = predicted.std()
+    index, weights = (predicted - predicted.mean()) / spread, sample.row_weights
+    if sample.scores is not None:
+        terms, response = [np.ones(len(sample)), index], sample.scores
+    else:
+        terms = [np.ones(len(sample)), sample.treated, index, sample.treated * index]
+        response, weights = sample.response, weights * sample.inverse_chances
+    blocks = sample.blocks if sample.scores is None else None
+    if blocks is not None and blocks.two_armed[blocks.stratum].mean() < 0.5:
+        blocks = None  # the user's split parted the strata, so they hold few comparisons
+    if blocks is not None:
+        terms, response = (
+            _within_strata(sample, terms[1:], weights),
+            sample.centred(response, weights),
+        )
+        if not terms:
+            return Estimate(np.nan, None, np.nan, ("the predictions differ only within pairs",))
+    plain = sample.cluster is None and (sample.terms == sample.units).all()
+    design, cluster = np.column_stack(terms), None if plain else sample.terms
+    fit = last_coefficient(design, response - response.mean() * (blocks is None), weights, cluster)
+    parts, df = fit.parts / spread, fit.df
+    if plain:
+        df = usual_df(len(sample) - len(terms) - (0 if blocks is None else blocks.size), df)
+    if blocks is not None:  # each stratum's level took a part of its units' errors
+        taken = np.bincount(blocks.inside, weights)[blocks.inside]
+        room = 1 - taken / np.bincount(blocks.stratum, weights)[blocks.stratum]
+        parts = parts / np.sqrt(np.where(blocks.pooled[blocks.stratum], 1, room))
+    found = Estimate(
+        float(fit.value / spread), sample.by_unit(parts), df, (), Loads.of(sample, parts)
+    )
+    return found.as_tested()
+
+
+def _within_strata(
+    sample: Sample, terms: list[np.ndarray], weights: np.ndarray
+) -> list[np.ndarray]:
+    """The terms net of strata, less any that strata and earlier terms explain; none if the last."""
+    kept: list[np.ndarray] = []
+    for term in terms:
+        rest = sample.centred(term, weights)
+        for earlier in kept:
+            rest = rest - earlier * np.sum(weights * earlier * rest) / np.sum(weights * earlier**2)
+        if np.average(rest**2, weights=weights) > 1e-12:
+            kept.append(rest)
+        elif term is terms[-1]:
+            return []
+    return kept

@@ -1,1 +1,0 @@
-"""Users' files in; saved results in and out."""

@@ -1,0 +1,1 @@
+"""What the public functions return, and its forms on disk and on a page."""

@@ -1,0 +1,325 @@
+"""The figures. Each draws on the axes given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ...errors import InputError
+from ...rules import text
+from ...search.points import Points
+from ...stages.record import Record
+from .findings import Findings
+from .grids import marked
+from .rendering import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    SIZE,
+    SMALL,
+    axes,
+    label,
+    legend,
+    render,
+    share_axis,
+    width_of,
+)
+from .summary import rule_lines
+
+_TREE_MARKERS = "^sDvP>"
+_LINE = 1.3 * SMALL / 72  # inches
+_RULE_WIDTH = 58  # characters
+
+
+def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = True) -> Axes:
+    ax = axes(ax)
+    ceiling = frontier.ceiling
+    ceiling = ceiling[ceiling.share >= frontier.options["min_share"]]
+    ax.plot(ceiling.share, ceiling.mean_ite, ":", color=GREY, label="Ceiling")
+    most = frontier.options["max_complexity"]
+    limits = [most, *([limit for limit in (3, 1) if limit < most] if simpler else [])]
+    for limit, style, colour in zip(limits, ("-", "--", "-."), (BLUE, INK, ORANGE), strict=False):
+        points = frontier.pareto(limit)
+        name = f"Up to {limit} condition{'s' * (limit > 1)}" if simpler else "Rule sets"
+        width = 1.8 if limit == most else 1.0
+        dots = "." if len(points) < 30 else ""
+        ax.step(
+            points.share,
+            points.mean_ite,
+            style + dots,
+            where="pre",
+            color=colour,
+            lw=width,
+            label=name,
+        )
+    ax.axhline(frontier.overall_ite, color=GREY, lw=0.6)
+    share_axis(ax)
+    label(ax, "Share of the rows searched", "Mean ITE")
+    legend(ax)
+    return ax
+
+
+def _frontier(result: Record, ax: Axes | None) -> Axes:
+    ax = draw_frontier(result.points, ax=ax, simpler=False)
+    for (depth, trees), marker in zip(result.trees.groupby("depth"), _TREE_MARKERS, strict=False):
+        ax.plot(
+            trees.tree_train_share,
+            trees.tree_train_mean_ite,
+            marker,
+            color=ORANGE,
+            mfc="none",
+            ms=5,
+            label=f"Trees, depth {depth}",
+        )
+    _shortlist(ax, result.subgroups, "train_mean_ite", "o", "Shortlist")
+    label(ax, "Share of training rows", "Mean ITE")
+    legend(ax)
+    return ax
+
+
+def _shortlist(ax: Axes, groups: pd.DataFrame, column: str, style: str, name: str) -> None:
+    listed, chosen = groups[groups.kind == "rule_set"], groups[groups.selected]
+    ax.plot(listed.train_share, listed[column], style, color=INK, ms=3.5, lw=1.2, label=name)
+    ax.plot(
+        chosen.train_share, chosen[column], "*", color=INK, mfc="white", ms=12, label="Selected"
+    )
+
+
+def _tree_points(ax: Axes, groups: pd.DataFrame, x: str, y: str, *, filled: bool = True) -> None:
+    trees = groups[(groups.kind == "policy_tree") & groups[y].notna()]
+    for (_, tree), marker in zip(trees.iterrows(), _TREE_MARKERS, strict=False):
+        name = f"Tree, depth {tree.id[1:]}" if filled else None
+        face = ORANGE if filled else "none"
+        ax.plot(tree[x], tree[y], marker, mfc=face, mec=INK, ms=6, zorder=4, label=name)
+
+
+def _boxes(result: Record, ax: Axes | None) -> Axes:
+    """The paper's figure. A square-root axis gives the small groups room."""
+    ax, groups = axes(ax), result.subgroups
+    boxes = groups[groups.kind == "rule_set"].merge(result.ite_quantiles, on="id")
+    places = np.sqrt(boxes.train_share.to_numpy())
+    room = np.diff(places, prepend=-1).min(initial=0.08)
+    for place, box in zip(places, boxes.itertuples(), strict=True):
+        low, high = (place - 0.3 * room) ** 2, (place + 0.3 * room) ** 2
+        ax.vlines(box.train_share, box.q05, box.q95, color=INK, lw=0.8, zorder=1)
+        ax.fill_between([low, high], box.q25, box.q75, fc=PALE, ec=INK, lw=0.8, zorder=2)
+        ax.hlines(box.q50, low, high, color=INK, lw=1.2, zorder=3)
+        if np.isfinite(box.power):
+            ax.annotate(
+                f"{box.power:.2f}".removeprefix("0"),
+                (box.train_share, box.q95),
+                (0, 2),
+                textcoords="offset points",
+                ha="center",
+                va="bottom",
+                fontsize=SMALL,
+                rotation=90 if room * width_of(ax) < 0.24 else 0,
+            )
+    ax.plot(
+        boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"
+    )
+    ax.axhline(result.points.overall_ite, color=INK, ls=":", lw=1, label="ATE (mean of all ITEs)")
+    _tree_points(ax, groups, "train_share", "train_mean_ite")
+    ax.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
+    ax.set_xticks([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1])
+    share_axis(ax)
+    ax.set_xlim(max(places.min(initial=0.3) - 0.07, 0) ** 2, 1.08)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.17 * (high - low))  # room for an upright label under the legend
+    label(ax, "Share of training rows (labels: power)", "ITE (5th to 95th percentile)")
+    legend(ax)
+    return ax
+
+
+def _curves(result: Record, ax: Axes | None) -> Axes:
+    ax, groups = axes(ax), result.subgroups
+    listed = groups[groups.kind != "policy_tree"]
+    ax.plot(
+        listed.train_share,
+        listed.train_mean_ite,
+        "o-",
+        color=BLUE,
+        ms=4,
+        label="Mean ITE, training",
+    )
+    ax.plot(
+        listed.test_share,
+        listed.test_mean_ite,
+        "o--",
+        color=BLUE,
+        mfc="white",
+        ms=4,
+        label="Mean ITE, held-out",
+    )
+    ax.errorbar(
+        listed.test_share,
+        listed.estimate,
+        listed.std_error,
+        fmt="x",
+        color=GREY,
+        ms=5,
+        lw=0.8,
+        label="Effect ± SE, held-out",
+    )
+    _tree_points(ax, groups, "train_share", "train_mean_ite")
+    _tree_points(ax, groups, "test_share", "test_mean_ite", filled=False)
+    share_axis(ax)
+    label(ax, "Share of rows (hollow: held-out)", "Effect")
+    legend(ax)
+    return ax
+
+
+def _power(result: Record, ax: Axes | None) -> Axes:
+    ax, groups = axes(ax), result.subgroups
+    listed = groups[groups.kind == "rule_set"]
+    _shortlist(ax, groups, "power", "o-", f"Against {text.number(result.options['threshold'])}")
+    ax.plot(
+        listed.train_share,
+        listed.power_vs_ate,
+        "o--",
+        color=BLUE,
+        mfc="white",
+        ms=4,
+        label="Against the ATE",
+    )
+    _tree_points(ax, groups, "train_share", "power")
+    ax.axhline(0.8, color=GREY, ls=":", lw=1)
+    ax.set_ylim(0, 1.05)
+    share_axis(ax)
+    label(ax, "Share of training rows", "Forecast power")
+    legend(ax)
+    return ax
+
+
+def _captions(result: Record) -> list[list[str]]:
+    captions = []
+    for row in result.subgroups.itertuples():
+        long_tree = row.kind == "policy_tree" and row.complexity > 12
+        spelled = f"a tree of {row.complexity} conditions" if long_tree else _brief(result, row.id)
+        caption = row.id if row.kind == "everyone" else f"{marked(row)}: {spelled}"
+        captions.append(rule_lines(caption, _RULE_WIDTH))
+    return captions
+
+
+def _brief(result: Record, group: str) -> str:
+    """Its rule text, with each long set of levels counted and not listed."""
+    spelled = str(rule_set := result.rule_sets[group])
+    for condition in (c for rule in rule_set.rules for c in rule.conditions):
+        if len(condition.values) > 2 and len(str(condition)) > _RULE_WIDTH:
+            counted = f"{text.name(condition.column)} in {len(condition.values)} levels"
+            spelled = spelled.replace(str(condition), counted)
+    return spelled
+
+
+def estimates_size(result: Record) -> tuple[float, float]:
+    return 7.0, 1.1 + _LINE * 1.15 * sum(len(lines) + 0.8 for lines in _captions(result))
+
+
+def _estimates(result: Record, ax: Axes | None) -> Axes:
+    """Each group gets the height that its rule text needs; where that is lacking, just its id."""
+    ax, findings = axes(ax, estimates_size(result)), Findings(result)
+    groups = findings.groups
+    captions = _captions(result)
+    box, dpi = ax.get_window_extent(), ax.figure.dpi
+    needed = _LINE * sum(len(lines) + 0.3 for lines in captions)
+    if box.height / dpi < needed or box.width / dpi < 5 or ax.figure.get_layout_engine() is None:
+        captions = [[marked(row)] for row in groups.itertuples()]
+    heights = np.array([len(lines) + 0.8 for lines in captions])
+    places = np.cumsum(heights) - heights / 2
+    ax.hlines(places, groups.band_low, groups.band_high, color=INK, lw=0.8, label="Simultaneous")
+    ax.hlines(places, groups.conf_low, groups.conf_high, color=BLUE, lw=3, label="Pointwise")
+    ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
+    ax.axvline(result.options["threshold"], color=GREY, lw=0.8, zorder=0)
+    if np.isfinite(findings.everyone.estimate):
+        ax.axvline(
+            findings.everyone.estimate, color=INK, ls=":", lw=1, zorder=0, label="Held-out ATE"
+        )
+    ax.set_yticks(
+        places, ["\n".join(lines) for lines in captions], fontsize=SMALL, parse_math=False
+    )
+    ax.set_ylim(heights.sum(), 0)
+    ax.locator_params(axis="x", nbins=5)
+    outcome = textwrap.fill(f"Held-out effect on {findings.outcome}", 44)
+    label(ax, f"{outcome}\n({findings.level} intervals)")
+    legend(ax)
+    return ax
+
+
+def _stability(result: Record, ax: Axes | None) -> Axes:
+    if result.stability is None:
+        raise InputError("This result has no stability check. Run analyze with stability=20.")
+    ax, found = axes(ax), result.stability
+    names = [textwrap.fill(text.printable(name), 24) for name in found.variables.variable]
+    fitting = np.cumsum([name.count("\n") + 1.6 for name in names]) <= 18
+    shown, heights = (
+        found.variables[fitting],
+        np.array([n.count("\n") + 1.6 for n in names])[fitting],
+    )
+    places = np.cumsum(heights) - heights / 2
+    for inside, colour, name in ((True, BLUE, "Selected uses it"), (False, PALE, "Other")):
+        rows = (shown.in_selected == inside).to_numpy()
+        ax.barh(
+            places[rows],
+            shown.rate[rows],
+            1.1,
+            fc=colour,
+            ec=INK,
+            lw=0.6,
+            label=name if rows.any() else None,
+        )
+    ax.set_yticks(places, names[: len(places)], fontsize=SMALL, parse_math=False)
+    ax.invert_yaxis()
+    share_axis(ax)
+    label(
+        ax,
+        f"Refits that use it\n(overlap {found.overlap:.0%}; chance {found.chance:.0%})",
+    )
+    if len(shown):
+        legend(ax)
+    return ax
+
+
+def draw_trace(trace: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    for number, (_, chain) in enumerate(trace.groupby("chain")):
+        ax.plot(
+            chain.iteration,
+            chain.objective,
+            color=GREY,
+            lw=0.5,
+            alpha=0.7,
+            label=None if number else "Each chain",
+        )
+    best = trace.groupby("iteration").best_objective.max()
+    ax.plot(best.index, best, color=BLUE, lw=1.8, label="Best so far")
+    label(ax, "Iteration", "Objective")
+    legend(ax)
+    return ax
+
+
+FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
+    "frontier": _frontier,
+    "estimates": _estimates,
+    "boxes": _boxes,
+    "curves": _curves,
+    "power": _power,
+    "stability": _stability,
+}
+
+
+def render_all(result: Record, formats: Sequence[str]) -> dict[str, dict[str, bytes]]:
+    """Every figure that the result has, in each format."""
+    return {
+        name: render(
+            partial(draw, result), formats, estimates_size(result) if name == "estimates" else SIZE
+        )
+        for name, draw in FIGURES.items()
+        if name != "stability" or result.stability is not None
+    }

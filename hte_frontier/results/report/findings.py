@@ -1,0 +1,263 @@
+"""What the held-out rows do and do not support, in plain words."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ...inference.randomization import NOTE as REDRAWN
+from ...rules import text
+from ...stages.attrition import NOTE as UNEVEN
+from ...stages.record import Record
+from .numbers import formatter, p_phrase, percent
+
+_ESTIMATORS = {
+    "difference": "difference in means",
+    "adjusted": "covariate-adjusted difference in means",
+    "aipw": "augmented inverse propensity weighting (AIPW)",
+}
+
+
+def _named(given: Any) -> str:
+    return " and ".join(map(str, given)) if isinstance(given, list) else str(given)
+
+
+class Findings:
+    """Sentences that the terminal summary, the tables' notes and the report share."""
+
+    def __init__(self, result: Record) -> None:
+        self._result, self._options = result, result.options
+        self.groups = result.subgroups
+        self.everyone = self.groups[self.groups.kind == "everyone"].iloc[0]
+        self.selected = self.groups[self.groups.selected].iloc[0]
+        self.effect = formatter(self.everyone.std_error)
+        self.size = 1 - self._options["level"]
+        self.level = f"{100 * self._options['level']:g}%"
+        self.threshold = text.number(self._options["threshold"])
+        self.outcome = text.printable(result.about["outcome_label"])
+
+    def headline(self) -> str:
+        p_value = self._result.heterogeneity["p_value"]
+        if np.isnan(p_value):
+            return "Heterogeneity could not be tested."
+        if p_value < self.size:
+            return "Evidence of heterogeneity: the effect varies."
+        return "No evidence of heterogeneity."
+
+    def heterogeneity(self) -> str:
+        test = self._result.heterogeneity
+        if np.isnan(test["p_value"]):
+            return f"Heterogeneity has no test: {test['note']}."
+        phrase = f"one-sided {p_phrase(test['p_value'])} against no relation"
+        if test["p_value"] < self.size:
+            return (
+                f"Held-out rows with higher predicted effects did have higher effects ({phrase})."
+            )
+        return (
+            "Held-out rows with higher predicted effects did not have clearly higher effects "
+            f"({phrase}). The effect may still vary, but these data do not show it."
+        )
+
+    def caveat(self) -> str:
+        if self._options["ite"] is None:
+            return ""
+        return (
+            "The ITEs were supplied: these tests hold only if they never saw the held-out outcomes."
+        )
+
+    def test(self, p_value: float, null: str) -> str:
+        """A p-value with its side and its null."""
+        if self._options["alternative"] == "two-sided":
+            return f"two-sided {p_phrase(p_value)} against {null}"
+        side = "above" if self._options["alternative"] == "greater" else "below"
+        return f"one-sided {p_phrase(p_value)} against {null}, for an effect {side} it"
+
+    def _interval(self, row: Any) -> str:
+        low, high = self.effect(row.conf_low), self.effect(row.conf_high)
+        return f"{self.effect(row.estimate)} ({self.level} interval {low} to {high}"
+
+    def _estimate(self, row: Any, null: str | None = None) -> str:
+        return f"{self._interval(row)}; {self.test(row.p_value, null or self.threshold)})"
+
+    def average(self) -> str:
+        about, held_out = self._result.about, self.everyone
+        start, rows = f"The average effect (ATE) on {self.outcome}", f"{about['n_test']:,} held-out"
+        if self._result.ate is None:
+            return self._average(f"{start}, on the {rows} rows alone,", held_out)
+        whole = f"{start}, over all {len(self._result.rows):,} rows,"
+        part = f"The held-out ATE, on the {about['n_test']:,} rows where groups are tested,"
+        figures = SimpleNamespace(**self._result.ate)
+        return f"{self._average(whole, figures)} {self._average(part, held_out, brief=True)}"
+
+    def _average(self, subject: str, row: Any, *, brief: bool = False) -> str:
+        if np.isnan(row.p_value):
+            return f"{subject} could not be tested: {row.note}."
+        if brief:
+            return f"{subject} is {self._interval(row)})."
+        return f"{subject} is {self._estimate(row)}." + f" Note: {row.note}." * bool(row.note)
+
+    def selection(self) -> str:
+        budget = self._options["budget"]
+        if self.selected.kind == "everyone":
+            return "No rule set was selected; the selected group is everyone."
+        why = (
+            "for its power"
+            if budget is None
+            else f"as the best within a budget of {percent(budget)}"
+        )
+        return f"{self.selected.id} was selected {why}, before the held-out rows were looked at:"
+
+    def selected_test(self) -> str:
+        row = self.selected
+        if row.kind == "everyone":
+            return ""
+        covers = f"It covers {percent(row.test_share)} of the held-out rows"
+        if np.isnan(row.p_value):
+            return f"{covers}, but could not be tested: {row.note}."
+        null = self.threshold
+        if row.p_value < self.size:
+            side = "above" if row.estimate > self._options["threshold"] else "below"
+            verdict = f"so it is {side} {null}"
+        else:
+            verdict = f"which does not show that it {self._differs()} {null}"
+            verdict += self._untested_side(row.estimate - self._options["threshold"], "; ")
+        own = f"{covers}. Its effect there is {self._estimate(row)}, {verdict}."
+        if np.isnan(row.vs_ate_p_value):
+            return f"{own} It could not be compared with the held-out ATE."
+        gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'}"
+        clear = self._untested_side(row.vs_ate, "but ") or "which could be chance"
+        if row.vs_ate_p_value < self.size:
+            clear = "more than chance would readily explain"
+            if not self._result.heterogeneity["p_value"] < self.size:
+                clear += ", though the overall test above does not bear it out"
+        test = self.test(row.vs_ate_p_value, "that ATE")
+        return f"{own} That is {gap} the held-out ATE ({test}), {clear}."
+
+    def _untested_side(self, gap: float, lead: str) -> str:
+        side = {"greater": 1, "less": -1}.get(self._options["alternative"], 0)
+        return f"{lead}the test was one-sided the other way" if side * gap < 0 else ""
+
+    def attrition(self) -> str:
+        row = self.selected
+        if "response_treated" not in row or not min(row.response_treated, row.response_control) < 1:
+            return ""
+        differing = self.groups.id[self.groups.note.str.contains(UNEVEN, regex=False)]
+        return (
+            f"In the selected group, over all rows, {percent(row.response_treated)} of the treated "
+            f"and {percent(row.response_control)} of the controls have an outcome (the table's "
+            "Response, in that order)."
+            + f" In {', '.join(differing)}, {UNEVEN}."
+            * (len(differing) > 0)
+        )
+
+    def _differs(self, how: str = "") -> str:
+        words = {"two-sided": "{}differs from", "greater": "is {}above", "less": "is {}below"}
+        return words[self._options["alternative"]].format(how)
+
+    def family(self) -> str:
+        tested = self.groups[self.groups.p_adjusted.notna()]
+        if tested.empty:
+            return ""
+
+        def verdict(p_values: Any, gaps: Any, reference: str) -> str:
+            sides = {"above": gaps > 0, "below": gaps < 0}
+            clear = {side: tested.id[rows & (p_values < self.size)] for side, rows in sides.items()}
+            parts = [
+                f"{side} {reference} in {', '.join(ids)}" for side, ids in clear.items() if len(ids)
+            ]
+            if parts:
+                return f"the effect is {' and '.join(parts)}"
+            return f"no group's effect {self._differs('clearly ')} {reference}"
+
+        own = verdict(
+            tested.p_adjusted, tested.estimate - self._options["threshold"], self.threshold
+        )
+        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the ATE")
+        return f"Allowing for all {len(tested)} tests, {own}; {versus}."
+
+    def trees(self) -> str:
+        table = self._result.trees
+        if table.empty:
+            return ""
+        sign = 1 if self._options["direction"] == "higher" else -1
+        trained = np.sum(
+            sign * (table.train_mean_ite - table.tree_train_mean_ite)
+            > 1e-9 * table.train_mean_ite.abs()
+        )
+        ahead, clear = table.ahead.value_counts(), np.sum(table.difference_p_value < self.size)
+        return (
+            f"Against {len(table)} policy trees of up to {table.tree_complexity.max()} conditions "
+            f"({self._result.about['tree_solver']}), our best rule set of no less support has the "
+            f"stronger training mean ITE in {trained} cases. On held-out rows it is ahead in "
+            f"{ahead.get('rule_set', 0)} and the tree in {ahead.get('tree', 0)}, with an "
+            f"unadjusted two-sided p, against no difference, below {self.size:.3g} in {clear}."
+        )
+
+    def stability(self) -> str:
+        found = self._result.stability
+        if found is None:
+            return ""
+        usual = found.variables.head(4)
+        named = ", ".join(
+            f"{text.name(v)} ({r:.0%})" for v, r in zip(usual.variable, usual.rate, strict=True)
+        )
+        return (
+            f"Groups of about {percent(found.share)} found on separate halves of the training rows "
+            f"overlap by {found.overlap:.0%}, against {found.chance:.0%} by chance (kappa "
+            f"{found.kappa:.2f}, {len(found.pairs)} pairs). The variables that return most: "
+            f"{named or 'none'}."
+        )
+
+    def repeats(self) -> str:
+        found = self._result.repeats
+        if found is None:
+            return ""
+        effect, lead = (
+            self._estimate(row, null) if np.isfinite(row.conf_low) else "not estimable"
+            for row, null in zip(found.overall.itertuples(), (None, "the ATE"), strict=True)
+        )
+        return (
+            f"Over {len(found.splits)} further splits, the selected rule set's median held-out "
+            "effect "
+            f"is {effect}, and its difference from the ATE is {lead}."
+        )
+
+    def method(self) -> str:
+        about, options = self._result.about, self._options
+        design = [
+            f"{role.replace('_', ' ')} from {text.printable(_named(options[role]))}"
+            for role in ("weights", "frequency_weights", "strata", "propensity")
+            if options.get(role) is not None
+        ]
+        errors = (
+            f"bootstrap standard errors ({options['bootstrap']:,} resamples)"
+            if options["bootstrap"]
+            else "robust standard errors"
+        )
+        if about["test_clusters"]:
+            errors += f", clustered ({about['test_clusters']:,} held-out clusters)"
+        sided = (
+            "two-sided"
+            if options["alternative"] == "two-sided"
+            else f"one-sided ({options['alternative']})"
+        )
+        redrawn = list(self.groups.id[self.groups.note.str.contains(REDRAWN, regex=False)])
+        redrawn += ["heterogeneity"] * (REDRAWN in self._result.heterogeneity["note"])
+        return (
+            f"Rule sets were found on {about['n_train']:,} training rows and tested on "
+            f"{about['n_test']:,} held-out rows. Estimator: "
+            f"{'; '.join([_ESTIMATORS[options['estimator']], *design, errors])}. Tests are "
+            f"{sided}; "
+            "adjusted p-values are by the max-t method over the groups tested."
+            + f" For {', '.join(redrawn)}, {REDRAWN}."
+            * bool(redrawn)
+        )
+
+    def opening(self) -> list[str]:
+        return [
+            sentence
+            for sentence in (self.average(), self.heterogeneity(), self.caveat())
+            if sentence
+        ]

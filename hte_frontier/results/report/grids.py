@@ -1,0 +1,172 @@
+"""The tables that people read, as cells of text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...rules import text
+from ...search.points import Points
+from ...stages.record import Record
+from .findings import Findings
+from .numbers import formatter, p_cell, percent, plain
+
+FLOORS_SHOWN = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns named in `words` hold text and align left; the others hold figures."""
+
+    header: list[str]
+    rows: list[list[str]]
+    words: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, columns: dict[str, Callable[[Any], Any]], words: Iterable[str]
+    ) -> Grid:
+        rows = [
+            [text.printable(str(cell(row))) for cell in columns.values()]
+            for row in table.itertuples()
+        ]
+        return cls(list(columns), rows, tuple(words))
+
+
+def with_error(show: Callable[[float], str], value: float, std_error: float) -> str:
+    return f"{show(value)} ({show(std_error)})" if show(std_error) else show(value)
+
+
+def marked(row: Any) -> str:
+    return f"{row.id}{'*' * row.selected}"
+
+
+def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -> Grid:
+    """The held-out tests."""
+    show = findings.effect
+
+    def interval(low: float, high: float) -> str:
+        return f"{show(low)} to {show(high)}" if show(low) else ""
+
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Group": marked,
+        "Rule set": lambda r: r.rule_set,
+        "Share": lambda r: percent(r.test_share),
+        "Mean ITE": lambda r: show(r.test_mean_ite),
+        "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
+        f"{findings.level} interval": lambda r: interval(r.conf_low, r.conf_high),
+        "p": lambda r: p_cell(r.p_value),
+        "Adj. p": lambda r: p_cell(r.p_adjusted),
+        "vs ATE (SE)": lambda r: (
+            "" if r.kind == "everyone" else with_error(show, r.vs_ate, r.vs_ate_std_error)
+        ),
+        "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
+        "Power": lambda r: formatter(0.2)(r.power),
+    }
+    if (findings.groups.filter(like="response_") < 1).any(axis=None):
+        columns["Response"] = lambda r: "/".join(
+            filter(None, map(percent, (r.response_treated, r.response_control)))
+        ).replace("%/", "/")
+    if not rules:
+        del columns["Rule set"]
+    if not intervals:
+        del columns[f"{findings.level} interval"]
+    return Grid.of(findings.groups, columns, ["Group", "Rule set"])
+
+
+def key(findings: Findings) -> Grid:
+    """Each group's rule text, without a header."""
+    groups = findings.groups[findings.groups.kind != "everyone"]
+    return Grid(["", ""], [[marked(row), row.rule_set] for row in groups.itertuples()], ("",))
+
+
+def planning(findings: Findings) -> Grid:
+    show, chance = findings.effect, formatter(0.2)
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Group": marked,
+        "Treated": lambda r: f"{r.n_treated:,}",
+        "Control": lambda r: f"{r.n_control:,}",
+        "vs the rest (SE)": lambda r: with_error(show, r.vs_rest, r.vs_rest_std_error),
+        "Power": lambda r: chance(r.power),
+        "Power vs ATE": lambda r: chance(r.power_vs_ate),
+        "Detectable effect": lambda r: show(r.mde),
+        "Held-out rows for 80%": lambda r: formatter(100)(r.n_test_needed),
+        "Note": lambda r: r.note,
+    }
+    return Grid.of(findings.groups, columns, ["Group", "Note"])
+
+
+def trees(result: Record, findings: Findings) -> Grid:
+    show = findings.effect
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Depth": lambda r: r.depth,
+        "Cost": lambda r: show(r.cost),
+        "Share": lambda r: f"{percent(r.tree_train_share)} / {percent(r.train_share)}",
+        "Conditions": lambda r: f"{r.tree_complexity} / {r.complexity}",
+        "Training mean ITE": lambda r: f"{show(r.tree_train_mean_ite)} / {show(r.train_mean_ite)}",
+        "Held-out effect": lambda r: f"{show(r.tree_estimate)} / {show(r.estimate)}",
+        "Difference (SE)": lambda r: with_error(show, r.difference, r.difference_std_error),
+        "Ahead": lambda r: r.ahead.replace("rule_set", "rules"),
+        "Gain over none": lambda r: f"{show(r.tree_gain_vs_none)} / {show(r.gain_vs_none)}",
+        "Gain over all": lambda r: f"{show(r.tree_gain_vs_all)} / {show(r.gain_vs_all)}",
+    }
+    return Grid.of(result.trees, columns, ["Ahead"])
+
+
+def contributions(result: Record, findings: Findings, group: str) -> Grid:
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Part": lambda r: r.rule if r.part == "rule" else f"↳ {r.condition}",
+        "It alone": lambda r: "lets in" if r.part == "rule" else "keeps out",
+        "Share": lambda r: percent(r.share),
+        "Their mean ITE": lambda r: findings.effect(r.mean_ite),
+        "Mean ITE without it": lambda r: findings.effect(r.mean_ite_without),
+    }
+    return Grid.of(
+        result.contributions[result.contributions.id == group], columns, ["Part", "It alone"]
+    )
+
+
+def profile(result: Record, group: str) -> Grid:
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Covariate": lambda r: f"{r.covariate} ({r.label})" if r.label else r.covariate,
+        "Members": lambda r: plain(r.members),
+        "Others": lambda r: plain(r.others),
+        "Difference in SDs": lambda r: formatter(0.2)(r.standardized_difference),
+    }
+    return Grid.of(result.profiles[result.profiles.id == group].head(6), columns, ["Covariate"])
+
+
+def readings(table: pd.DataFrame) -> Grid:
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Covariate": lambda r: r.column,
+        "Label": lambda r: r.label,
+        "Read as": lambda r: r.read_as,
+        "Missing": lambda r: f"{r.missing:,}",
+        "Note": lambda r: r.note,
+    }
+    for name in ("label", "note"):
+        if not (table[name] != "").any():
+            del columns[name.title()]
+    return Grid.of(table, columns, ["Covariate", "Label", "Read as", "Note"])
+
+
+def frontier_points(frontier: Points) -> pd.DataFrame:
+    """The best rule set at each of a few support floors."""
+    table = frontier.tidy()
+    rows = table.share.searchsorted([floor - 1e-12 for floor in FLOORS_SHOWN])
+    return table.iloc[sorted(set(rows))]
+
+
+def frontier_sample(frontier: Points) -> Grid:
+    points = frontier_points(frontier)
+    show = formatter((frontier.score_range[1] - frontier.score_range[0]) / 200)
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Share": lambda r: percent(r.share),
+        "Mean ITE": lambda r: show(r.mean_ite),
+        "Ceiling": lambda r: show(r.ceiling),
+        "Rule set": lambda r: r.rule_set,
+    }
+    return Grid.of(points, columns, ["Rule set"])

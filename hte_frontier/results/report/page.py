@@ -1,0 +1,88 @@
+"""report.html: one file that needs no network and holds no row of the data."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from ...rules import text
+from ...stages.record import Record
+from . import grids
+from .findings import Findings
+from .numbers import p_phrase, percent
+from .summary import as_html
+
+_EXPLORER_STEPS = 400
+
+
+def page(result: Record, figures: Mapping[str, bytes]) -> str:
+    """The report, with the figures (SVG) inside it."""
+    environment = Environment(
+        loader=PackageLoader("hte_frontier.results.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["table"] = lambda grid: Markup(as_html(grid))
+    environment.filters["printable"] = lambda value: text.printable(str(value))
+    findings = Findings(result)
+    return environment.get_template("report.html").render(
+        result=result,
+        findings=findings,
+        grids=grids,
+        shortlist=list(findings.groups[findings.groups.kind == "rule_set"].itertuples()),
+        explorer=_explorer(result, findings),
+        figures={name: base64.b64encode(image).decode() for name, image in figures.items()},
+        call=_call(result),
+    )
+
+
+def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
+    """The frontier's best at each quarter percent of support, and the shortlisted rule sets."""
+    frontier, show = result.points, findings.effect
+    pareto = frontier.pareto()
+    floors = np.arange(1, _EXPLORER_STEPS + 1) / _EXPLORER_STEPS - 1e-12
+    points = {}
+    for point in pareto.iloc[np.unique(pareto.share.searchsorted(floors))].itertuples():
+        points[frontier.rule_set(point.Index)] = point.share, point.mean_ite, "", ""
+    best = set(points)
+    for row in findings.groups[findings.groups.kind != "policy_tree"].itertuples():
+        test = f"It could not be tested: {row.note}."
+        if np.isfinite(row.p_value):
+            adjusted = (
+                f"; adjusted, {p_phrase(row.p_adjusted)}" if np.isfinite(row.p_adjusted) else ""
+            )
+            test = (
+                f"Held-out effect {show(row.estimate)} ({findings.level} interval "
+                f"{show(row.conf_low)} to {show(row.conf_high)}; "
+                f"{findings.test(row.p_value, findings.threshold)}{adjusted})."
+            )
+        points[result.rule_sets[row.id]] = row.train_share, row.train_mean_ite, row.id, test
+    listed = [
+        {
+            "share": share,
+            "mean": mean,
+            "best": rule_set in best,
+            "id": name,
+            "test": test,
+            "rules": [str(rule) for rule in rule_set.rules],
+            "about": f"{percent(share)} of training rows, mean ITE {show(mean)}, "
+            f"{rule_set.complexity} condition{'s' * (rule_set.complexity != 1)}",
+        }
+        for rule_set, (share, mean, name, test) in sorted(points.items(), key=lambda p: p[1][0])
+    ]
+    start = [point["id"] for point in listed].index(findings.selected.id)
+    return {"points": listed, "start": start}
+
+
+def _call(result: Record) -> str:
+    """The Python that repeats the run. Options given row by row show as <...>."""
+    reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
+    options = "".join(f"    {k}={v!r},\n" for k, v in result.options.items() if v is not None)
+    return f"data = hf.read_table(FILE{reading})\nresult = hf.analyze(\n    data,\n{options})"

@@ -1,0 +1,143 @@
+"""A summary that prints well in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+from ...rules import text
+from ...search.points import Points
+from ...stages.record import Record
+from . import grids
+from .findings import Findings
+from .grids import Grid
+from .numbers import plain
+
+WIDTH = 96
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A headline, then paragraphs and tables."""
+
+    _headline: str
+    _blocks: list[str | Grid]
+
+    def __repr__(self) -> str:
+        blocks = (
+            as_text(block) if isinstance(block, Grid) else _filled(text.printable(block), WIDTH)
+            for block in self._blocks
+        )
+        return "\n\n".join([self._headline, *blocks])
+
+    def _repr_html_(self) -> str:
+        blocks = (
+            as_html(b) if isinstance(b, Grid) else f"<p>{escape(b)}</p>" for b in self._blocks
+        )
+        # The classes keep MathJax from reading a label's dollar signs as mathematics.
+        start = f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self._headline)}</b></p>'
+        return f"{start}{''.join(blocks)}</div>"
+
+
+def _filled(paragraph: str, width: int) -> str:
+    """Wrapped, but never inside "p = 0.05". Printable text holds no NUL of its own."""
+    glued = re.sub(r"\bp ([<=]) ", "p\0\\1\0", paragraph)
+    lines = textwrap.fill(glued, width, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
+
+
+def rule_lines(rule_text: str, width: int) -> list[str]:
+    """Rule text in lines that break before an OR, or else before an AND, where they can."""
+    lines = [""]
+    for rule in rule_text.replace(") OR (", ")\nOR (").split("\n"):
+        pieces = [rule] if len(rule) <= width else rule.replace(" AND ", "\nAND ").split("\n")
+        for index, piece in enumerate(pieces):
+            fits = len(lines[-1]) + len(piece) < width and (index or len(pieces) == 1)
+            if fits or (not lines[-1] and len(piece) <= width):
+                lines[-1] = f"{lines[-1]} {piece}".lstrip()
+            else:
+                lines += _wrapped(piece, width)
+    return [line for line in lines if line]
+
+
+def _wrapped(piece: str, width: int) -> list[str]:
+    """Broken between the labels of a set, and inside one only if it is too long for a line."""
+    glued = re.sub(
+        r'"(?:[^"\\]|\\.)*"',
+        lambda label: label[0].replace(" ", "\0") if len(label[0]) < width - 3 else label[0],
+        piece,
+    )
+    return [line.replace("\0", " ") for line in textwrap.wrap(glued, width, break_on_hyphens=False)]
+
+
+def as_text(grid: Grid) -> str:
+    """Aligned columns. A last column of rule text wraps within the width."""
+    rows = [grid.header, *grid.rows] if any(grid.header) else grid.rows
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for *cells, last in rows:
+        start = "".join(
+            (cell.ljust(width) if name in grid.words else cell.rjust(width)) + "  "
+            for cell, name, width in zip(cells, grid.header, widths, strict=False)
+        )
+        if grid.header[-1] not in grid.words:
+            lines.append(start + last.rjust(widths[-1]))
+            continue
+        first, *more = rule_lines(last, max(WIDTH - len(start), 40)) or [""]
+        lines += [start + first, *(" " * len(start) + line for line in more)]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def as_html(grid: Grid) -> str:
+    def row(tag: str, cells: list[str]) -> str:
+        sides = ("left" if name in grid.words else "right" for name in grid.header)
+        spelled = (
+            f'<{tag} class="{side}" style="text-align:{side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(spelled)}</tr>"
+
+    head = f"<thead>{row('th', grid.header)}</thead>" if any(grid.header) else ""
+    return f"<table>{head}<tbody>{''.join(row('td', cells) for cells in grid.rows)}</tbody></table>"
+
+
+def summarize(result: Record) -> Summary:
+    findings = Findings(result)
+    chosen = [["", findings.selected.rule_set]] if findings.selected.kind != "everyone" else []
+    blocks: list[str | Grid] = [
+        " ".join(findings.opening()),
+        findings.selection(),
+        Grid(["", ""], chosen, ("",)),
+        findings.selected_test(),
+        findings.attrition(),
+        findings.family(),
+        grids.tests(findings),
+        grids.key(findings),
+        "* selected. R: rule set. T: policy tree of that depth. Share, mean ITE and effect are on "
+        "held-out rows; the mean ITE is the model's prediction, and only the effect is evidence.",
+        findings.trees(),
+        findings.stability(),
+        findings.repeats(),
+        f"{findings.method()} ITEs: {result.about['ites']}.",
+    ]
+    return Summary(
+        findings.headline(), [b for b in blocks if (b.rows if isinstance(b, Grid) else b)]
+    )
+
+
+def summarize_frontier(frontier: Points) -> Summary:
+    proof = ", proven optimal" if frontier.proven_optimal else ""
+    reach = "All ITEs are equal, so no group stands out."
+    if frontier.ceiling_area > 0:
+        reach = (
+            f"The lift area is {plain(frontier.lift_area())}, which is {frontier.reach:.0%} of the "
+            f"ceiling's {plain(frontier.ceiling_area)} (rows ranked by their own ITE)."
+        )
+    blocks: list[str | Grid] = [
+        f"The mean ITE of all rows is {plain(frontier.overall_ite)}. {reach}",
+        grids.frontier_sample(frontier),
+        "These figures describe the ITEs on the rows searched. They are not tests.",
+    ]
+    return Summary(f"A frontier of {len(frontier.pareto()):,} rule sets{proof}.", blocks)

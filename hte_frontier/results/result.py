@@ -1,0 +1,159 @@
+"""What `analyze` returns."""
+
+from __future__ import annotations
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..base.checks import number, one_of
+from ..base.frames import listing
+from ..errors import InputError
+from ..rules import RuleSet
+from ..stages.record import Record, RepeatedSplits, Searched, Stability
+from .folder import save_result
+from .frontier import Frontier
+from .report.summary import Summary, summarize
+from .report.tables import FORMATS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Result:
+    """Rule sets found on training rows, and their tests on held-out rows."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._frontier = Frontier(Searched(record.points, [], record.provenance))
+
+    @property
+    def frontier(self) -> Frontier:
+        """Every Pareto rule set, on the training rows."""
+        return self._frontier
+
+    @property
+    def selected(self) -> RuleSet:
+        """The rule set chosen before the held-out rows were looked at."""
+        return self._record.selected
+
+    @property
+    def rule_sets(self) -> dict[str, RuleSet]:
+        """Each tested group by its id in `tidy()`."""
+        return self._record.rule_sets
+
+    @property
+    def ate(self) -> dict[str, Any] | None:
+        """The average effect on all rows, with its test. None in a result saved in format 1."""
+        return self._record.ate
+
+    @property
+    def heterogeneity(self) -> dict[str, Any]:
+        """The held-out test of any heterogeneity: slope, std_error, p_value, note."""
+        return self._record.heterogeneity
+
+    @property
+    def trees(self) -> pd.DataFrame:
+        """Each policy tree beside our best rule set of no less support."""
+        return self._record.trees
+
+    @property
+    def contributions(self) -> pd.DataFrame:
+        """What each rule and condition adds."""
+        return self._record.contributions
+
+    @property
+    def profiles(self) -> pd.DataFrame:
+        """How each group's members differ from the others."""
+        return self._record.profiles
+
+    @property
+    def readings(self) -> pd.DataFrame:
+        """How each covariate was read."""
+        return self._record.readings
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """For each row used: its position in the data, its side of the split, and its ITE."""
+        return self._record.rows
+
+    @property
+    def stability(self) -> Stability | None:
+        """The refits on halves; None unless asked for."""
+        return self._record.stability
+
+    @property
+    def repeats(self) -> RepeatedSplits | None:
+        """The further splits; None unless asked for."""
+        return self._record.repeats
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The sizes, arms and models of the run."""
+        return self._record.about
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that repeat the run."""
+        return self._record.options
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that the run had to say."""
+        return self._record.warnings
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Package versions, reading options and a hash of the data."""
+        return self._record.provenance
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each tested group, as in subgroups.csv."""
+        return self._record.subgroups.copy()
+
+    def summary(self) -> Summary:
+        """The findings in plain words, for a terminal or a notebook."""
+        return summarize(self._record)
+
+    def select(self, *, min_share: float) -> RuleSet:
+        """The best rule set of at least this share, with only the conditions the evidence bears.
+
+        `frontier.select` takes the highest mean ITE, however many conditions that needs.
+        """
+        return self._record.evidence.at_least(
+            self._record.points, number("min_share", min_share, 0, 1)
+        )
+
+    def compare(self, first: str, second: str) -> pd.Series:
+        """The held-out effect of one tested group less another's, by their ids; not adjusted."""
+        if first == second or not {first, second} <= set(self.rule_sets):
+            raise InputError(f"Name two different groups of {listing(self.rule_sets, 60)}.")
+        table = self._record.contrasts.set_index(["first", "second"])
+        if (first, second) in table.index:
+            return table.loc[first, second].rename(None)
+        found = table.loc[second, first].rename(None)
+        found[["difference", "conf_low", "conf_high"]] = -found[
+            ["difference", "conf_high", "conf_low"]
+        ].to_numpy()
+        return found
+
+    def plot(self, kind: str = "frontier", *, ax: Axes | None = None) -> Axes:
+        """One of "frontier", "estimates", "boxes", "curves", "power" and "stability"."""
+        from .report.figures import FIGURES
+
+        return FIGURES[one_of("kind", kind, FIGURES)](self._record, ax)
+
+    def table(self, format: str = "latex") -> str:
+        """The held-out tests as a table for a paper, in "latex", "markdown" or "csv"."""
+        return FORMATS[one_of("format", format, FORMATS)](self._record)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables, figures, report and result.json; `load` brings the result back."""
+        save_result(self._record, folder)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

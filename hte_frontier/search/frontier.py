@@ -1,0 +1,163 @@
+"""From conditions and a value for each row to a table of points, by the method asked for."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..base import progress
+from ..base.options import SearchOptions
+from ..base.workers import Workers
+from ..rules import RuleSet
+from ..rules.conditions import ConditionSet, canonical
+from . import objective as objectives
+from . import strategy
+from .annealer import Schedule
+from .archive import Archive
+from .exhaustive import prepare, search_all
+from .points import FLOORS, Points
+from .problem import Limits, Problem
+
+_ALPHAS = [0.0, *np.geomspace(0.005, 5, 46)]
+N_ITER, N_CHAINS, N_RULES = 600, 4, 1000
+
+
+def check_searchable(conditions: ConditionSet, options: SearchOptions) -> None:
+    """Refuse a search that is past the limits now, before a forest is fitted for it."""
+    ones = np.ones(len(conditions.codes))
+    problem = _problem(conditions, ones, ones, None, options)
+    if options.method == "exhaustive":
+        prepare(problem)
+
+
+def search_points(
+    conditions: ConditionSet,
+    ite: np.ndarray,
+    weights: np.ndarray,
+    group: np.ndarray | None,
+    options: SearchOptions,
+) -> Points:
+    """The frontier over the given conditions."""
+    problem = _problem(conditions, ite, weights, group, options)
+    rng, effort = np.random.default_rng(options.seed), options.effort
+    with Workers(options.n_jobs) as workers, progress.stage("Searching for rule sets") as advance:
+        if options.method == "pareto":
+            archive = strategy.search_frontier(
+                problem, options.min_share, effort, workers, rng, advance
+            )
+        elif options.method == "exhaustive":
+            archive = Archive(problem)
+            search_all(problem, archive, workers, advance)
+        else:
+            schedule = Schedule(max(round(N_ITER * effort), 10))
+            winners, _ = strategy.anneal_each(
+                problem, _aims(options), schedule, N_CHAINS, N_RULES, workers, rng, advance
+            )
+            archive = strategy.rescore(problem, winners, workers)
+        large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
+        entries, pairs = archive.entries[large][::-1], archive.pairs[large][::-1]
+        points = _points(problem, entries, pairs, ite, workers)
+    ceiling = _Ceiling(options.sign * ite, weights)
+    shares = np.arange(1, 201) / 200
+    points["ceiling"] = options.sign * ceiling.at(points.share.to_numpy())
+    points["freedom"] = np.where(entries >= 0, conditions.freedom[entries], 0).sum(axis=(1, 2))
+    used = np.unique(entries[entries >= 0])
+    renumbered = np.where(entries >= 0, np.searchsorted(used, entries), -1)
+    overall = float(points.mean_ite.iloc[-1])
+    return Points(
+        points,
+        [canonical(entry) or [[]] for entry in renumbered.tolist()],
+        tuple(conditions.conditions[index] for index in used),
+        conditions.levels,
+        conditions.sources,
+        pd.DataFrame({"share": shares, "mean_ite": options.sign * ceiling.at(shares)}),
+        (float(problem.values.min()), float(problem.values.max())),
+        overall_ite=overall,
+        ceiling_area=float(ceiling.at(FLOORS).mean() - options.sign * overall)
+        if np.ptp(ite)
+        else 0.0,
+        proven_optimal=options.method == "exhaustive",
+        options={name: value for name, value in vars(options).items() if name != "n_jobs"},
+    )
+
+
+def anneal_once(
+    conditions: ConditionSet,
+    ite: np.ndarray,
+    weights: np.ndarray,
+    options: SearchOptions,
+    schedule: Schedule,
+    n_chains: int,
+    n_rules: int,
+) -> tuple[RuleSet, pd.Series, pd.DataFrame]:
+    """At the options' one alpha: the best rule set, its figures, and every chain's trace."""
+    problem, [aim] = _problem(conditions, ite, weights, None, options), _aims(options)
+    with Workers(options.n_jobs) as workers, progress.stage("Annealing") as advance:
+        rng = np.random.default_rng(options.seed)
+        best, chains = strategy.anneal_each(
+            problem, [aim], schedule, n_chains, n_rules, workers, rng, advance
+        )
+        pairs = problem.measure(best)
+        point = _points(problem, best, pairs, ite, workers)
+    point["objective"] = objectives.evaluate(aim, pairs, problem.whole)
+    trace = pd.concat([pd.DataFrame(chain.trace) for chain in chains], keys=range(n_chains))
+    trace = trace.rename_axis(["chain", None]).reset_index("chain").reset_index(drop=True)
+    return conditions.rule_set(best[0].tolist()), point.iloc[0], trace
+
+
+def _problem(
+    conditions: ConditionSet,
+    ite: np.ndarray,
+    weights: np.ndarray,
+    group: np.ndarray | None,
+    options: SearchOptions,
+) -> Problem:
+    gains = options.sign * ite
+    limits = Limits(
+        options.max_length,
+        options.max_complexity,
+        options.min_rule_share,
+        options.max_coverage_gap,
+        group,
+    )
+    return Problem(conditions, gains + options.harm_penalty * np.minimum(gains, 0), weights, limits)
+
+
+def _aims(options: SearchOptions) -> list[objectives.Objective]:
+    make = objectives.OBJECTIVES[options.objective]
+    return [objectives.with_floor(make(a), options.min_share) for a in options.alphas or _ALPHAS]
+
+
+def _points(
+    problem: Problem, entries: np.ndarray, pairs: np.ndarray, ite: np.ndarray, workers: Workers
+) -> pd.DataFrame:
+    """The entries' figures on all rows, from the ITEs as given, not as the search rounds them."""
+    complexity = np.count_nonzero(entries >= 0, axis=(1, 2))
+    by_pattern = problem.merged(np.ones(len(ite)), ite * (problem.weights / problem.weights.sum()))
+    sums = np.where(complexity > 0, problem.measure(entries, by_pattern, workers), by_pattern.sum())
+    share = pairs.real / problem.whole.real
+    return pd.DataFrame(
+        {
+            "complexity": complexity,
+            "support": sums.real.astype(np.int64),
+            "share": share,
+            "mean_ite": sums.imag / share,
+            "score": problem.values.min() + np.ptp(problem.values) * pairs.imag / pairs.real,
+        }
+    )
+
+
+class _Ceiling:
+    """The mean of the highest values that make up a share of the weight."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
+        order = np.argsort(-values)
+        shares = weights[order] / weights.sum()
+        self._rows = len(values) if np.ptp(weights) == 0 else None
+        self._shares = np.append(0, np.cumsum(shares))
+        self._sums = np.append(0, np.cumsum(shares * values[order]))
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        if self._rows:  # a group holds whole rows
+            shares = np.ceil(shares * self._rows - 1e-6) / self._rows
+        return np.interp(shares, self._shares, self._sums) / shares

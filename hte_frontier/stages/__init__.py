@@ -1,0 +1,1 @@
+"""The steps of an analysis. Each hands plain tables and rule sets to the next."""

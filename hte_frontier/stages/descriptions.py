@@ -1,0 +1,105 @@
+"""What each part of a rule set adds, and who its members are, on training rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..base.arrays import share_and_mean
+from ..rules import Condition, Rule, RuleSet, text
+from ..rules.cells import Columns
+from ..rules.matching import Rows
+
+CONTRIBUTIONS = [
+    "id",
+    "part",
+    "rule",
+    "condition",
+    "share",
+    "mean_ite",
+    "share_without",
+    "mean_ite_without",
+]
+PROFILES = ["id", "covariate", "label", "members", "others", "standardized_difference"]
+QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+_LEVELS_SHOWN = 12
+
+
+def contributions(
+    rule_sets: Mapping[str, RuleSet], rows: Rows, ite: np.ndarray, weights: np.ndarray
+) -> pd.DataFrame:
+    """A row for each rule and each condition: the rows that it alone lets in (a rule) or keeps out
+    (a condition), and the rule set without it."""
+    records = []
+    for name, rule_set in rule_sets.items():
+        covered = rule_set.covers(rows)
+        for rule in rule_set.rules:
+            others = tuple(other for other in rule_set.rules if other != rule)
+            variants = [("rule", "", others)]
+            for condition in rule.conditions if len(rule) > 1 else ():
+                wider = Rule(tuple(c for c in rule.conditions if c != condition))
+                variants.append(("condition", str(condition), (*others, wider)))
+            for part, spelled, rules in variants:
+                without = RuleSet(rules).covers(rows)
+                figures = (share_and_mean(m, ite, weights) for m in (covered ^ without, without))
+                records.append((name, part, str(rule), spelled, *next(figures), *next(figures)))
+    return pd.DataFrame(records, columns=CONTRIBUTIONS)
+
+
+def profiles(
+    masks: Mapping[str, np.ndarray],
+    covariates: Columns,
+    labels: Mapping[str, str],
+    weights: np.ndarray,
+) -> pd.DataFrame:
+    """Each covariate's mean among members and others; the difference is in overall deviations."""
+    records = []
+    for column, name, values in _measures(covariates):
+        known = np.isfinite(values)
+        own_weights, values = weights * known, np.where(known, values, 0)
+        total, sums = own_weights.sum(), own_weights * values
+        spread = np.sqrt(np.sum(own_weights * (values - sums.sum() / total) ** 2) / total)
+        for group, mask in masks.items():
+            weight, inside = own_weights.sum(where=mask), sums.sum(where=mask)
+            members = inside / weight if (mask & known).any() else np.nan
+            others = (sums.sum() - inside) / (total - weight) if (~mask & known).any() else np.nan
+            difference = (members - others) / spread if spread > 0 else np.nan
+            records.append((group, name, labels.get(column, ""), members, others, difference))
+    table = pd.DataFrame(records, columns=PROFILES)
+    place = table.id.map({group: index for index, group in enumerate(masks)}).to_numpy(float)
+    size = table.standardized_difference.abs().to_numpy(float)
+    return table.iloc[np.lexsort((-size, place))].reset_index(drop=True)
+
+
+def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
+    for column, cells in covariates.cells.items():
+        missing = np.isnan(cells.values)
+        if cells.kind == "category":
+            levels, counts = np.unique(cells.values[~missing], return_counts=True)
+            for level in np.sort(levels[np.argsort(-counts, kind="stable")[:_LEVELS_SHOWN]]):
+                name = str(Condition(column, "=", cells.levels[int(level)]))
+                yield column, name, np.where(missing, np.nan, cells.values == level)
+        elif cells.kind == "date" and not missing.all():
+            yield column, f"{text.name(column)} (year)", 1970 + cells.values / 365.2425
+        elif np.isfinite(cells.values).any():
+            yield column, text.name(column), cells.values
+        if missing.any():
+            yield column, str(Condition(column, "is missing")), missing.astype(float)
+
+
+def ite_quantiles(
+    masks: Mapping[str, np.ndarray], ite: np.ndarray, weights: np.ndarray
+) -> pd.DataFrame:
+    """What a box plot of each group's ITEs needs, without any row's own."""
+    order, levels = np.argsort(ite), list(QUANTILES.values())
+    records = []
+    for name, mask in masks.items():
+        members = order[mask[order]]
+        if len(members):
+            middles = np.cumsum(weights[members]) - weights[members] / 2
+            records.append(
+                (name, *np.interp(levels, middles / weights[members].sum(), ite[members]))
+            )
+    return pd.DataFrame(records, columns=["id", *QUANTILES])

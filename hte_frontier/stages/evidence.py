@@ -1,0 +1,95 @@
+"""How far the training rows bear out differences in ITEs, and so what a condition must add."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..inference.estimators import estimate
+from ..inference.heterogeneity import heterogeneity
+from ..rules import RuleSet
+from ..search.points import Points
+from ..study.sample import Sample
+
+# What a condition must add to a group's mean ITE, in standard errors of its lead over the ATE.
+_PRICE = 0.015
+# Out of bag the slope is noisy and biased down, so a low one is only half believed.
+_LEAST_SLOPE = 0.4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """How far differences in ITEs can be believed.
+
+    `slope` is the part of a difference in ITEs that the training outcomes bear out, and `noise`
+    the standard error of the training rows' ATE.
+    """
+
+    slope: float
+    noise: float
+
+    @classmethod
+    def of(cls, sample: Sample, ite: np.ndarray) -> Evidence:
+        slope = np.nan_to_num(heterogeneity(sample, ite).value, nan=1.0)
+        noise = np.nan_to_num(estimate(sample, np.ones(len(sample), dtype=bool)).std_error)
+        return cls(float(np.clip(slope, _LEAST_SLOPE, 1.0)), float(noise))
+
+    def net_lift(self, frontier: Points, at_share: float | None = None) -> pd.DataFrame:
+        """Every rule set kept, with `lift`: its believable lead over everyone, less its price."""
+        points = frontier.within(None)
+        merit = frontier.merit(points)
+        share = points.share if at_share is None else at_share
+        lead = self.slope * (merit - merit.iloc[-1])
+        return points.assign(lift=lead - self.price(share) * points.freedom)
+
+    def price(self, share: Any) -> Any:
+        """What each condition costs a group of this share."""
+        return _PRICE * self.noise * np.sqrt((1 - share) / share)
+
+    def worthwhile(self, frontier: Points) -> pd.DataFrame:
+        """`net_lift`, without the rule sets that a simpler and no smaller one does as well as."""
+        points = self.net_lift(frontier)
+        points = points[points.complexity > 0]
+        price, sizes = self.price(points.share.to_numpy()), points.freedom.to_numpy()
+        lead = points.lift.to_numpy() + price * sizes
+        kept = np.ones(len(points), dtype=bool)
+        for size in np.unique(sizes):
+            best_larger = np.maximum.accumulate(np.where(sizes == size, lead, -np.inf)[::-1])[::-1]
+            kept &= (sizes <= size) | (points.lift.to_numpy() > best_larger - price * size)
+        return points[kept]
+
+    def at_least(self, frontier: Points, share: float) -> RuleSet:
+        """The best rule set of no less support, a simpler one where the loss is within noise."""
+        points = self.net_lift(frontier, max(share, 1e-9))
+        return frontier.rule_set(points.lift[points.share >= share - 1e-12].idxmax())
+
+    def near(self, frontier: Points, share: float) -> RuleSet:
+        """The rule set that stands out most among those of about this size, or else the nearest."""
+        points = self.net_lift(frontier)
+        distance = np.abs(np.sqrt(points.share) - np.sqrt(share))
+        close = points[distance <= max(distance.min(), 0.05)]
+        return frontier.rule_set(strength(close).idxmax())
+
+    def within(self, frontier: Points, budget: float, threshold: float) -> int:
+        """The point with the greatest total gain over the threshold within the budget.
+
+        If none is predicted to gain, the one with the greatest total lead over everyone.
+        """
+        points = self.net_lift(frontier)
+        points = points[points.share <= budget + 1e-12]
+        if points.empty:
+            raise InputError(
+                f"No rule set covers as little as the budget of {budget:g}. Raise budget, or "
+                "lower min_share."
+            )
+        gain = points.share * (points.lift + frontier.sign * (frontier.overall_ite - threshold))
+        return int((gain if gain.max() > 0 else points.share * points.lift).idxmax())
+
+
+def strength(points: pd.DataFrame) -> pd.Series:
+    """Proportional to the t statistic that each point's lift would have against the ATE."""
+    return points.lift * np.sqrt(points.share / (1 - points.share).clip(1e-12))

@@ -1,0 +1,134 @@
+"""Would other rows have given the same answer? Stability, and repeated splits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..base import progress
+from ..base.options import Plan
+from ..errors import InputError, recording
+from ..inference.contrasts import Groups
+from ..rules import RuleSet
+from ..rules.matching import Rows
+from ..study.split import check_split, rows_to_test
+from ..study.study import Study
+from .record import RepeatedSplits, Stability
+from .selection import select
+from .training import Trained, train
+
+
+@contextmanager
+def _refitting(title: str) -> Iterator[Callable[[float], None]]:
+    """One progress bar for all refits, whose own bars and warnings would only repeat the run's."""
+    with progress.stage(title) as advance, progress.showing(None), recording(muted=True):
+        try:
+            yield advance
+        except InputError as error:
+            raise InputError(f"{title} failed on a part of the rows. {error}") from error
+
+
+def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stability, np.ndarray]:
+    """Refit on both halves of random divisions of the training rows; also inclusion rates.
+
+    Overlap is measured between the two halves of a division. They share no row, so they agree
+    beyond chance only on what is real; bootstrap samples would share their noise as well.
+    """
+    study, count = trained.study, plan.analysis.stability
+    weights = study.sample.row_weights / study.sample.row_weights.sum()
+    # Refits choosing all rows or nearly would agree by default, so the size is held off the ends.
+    share = float(np.clip(weights[selected.covers(trained.rows)].sum(), 0.02, 0.8))
+    rng, refits = np.random.default_rng([plan.search.seed, 5]), []
+    with _refitting("Checking stability") as advance:
+        for _ in range(count // 2):
+            first = study.sample.draw(0.5, rng)
+            for half in (first, ~first):
+                seed = int(rng.integers(2**31 - 1))
+                refit = train(
+                    study.take(np.flatnonzero(half)),
+                    study.covariates.take(slice(0)),
+                    plan.reseeded(seed),
+                )
+                refits.append(refit.evidence.near(refit.frontier, share))
+                advance(len(refits) / count)
+        masks = Rows(study.covariates).masks(refits)
+    one, other = masks[::2] @ weights, masks[1::2] @ weights
+    both, by_chance = (masks[::2] & masks[1::2]) @ weights, one * other
+    room = (one + other) / 2 - by_chance
+    pairs = pd.DataFrame(
+        {
+            "overlap": both / (one + other - both),
+            "chance": by_chance / (one + other - by_chance),
+            "kappa": np.divide(both - by_chance, room, out=np.zeros(len(both)), where=room > 1e-12),
+        }
+    )
+
+    def rates(name: str, parts: Callable[[RuleSet], list[str]]) -> pd.DataFrame:
+        seen = Counter(part for refit in refits for part in dict.fromkeys(parts(refit)))
+        seen.update(dict.fromkeys(parts(selected), 0))
+        rows = [
+            (part, times / count, part in parts(selected)) for part, times in seen.most_common()
+        ]
+        return pd.DataFrame(rows, columns=[name, "rate", "in_selected"])
+
+    variables = rates("variable", lambda rule_set: list(rule_set.columns))
+    conditions = rates(
+        "condition", lambda found: [str(c) for r in found.rules for c in r.conditions]
+    )
+    return Stability(share, pairs, variables, conditions), masks.mean(axis=0)
+
+
+def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
+    """The whole analysis on new splits, its selected rule set's tests joined by their medians.
+
+    Twice the median p-value is a valid p-value whatever the dependence between splits, and the
+    median bounds of intervals at half the error rate form a valid interval (Chernozhukov, Demirer,
+    Duflo and Fernandez-Val's variational inference).
+    """
+    count, rng = plan.analysis.repeats, np.random.default_rng([plan.search.seed, 6])
+    lean = replace(plan, analysis=replace(plan.analysis, tree_depths=()))
+    records = []
+    with _refitting("Repeating the split") as advance:
+        for done in range(1, count + 1):
+            own = lean.reseeded(int(rng.integers(2**31 - 1)))
+            held = study.sample.draw(plan.analysis.test_size, rng)
+            check_split(study.sample, ~held)
+            held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))
+            trained = train(
+                study.take(np.flatnonzero(~held)), held_out.covariates.take(slice(0)), own
+            )
+            chosen = select(trained, len(held_out), own).selected
+            sample = trained.adjustment.apply(held_out.covariates, held_out.sample)
+            mask = chosen.covers(held_out.covariates)[None]
+            strict = replace(own.inference, level=(1 + own.inference.level) / 2)
+            tests = Groups(sample, mask, strict).table().iloc[0]
+            records.append({"rule_set": str(chosen), **tests[_KEPT]})
+            advance(done / count)
+    splits = pd.DataFrame(records).astype(dict.fromkeys(_KEPT, float))
+    rows = [_joined(splits, "estimate", ""), _joined(splits, "vs_ate", "vs_ate_")]
+    return RepeatedSplits(pd.DataFrame(rows), splits)
+
+
+_KEPT = ["test_share", "estimate", "std_error", "conf_low", "conf_high", "p_value", "vs_ate"]
+_KEPT += [f"vs_ate_{name}" for name in _KEPT[2:6]]
+
+
+def _joined(splits: pd.DataFrame, value: str, prefix: str) -> dict[str, str | float]:
+    """A split with no test counts against a finding: p = 1, and an endless interval."""
+
+    def median(column: str, unknown: float, method: str) -> float:
+        found = np.quantile(splits[prefix + column].fillna(unknown), 0.5, method=method)  # type: ignore[call-overload]
+        return float(found) if np.isfinite(found) else np.nan
+
+    return {
+        "quantity": "vs_ate" if prefix else "effect",
+        "estimate": float(splits[value].dropna().median()),
+        "conf_low": median("conf_low", -np.inf, "lower"),
+        "conf_high": median("conf_high", np.inf, "higher"),
+        "p_value": min(2 * median("p_value", 1.0, "higher"), 1.0),
+    }

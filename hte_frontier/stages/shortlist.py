@@ -1,0 +1,126 @@
+"""Which of the frontier's rule sets to test, judged on training rows alone."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..errors import warn
+from ..rules.matching import Rows
+from ..search.points import Points
+from ..study.sample import Sample
+from .evidence import Evidence, strength
+
+# Held-out rows expected in each arm; the smaller number only if no group has the larger.
+ENOUGH_ROWS = (20, 5)
+_FEWEST_ROWS = 3
+_ENOUGH_CLUSTERS = 5
+# The held-out t statistic to expect, against the ATE, that earns a test for a group of few rows.
+_CLEAR = 2.5
+
+
+def choose(
+    frontier: Points,
+    evidence: Evidence,
+    rows: Rows,
+    sample: Sample,
+    n_test: int,
+    size: int,
+    forced: int | None,
+) -> list[int]:
+    """About `size` points of the frontier, spread over support, from the smallest up.
+
+    Points are taken in order of their predicted t statistic against the ATE, each keeping the
+    later ones at a distance, so a group that stands out is tested as it is and not padded.
+    """
+    points = evidence.worthwhile(frontier)
+    ranked = points.loc[strength(points).sort_values(ascending=False, kind="stable").index]
+    screen = _Screen(frontier, rows, sample, n_test / len(sample))
+    # A rare group with a large effect needs few rows to show it.
+    clear = ranked.index[:1][strength(ranked[:1]) * screen.ratio**0.5 > _CLEAR * evidence.noise]
+    screen.excused = {index for index in clear if screen.passes(index, _FEWEST_ROWS)}
+    chosen: list[int] = []
+    for enough in ENOUGH_ROWS:
+        least = enough / (screen.ratio * min(sample.treated.sum(), (~sample.treated).sum()))
+        fits = ranked.support.between(least * len(sample), (1 - least) * len(sample))
+        sized = ranked[fits | ranked.index.isin(screen.excused)]
+        places = np.sqrt(sized.share)
+        gap = max(0.8 * (places.max() - places.min()) / size, 1e-9) if len(sized) else 1.0
+        while len(chosen := _spread(places, gap, screen, enough, forced, frontier)) > size:
+            gap *= 1.1
+        if len(chosen) > (forced is not None) or (forced is not None and size == 1):
+            if enough != ENOUGH_ROWS[0]:
+                warn(
+                    f"No rule set expects {ENOUGH_ROWS[0]} held-out rows in each arm, so groups "
+                    f"with as few as {enough} are tested. The study is small for this method."
+                )
+            break
+    if forced is not None and not screen.passes(forced, ENOUGH_ROWS[0]):
+        warn("The rule set within the budget expects few held-out rows, so its test will be weak.")
+    if not chosen:
+        warn("No rule set both differs from everyone and is large enough to test.")
+    return sorted(chosen)
+
+
+def _spread(
+    places: pd.Series,
+    gap: float,
+    screen: _Screen,
+    enough: int,
+    forced: int | None,
+    frontier: Points,
+) -> list[int]:
+    chosen, position = [], places.to_numpy()
+    free = np.ones(len(places), dtype=bool)
+    if forced is not None:
+        chosen.append(forced)
+        free &= np.abs(position - np.sqrt(frontier.table.share[forced])) >= gap
+    while free.any():
+        best = int(free.argmax())
+        free[best] = False
+        if screen.passes(places.index[best], enough):
+            chosen.append(int(places.index[best]))
+            free &= np.abs(position - position[best]) >= gap
+    return chosen
+
+
+class _Screen:
+    """Whether a group expects enough held-out rows, and clusters, in both arms."""
+
+    def __init__(self, frontier: Points, rows: Rows, sample: Sample, ratio: float) -> None:
+        self._frontier, self._rows, self._sample, self.ratio = frontier, rows, sample, ratio
+        self._clusters = min(_ENOUGH_CLUSTERS, self._expected(np.ones(len(sample), bool))[1] / 2)
+        self._known: dict[int, tuple[float, float]] = {}
+        self.excused: set[int] = set()
+
+    def _expected(self, mask: np.ndarray) -> tuple[float, float]:
+        sample = self._sample
+        arms = [sample.units[mask & arm] for arm in (sample.treated, ~sample.treated)]
+        clusters = min(np.count_nonzero(np.bincount(units)) for units in arms)
+        return self.ratio * min(map(len, arms)), self.ratio * clusters
+
+    def passes(self, index: int, enough: int) -> bool:
+        if index not in self._known:
+            self._known[index] = self._expected(self._frontier.rule_set(index).covers(self._rows))
+        rows, clusters = self._known[index]
+        if self._sample.cluster is None:
+            clusters = np.inf
+        return (rows >= enough or index in self.excused) and clusters >= self._clusters
+
+
+def most_powerful(table: pd.DataFrame, sign: int, threshold: float) -> int:
+    """The position of the row with the greatest power, of those predicted to pass the threshold.
+
+    Ties, as when several are all but sure to reject, go to the clearest lead over the ATE.
+    """
+    passing = table[sign * (table.train_mean_ite - threshold) > 0]
+    if passing.empty:
+        side, other = ("above", "lower") if sign > 0 else ("below", "higher")
+        warn(
+            f"No shortlisted group's predicted effect is {side} {threshold:g}. If a {other} effect "
+            f'is the one of interest, use direction="{other}".'
+        )
+        passing = table
+    power = passing.power.fillna(-1)
+    tied = passing[power >= power.max() - 1e-9]
+    return int(tied.lead.fillna(-np.inf).idxmax())

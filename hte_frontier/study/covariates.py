@@ -1,0 +1,231 @@
+"""How each covariate is read, and the traps that real files hold."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.frames import data_row, listing, match_columns
+from ..errors import InputError, warn
+from ..rules import text
+from ..rules.cells import Cells, Columns, as_category, read_cells, spread
+from ..rules.conditions import filled_in_value
+from ..rules.source import Source, attached, is_single
+from .ordering import as_listed, by_number, split_orders
+
+MAX_COLUMNS = 2_000
+_MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
+ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
+    r"|[a-z](ID|Id)$"
+)
+_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+READING_COLUMNS = ["column", "label", "read_as", "missing", "note"]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The usable columns, and a row for each named column that says how it was read."""
+
+    columns: Columns
+    readings: pd.DataFrame
+
+
+def read_covariates(
+    frame: pd.DataFrame,
+    *,
+    categorical: Any = None,
+    ordered: Any = None,
+    positions: np.ndarray | None = None,
+) -> Covariates:
+    """Settle each column's type, and leave out (with a warning) those that no rule could use.
+
+    `positions` are the rows' own in the user's table.
+    """
+    if not 0 < frame.shape[1] <= MAX_COLUMNS:
+        raise InputError(
+            f"There are {frame.shape[1]:,} covariates; name from 1 to {MAX_COLUMNS:,} of them."
+        )
+    as_levels = match_columns(frame, categorical, "categorical covariate")
+    named, orders = split_orders(frame, ordered)
+    as_ordered = [*match_columns(frame, named, "ordered covariate"), *orders]
+    labels = frame.attrs.get("variable_labels", {})
+    kept: dict[str, Cells] = {}
+    rows, coded, filled, left_out = [], {}, [], []
+    prints: dict[bytes, list[str]] = {}
+    for name in frame.columns:
+        column = frame[name].reset_index(drop=True)
+        declared = name in as_levels or name in as_ordered
+        _check_type(name, column, declared)
+        cells = read_cells(column)
+        if name in as_ordered:
+            cells = _in_order(name, column, cells, orders.get(name))
+        elif declared:
+            cells = _as_levels(cells)
+        else:
+            cells = _typed(name, column, cells, positions)
+        distinct = pd.unique(cells.values[~np.isnan(cells.values)])
+        missing = int(np.isnan(cells.values).sum())
+        twins = prints.setdefault(
+            np.nan_to_num(cells.values[:: len(column) // 500 + 1]).tobytes(), []
+        )
+        why = _useless(name, cells, distinct, missing, declared)
+        why = why or next((f"same as {t!r}" for t in twins if _same(kept[t], cells)), "")
+        read_as, note = _described(cells, distinct), why
+        if why:
+            read_as = "left out"
+            left_out.append(f"{name!r} ({why})")
+        else:
+            twins.append(name)
+            kept[name] = cells
+            if cells.kind == "number" and (code := missing_code(distinct)) is not None:
+                coded[name], note = code, f"{code} looks like a code for missing"
+            elif cells.kind == "number" and (mean := filled_in_value(cells.values)) is not None:
+                filled.append(name)
+                read_as = "binary (0, 1)"
+                note = f"{mean:.4g} in {np.sum(cells.values == mean):,} rows is neither 0 nor 1"
+            elif name in as_ordered and cells.ordered:
+                note = " < ".join(map(str, cells.levels[:12])) + " < ..." * (len(cells.levels) > 12)
+        rows.append((name, labels.get(name, ""), read_as, missing, note))
+    if left_out:
+        more = f" and {len(left_out) - 8} more" if len(left_out) > 8 else ""
+        warn(f"Left out of the covariates: {', '.join(left_out[:8])}{more}.")
+    if filled:
+        warn(
+            f"In {listing(filled)}, one fraction stands among 0s and 1s, most likely a mean filled "
+            "in for a missing answer. Like missing cells, those rows meet neither = 0 nor = 1."
+        )
+    warn_of_missing_codes(coded)
+    if not kept:
+        raise InputError(f"No usable covariate is left: {', '.join(left_out[:8])}. Name others.")
+    recorded = attached(frame)
+    sources = {name: recorded.get(name) or Source.of(frame[name]) for name in kept}
+    usable = Columns(kept, len(frame), frame.attrs.get("value_codes", {}), sources)
+    return Covariates(usable, pd.DataFrame(rows, columns=READING_COLUMNS))
+
+
+def missing_code(distinct: np.ndarray) -> int | None:
+    """A value such as -999 that lies at an end of the column, far from all others."""
+    if len(distinct) < 2:
+        return None
+    for code in _MISSING_CODES:
+        if code == (distinct.min() if code < 0 else distinct.max()):
+            others = distinct[distinct != code]
+            # Survey files also use the codes next to it, as in 998 for "don't know".
+            others = others[np.abs(others - code) > 3]
+            if len(others) and np.abs(others - code).min() > abs(code) / 2:
+                return code
+    return None
+
+
+def warn_of_missing_codes(coded: dict[str, int]) -> None:
+    """One warning for each code, naming the columns that hold it."""
+    for code in dict.fromkeys(coded.values()):
+        columns = [name for name, value in coded.items() if value == code]
+        warn(
+            f"{code} in {listing(columns)} looks like a code for a missing value, but was read as "
+            f"a number. If it means missing, pass --na-values={code}, or COLUMN={code} for one "
+            "column (na_values= in read_table)."
+        )
+
+
+def stray_words(column: pd.Series) -> tuple[np.ndarray, bool]:
+    """The rows of a text column that are not numbers, and whether the rest make it numeric."""
+    codes, uniques = pd.factorize(column.astype(str).where(column.notna()))
+    numeric = np.asarray(pd.Series(uniques, dtype=str).str.fullmatch(_NUMBER), dtype=bool)
+    words = np.flatnonzero((codes >= 0) & ~np.append(numeric, True)[codes])
+    share = len(words) / (np.count_nonzero(codes >= 0) or 1)
+    return words, bool(numeric.any() and share <= (0.5 if numeric.sum() > 20 else 0.05))
+
+
+def _typed(name: str, column: pd.Series, cells: Cells, positions: np.ndarray | None) -> Cells:
+    """Text that spells numbers as numbers."""
+    is_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+    if cells.kind != "category" or not is_text:
+        return cells
+    words, numeric = stray_words(column)
+    if numeric and len(words):
+        raise InputError(
+            f"Covariate {name!r} holds numbers, but also "
+            f"{listing(dict.fromkeys(column.iloc[words]), 3)} "
+            f"(first in {data_row(words[0], positions)}). Correct it, declare it missing with "
+            "--na-values (na_values= in read_table), or name the column in --ordered or "
+            "--categorical (ordered=, categorical=)."
+        )
+    if numeric and not any(re.match(r"0\d", str(level)) for level in cells.levels):
+        return Cells("number", spread(cells.values, np.array(cells.levels, dtype=float)))
+    return cells
+
+
+def _check_type(name: str, column: pd.Series, declared: bool) -> None:
+    if pd.api.types.is_complex_dtype(column.dtype):
+        raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
+    if pd.api.types.is_timedelta64_dtype(column.dtype) and not declared:
+        raise InputError(f"Covariate {name!r} holds durations. Turn it into a number of days.")
+
+
+def _as_levels(cells: Cells) -> Cells:
+    if cells.kind == "number":
+        codes, distinct = pd.factorize(cells.values)
+        return as_category(codes, distinct, ordered=False)
+    return cells if cells.kind == "date" else as_category(cells.values, cells.levels, ordered=False)
+
+
+def _in_order(name: str, column: pd.Series, cells: Cells, order: list[Any] | None) -> Cells:
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if order is None and cells.kind != "category":
+        return cells
+    if is_factor:
+        factor = column.array
+    elif cells.kind == "category":
+        factor = pd.Categorical.from_codes(
+            np.nan_to_num(cells.values, nan=-1).astype(int), list(cells.levels)
+        )
+    else:
+        factor = pd.Categorical(cells.values if is_single(column) else column)
+    levels = list(factor.categories)
+    if order is not None:
+        factor = factor.remove_unused_categories()
+        found: list[Any] | None = as_listed(name, list(factor.categories), order)
+    elif factor.ordered or levels != sorted(levels, key=str):
+        found = levels  # someone chose this order; an alphabetical one is only a default
+    else:
+        found = by_number(levels) or (levels if is_factor else None)
+    if found is None:
+        raise InputError(
+            f"Covariate {name!r} is text whose order is not plain ({listing(levels, 5)}). Give it "
+            f'from lowest to highest: --ordered "{name}=low<middle<high", or in Python '
+            f"ordered={{{name!r}: [...]}}."
+        )
+    return as_category(factor.reorder_categories(found).codes, found, ordered=True)
+
+
+def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declared: bool) -> str:
+    if not len(distinct):
+        return "all missing"
+    if len(distinct) == 1 and not missing:
+        return "constant"
+    if declared or cells.ordered or len(distinct) <= 50:
+        return ""
+    mostly_unique = len(distinct) > (len(cells.values) - missing) / 2
+    named = ID_NAME.search(name) and (distinct == np.round(distinct)).all()
+    is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
+    return "looks like an ID" if is_id else ""
+
+
+def _same(one: Cells, other: Cells) -> bool:
+    alike = (one.kind, one.levels, one.ordered) == (other.kind, other.levels, other.ordered)
+    return alike and np.array_equal(one.values, other.values, equal_nan=True)
+
+
+def _described(cells: Cells, distinct: np.ndarray) -> str:
+    if not len(distinct) or cells.kind == "date":
+        return cells.kind
+    if cells.kind == "category":
+        return f"{'ordered ' * cells.ordered}category ({len(distinct):,} levels)"
+    low, high = (text.number(float(f"{end:.6g}")) for end in (distinct.min(), distinct.max()))
+    return f"binary ({low}, {high})" if len(distinct) == 2 else f"number ({low} to {high})"

@@ -1,0 +1,90 @@
+"""The outcome as numbers, however the file spells it."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.frames import data_row, listing
+from ..errors import InputError, warn
+from ..rules import text
+from ..rules.cells import Cells, read_cells, spread
+from ..rules.source import attached
+from .covariates import missing_code, stray_words, warn_of_missing_codes
+from .labels import YES_NO, as_codes, label_word
+
+_NO_ANSWER = re.compile(
+    r"(?i)\b(don.?t know|do not know|not known|unknown|dk|refus|missing|no answer|no response"
+    r"|not (applicable|asked|ascertained|stated)|inapplicable|n/a|prefer not)"
+)
+_CODES_OF_NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 997, 998, 999)
+
+
+def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
+    cells = read_cells(table[name])
+    _refuse_non_answers(table, name, cells)
+    values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
+    if values is None:
+        words = stray_words(table[name])[0]
+        if len(words):
+            raise InputError(
+                f"The outcome {name!r} must hold numbers, but has "
+                f"{listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in "
+                f"{data_row(words[0], None)}). Correct it, or declare it missing with --na-values "
+                "(na_values= in read_table)."
+            )
+        values = spread(cells.values, np.array(cells.levels, dtype=float))
+    elif cells.kind == "category" and isinstance(cells.levels[0], str):
+        firsts = np.unique(cells.values, return_index=True)[1][: min(len(cells.levels), 6)]
+        read = [
+            f"{table[name].iloc[i]!r} = {values[i]:g}" for i in firsts if values[i] == values[i]
+        ]
+        warn(f"The outcome {name!r} was read as numbers: {', '.join(read)}.")
+    if (np.abs(values) > 1e100).any():
+        raise InputError(
+            f"The outcome {name!r} has infinite values. Correct them or drop the rows."
+        )
+    if (code := missing_code(pd.unique(values[~np.isnan(values)]))) is not None:
+        warn_of_missing_codes({name: code})
+    return values
+
+
+def _refuse_non_answers(table: pd.DataFrame, name: str, cells: Cells) -> None:
+    """An outcome's labelled codes are averaged, which a code for no answer must never be."""
+    if cells.kind == "date":
+        raise InputError(f"The outcome {name!r} holds dates. Turn it into a number, such as days.")
+    used = pd.unique(cells.values[~np.isnan(cells.values)])
+    source = attached(table).get(name)
+    if cells.kind == "category":
+        codes = table.attrs.get("value_codes", {}).get(name, {})
+        answers = {str(cells.levels[int(i)]): codes.get(cells.levels[int(i)]) for i in used}
+    elif source is not None and source.held == "number" and source.words:  # partly labelled
+        labels = {code: label for label, code in source.words.items()}
+        answers = {labels.get(code, text.number(code)): code for code in used}
+    else:
+        return
+    bare = {label: label_word(label) for label in answers}
+    odd = [label for label in answers if _NO_ANSWER.search(label)]
+    if not odd and {"yes", "no"} <= set(bare.values()):
+        odd = [label for label, word in bare.items() if word not in ("yes", "no")]
+    if not odd and cells.kind == "category" and len(answers) > 2 and None not in answers.values():
+        odd = _set_apart(answers)
+    if odd and len(odd) < len(answers):
+        raise InputError(
+            f"The outcome {name!r} must hold numbers, but has {listing(odd, 4)}, which is no "
+            f'value to average. Declare it missing with --na-values "{name}={odd[0]}" (na_values= '
+            "in read_table), or recode the outcome."
+        )
+
+
+def _set_apart(answers: dict[str, Any]) -> list[str]:
+    """Labels, in any language, whose codes stand off from a scale as 9 does from 1 and 2."""
+    codes = sorted(answers.values())
+    gaps = np.flatnonzero(np.diff(codes) > 1)
+    scale = next((run for run in np.split(codes, gaps + 1) if run[-1] >= 0), np.array(codes))
+    others = {label: code for label, code in answers.items() if code not in scale}
+    typical = all(code < 0 or code in _CODES_OF_NO_ANSWER for code in others.values())
+    return list(others) if typical and len(scale) > 1 else []

@@ -1,0 +1,199 @@
+"""The roles that a user gives to columns, and the design that they describe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.arrays import means_by
+from ..base.checks import number
+from ..base.frames import align, as_numbers, as_weights, data_row, find_column, listing
+from ..errors import InputError, warn
+from ..rules import text
+from .design import Design
+
+MAX_PEOPLE = 20_000_000
+
+
+@dataclass(frozen=True)
+class Roles:
+    """See `analyze`. From `cluster` on, each is a column's name or a value for each row."""
+
+    outcome: str
+    treatment: str
+    covariates: Any = None
+    categorical: Any = None
+    ordered: Any = None
+    treated: Any = None
+    control: Any = None
+    cluster: Any = None
+    weights: Any = None
+    strata: Any = None
+    propensity: Any = None
+    ite: Any = None
+    train: Any = None
+    scores: Any = None
+    frequency_weights: Any = None
+
+
+class RoleReader:
+    """Reads what the user gave for a role: a column's name, or a value for each row of the table.
+
+    `rows` are positions in the table, and messages cite rows by them.
+    """
+
+    def __init__(self, table: pd.DataFrame, rows: np.ndarray) -> None:
+        self._table, self.rows = table, rows
+
+    def series(self, given: Any, role: str) -> pd.Series:
+        table = self._table
+        if isinstance(given, str):
+            return table[find_column(table, given, f"{role} column")].iloc[self.rows]
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, pd.Series):
+            return align(given, table, role).iloc[self.rows]
+        values = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
+        if values.ndim == 0 or not len(values) == values.size == len(table):
+            raise InputError(
+                f"{role} must name one column, or hold a value for each of {len(table):,} rows."
+            )
+        return pd.Series(values.reshape(-1)[self.rows]).infer_objects()
+
+    def numbers(self, given: Any, role: str) -> np.ndarray | None:
+        if given is None:
+            return None
+        values = self.series(given, role)
+        what = f"{role} ({given!r})" if isinstance(given, str) else role
+        return as_numbers(values, values.to_frame(), what, self.rows)
+
+    def weights(self, given: Any) -> np.ndarray | None:
+        if given is None:
+            return None
+        values = self.series(given, "weights")
+        return as_weights(values, values.to_frame(), self.rows)
+
+    def counts(self, given: Any) -> np.ndarray | None:
+        """How many people each row stands for."""
+        counts = self.numbers(given, "frequency_weights")
+        if counts is None:
+            return None
+        bad = np.flatnonzero((counts < 0) | (counts != np.round(counts)))
+        if len(bad):
+            raise InputError(
+                f"frequency_weights must be whole numbers of people, but "
+                f"{data_row(bad[0], self.rows)} has {counts[bad[0]]:g}. Sampling weights go in "
+                "weights."
+            )
+        if counts.sum() > MAX_PEOPLE:
+            raise InputError(
+                f"frequency_weights add up to {counts.sum():,.0f} people, and the limit is "
+                f"{MAX_PEOPLE:,}. If they are sampling weights, give them as weights."
+            )
+        return counts.astype(np.int64)
+
+    def parts(self, given: Any, role: str) -> list[pd.Series]:
+        """The one column given, or the several whose crossing forms the strata."""
+        if role != "strata":
+            return [self.series(given, role)]
+        if isinstance(given, pd.DataFrame):
+            return [self.series(given[name], role) for name in given.columns]
+        return [self.series(part, role) for part in column_names(given, self._table) or [given]]
+
+    def labels(self, given: Any, role: str, *, strict: bool = True) -> np.ndarray | None:
+        """Whole numbers for clusters or strata, in order of first appearance.
+
+        Unless `strict`, the rows that lack a label share one.
+        """
+        if given is None:
+            return None
+        labels = np.zeros(len(self.rows), dtype=np.int64)
+        for part in self.parts(given, role):
+            codes, levels = pd.factorize(part)
+            if strict and (codes < 0).any():
+                raise InputError(
+                    f"{role} is missing in {np.sum(codes < 0):,} rows, first in "
+                    f"{data_row(int(codes.argmin()), self.rows)}. Fill it in or drop those rows."
+                )
+            labels = pd.factorize(labels * (len(levels) + 1) + codes + 1)[0]
+        return labels
+
+
+def column_names(given: Any, table: pd.DataFrame) -> list[str]:
+    """The names in a role that takes several; none if it holds a label for each row."""
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, list | tuple | set | pd.Index) or len(given) == len(table):
+        return []
+    if not all(isinstance(name, str) for name in given) or len(given) > table.shape[1]:
+        return []
+    return sorted(given) if isinstance(given, set) else list(given)
+
+
+def with_both_arms(reader: RoleReader, strata: Any, treated: np.ndarray) -> np.ndarray:
+    """Which rows lie in a stratum that has both arms. A warning names the other strata."""
+    labels = reader.labels(strata, "strata")
+    if labels is None:
+        return np.ones(len(treated), dtype=bool)
+    kept = ~np.isin(means_by(labels, treated), (0, 1))[labels]
+    if not kept.any():
+        raise InputError(
+            "Every stratum holds one arm only, so none has a comparison. strata are the blocks "
+            "within which treatment was assigned; groups assigned as a whole go in cluster."
+        )
+    if not kept.all():
+        firsts = np.flatnonzero(~kept)[np.unique(labels[~kept], return_index=True)[1]]
+        parts = reader.parts(strata, "strata")
+        names = [_stratum_name([part.iloc[row] for part in parts]) for row in firsts[:8]]
+        more = f" and {len(firsts) - 8:,} more" if len(firsts) > 8 else ""
+        called = " and ".join(repr(part.name) for part in parts if isinstance(part.name, str))
+        warn(
+            f"Left out {len(firsts):,} {'stratum' if len(firsts) == 1 else 'strata'} with one arm "
+            f"only ({np.sum(~kept):,} rows, first {data_row(firsts[0], reader.rows)}): "
+            f"{called}{' = ' * bool(called)}{listing(names)}{more}. Estimates apply to the others."
+        )
+    return kept
+
+
+def _stratum_name(values: Sequence[Any]) -> str:
+    return ", ".join(text.number(float(v)) if isinstance(v, Real) else str(v) for v in values)
+
+
+def read_design(reader: RoleReader, roles: Roles, treated: np.ndarray) -> Design:
+    weights, known = reader.weights(roles.weights), roles.propensity is not None
+    cluster, strata = reader.labels(roles.cluster, "cluster"), reader.labels(roles.strata, "strata")
+    propensity = _propensity(reader, roles.propensity, treated, strata, weights)
+    unequal = known and bool(np.ptp(propensity) > 0)
+    return Design(treated, propensity, unequal, weights, cluster, strata, known)
+
+
+def _propensity(
+    reader: RoleReader,
+    given: Any,
+    treated: np.ndarray,
+    strata: np.ndarray | None,
+    weights: np.ndarray | None,
+) -> np.ndarray:
+    """As given, or else the weighted treated share of the row's stratum or of all rows.
+
+    Weights may already make up for unequal arms, and an unweighted share would do so again.
+    """
+    if isinstance(given, Real):
+        return np.full(len(treated), number("propensity", given, 0, 1, strict=True))
+    chances = reader.numbers(given, "propensity")
+    if chances is None:
+        stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
+        return means_by(stratum, treated, weights)[stratum]
+    bad = np.flatnonzero((chances <= 0) | (chances >= 1))
+    if len(bad):
+        raise InputError(
+            f"propensity must lie strictly between 0 and 1, but "
+            f"{data_row(bad[0], reader.rows)} has {chances[bad[0]]:g}. Drop the rows that could "
+            "only have been in one arm."
+        )
+    return chances

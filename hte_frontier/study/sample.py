@@ -1,0 +1,45 @@
+"""A design's rows with their outcomes, as the estimators need them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import means_by
+from .design import Design
+
+_SKEWED = 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample(Design):
+    """With `scores` (doubly robust ones), an effect is their mean and not a difference in means.
+    `adjustment` is taken off the outcome before the arms are compared.
+    """
+
+    outcome: np.ndarray
+    adjustment: np.ndarray | None = None
+    scores: np.ndarray | None = None
+
+    @cached_property
+    def skewed(self) -> bool:
+        """Whether the response is clearly lopsided, within arms and strata."""
+        residuals = self.centred(self.response, self.row_weights)
+        residuals -= means_by(self.treated * 1, residuals)[self.treated * 1]
+        return bool(abs(np.mean((residuals / (residuals.std() or 1.0)) ** 3)) > _SKEWED)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        return self.outcome if self.adjustment is None else self.outcome - self.adjustment
+
+
+def doubly_robust_scores(sample: Sample, untreated: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """AIPW scores from each row's predicted outcome without and with treatment."""
+    residuals = sample.outcome - np.where(sample.treated, treated, untreated)
+    if sample.blocks is not None:
+        residuals = residuals - sample.blocks.levels(residuals, 0.0)
+    return (
+        treated - untreated + np.where(sample.treated, 1, -1) * residuals * sample.inverse_chances
+    )

@@ -1,0 +1,72 @@
+"""The split into training and held-out rows: whether it can be used, and which rows to test."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError, warn
+from .design import Design
+
+LEAST_ROWS = 10  # in each arm, on each side
+_LEAST_KEPT = 0.2  # of the held-out rows
+
+
+def check_split(design: Design, training: np.ndarray) -> None:
+    """Refuse a split that divides a cluster, or leaves a side too small to use."""
+    units = design.units
+    divided = np.intersect1d(units[training], units[~training])
+    if len(divided):
+        raise InputError(
+            f"train puts {len(divided):,} clusters on both sides of the split, so the held-out "
+            "rows are not independent of the training rows. Split whole clusters, or leave train "
+            "out."
+        )
+    for side, rows in (("training", training), ("held-out", ~training)):
+        for arm, in_arm in (("treated", design.treated), ("control", ~design.treated)):
+            count, clusters = np.sum(rows & in_arm), len(np.unique(units[rows & in_arm]))
+            if count < LEAST_ROWS or clusters < 2:
+                raise InputError(
+                    f"The {side} side has {count} {arm} rows"
+                    + (f" in {clusters} clusters" if design.cluster is not None else "")
+                    + f"; each side needs {LEAST_ROWS} rows and 2 clusters in each arm. Use more "
+                    "data or another test_size."
+                )
+
+
+def rows_to_test(design: Design, training: np.ndarray, *, given: bool = False) -> np.ndarray:
+    """The held-out rows, less those of a stratum whose other arm is all in training.
+
+    The training rows fix such a row's arm and mirror its noise. A user's `given` split can part
+    strata, and so can one that must keep clusters whole across them.
+    """
+    held = ~training
+    if (blocks := design.blocks) is None:
+        return held
+    sides = blocks.totals(training), blocks.totals(held)
+    alone = held & (sides[1].min(axis=1) == 0)[blocks.stratum]
+    small = np.bincount(blocks.stratum, design.small_strata(training.mean())) > 0
+    parted = (sides[0].sum(axis=1) > 0) & (sides[1].sum(axis=1) > 0)
+    parted &= (sides[1].min(axis=1) == 0) | (small & given)
+    if not parted.any():
+        return held
+    kept = held & ~alone
+    enough = np.bincount(design.treated[kept], minlength=2).min() >= LEAST_ROWS
+    dropping = enough and kept.sum() >= _LEAST_KEPT * held.sum()
+    warn(_parting_message(parted.sum(), alone.sum(), dropping, given))
+    return kept if dropping else held
+
+
+def _parting_message(strata: int, alone: int, dropping: bool, given: bool) -> str:
+    if not alone:
+        result = "The tests lose precision."
+    elif dropping:
+        result = (
+            f"The {alone:,} held-out rows with no one of the other arm beside them are left out of "
+            "the groups' tests."
+        )
+    else:
+        result = "Their held-out rows mirror the training rows, so tests may reject far too often."
+    cause, remedy = "To keep clusters whole, the split", "Merge the small strata to avoid that."
+    if given:
+        cause, remedy = "train", "Keep each stratum on one side, or leave train out."
+    return f"{cause} parts {strata:,} pairs or small strata. {result} {remedy}"

@@ -1,0 +1,199 @@
+"""A table and the roles of its columns, checked and turned into a study."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.frames import as_frame, find_column, match_columns
+from ..errors import InputError, warn
+from ..rules import RuleSet
+from ..rules.cells import Columns, read_cells
+from ..rules.matching import Rows
+from .arms import read_arms
+from .covariates import READING_COLUMNS, Covariates, read_covariates
+from .labels import YES_NO, as_codes
+from .outcome import read_outcome
+from .roles import RoleReader, Roles, read_design, with_both_arms
+from .sample import Sample
+from .traps import check_repeats, check_weights
+
+
+@dataclass(frozen=True)
+class Response:
+    """All rows that were assigned an arm. The sample's outcome is 1 where they have an outcome."""
+
+    table: pd.DataFrame
+    rows: np.ndarray
+    sample: Sample
+
+    def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+        return _masks(self.table, self.rows, rule_sets)
+
+
+@dataclass(frozen=True)
+class Study:
+    """The usable rows, each as often as its frequency weight says.
+
+    `rows` holds their positions in `table`, which is the user's own. `response` is None
+    where every assigned row has an outcome.
+    """
+
+    table: pd.DataFrame
+    rows: np.ndarray
+    covariates: Columns
+    readings: pd.DataFrame
+    sample: Sample
+    arms: tuple[str, str]  # control, treated
+    outcome_label: str
+    ite: np.ndarray | None
+    train: np.ndarray | None
+    response: Response | None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+        """Who each rule set covers, by any column of the table, whether a covariate or not."""
+        return _masks(self.table, self.rows, rule_sets)
+
+    def take(self, rows: np.ndarray) -> Study:
+        """The rows at the given positions alone."""
+        return replace(
+            self,
+            rows=self.rows[rows],
+            covariates=self.covariates.take(rows),
+            sample=self.sample.take(rows),
+            ite=None if self.ite is None else self.ite[rows],
+            train=None,
+            response=None,
+        )
+
+
+def build_study(data: Any, roles: Roles) -> Study:
+    """Read each role's column. Rows that cannot be used are left out, with a warning."""
+    table = as_frame(data)
+    if not isinstance(roles.outcome, str) or not isinstance(roles.treatment, str):
+        raise InputError("outcome and treatment must be the names of columns.")
+    names = (
+        find_column(table, roles.outcome, "outcome"),
+        find_column(table, roles.treatment, "treatment"),
+    )
+    if names[0] == names[1]:
+        raise InputError(f"{names[0]!r} is given as both the outcome and the treatment.")
+    chosen = _covariate_names(table, roles, names)
+    outcome = read_outcome(table, names[0])
+    arm, arms = read_arms(table, names[1], roles.control, roles.treated)
+    assigned = _people(table, roles.frequency_weights, np.flatnonzero(~np.isnan(arm)))
+    rows = _with_outcome(assigned, outcome, arm)
+    if len(np.unique(arm[rows])) < 2:
+        raise InputError(
+            f"Both arms need rows with an outcome; check {names[0]!r} and {names[1]!r}."
+        )
+    response = None
+    if len(rows) < len(assigned):
+        response = _response(RoleReader(table, assigned), table, roles, outcome, arm)
+    rows = rows[with_both_arms(RoleReader(table, rows), roles.strata, arm[rows] == 1)]
+    raw = table if np.array_equal(rows, np.arange(len(table))) else table.iloc[rows]
+    reader = RoleReader(table, rows)
+    design = read_design(reader, roles, arm[rows] == 1)
+    sample = Sample(
+        **vars(design), outcome=outcome[rows], scores=reader.numbers(roles.scores, "scores")
+    )
+    covariates = Covariates(Columns({}, len(rows)), pd.DataFrame(columns=READING_COLUMNS))
+    if chosen:
+        covariates = read_covariates(
+            raw[chosen], categorical=roles.categorical, ordered=roles.ordered, positions=rows
+        )
+    if roles.frequency_weights is None:
+        check_weights(sample)
+        check_repeats(sample, covariates.columns, raw)
+    return Study(
+        table,
+        rows,
+        covariates.columns,
+        covariates.readings,
+        sample,
+        arms,
+        outcome_label=table.attrs.get("variable_labels", {}).get(names[0], names[0]),
+        ite=reader.numbers(roles.ite, "ite"),
+        train=_train(reader, raw, roles.train),
+        response=response,
+    )
+
+
+def _masks(table: pd.DataFrame, rows: np.ndarray, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+    named = (name for rule_set in rule_sets for name in rule_set.columns)
+    used = dict.fromkeys(find_column(table, name, "rule set's column") for name in named)
+    return Rows(table[list(used)].iloc[rows]).masks(rule_sets)
+
+
+def _people(table: pd.DataFrame, frequency_weights: Any, rows: np.ndarray) -> np.ndarray:
+    counts = RoleReader(table, rows).counts(frequency_weights)
+    return rows if counts is None else np.repeat(rows, counts)
+
+
+def _with_outcome(assigned: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    lacking = np.isnan(outcome[assigned])
+    if lacking.any():
+        sides = (lacking[arm[assigned] == side] for side in (1, 0))
+        rates = [side.sum() / max(len(side), 1) for side in sides]
+        warn(
+            f"Left out {lacking.sum():,} rows with no outcome ({rates[0]:.1%} of the treated, "
+            f"{rates[1]:.1%} of the controls). Estimates apply to rows whose outcome is observed. "
+            "The rates can differ within a group: see response_treated and response_control."
+        )
+    return assigned[~lacking]
+
+
+def _response(
+    reader: RoleReader, table: pd.DataFrame, roles: Roles, outcome: np.ndarray, arm: np.ndarray
+) -> Response:
+    """Rows that were lost often have no weight, cluster or stratum, so none is demanded."""
+    rows, treated = reader.rows, arm[reader.rows] == 1
+    sample = Sample(
+        treated,
+        np.full(len(rows), treated.mean()),
+        outcome=1.0 * ~np.isnan(outcome[rows]),
+        cluster=reader.labels(roles.cluster, "cluster", strict=False),
+        strata=reader.labels(roles.strata, "strata", strict=False),
+    )
+    return Response(table, rows, sample)
+
+
+def _covariate_names(table: pd.DataFrame, roles: Roles, names: tuple[str, str]) -> list[str]:
+    barred = dict(zip(names, ("outcome", "treatment"), strict=True))
+    design = []
+    for role in ("ite", "train", "scores", "cluster", "weights", "frequency_weights", "propensity"):
+        if isinstance(getattr(roles, role), str):
+            column = find_column(table, getattr(roles, role), f"{role} column")
+            if column in names:
+                raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
+            design.append(column)
+            if role in ("ite", "train", "scores"):
+                barred[column] = f"{role} column"
+    chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *design])
+    for column in set(chosen) & set(barred):
+        raise InputError(f"{column!r} is the {barred[column]}, so it cannot be a covariate.")
+    return chosen
+
+
+def _train(reader: RoleReader, raw: pd.DataFrame, given: Any) -> np.ndarray | None:
+    if given is None:
+        return None
+    cells = read_cells(reader.series(given, "train"))
+    spellings = [*YES_NO, ("test", "train")]
+    marks = (
+        cells.values
+        if cells.kind == "number"
+        else as_codes(raw, given if isinstance(given, str) else "", cells, spellings)
+    )
+    if marks is None or not np.isin(marks, (0, 1)).all() or np.ptp(marks) == 0:
+        raise InputError(
+            "train must be 1 for training rows and 0 for held-out rows, with both present."
+        )
+    return marks == 1

@@ -1,0 +1,23 @@
+"""What tests in several folders share."""
+
+from pathlib import Path
+
+import hte_frontier as hf
+from hte_frontier.results import saved
+from hte_frontier.rules.cells import Columns
+from hte_frontier.rules.conditions import build_conditions
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def conditions_of(frame, **options):
+    return build_conditions(Columns.of(frame), **options)
+
+
+def kept(result):
+    """The record behind a Result or a Frontier."""
+    return result._record if isinstance(result, hf.Result) else result._searched
+
+
+def dumps(result):
+    return saved.dumps(kept(result))

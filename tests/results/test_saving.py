@@ -1,0 +1,185 @@
+"""Saved results: whole, versioned, and written without loss."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+from dataclasses import fields
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hte_frontier as hf
+from hte_frontier.files import writing
+from tests.helpers import FIXTURES, dumps, kept
+
+
+def assert_same(one, other):
+    if isinstance(one, hf.Result | hf.Frontier):
+        assert_same(kept(one), kept(other))
+    elif isinstance(one, pd.DataFrame):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+    elif hasattr(one, "__dataclass_fields__"):
+        for field in fields(one):
+            assert_same(getattr(one, field.name), getattr(other, field.name))
+    else:
+        assert one == other
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_result_comes_back_whole(result, saved, tmp_path):
+    loaded = hf.load(saved)
+    assert_same(loaded, result)
+    loaded.save(tmp_path)
+    assert {p.name: c for p, c in contents(tmp_path).items()} == {
+        p.name: c for p, c in contents(saved).items()
+    }
+
+
+def test_a_frontier_comes_back_whole(trial, tmp_path):
+    frontier = hf.find_frontier(trial[["age", "region", "tau"]], "tau")
+    frontier.save(tmp_path)
+    assert_same(hf.load(tmp_path / "result.json"), frontier)
+
+
+def test_version_1_still_opens(tmp_path):
+    """Never regenerate these fixtures: they stand for users' files."""
+    result = hf.load(FIXTURES / "result_v1.json")
+    document = json.loads((FIXTURES / "result_v1.json").read_text())
+    assert document["format_version"] == 1 and str(result.selected) == document["selected"]
+    for name, column in document["tables"]["subgroups"].items():
+        assert result.tidy()[name].dropna().tolist() == [
+            v for v in column["values"] if v is not None
+        ]
+    assert result.stability.kappa > 0 and len(result.repeats.splits) == 2
+    assert result.select(min_share=0.5).covers(hf.simulate.trial()).mean() > 0.45
+    assert result.ate is None and "on the 150 held-out rows alone" in " ".join(str(result).split())
+    result.save(tmp_path)
+    assert_same(hf.load(tmp_path), result)
+    frontier = hf.load(FIXTURES / "frontier_v1.json")
+    assert frontier.rule_sets[0] == hf.RuleSet.parse('age < 20 AND region = "south"')
+
+
+def test_version_2_still_opens():
+    result = hf.load(FIXTURES / "result_v2.json")
+    document = json.loads((FIXTURES / "result_v2.json").read_text())
+    assert result.ate == document["ate"] and str(result.selected) == document["selected"]
+    assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
+    assert json.loads(dumps(result)) == document
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.text(max_size=5),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+
+
+@given(st.data(), JSON, st.text())
+def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, data, junk, text):
+    document = place = json.loads((FIXTURES / "result_v1.json").read_text())
+    while True:
+        key = data.draw(
+            st.sampled_from(list(place) if isinstance(place, dict) else range(len(place)))
+        )
+        if (
+            not isinstance(place[key], dict | list)
+            or not place[key]
+            or data.draw(st.integers(0, 3)) == 0
+        ):
+            break
+        place = place[key]
+    place[key] = junk
+    path = tmp_path_factory.mktemp("damaged") / "result.json"
+    path.write_text(json.dumps(document))
+    try:
+        assert isinstance(hf.load(path), hf.Result)
+    except hf.InputError as error:
+        assert "damaged" in str(error) or "Upgrade" in str(error)
+    path.write_text(text)
+    for given_text in (path, f"{path}{text}x"):
+        with pytest.raises(hf.InputError):
+            hf.load(given_text)
+
+
+def test_a_later_version_and_deep_nesting_are_refused(tmp_path):
+    for content, message in (('{"format_version": 3}', "Upgrade"), ("[" * 10**6, "damaged")):
+        (tmp_path / "result.json").write_text(content)
+        with pytest.raises(hf.InputError, match=message):
+            hf.load(tmp_path)
+
+
+OLD, NEW = {"a.csv": b"1", "f/b.png": b"2", "gone.csv": b"3"}, {"a.csv": b"4", "f/b.png": b"5"}
+
+
+def test_only_our_own_unedited_files_are_replaced(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    writing.write_folder(tmp_path, OLD)
+    writing.write_folder(tmp_path, NEW)
+    assert {p.name for p in contents(tmp_path)} == {"a.csv", "b.png", "notes.txt", writing.MANIFEST}
+    (tmp_path / "a.csv").write_text("edited")
+    before = contents(tmp_path)
+    for files, name in (
+        (OLD, "a.csv"),
+        ({"notes.txt": b""}, "notes.txt"),
+        ({"notes.txt/x": b""}, "notes.txt"),
+    ):
+        with pytest.raises(hf.InputError, match=f"holds '{name}'"):
+            writing.write_folder(tmp_path, files)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("step", ["fsync", "replace"])
+def test_a_full_disk_or_a_locked_file_leaves_the_earlier_result(tmp_path, monkeypatch, step):
+    writing.write_folder(tmp_path, OLD)
+    before, real, calls = contents(tmp_path), getattr(os, step), []
+
+    def third_fails(*arguments):
+        calls.append(arguments)
+        if len(calls) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(*arguments)
+
+    monkeypatch.setattr(os, step, third_fails)
+    with pytest.raises(hf.InputError, match="No space left"):
+        writing.write_folder(tmp_path, NEW)
+    assert contents(tmp_path) == before
+
+
+def test_a_killed_run_leaves_whole_files_that_can_be_written_again(tmp_path):
+    writing.write_folder(tmp_path, OLD)
+    code = (
+        "import os, sys, pathlib; from hte_frontier.files import writing; real = os.replace\n"
+        "os.replace = lambda a, b: os._exit(9) if b.name == 'b.png' else real(a, b)\n"
+        f"writing.write_folder(pathlib.Path(sys.argv[1]), {NEW})"
+    )
+    assert subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode == 9
+    assert [(tmp_path / name).read_bytes() for name in OLD] == [b"4", b"2", b"3"]
+    writing.write_folder(tmp_path, NEW)
+    assert (tmp_path / "f/b.png").read_bytes() == b"5"
+
+
+def test_the_document_records_the_run(result):
+    document = json.loads(dumps(result))
+    assert (document["format_version"], document["seed"], document["options"]["outcome"]) == (
+        2,
+        0,
+        "Y",
+    )
+    assert len(document["data_sha256"]) == 64 and document["versions"]["pandas"] == pd.__version__
+
+
+def test_csv_cells_are_never_formulas():
+    table = pd.DataFrame({"=name": ["=1+1", "@x", " -A1", "+cmd", "-5", "fine"], "n": -1.5})
+    assert writing.csv_bytes(table).decode().split("\r\n")[:-1] == [
+        "'=name,n",
+        *(f"{cell},-1.5" for cell in ("'=1+1", "'@x", "' -A1", "'+cmd", "-5", "fine")),
+    ]
