@@ -1,9 +1,12 @@
 import contextlib
+import gc
 import io
 import os
+import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -12,11 +15,26 @@ from hypothesis import settings
 
 import hte_frontier as hf
 from hte_frontier.cli.commands import app, main
+from tests import thrift, warm
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, before the workers start and would each do so."""
+    if getattr(session.config.option, "numprocesses", None):
+        data = hf.simulate.discrete(n=50)
+        hf.find_frontier(data[["A", "B"]], data.tau, effort=0.01)
+        hf.policy_tree(data[["A", "B"]], data.tau)
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the collector need not walk them."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
@@ -89,6 +107,32 @@ def saved(result, tmp_path_factory):
 
 
 @pytest.fixture
+def no_images(monkeypatch):
+    thrift.blank_images(monkeypatch.setattr)
+
+
+@pytest.fixture(scope="session")
+def warm_command():
+    """The path of an `hte-frontier` for other programs to call; see `warm`."""
+    if not hasattr(os, "fork"):
+        pytest.skip("needs a POSIX system")
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own paths are too long for a socket
+        path, address = Path(folder, "hte-frontier"), f"{folder}/socket"
+        call = shlex.join([sys.executable, "-S", warm.__file__, "call", address])
+        path.write_text(f'#!/bin/sh\nexec {call} "$@"\n')
+        path.chmod(0o755)
+        serve = [sys.executable, "-m", "tests.warm", "serve", address]
+        with subprocess.Popen(
+            serve, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE
+        ) as server:
+            try:
+                assert server.stdout.readline() == b"ready\n"
+                yield path
+            finally:
+                server.terminate()
+
+
+@pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs the command in this process; returns its status, output and errors."""
 
@@ -118,7 +162,9 @@ def command():
     parser = typer.main.get_command(app)
 
     def run(*arguments):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed), pytest.MonkeyPatch.context() as patcher:
+            thrift.blank_images(patcher.setattr)
             parser.main(list(map(str, arguments)), standalone_mode=False)
         return printed.getvalue()
 

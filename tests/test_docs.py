@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import hte_frontier as hf
+from tests import thrift
 from vignettes.run import Unavailable, execute
 
 ROOT = Path(__file__).parent.parent
@@ -15,9 +16,10 @@ WITH_CODE = [page for page in PAGES if re.search("```(python|sh|r)\n", page.read
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
-def test_the_code_runs_and_fills_every_output(page, tmp_path):
+def test_the_code_runs_and_fills_every_output(page, tmp_path, warm_command, monkeypatch):
+    thrift.all_savings(monkeypatch.setattr)
     try:
-        fresh = execute(page, tmp_path / "page")
+        fresh = execute(page, tmp_path / "page", warm_command.parent)
     except Unavailable as reason:
         pytest.skip(str(reason))
     assert "```text\n\n```" not in fresh + page.read_text()

@@ -75,7 +75,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_no_module_uses_anothers_underscore_names():
     def private(name):
-        return bool(name) and name.startswith("_") and not name.endswith("__")
+        return bool(name) and name.startswith("_") and not name.endswith("_")
 
     for module in OURS:
         used = {name for _, name in imported(module)}

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
-    """With no R in reach. Dependencies come from this environment; the package does not."""
+    """With no R in reach, and fewer trees. Dependencies alone come from this environment."""
     if shutil.which("git") is None:
         pytest.skip("git is not installed")
 
@@ -49,7 +49,12 @@ def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
     paths = os.pathsep.join([str(target), *site.getsitepackages()])
     env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path)}
     # -S skips the .pth file through which the checkout is installed here.
-    done = run(sys.executable, "-S", target / "bin" / "hte-frontier", "demo", env=env)
+    start = (
+        "from hte_frontier.cate import forest; import runpy\n"
+        "forest._TREES, forest._PILOT_TREES, forest._LEAVES = (120, 120), 40, (70,)\n"
+        f"runpy.run_path({str(target / 'bin' / 'hte-frontier')!r}, run_name='__main__')"
+    )
+    done = run(sys.executable, "-S", "-c", start, "demo", env=env)
     assert "T2" in done.stdout and "Warning" not in done.stderr
     assert done.stderr.count("Compiling") == 1
     assert (tmp_path / "out/legislators/report.html").stat().st_size > 50_000

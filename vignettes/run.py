@@ -48,9 +48,9 @@ def _require(name: str) -> None:
 
 
 class _Session:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, commands: Path) -> None:
         self._folder, self._names = folder, {"__name__": "__main__"}
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        path = os.pathsep.join([str(commands), os.environ["PATH"]])
         libraries = os.pathsep.join([str(folder), os.environ.get("R_LIBS", "")])
         self._env = os.environ | {"PATH": path, "R_LIBS": libraries}
 
@@ -90,8 +90,11 @@ def _opening(lines: list[str], most: int) -> str:
     return text if len(lines) <= most else (text + "\n").rsplit("\n\n", 1)[0]
 
 
-def execute(page: Path, figures: Path) -> str:
-    """The page with fresh output. Its figures are written under `figures`, by their links."""
+def execute(page: Path, figures: Path, commands: Path = Path(sys.executable).parent) -> str:
+    """The page with fresh output. Its figures are written under `figures`, by their links.
+
+    `commands` is the folder that holds `hte-frontier`.
+    """
     from matplotlib import pyplot
 
     def run(block: re.Match[str]) -> str:
@@ -109,7 +112,7 @@ def execute(page: Path, figures: Path) -> str:
         return block["head"] + output + (block["image"] or "")
 
     with tempfile.TemporaryDirectory() as folder:
-        session = _Session(Path(folder))
+        session = _Session(Path(folder), commands)
         return _BLOCK.sub(run, page.read_text(encoding="utf-8"))
 
 

@@ -21,6 +21,7 @@ from .level_effects import LevelEffects
 from .model import Ites
 
 _LEAVES = (5, 12, 30, 70, 200, 500)
+_TREES = 200, 800  # on long data, and on short
 _PILOT_TREES = 80  # for each leaf size
 _BATCH_TREES = 40
 _MOST_ROWS_A_TREE = 25_000
@@ -70,7 +71,7 @@ class EconmlForest:
 
     def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, levels = training.sample, LevelEffects(training)
-        n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), 200, 800))
+        n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), *_TREES))
         features, new = as_ranks(
             np.hstack([training.features, levels.training]),
             np.hstack([training.encoder.complete(new_covariates), levels.of(new_covariates)]),

@@ -18,6 +18,7 @@ from .adjustment import Adjustment
 from .level_effects import LevelEffects
 from .model import Ites
 
+_TREES = 2000
 _ALPHA = 0.05  # grf's default for the least share of a node that a split takes off
 
 
@@ -30,7 +31,7 @@ class GrfForest:
 
     def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, encode = training.sample, training.encoder.with_missing
-        n_trees, leaf = self.n_trees or 2000, self.min_leaf or 5
+        n_trees, leaf = self.n_trees or _TREES, self.min_leaf or 5
         levels, together = LevelEffects(training), sample.bundles(0.5)
         features = np.hstack([encode(training.covariates), levels.training])
         new_features = np.hstack([encode(new_covariates), levels.of(new_covariates)])

@@ -33,10 +33,11 @@ class Groups:
         self._sample, self._options, self._count = sample, options, len(masks)
         self._masks = np.vstack([masks, ~masks, np.ones((1, len(sample)), dtype=bool)])
         self._known: dict[bytes, Estimate] = {}
-        self._estimates = [self._estimate(mask) for mask in self._masks]
+        self._resampled: list[Estimate] | None = None
         if options.bootstrap:
-            self._estimates = bootstrapped(
-                sample, self._masks, self._estimates, options.bootstrap, options.seed
+            estimates = [self._estimate(mask) for mask in self._masks]
+            self._resampled = bootstrapped(
+                sample, self._masks, estimates, options.bootstrap, options.seed
             )
 
     def _estimate(self, mask: np.ndarray) -> Estimate:
@@ -46,11 +47,11 @@ class Groups:
         return self._known[key]
 
     def effect(self, index: int) -> Estimate:
-        return self._estimates[index]
+        return self._resampled[index] if self._resampled else self._estimate(self._masks[index])
 
     def difference(self, first: int, second: int) -> Estimate:
         """One group's effect less another's, with the covariance that their overlap brings."""
-        one, other = self._estimates[first], self._estimates[second]
+        one, other = self.effect(first), self.effect(second)
         value = one.value - other.value
         if one.errors is None or other.errors is None:
             return Estimate(value, None, np.nan)
@@ -69,7 +70,7 @@ class Groups:
 
         The share is an estimate too. Strata that are no terms of the variance keep their sizes.
         """
-        sample, mask, found = self._sample, self._masks[index], self._estimates[index]
+        sample, mask, found = self._sample, self._masks[index], self.effect(index)
         if not mask.any():
             return 0.0, 0.0
         weights = sample.row_weights / sample.row_weights.sum()
@@ -94,7 +95,7 @@ class Groups:
         sample, options, indices = self._sample, self._options, range(self._count)
         masks, weights = self._masks[: self._count], sample.row_weights
         family = np.ones(self._count, dtype=bool) if family is None else family
-        effects = self._estimates[: self._count]
+        effects = [self.effect(i) for i in indices]
         versus = [self.versus_ate(i) for i in indices]
         rest = [self.difference(i, i + self._count) for i in indices]
         n_treated = np.count_nonzero(masks & sample.treated, axis=1)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import Condition
-from .condition import Levels
+from .condition import Condition, Levels
 from .export import export
 from .matching import Rows
 from .parsing import parse

@@ -12,6 +12,8 @@ import typer.main
 import hte_frontier as hf
 from hte_frontier.cli.commands import app
 
+pytestmark = pytest.mark.usefixtures("no_images")
+
 ROLES = ["--outcome", "Y", "--treatment", "W"]
 SMALL = ["--n-trees", 40, "--min-leaf", 20, "--effort", 0.02, "--tree-depths", 2]
 

@@ -43,6 +43,7 @@ def test_a_code_for_every_column_is_counted_in_each():
             hf.read_table(io.StringIO(SCORES), na_values=codes)
 
 
+@pytest.mark.usefixtures("no_images")
 def test_apply_reuses_the_codes_of_the_columns_that_it_needs(cli, tmp_path):
     data = pd.DataFrame({"smoker": [0, 1, 98, 99] * 9, "ite": [0, 99, 0, 0] * 9, "other": -1})
     data.to_csv(tmp_path / "a.csv", index=False)
@@ -194,6 +195,7 @@ def test_an_accent_typed_as_two_characters_is_the_same_letter():
     assert eval(rule_set.export("pandas")).tolist() == [True, False]
 
 
+@pytest.mark.usefixtures("no_images")
 def test_on_windows_a_pattern_is_not_expanded_against_the_folder(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"base_a": range(99), "ite": range(99)}).to_csv("baseline.csv", index=False)

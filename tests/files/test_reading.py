@@ -186,6 +186,7 @@ def test_r_and_sas_files(rscript, study, outcome_of, expected, tmp_path):
         hf.read_table(tmp_path / "study.rda")
 
 
+@pytest.mark.usefixtures("no_images")
 def test_labels_reach_rules_tables_and_stata(study, quick, tmp_path):
     write_stata(study, tmp_path / "study.dta")
     table = hf.read_table(tmp_path / "study.dta")

@@ -173,6 +173,7 @@ def test_a_stratum_with_one_arm_is_left_out_by_name():
     assert row.estimate == row_of("everyone", data[:1200]).estimate
 
 
+@pytest.mark.usefixtures("no_images")
 def test_strata_and_arms_take_several_columns_and_labels(trial, quick, cli, tmp_path):
     arm = np.where(trial.W, "small, new", np.where(trial.index % 2, "regular", "aide"))
     data = trial.assign(arm=arm, cell=trial.region + trial.female.astype(str))

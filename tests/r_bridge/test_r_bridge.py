@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import shutil
 import subprocess
 import sys
 import threading
@@ -172,11 +171,10 @@ def test_job_corps_with_grf_and_policytree(r_package, data_file, quick):
     assert "policytree 1." in str(result) and "grf 2." in str(result)
 
 
-def test_r_cmd_check(rscript, tmp_path):
+def test_r_cmd_check(rscript, warm_command, tmp_path):
     rscript("")
     package = Path(r_bridge.__file__).with_name("htefrontier")
-    command = shutil.which("hte-frontier", path=str(Path(sys.executable).parent))
-    settings = {"HTE_FRONTIER_COMMAND": command, "_R_CHECK_FORCE_SUGGESTS_": "false"}
+    settings = {"HTE_FRONTIER_COMMAND": str(warm_command), "_R_CHECK_FORCE_SUGGESTS_": "false"}
     # Without these, R looks the package's dependencies up on CRAN.
     (tmp_path / "src" / "contrib").mkdir(parents=True)
     (tmp_path / "src" / "contrib" / "PACKAGES").touch()

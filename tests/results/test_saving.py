@@ -42,12 +42,14 @@ def test_a_result_comes_back_whole(result, saved, tmp_path):
     }
 
 
+@pytest.mark.usefixtures("no_images")
 def test_a_frontier_comes_back_whole(trial, tmp_path):
     frontier = hf.find_frontier(trial[["age", "region", "tau"]], "tau")
     frontier.save(tmp_path)
     assert_same(hf.load(tmp_path / "result.json"), frontier)
 
 
+@pytest.mark.usefixtures("no_images")
 def test_version_1_still_opens(tmp_path):
     """Never regenerate these fixtures: they stand for users' files."""
     result = hf.load(FIXTURES / "result_v1.json")

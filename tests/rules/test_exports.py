@@ -211,6 +211,18 @@ class Case:
         assert not wrong
 
 
+def remembering(read):
+    """The same call is not made twice."""
+    known = {}
+
+    def call(*arguments, **keywords):
+        if (key := repr((arguments, keywords))) not in known:
+            known[key] = read(*arguments, **keywords)
+        return known[key]
+
+    return call
+
+
 @pytest.fixture(
     scope="module", params=[csv, csv_from_r, german_csv, xlsx, parquet, dta, sav, xpt, rds]
 )
@@ -226,9 +238,12 @@ def case(request, tmp_path_factory, rscript, command):
     columns = [name for name in CONDITIONS if name in readings.frames[0]]
     choices = [["--min-share", 0.3], *(["--rule", rule] for rule in random_rules(columns, rng))]
     marks = []
-    for choice in choices:
-        command("apply", out, file, *choice, "--out", marked, "--overwrite")
-        marks.append(pd.read_csv(marked).in_selected)
+    with pytest.MonkeyPatch.context() as patcher:
+        patcher.setattr(hf, "read_table", remembering(hf.read_table))
+        patcher.setattr("hte_frontier.results.saved.read_saved", remembering(read_saved))
+        for choice in choices:
+            command("apply", out, file, *choice, "--out", marked, "--overwrite")
+            marks.append(pd.read_csv(marked).in_selected)
     assert np.mean([0 < mark.mean() < 1 for mark in marks]) > 0.9
     saved = read_saved(out)  # read once, where each command would read it again
     rule_sets = [chosen_rule_sets(saved, {"rule": rule})["selected"] for _, rule in choices[1:-1]]

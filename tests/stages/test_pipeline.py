@@ -205,6 +205,7 @@ def test_supplied_ites_come_with_a_caveat_and_lower_mirrors_higher(trial, quick)
     assert 0.2 < higher.tidy().query("selected").train_share.item() <= 0.25
 
 
+@pytest.mark.usefixtures("no_images")
 def test_nothing_found_is_a_result(trial, quick, tmp_path):
     with pytest.warns(hf.HTEFrontierWarning, match="No rule set both differs"):
         result = quick(trial, ite=np.ones(len(trial)), tree_depths=())

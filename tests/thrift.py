@@ -1,0 +1,47 @@
+"""Savings for tests that are about neither figures nor the quality of a default fit."""
+
+from functools import partial
+from pathlib import Path
+
+import hte_frontier as hf
+
+
+def blank_images(patch):
+    """Figures are still built, but neither laid out nor turned into files."""
+    from matplotlib.figure import Figure
+
+    patch(Figure, "draw_without_rendering", lambda self: None)
+    patch(Figure, "savefig", lambda self, target, **_: _touch(target))
+
+
+def _touch(target):
+    if isinstance(target, Path):
+        target.touch()
+
+
+def short_search(patch):
+    from hte_frontier.baselines import trees
+    from hte_frontier.search import frontier, strategy
+
+    patch(trees, "_SWEPT_COSTS", dict.fromkeys(trees._SWEPT_COSTS, 3))
+    patch(trees, "_BASELINE_WORK", trees._BASELINE_WORK | {"builtin": 2e9})
+    patch(strategy, "_WORK", strategy._WORK / 30)
+    patch(frontier, "N_ITER", frontier.N_ITER // 10)
+    patch(hf, "anneal", partial(hf.anneal, n_iter=60))
+
+
+def small_forest(patch):
+    from hte_frontier.cate import adjustment, forest, grf, nuisance
+
+    batches = forest._Grower.batches
+    patch(forest._Grower, "batches", lambda self, leaf, _: batches(self, leaf, 20))
+    patch(forest, "_MOST_ROWS_A_TREE", 1000)
+    patch(forest, "_LEAVES", (5,))
+    patch(grf, "_TREES", 100)
+    patch(adjustment, "_FOLDS", 2)
+    patch(nuisance, "_MOST_ROWS", 2000)
+
+
+def all_savings(patch):
+    for saving in (blank_images, short_search, small_forest):
+        saving(patch)
