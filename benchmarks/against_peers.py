@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ def continuous() -> tuple[pd.DataFrame, pd.Series]:
 
 
 def main() -> None:
-    given = options(__doc__, alphas="0.02,0.05,0.1,0.2,0.4")
+    given = options(__doc__, alphas="0.05,0.1,0.2")
     tools: dict[str, Callable] = {"SingleTreeCateInterpreter": peers.cate_interpreter}
     if installed("pysubgroup"):
         tools["pysubgroup"] = peers.pysubgroup
@@ -62,14 +63,14 @@ def main() -> None:
         ite = effects.to_numpy()
         hf.find_frontier(X, ite, effort=0.01)
         peers.cate_interpreter(X, ite)
-        ours, seconds = timed(partial(hf.find_frontier, X, ite))
+        ours, seconds = timed(partial(hf.find_frontier, X, ite), clock=process_time)
         rows = {"ceiling": (ours.ceiling_area, np.nan), "hte-frontier": (ours.lift_area(), seconds)}
         for tool, find in tools.items():
-            groups, seconds = timed(partial(find, X, ite))
+            groups, seconds = timed(partial(find, X, ite), clock=process_time)
             masks = [mask for group in groups if (mask := np.asarray(group(X))).any()]
             shares, means = np.array([(mask.mean(), ite[mask].mean()) for mask in masks]).T
             rows[tool] = lift_area(shares, means, ite.mean()), seconds
-        show(f"{name}, {len(X):,} rows", pd.DataFrame(rows, ["lift area", "seconds"]).T, 4)
+        show(f"{name}, {len(X):,} rows", pd.DataFrame(rows, ["lift area", "CPU seconds"]).T, 4)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
-    """With no R in reach, and fewer trees. Dependencies alone come from this environment."""
+    """With no R in reach, and a smaller fit. Dependencies alone come from this environment."""
     if shutil.which("git") is None:
         pytest.skip("git is not installed")
 
@@ -45,13 +45,24 @@ def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
     )
     pip = [sys.executable, "-m", "pip"]
     run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", f"git+{source.as_uri()}")
-    run(*pip, "install", "--no-deps", "--no-index", "--target", target, *tmp_path.glob("*.whl"))
+    run(
+        *pip,
+        "install",
+        "--no-compile",
+        "--no-deps",
+        "--no-index",
+        "--target",
+        target,
+        *tmp_path.glob("*.whl"),
+    )
     paths = os.pathsep.join([str(target), *site.getsitepackages()])
-    env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path)}
+    env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path), "NUMBA_OPT": "0"}
     # -S skips the .pth file through which the checkout is installed here.
     start = (
         "from hte_frontier.cate import forest; import runpy\n"
-        "forest._TREES, forest._PILOT_TREES, forest._LEAVES = (120, 120), 40, (70,)\n"
+        "from hte_frontier import analyze; analyze.__kwdefaults__['tree_depths'] = (2,)\n"
+        "from hte_frontier.search import strategy; strategy._WORK /= 100\n"
+        "forest._TREES, forest._PILOT_TREES, forest._LEAVES = (80, 80), 20, (70,)\n"
         f"runpy.run_path({str(target / 'bin' / 'hte-frontier')!r}, run_name='__main__')"
     )
     done = run(sys.executable, "-S", "-c", start, "demo", env=env)

@@ -198,6 +198,15 @@ def test_poor_approximations_are_flagged(trial):
     assert note(trial.assign(Y=trial.Y > 13)) == note(trial) == ""
 
 
+@pytest.fixture
+def small_runs(monkeypatch):
+    monkeypatch.setattr(calibration, "SMALL", calibration.SMALL | {"shortlist": 4, "n_trees": 16})
+    monkeypatch.setattr("hte_frontier.baselines.trees._SWEPT_COSTS", {"builtin": 1})
+    monkeypatch.setattr("hte_frontier.cate.adjustment._FOLDS", 3)
+    monkeypatch.setattr("hte_frontier.inference.multiplicity._DRAWS", 5000)
+
+
+@pytest.mark.usefixtures("small_runs")
 @pytest.mark.parametrize("design", calibration.DESIGNS)
 def test_the_whole_pipeline_holds_its_level(design):
     """The long version is benchmarks/calibration.py; these bounds catch a wrong formula."""

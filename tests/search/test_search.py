@@ -270,7 +270,7 @@ def test_ctrl_c_ends_a_search_that_would_take_far_longer(call):
         "d.iloc[:, :10]\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); hf.find_frontier(X, d.tau, "
         "effort=0.01)\n"
-        f"threading.Timer(2, print, ['ready'], {{'flush': True}}).start(); hf.{call}"
+        f"threading.Timer(1, print, ['ready'], {{'flush': True}}).start(); hf.{call}"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
