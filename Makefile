@@ -9,7 +9,7 @@ demo: .venv/installed
 # One process a core, so the libraries' own threads would only compete. A file's tests
 # stay in one process, where they share its fitted results.
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
+	LOKY_MAX_CPU_COUNT=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
 
 # A short test with each dependency at the lower bound that pyproject.toml states. Old
 # libraries call what their own newer dependencies deprecate.

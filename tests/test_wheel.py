@@ -56,7 +56,7 @@ def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
         *tmp_path.glob("*.whl"),
     )
     paths = os.pathsep.join([str(target), *site.getsitepackages()])
-    env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path), "NUMBA_OPT": "0"}
+    env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path)}
     # -S skips the .pth file through which the checkout is installed here.
     start = (
         "from hte_frontier.cate import forest; import runpy\n"

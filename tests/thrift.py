@@ -10,7 +10,10 @@ def blank_images(patch):
     """Figures are still built, but neither laid out nor turned into files."""
     from matplotlib.figure import Figure
 
+    from hte_frontier.results.report import figures
+
     patch(Figure, "draw_without_rendering", lambda self: None)
+    patch(figures, "legend", lambda ax: None)
     patch(Figure, "savefig", lambda self, target, **_: _touch(target))
 
 

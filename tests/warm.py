@@ -4,6 +4,7 @@
 The fork takes over the caller's arguments, folder, environment and streams.
 """
 
+import gc
 import json
 import os
 import socket
@@ -26,6 +27,7 @@ def serve(address):
     thrift.all_savings(setattr)
     roles = {"outcome": "Y", "treatment": "W", "covariates": ["age", "region"]}
     hf.analyze(hf.simulate.trial(n=600), **roles, n_jobs=1)
+    gc.freeze()
     with socket.create_server(address, family=socket.AF_UNIX) as server:
         print("ready", flush=True)
         while True:

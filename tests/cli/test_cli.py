@@ -11,6 +11,7 @@ import typer.main
 
 import hte_frontier as hf
 from hte_frontier.cli.commands import app
+from tests import thrift
 
 pytestmark = pytest.mark.usefixtures("no_images")
 
@@ -75,9 +76,8 @@ def test_search_from_standard_input_then_apply_and_export(cli, trial, file, tmp_
     assert "being read" in cli("apply", folder, file, "--out", file, "--overwrite")[2]
 
 
-def test_apply_marks_every_tested_group_and_names_what_does_not_fit(
-    cli, result, saved, trial, tmp_path
-):
+def test_apply_marks_every_tested_group_and_names_what_does_not_fit(cli, result, trial, tmp_path):
+    result.save(saved := tmp_path / "saved")
     new = trial.assign(region=trial.region.replace("west", "east"))
     new.to_parquet(tmp_path / "new.parquet")
     status, _, err = cli(
@@ -174,7 +174,8 @@ def test_doctor(cli, monkeypatch, tmp_path):
         ),
     ],
 )
-def test_the_real_files_run_as_they_are(cli, data_file, tmp_path, name, flags, said):
+def test_the_real_files_run_as_they_are(cli, data_file, tmp_path, monkeypatch, name, flags, said):
+    thrift.small_forest(monkeypatch.setattr)
     status, out, err = cli(
         "run", data_file(name), *flags.split(), *SMALL[4 * ("--ite" in flags) :], "--out", tmp_path
     )

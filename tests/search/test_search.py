@@ -262,7 +262,11 @@ def test_bad_options_are_refused(mixed, options, message):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(
-    "call", ["find_frontier(X, d.tau, effort=1000)", "anneal(X, d.tau, alpha=0.1, n_iter=10**6)"]
+    "call",
+    [
+        "find_frontier(X, d.tau, effort=1000, n_jobs=2)",
+        "anneal(X, d.tau, alpha=0.1, n_iter=10**6, n_jobs=2)",
+    ],
 )
 def test_ctrl_c_ends_a_search_that_would_take_far_longer(call):
     code = (
