@@ -33,9 +33,9 @@ def welfare() -> tuple[pd.DataFrame, pd.Series]:
     """The ITEs are negated, so that every tool seeks the strongest fall."""
     data = hf.datasets.load_welfare()
     roles = {"outcome": "y", "treatment": "w", "covariates": WELFARE}
-    rows = hf.analyze(data, **roles, direction="lower", effort=0.01, tree_depths=()).rows.query(
-        "train"
-    )
+    rows = hf.analyze(
+        data, **roles, direction="lower", effort=0.01, tree_depths=(), scan=False
+    ).rows.query("train")
     return data[WELFARE].iloc[rows.row], -rows.ite.set_axis(rows.row)
 
 

@@ -17,6 +17,7 @@ from .common import in_parallel, options, show, verdict
 from .designs import COVARIATES, DESIGNS, FAMILIES, OUTCOMES, study, untidy
 
 SMALL = {"n_trees": 24, "min_leaf": 10, "effort": 0.002, "tree_depths": (1,), "n_jobs": 1}
+SMALL["scan"] = False  # `scan_errors` has its rates
 FALSE_ALARMS = ["selected", "selected vs ATE", "each group", "each vs ATE", "each vs rest"]
 FALSE_ALARMS += ["heterogeneity", "family", "family vs ATE", "ATE on all rows"]
 COVERAGE = ["intervals", "bands", "intervals vs ATE", "bands vs ATE"]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import json
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -36,15 +38,29 @@ def timed(
     return result, min(times)
 
 
-def in_parallel(work: Callable[..., Any], tasks: Iterable[tuple]) -> list[Any]:
-    """One process a core, each on one thread."""
+def in_parallel(work: Callable[..., Any], tasks: Iterable[tuple], log: str = "") -> list[Any]:
+    """One process a core, each on one thread.
+
+    With `log`, each task's result is added to that file, and a task found there is not run again.
+    Use a new file whenever the code changes.
+    """
 
     def quietly(*task: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return work(*task)
 
-    return Parallel(-1)(delayed(quietly)(*task) for task in tasks)
+    keyed = {repr((work.__name__, *task)): task for task in tasks}
+    lines = Path(log).read_text().splitlines() if log and Path(log).exists() else []
+    known = dict(map(json.loads, lines))
+    waiting = [key for key in keyed if key not in known]
+    results = Parallel(-1, return_as="generator")(delayed(quietly)(*keyed[key]) for key in waiting)
+    for key, result in zip(waiting, results, strict=True):
+        known[key] = result
+        if log:
+            with Path(log).open("a") as stream:
+                print(json.dumps([key, result], default=float), file=stream)
+    return [known[key] for key in keyed]
 
 
 def installed(module: str) -> bool:

@@ -139,3 +139,16 @@ def authors_package(X: pd.DataFrame, ite: np.ndarray, alphas: list[float]) -> li
         rules = search.find_soln(Niteration=250, Nchain=2, fg_switch=0.7)[0]
         groups.append(partial(covers, rules))
     return groups
+
+
+def grf_test(X: pd.DataFrame, outcome: Any, treated: Any, n_trees: int, seed: int) -> float:
+    """The p-value of `test_calibration`, for a forest that is told the treated share."""
+    from rpy2 import robjects as r
+
+    test = r.r(
+        """function(x, y, w, trees, seed) grf::test_calibration(grf::causal_forest(
+            matrix(x, length(y)), y, w, W.hat = mean(w), num.trees = trees, num.threads = 1,
+            seed = seed))[2, 4]"""
+    )
+    arrays = _encoder(X)(X).ravel(order="F"), outcome, treated
+    return test(*(r.FloatVector(np.asarray(a, dtype=float)) for a in arrays), n_trees, seed)[0]

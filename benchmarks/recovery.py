@@ -11,7 +11,7 @@ from . import calibration
 from .common import in_parallel, options, show, timed, verdict
 
 PLANTED = hf.RuleSet.parse('(age < 20 AND region = "south") OR (has_child = 1)')
-ROLES = {"outcome": "Y", "treatment": "W", "tree_depths": (), "n_jobs": 1}
+ROLES = {"outcome": "Y", "treatment": "W", "tree_depths": (), "n_jobs": 1, "scan": False}
 NAMES = ["age", "female", "has_child", "region", "schooling", "income"]
 
 

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from .api.evaluation import compare, evaluate
     from .api.frontier import anneal, find_frontier
     from .api.loading import load
+    from .api.scanning import scan
     from .api.trees import policy_tree
     from .baselines.convert import rule_set_from_tree
     from .files.reading import read_table
     from .results.frontier import Frontier
     from .results.result import Result
+    from .results.scan import Scan
     from .rules import Condition, Rule, RuleSet
 
 # Names load on first use, so that importing the package costs no numba, econml or matplotlib.
@@ -31,6 +33,8 @@ _HOMES = {
     "Rule": "rules",
     "RuleSet": "rules",
     "analyze": "api.analysis",
+    "Scan": "results.scan",
+    "scan": "api.scanning",
     "anneal": "api.frontier",
     "compare": "api.evaluation",
     "evaluate": "api.evaluation",
@@ -51,6 +55,7 @@ __all__ = [
     "Result",
     "Rule",
     "RuleSet",
+    "Scan",
     "analyze",
     "anneal",
     "compare",
@@ -61,6 +66,7 @@ __all__ = [
     "policy_tree",
     "read_table",
     "rule_set_from_tree",
+    "scan",
     "simulate",
 ]
 

@@ -18,6 +18,7 @@ from .errors import BackendError, InputError
 __all__ = [
     "JOB_CORPS_COVARIATES",
     "LEGISLATORS_COVARIATES",
+    "load_hillstrom",
     "load_job_corps",
     "load_job_corps_full",
     "load_jtpa",
@@ -42,6 +43,7 @@ class _Source(NamedTuple):
     commit: str
     path: str
     sha256: str
+    name: str = ""  # on disk, if not the path's own
 
 
 _JOB_CORPS = _Source(
@@ -55,6 +57,14 @@ _JOB_CORPS_FULL = _Source(
     "5dcd6d7b449480b5a893eab242f9259ca6862563",
     "data/JC.RData",
     "648193776d404c5f1a487722868bdcc4b58ae21e453ad4a066c409cfb8115e16",
+)
+_HILLSTROM = _Source(
+    "W-Tran/uplift-modelling",
+    "0b9b1787a33a0f67bd66dda6910b08fa67c1564d",
+    "data/hillstrom/"
+    "Kevin_Hillstrom_MineThatData_E-MailAnalytics_DataMiningChallenge_2008.03.20.csv",
+    "27bab8c5d3669f26ec08ebb50a0a78317542f29501156f2e2af6781fab4cd7e2",
+    "hillstrom.csv",
 )
 _JTPA = _Source(
     "bmelly/Stata",
@@ -106,6 +116,14 @@ def load_job_corps_full() -> pd.DataFrame:
     return _load(_JOB_CORPS_FULL)
 
 
+def load_hillstrom() -> pd.DataFrame:
+    """Hillstrom's e-mail trial: three arms in `segment`; `visit`, `conversion` and `spend`.
+
+    The first eight columns are baseline.
+    """
+    return _load(_HILLSTROM)
+
+
 def load_jtpa() -> pd.DataFrame:
     """Job training (JTPA): `assignment` and `earnings`. The column `treatment` is take-up."""
     return _load(_JTPA)
@@ -135,7 +153,7 @@ def _load(source: _Source, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
 
 
 def _fetch(source: _Source) -> Path:
-    name = Path(source.path).name
+    name = source.name or Path(source.path).name
     url = f"https://raw.githubusercontent.com/{source.repository}/{source.commit}/{source.path}"
     if folder := os.environ.get("HTE_FRONTIER_DATA"):
         path = Path(folder, name)

@@ -7,18 +7,15 @@ from typing import Any
 
 from ..base import progress, r_calls
 from ..base.catalogue import documented
-from ..base.frames import as_frame
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
 from ..baselines.trees import check_solver
 from ..errors import InputError, recording, warn
 from ..results.result import Result
 from ..rules import RuleSet
 from ..stages.pipeline import run_analysis
-from ..stages.provenance import plain, role
-from ..study.roles import Roles, column_names
+from ..stages.provenance import recorded_options
+from ..study.roles import Roles
 from ..study.study import build_study
-
-_BY_ROW = ("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train")
 
 
 @documented
@@ -61,6 +58,7 @@ def analyze(
     max_coverage_gap: float | None = None,
     shortlist: int = 10,
     budget: float | None = None,
+    select_by: str = "power",
     power_from: str = "ite",
     estimator: str = "difference",
     threshold: float = 0.0,
@@ -70,12 +68,14 @@ def analyze(
     tree_depths: Any = (2, 4),
     tree_solver: str = "builtin",
     tree_rewards: str = "ite",
+    scan: bool = True,
     stability: int = 0,
     repeats: int = 0,
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> Result:
-    """Find rule sets with strong effects on training rows, and test them on held-out rows.
+    """Scan all rows for heterogeneity; then find rule sets with strong effects on training rows,
+    and test them on held-out rows.
 
     Parameters
     ----------
@@ -96,13 +96,12 @@ def analyze(
             raise InputError("Name the covariates: columns measured before assignment.")
         progress.show_readings(study.readings)
         record = run_analysis(study, plan, solver)
-    options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
-    if not isinstance(strata, str) and (names := column_names(strata, as_frame(data))):
-        options["strata"] = names
-    del options["n_jobs"]  # it changes nothing, so it is no part of the result
+    options = recorded_options(given, study.table)
     options["tree_depths"] = list(plan.analysis.tree_depths)
     said = [*study.table.attrs.get("notes", []), *warnings]
-    return Result(replace(record, options=options, warnings=said))
+    call: dict[str, Any] = {"options": options, "warnings": said, "provenance": record.provenance}
+    scanned = None if record.scan is None else replace(record.scan, **call)
+    return Result(replace(record, scan=scanned, **call))
 
 
 def _check_plan(plan: Plan, roles: Roles) -> str:
@@ -123,6 +122,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError(
             "budget is below min_share, so no rule set could meet it. Lower min_share."
         )
+    if options.budget is not None and options.select_by != "power":
+        raise InputError("budget and select_by each say which rule set to select. Give one.")
     if options.cate == "grf":
         r_calls.require("grf")
     return check_solver(options.tree_solver)

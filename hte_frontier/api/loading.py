@@ -8,10 +8,13 @@ from typing import Any
 from ..results.frontier import Frontier
 from ..results.result import Result
 from ..results.saved import read_saved
-from ..stages.record import Record
+from ..results.scan import Scan
+from ..stages.record import Record, Scanned
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """The Result or Frontier saved in a folder, or in the result.json given. No code is run."""
+    """The Result, Frontier or Scan saved in a folder, or in the result.json given."""
     saved = read_saved(path)
+    if isinstance(saved, Scanned):
+        return Scan(saved)
     return Result(saved) if isinstance(saved, Record) else Frontier(saved)

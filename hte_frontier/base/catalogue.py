@@ -96,6 +96,10 @@ SEARCH = {
 SELECTION = {
     "shortlist": Option(10, "The most rule sets to test.", int),
     "budget": Option(None, "Select the best rule set within this share of the rows.", float),
+    "select_by": Option(
+        "power",
+        "Select for power against the threshold, or for power_vs_ate, which picks a sharper group.",
+    ),
     "power_from": Option("ite", "Forecast power from a group's mean ite, or its training arms."),
 }
 TESTS = {
@@ -108,6 +112,7 @@ TESTS = {
     "level": Option(0.95, "The level of intervals. Tests are at 1 less this.", float),
     "bootstrap": Option(0, "Resamples for the standard errors; 0 uses the formulas.", int),
 }
+SCAN = {"scan": Option(True, "Whether to scan all rows, for the headline and the finding.", bool)}
 REFITS = {
     "stability": Option(0, "Refits on halves of the training rows, such as 20.", int),
     "repeats": Option(0, "Further splits to join into one test, such as 20.", int),
@@ -118,7 +123,9 @@ TREES = {
     "tree_rewards": Option("ite", "ite, or doubly robust scores."),
 }
 RUNNING = {
-    "seed": Option(0, "The same seed gives the same result.", int),
+    "seed": Option(
+        0, "The same seed gives the same result. The scan is the same at any seed.", int
+    ),
     "n_jobs": Option(None, "Threads; by default all cores. It never changes a result.", int),
 }
 READING = {
@@ -140,6 +147,7 @@ ANALYSIS = {
     "Search": SEARCH,
     "Selection": SELECTION,
     "Tests": TESTS,
+    "Scan": SCAN,
     "Refits": REFITS,
     "Trees": TREES,
     "Running": RUNNING,

@@ -17,13 +17,23 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 intrinsic: Any = extending.intrinsic
 
 
-def kernel(function: _F) -> _F:
+def kernel(function: _F, **extra: Any) -> _F:
     """Compile on first use, keep the machine code on disk, and let other threads run."""
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it may write to
         return njit(**options)(function)
+
+
+def bare_kernel(function: _F) -> _F:
+    """For one that makes no array. Counting references would cost more than a short one's work."""
+    return kernel(function, _nrt=False)
+
+
+def inner_kernel(function: _F) -> _F:
+    """A bare kernel that only other kernels call, which compiles faster without a way in."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True)
 
 
 @intrinsic
@@ -62,6 +72,28 @@ def add_at(_typing: Any, table: Any, index: Any, pair: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(table, types.int64, types.complex128), generate
+
+
+@intrinsic
+def add_row(_typing: Any, table: Any, index: Any, source: Any, row: Any) -> Any:
+    """`table[index] += source[row]` for contiguous rows of four doubles, as one vector add."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        four = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        cell, addend = (
+            builder.gep(
+                builder.bitcast(
+                    context.make_array(signature.args[i])(context, builder, arguments[i]).data, four
+                ),
+                [arguments[i + 1]],
+            )
+            for i in (0, 2)
+        )
+        total = builder.fadd(builder.load(cell, align=8), builder.load(addend, align=8))
+        builder.store(total, cell, align=8)
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, source, types.int64), generate
 
 
 class _Announcer(event.Listener):

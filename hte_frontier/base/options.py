@@ -119,6 +119,8 @@ class AnalysisOptions:
     test_size: float = DEFAULTS["test_size"]
     budget: float | None = DEFAULTS["budget"]
     shortlist: int = DEFAULTS["shortlist"]
+    select_by: str = DEFAULTS["select_by"]
+    scan: bool = DEFAULTS["scan"]
     power_from: str = DEFAULTS["power_from"]
     tree_depths: Any = DEFAULTS["tree_depths"]
     tree_solver: str = DEFAULTS["tree_solver"]
@@ -141,6 +143,9 @@ class AnalysisOptions:
         if self.budget is not None and number("budget", self.budget, 0, 1) == 0:
             raise InputError("budget must be a share of the rows above 0, such as 0.25.")
         whole("shortlist", self.shortlist, 1, 50)
+        one_of("select_by", self.select_by, ("power", "power_vs_ate"))
+        if not isinstance(self.scan, bool):
+            raise InputError(f"scan must be True or False, not {self.scan!r}.")
         one_of("power_from", self.power_from, ("ite", "arms"))
         depths = self.tree_depths if isinstance(self.tree_depths, Iterable) else [self.tree_depths]
         checked = {whole("A tree's depth", depth, 1, MAX_LENGTH) for depth in depths}

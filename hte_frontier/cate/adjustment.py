@@ -56,6 +56,19 @@ class Adjustment:
             return sample
         return self._readied(sample, _with_design(self.encoder.complete(covariates), sample))
 
+    def sharpest(self) -> Sample:
+        """The rows learned from, with as little noise as covariates can leave. For the scan."""
+        if self._estimator == "aipw":
+            return self.sample
+        return replace(self._given, adjustment=self._fitted(self.net_outcome, sparse=True).fitted)
+
+    @cached_property
+    def net_outcome(self) -> np.ndarray:
+        """The outcome less what the row's arm adds on average."""
+        sample = self.sample if self._estimator == "aipw" else self._given
+        effect = _common_effect(sample, sample.centred(sample.outcome, sample.row_weights))
+        return sample.outcome - effect * (sample.treated - sample.propensity)
+
     @cached_property
     def expected_outcome(self) -> np.ndarray:
         """E[Y | X, stratum] for the rows learned from."""

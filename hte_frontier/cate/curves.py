@@ -31,7 +31,9 @@ class Curves:
         self._slopes = np.zeros(len(norms))
         most = min(_MOST_TERMS, real.sum(), (len(terms) - linear.shape[1]) // 10)
         if most > 0 and (size := np.linalg.norm(residuals * root[:, 0])):
-            chosen = _forward(terms[:, real] / norms[real], residuals * root[:, 0] / size, most)
+            chosen = forward_selection(
+                terms[:, real] / norms[real], residuals * root[:, 0] / size, most
+            )
             self._slopes[real] = size * chosen / norms[real]
         fitted = self._raw(features)
         self._range = fitted.min(), fitted.max()
@@ -70,7 +72,7 @@ class Curves:
         return self._raw(features).clip(*self._range)
 
 
-def _forward(terms: np.ndarray, target: np.ndarray, most: int) -> np.ndarray:
+def forward_selection(terms: np.ndarray, target: np.ndarray, most: int) -> np.ndarray:
     """Slopes for terms and a target of unit length. Each term must repay the search for it."""
     gram, products = terms.T @ terms, terms.T @ target
     with warnings.catch_warnings():

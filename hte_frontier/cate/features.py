@@ -44,6 +44,12 @@ class Encoder:
             )
         self._flagged = np.isnan(columns).any(axis=1)
 
+    @property
+    def owners(self) -> list[str]:
+        """The column that each feature of `complete` comes from."""
+        own = [n for n in self._names for _ in range(max(len(self._levels.get(n, ())), 1))]
+        return own + [name for name, flagged in zip(own, self._flagged, strict=True) if flagged]
+
     def with_missing(self, covariates: Columns) -> np.ndarray:
         """(rows, features), with NaN for a missing cell."""
         columns = []

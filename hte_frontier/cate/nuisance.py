@@ -11,13 +11,15 @@ import joblib
 import numpy as np
 from scipy import optimize, special
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LassoLarsIC, LogisticRegression, RidgeCV
 from threadpoolctl import ThreadpoolController
 
 from .curves import Curves
 
 _BOOST_FROM = {False: 1_000, True: 100}  # rows, by whether the model must be flexible
 _MOST_ROWS = 100_000  # for one fit
+_AMPLE = 100  # rows for each feature, from which no lasso would help
 _THREADS = ThreadpoolController()
 
 # The booster counts physical cores, and where that fails (as on Windows without wmic) joblib
@@ -35,7 +37,8 @@ class CrossFit:
     modelled by its log odds.
 
     A model that only removes noise gets a boosted correction where there are rows enough. One that
-    must remove confounding is `flexible`: it gets curves and boosting at any size.
+    must remove confounding is `flexible`: it gets curves and boosting at any size. A `sparse` one
+    may move towards the lasso, where the features are many for the rows.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class CrossFit:
         learn_from: np.ndarray | None = None,
         chance: bool = False,
         flexible: bool = False,
+        sparse: bool = False,
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
@@ -62,7 +66,7 @@ class CrossFit:
         for left_out in np.unique(fold):
             rows = np.flatnonzero(known & (fold != left_out))
             rows = rows[:: len(rows) // _MOST_ROWS + 1]
-            model = _Model(standard[rows], target[rows], weights[rows], chance, flexible)
+            model = _Model(standard[rows], target[rows], weights[rows], chance, flexible, sparse)
             parts[:, fold == left_out] = model.parts(standard[fold == left_out])
             self._models.append(model)
         residuals, trust = _working(parts[0, known], target[known], weights[known], chance)
@@ -112,11 +116,13 @@ class _Model:
         weights: np.ndarray,
         chance: bool,
         flexible: bool,
+        sparse: bool,
     ) -> None:
         mean = float(np.average(target, weights=weights)) if len(target) else 0.0
         self._constant = special.logit(np.clip(mean, 0.01, 0.99)) if chance else mean
         self._linear: Any = None
         self._curves: Curves | None = None
+        self._lasso: Any = None
         self._booster: Any = None
         if len(target) < 5 or np.ptp(target) == 0:
             return
@@ -130,6 +136,11 @@ class _Model:
 
         if flexible:
             self._curves = Curves(features, *left_over())
+        elif sparse and 2 * (features.shape[1] + 1) < len(target) < _AMPLE * features.shape[1]:
+            self._unit = target.std()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # at collinear features
+                self._lasso = LassoLarsIC("aic").fit(features, target / self._unit)
         if len(target) >= _BOOST_FROM[flexible]:
             self._boost(features, *left_over())
 
@@ -156,7 +167,7 @@ class _Model:
             )
 
     def parts(self, features: np.ndarray) -> np.ndarray:
-        """The linear prediction, and the curved and the boosted correction."""
+        """The linear prediction, and the curved or sparse correction, and the boosted one."""
         parts = np.zeros((3, len(features)))
         if self._linear is None:
             parts[0] = self._constant
@@ -166,6 +177,8 @@ class _Model:
             parts[0] = self._linear.predict(features)
         if self._curves is not None:
             parts[1] = self._curves.predict(features)
+        elif self._lasso is not None:
+            parts[1] = self._unit * self._lasso.predict(features) - parts[0]
         if self._booster is not None:
             with _THREADS.limit(limits=1, user_api="openmp"):
                 parts[2] = self._spread * self._booster.predict(features)

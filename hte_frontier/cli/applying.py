@@ -15,19 +15,25 @@ from ..files.writing import check_new_file, csv_bytes, write_file
 from ..results.report.grids import FLOORS_SHOWN
 from ..rules import RuleSet
 from ..rules.matching import Rows
-from ..stages.record import Record, Searched
+from ..stages.record import Record, Saved, Scanned, Searched
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
-def chosen_rule_sets(saved: Record | Searched | None, choice: dict[str, Any]) -> dict[str, RuleSet]:
+def chosen_rule_sets(saved: Saved | None, choice: dict[str, Any]) -> dict[str, RuleSet]:
     """The one rule set chosen, as "selected"; with no choice, all that the saved object offers."""
-    frontier = None if saved is None else saved.points
     if len(choice) > 1 and ("rule" in choice or "id" in choice):
         raise InputError("--rule and --id each stand alone. Drop the other choices.")
-    if "rule" in choice or frontier is None:
+    if "rule" in choice or saved is None:
         typed = RuleSet.parse(choice["rule"])
-        return {"selected": typed if frontier is None else frontier.own(typed)}
+        known = saved if saved is None or isinstance(saved, Scanned) else saved.points
+        return {"selected": typed if known is None else known.own(typed)}
+    if choice.get("id") == "finding":
+        return {"selected": _finding(saved)}
+    if isinstance(saved, Scanned):
+        if choice:
+            raise InputError("A scan has no frontier. Give --id finding, --rule, or no choice.")
+        return {"finding": _finding(saved)}
     tested = saved.rule_sets if isinstance(saved, Record) else {}
     if "id" in choice:
         if choice["id"] not in tested:
@@ -36,13 +42,26 @@ def chosen_rule_sets(saved: Record | Searched | None, choice: dict[str, Any]) ->
             )
         return {"selected": tested[choice["id"]]}
     if choice:
-        return {"selected": frontier.select(**choice)}
-    if isinstance(saved, Record):
-        return {"selected": saved.selected} | {k: v for k, v in tested.items() if k != "everyone"}
-    return {f"top_{floor * 100:g}": frontier.select(min_share=floor) for floor in FLOORS_SHOWN}
+        return {"selected": saved.points.select(**choice)}
+    if isinstance(saved, Searched):
+        return {
+            f"top_{floor * 100:g}": saved.points.select(min_share=floor) for floor in FLOORS_SHOWN
+        }
+    offered = {"selected": saved.selected} | {k: v for k, v in tested.items() if k != "everyone"}
+    found = None if saved.scan is None else saved.scan.rule_set
+    return offered if found is None else offered | {"finding": found}
 
 
-def saved_missing_codes(saved: Record | Searched, columns: list[str]) -> dict[str, list[str]]:
+def _finding(saved: Saved) -> RuleSet:
+    scanned = saved.scan if isinstance(saved, Record) else saved
+    if not isinstance(scanned, Scanned):
+        raise InputError("This result has no scan, and so no finding. Run `scan`, or `run` again.")
+    if scanned.rule_set is None:
+        raise InputError("The scan named no group. To use a rule set anyway, give it with --rule.")
+    return scanned.rule_set
+
+
+def saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]]:
     """The saved run's codes for missing: those for every column, and those for these columns."""
     codes = saved.provenance["read_options"].get("na_values") or {}
     codes = codes if isinstance(codes, dict) else {EVERY_COLUMN: codes}

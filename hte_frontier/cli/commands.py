@@ -27,6 +27,8 @@ Outcome = Annotated[str, typer.Option(help=ROLES["outcome"].help)]
 Treatment = Annotated[str, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
+_SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
+_SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
 
 
 def _show_version(asked: bool) -> None:
@@ -55,30 +57,17 @@ def demo(
     """Analyze a real experiment. job-corps downloads its data once."""
     from ..base.checks import one_of
     from ..results.folder import check_output
+    from .demos import DEMOS
 
-    one_of("The demo", study, ("legislators", "job-corps"))
+    question, load, keywords = DEMOS[one_of("The demo", study, DEMOS)]
     out = out or Path("out", study)
-    check_output(out, frontier_only=False)
-    if study == "legislators":
-        progress.say(
-            "Legislators answer fewer emails when the sender lives outside their district "
-            "(Broockman 2013).\nAmong up to a tenth of them, whose replies fall least?\n"
-        )
-        data, covariates = hf.datasets.load_legislators(), hf.datasets.LEGISLATORS_COVARIATES
-        roles: dict[str, Any] = {
-            "outcome": "responded",
-            "treatment": "treat_out",
-            "budget": 0.1,
-        }
-    else:
-        progress.say("The National Job Corps Study: whose weekly earnings rise most?\n")
-        data, covariates = hf.datasets.load_job_corps(), hf.datasets.JOB_CORPS_COVARIATES
-        roles = {"outcome": "Y", "treatment": "treat"}
-    _finish(hf.analyze(data, covariates=covariates, **roles), out)
+    check_output(out, "run")
+    progress.say(f"{question}\n")
+    _finish(hf.analyze(load(), **keywords), out)
 
 
 @app.command()
-@with_flags(**ANALYSIS, Reading=READING)
+@with_flags(**ANALYSIS, Reading=READING, Output=flags.OUTPUT)
 def run(
     file: File,
     outcome: Outcome,
@@ -87,23 +76,28 @@ def run(
     out: Folder,
     **values: Any,
 ) -> None:
-    """Split, fit a forest, search, and test on held-out rows."""
-    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
-    from ..results.folder import check_output
-
-    options, names = given(values, *ANALYSIS.values()), flags.split(covariates)
-    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
-        pick(kind, options)
-    check_output(out, frontier_only=False)
-    needed = [outcome, treatment, *names, *_named_columns(options), *(values["strata"] or ())]
-    data = _read(file, values, needed)
-    _settle_lists(options, values, data, treatment)
-    if "propensity" in options and options["propensity"] not in data.columns:
-        with contextlib.suppress(ValueError):  # not a number, so a column
-            options["propensity"] = float(options["propensity"])
-    _finish(
-        hf.analyze(data, outcome=outcome, treatment=treatment, covariates=names, **options), out
+    """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
+    data, options = _prepared(
+        "run", file, outcome, treatment, covariates, given(values, *ANALYSIS.values()), values, out
     )
+    _finish(hf.analyze(data, **options), out, full=bool(values["full"]))
+
+
+@app.command()
+@with_flags(**_SCAN, Reading=READING)
+def scan(
+    file: File,
+    outcome: Outcome,
+    treatment: Treatment,
+    covariates: Covariates,
+    out: Folder,
+    **values: Any,
+) -> None:
+    """Test on all rows whether the effect varies, and for whom. No forest is fitted."""
+    data, options = _prepared(
+        "scan", file, outcome, treatment, covariates, given(values, *_SCAN.values()), values, out
+    )
+    _finish(hf.scan(data, **options), out)
 
 
 @app.command()
@@ -124,7 +118,7 @@ def search(
 
     options, names = given(values, *_SEARCH.values()), flags.split(covariates or ["*"])
     pick(SearchOptions, options)
-    check_output(out, frontier_only=True)
+    check_output(out, "search")
     others = [ite, *_named_columns(options)]
     data = _read(file, values, [*names, *others])
     others = match_columns(data, others, "column")
@@ -140,7 +134,7 @@ def search(
 @app.command()
 @with_flags(Choice=CHOICE, Reading=READING)
 def apply(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run or search wrote.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run, scan or search wrote.")],
     file: File,
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.", **_AT_HOME)
@@ -176,17 +170,17 @@ def export(
     ] = None,
     **values: Any,
 ) -> None:
-    """Print the selected rule set, or the one chosen, as an expression."""
+    """Print the selected rule set, a scan's finding, or the one chosen, as an expression."""
     from ..results.saved import read_saved
     from . import applying
 
     if folder is None and values["rule"] is None:
-        raise InputError("Give the folder that run or search wrote, or --rule.")
+        raise InputError("Give the folder that run, scan or search wrote, or --rule.")
     saved = None if folder is None else read_saved(folder)
     rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
-    if "selected" not in rule_sets:
+    if (first := next(iter(rule_sets))) not in ("selected", "finding"):
         raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
-    print(rule_sets["selected"].export(to))
+    print(rule_sets[first].export(to))
 
 
 @app.command()
@@ -202,6 +196,32 @@ def doctor() -> None:
             print(f"{'':14}To fix: {finding.remedy}")
     if any(finding.problem for finding in findings):
         print("\nOnly --cate grf and --tree-solver policytree or hybrid need these.")
+
+
+def _prepared(
+    command: str,
+    file: str,
+    outcome: str,
+    treatment: str,
+    covariates: list[str],
+    options: dict[str, Any],
+    values: dict[str, Any],
+    out: Path,
+) -> tuple[Any, dict[str, Any]]:
+    """The study's table and all keywords. Mistakes in those come out before the file is read."""
+    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+    from ..results.folder import check_output
+
+    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
+        pick(kind, options)
+    check_output(out, command)
+    needed = [outcome, treatment, *(names := flags.split(covariates)), *_named_columns(options)]
+    data = _read(file, values, [*needed, *(values["strata"] or ())])
+    _settle_lists(options, values, data, treatment)
+    if "propensity" in options and options["propensity"] not in data.columns:
+        with contextlib.suppress(ValueError):  # not a number, so a column
+            options["propensity"] = float(options["propensity"])
+    return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
 
 
 def _named_columns(options: dict[str, Any]) -> list[str]:
@@ -237,12 +257,12 @@ def _read(file: str, values: dict[str, Any], needed: list[str]) -> Any:
     return hf.read_table(file, needed=needed, **given(values, READING))
 
 
-def _finish(result: Any, out: Path) -> None:
+def _finish(result: Any, out: Path, *, full: bool = False) -> None:
     try:
         result.save(out)
     finally:  # if saving fails, the findings are still shown
         progress.say("")
-        print(result, flush=True)
+        print(result.summary(full=True) if full else result, flush=True)
     start = out / "report.html" if (out / "report.html").exists() else out / "frontier.csv"
     progress.say(f"\nWrote {out}. Open {start}.")
 

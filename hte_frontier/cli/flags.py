@@ -15,8 +15,9 @@ from ..errors import InputError
 
 # With the four that a run cannot do without, these make the first ten in --help.
 USUAL = ("treated", "cluster", "strata", "weights", "direction", "budget")
+OUTPUT = {"full": Option(None, "Print every test, not only one screen.", bool)}
 CHOICE = {
-    "id": Option(None, "A tested group's id, such as R3."),
+    "id": Option(None, "A tested group's id, such as R3, or finding."),
     "rule": Option(None, "Any rule text."),
     "min_share": Option(None, "The frontier's best with at least this share.", float),
     "max_share": Option(None, "The frontier's best within this budget.", float),

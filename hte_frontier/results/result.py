@@ -16,6 +16,7 @@ from .folder import save_result
 from .frontier import Frontier
 from .report.summary import Summary, summarize
 from .report.tables import FORMATS
+from .scan import Scan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,18 @@ class Result:
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._scan = None if record.scan is None else Scan(record.scan)
         self._frontier = Frontier(Searched(record.points, [], record.provenance))
+
+    @property
+    def p_value(self) -> float:
+        """The headline's test: does the effect vary? It joins the scan and the held-out test."""
+        return self._record.p_value
+
+    @property
+    def scan(self) -> Scan | None:
+        """The scan of all rows. None with scan=False, and in results saved in formats 1 and 2."""
+        return self._scan
 
     @property
     def frontier(self) -> Frontier:
@@ -112,9 +124,9 @@ class Result:
         """A row for each tested group, as in subgroups.csv."""
         return self._record.subgroups.copy()
 
-    def summary(self) -> Summary:
-        """The findings in plain words, for a terminal or a notebook."""
-        return summarize(self._record)
+    def summary(self, *, full: bool = False) -> Summary:
+        """The findings in plain words, for a terminal or a notebook: one screen, unless `full`."""
+        return summarize(self._record, full=full)
 
     def select(self, *, min_share: float) -> RuleSet:
         """The best rule set of at least this share, with only the conditions the evidence bears.
@@ -139,7 +151,7 @@ class Result:
         return found
 
     def plot(self, kind: str = "frontier", *, ax: Axes | None = None) -> Axes:
-        """One of "frontier", "estimates", "boxes", "curves", "power" and "stability"."""
+        """One of "frontier", "estimates", "boxes", "curves", "power", "stability" and "finding"."""
         from .report.figures import FIGURES
 
         return FIGURES[one_of("kind", kind, FIGURES)](self._record, ax)

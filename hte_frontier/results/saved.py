@@ -1,4 +1,4 @@
-"""result.json: a result or a frontier as versioned JSON, and back.
+"""result.json: a result, a frontier or a scan as versioned JSON, and back.
 
 Every later release must open every version written here. To change the format, raise
 FORMAT_VERSION, migrate older documents in `read_saved`, and add a fixture of the new version.
@@ -7,27 +7,27 @@ FORMAT_VERSION, migrate older documents in `read_saved`, and add a fixture of th
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..rules import Condition, RuleSet
-from ..rules.source import Source
+from ..rules.condition import Levels
+from ..rules.source import Source, Sources
 from ..search.points import Points
 from ..stages.evidence import Evidence
-from ..stages.record import Record, RepeatedSplits, Searched, Stability
+from ..stages.record import Record, RepeatedSplits, Saved, Scanned, Searched, Stability
+from .json_tables import figures_document, restored_table, table_document, with_nan
+from .report.summary import summarize_scan
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "result.json"
 MAX_BYTES = 2**30
 
-_DTYPES: dict[str, Any] = {"bool": bool, "int": np.int64, "float": float, "text": str}
 # Each table of a result, and the columns of it that other code relies on.
 _TABLES = {
     "subgroups": "id kind rule_set selected estimate std_error p_value power vs_ate note",
@@ -39,35 +39,47 @@ _TABLES = {
     "readings": "column label read_as missing note",
     "rows": "row train ite",
 }
+_SCAN_TABLES = {
+    "findings": "rule_set complexity found share estimate std_error corrected band_low band_high "
+    "vs_ate_corrected p_adjusted",
+    "alternatives": "rule_set",
+    "ruled_out": "share vs_ate_bound",
+    "readings": _TABLES["readings"],
+}
+_KINDS = {Record: "result", Searched: "frontier", Scanned: "scan"}
 
 
-def dumps(saved: Record | Searched) -> bytes:
+def dumps(saved: Saved) -> bytes:
     """The document. It is strict JSON: null stands for a missing number."""
     document = {
         "format_version": FORMAT_VERSION,
-        "kind": "result" if isinstance(saved, Record) else "frontier",
+        "kind": _KINDS[type(saved)],
         "seed": saved.options["seed"],
         "options": saved.options,
         **saved.provenance,
         "warnings": saved.warnings,
-        "frontier": _frontier_document(saved.points),
     }
+    if isinstance(saved, Scanned):
+        document["scan"] = _scan_document(saved)
+    else:
+        document["frontier"] = _frontier_document(saved.points)
     if isinstance(saved, Record):
         document |= {
             "about": saved.about,
             "selected": str(saved.selected),
-            "ate": _figures(saved.ate),
-            "heterogeneity": _figures(saved.heterogeneity),
+            "ate": figures_document(saved.ate),
+            "heterogeneity": figures_document(saved.heterogeneity),
             "evidence": vars(saved.evidence),
             "stability": _parts(saved.stability),
             "repeats": _parts(saved.repeats),
-            "tables": {name: _columns(getattr(saved, name)) for name in _TABLES},
+            "scan": saved.scan and _scan_document(saved.scan),
+            "tables": {name: table_document(getattr(saved, name)) for name in _TABLES},
         }
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
-def read_saved(path: str | PathLike[str]) -> Record | Searched:
+def read_saved(path: str | PathLike[str]) -> Saved:
     """What was saved in a folder, or in the result.json given. No code is run."""
     try:
         file = Path(path).expanduser()
@@ -91,7 +103,9 @@ def read_saved(path: str | PathLike[str]) -> Record | Searched:
         if type(version) is not int or version < 1:
             raise ValueError(f"format_version is {version!r}")
         if version <= FORMAT_VERSION:
-            return _restored(_from_version_1(document) if version == 1 else document)
+            for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
+                document = migrate(document)
+            return _restored(document)
     except (
         ArithmeticError,
         AttributeError,
@@ -111,18 +125,6 @@ def read_saved(path: str | PathLike[str]) -> Record | Searched:
     )
 
 
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _figures(figures: Mapping[str, Any] | None) -> dict[str, Any] | None:
-    return None if figures is None else {name: _finite(value) for name, value in figures.items()}
-
-
-def _with_nan(figures: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.nan if value is None else value for name, value in figures.items()}
-
-
 def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     """It has no ATE on all rows, no record of its file, and no set of levels that costs more
     than one condition."""
@@ -132,41 +134,72 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     return document | {"ate": None}
 
 
-def _columns(table: pd.DataFrame) -> dict[str, Any]:
-    kinds = {"b": "bool", "i": "int", "f": "float"}
-    return {
-        name: {
-            "type": kinds.get(column.dtype.kind, "text"),
-            "values": list(map(_finite, column.tolist())),
-        }
-        for name, column in table.items()
-    }
-
-
-def _table(columns: Mapping[str, Any], required: str = "") -> pd.DataFrame:
-    if absent := set(required.split()) - set(columns):
-        raise KeyError(sorted(absent))
-    if len({len(column["values"]) for column in columns.values()}) != 1:
-        raise ValueError("a table's columns differ in length")
-    return pd.DataFrame(
-        {name: pd.Series(c["values"], dtype=_DTYPES[c["type"]]) for name, c in columns.items()}
-    )
+def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    return document | {"scan": None}
 
 
 def _parts(holder: Stability | RepeatedSplits | None) -> dict[str, Any] | None:
     if holder is None:
         return None
-    return {k: _columns(v) if isinstance(v, pd.DataFrame) else v for k, v in vars(holder).items()}
+    return {
+        k: table_document(v) if isinstance(v, pd.DataFrame) else v for k, v in vars(holder).items()
+    }
 
 
 def _holder(kind: Any, parts: Mapping[str, Any] | None) -> Any:
     if parts is None:
         return None
-    return kind(**{k: _table(v) if isinstance(v, dict) else float(v) for k, v in parts.items()})
+    return kind(
+        **{k: restored_table(v) if isinstance(v, dict) else float(v) for k, v in parts.items()}
+    )
+
+
+def _columns_document(found: Points | Scanned) -> dict[str, Any]:
+    sources = found.sources
+    return {
+        "levels": {name: list(levels.items()) for name, levels in found.levels.items()},
+        "sources": None if sources is None else {k: v.document() for k, v in sources.items()},
+    }
+
+
+def _levels_and_sources(part: Mapping[str, Any]) -> tuple[Levels, Sources]:
+    levels = {
+        name: {level: None if code is None else float(code) for level, code in pairs}
+        for name, pairs in part["levels"].items()
+    }
+    sources = part["sources"]
+    return levels, None if sources is None else {k: Source.restored(v) for k, v in sources.items()}
+
+
+def _scan_document(scanned: Scanned) -> dict[str, Any]:
+    return {
+        "test": figures_document({"p_value": scanned.p_value}),
+        "ate": figures_document(scanned.ate),
+        "about": scanned.about,
+        **_columns_document(scanned),
+        "tables": {name: table_document(getattr(scanned, name)) for name in _SCAN_TABLES},
+    }
+
+
+def _scan(part: Mapping[str, Any], call: dict[str, Any]) -> Scanned:
+    levels, sources = _levels_and_sources(part)
+    scanned = Scanned(
+        p_value=float(with_nan(part["test"])["p_value"]),
+        ate=with_nan(part["ate"]),
+        about=dict(part["about"]),
+        levels=levels,
+        sources=sources,
+        **{
+            name: restored_table(part["tables"][name], needs)
+            for name, needs in _SCAN_TABLES.items()
+        },
+        **call,
+    )
+    summarize_scan(scanned)  # fails now, and not in the user's hands, if a part is wrong
+    return scanned
 
 
 def _frontier_document(frontier: Points) -> dict[str, Any]:
-    sources = frontier.sources
     return {
         "options": frontier.options,
         "overall_ite": frontier.overall_ite,
@@ -174,32 +207,29 @@ def _frontier_document(frontier: Points) -> dict[str, Any]:
         "proven_optimal": frontier.proven_optimal,
         "score_range": frontier.score_range,
         "conditions": [[c.column, c.operator, c.value] for c in frontier.conditions],
-        "levels": {name: list(levels.items()) for name, levels in frontier.levels.items()},
-        "sources": None if sources is None else {k: v.document() for k, v in sources.items()},
+        **_columns_document(frontier),
         "rules": frontier.rules,
-        "points": _columns(frontier.table),
-        "ceiling": _columns(frontier.ceiling),
+        "points": table_document(frontier.table),
+        "ceiling": table_document(frontier.ceiling),
     }
 
 
 def _frontier(part: Mapping[str, Any]) -> Points:
     conditions = tuple(Condition(*condition) for condition in part["conditions"])
-    points = _table(part["points"], "complexity support share mean_ite score ceiling freedom")
+    points = restored_table(
+        part["points"], "complexity support share mean_ite score ceiling freedom"
+    )
     rules = [[list(rule) for rule in rule_set] for rule_set in part["rules"]]
     used = {index for rule_set in rules for rule in rule_set for index in rule}
     if not 0 < len(points) == len(rules) or not used <= set(range(len(conditions))):
         raise ValueError("the frontier's rules do not match its points")
-    (low, high), sources = map(float, part["score_range"]), part["sources"]
+    low, high = map(float, part["score_range"])
     frontier = Points(
         points,
         rules,
         conditions,
-        {
-            name: {level: None if code is None else float(code) for level, code in pairs}
-            for name, pairs in part["levels"].items()
-        },
-        None if sources is None else {k: Source.restored(v) for k, v in sources.items()},
-        _table(part["ceiling"], "share mean_ite"),
+        *_levels_and_sources(part),
+        restored_table(part["ceiling"], "share mean_ite"),
         (low, high),
         float(part["overall_ite"]),
         float(part["ceiling_area"]),
@@ -210,13 +240,20 @@ def _frontier(part: Mapping[str, Any]) -> Points:
     return frontier
 
 
-def _restored(document: Mapping[str, Any]) -> Record | Searched:
+def _restored(document: Mapping[str, Any]) -> Saved:
     record = {key: document[key] for key in ("data_sha256", "versions", "read_options")}
     warnings = [str(warning) for warning in document["warnings"]]
     if document["kind"] == "frontier":
         return Searched(_frontier(document["frontier"]), warnings, record)
+    call: dict[str, Any] = {
+        "options": dict(document["options"]),
+        "warnings": warnings,
+        "provenance": record,
+    }
+    if document["kind"] == "scan":
+        return _scan(document["scan"], call)
     frontier = _frontier(document["frontier"])
-    tables = {n: _table(document["tables"][n], needs) for n, needs in _TABLES.items()}
+    tables = {n: restored_table(document["tables"][n], needs) for n, needs in _TABLES.items()}
     subgroups = tables["subgroups"]
     if subgroups.selected.sum() != 1:
         raise ValueError("exactly one group must be selected")
@@ -226,14 +263,13 @@ def _restored(document: Mapping[str, Any]) -> Record | Searched:
             name: frontier.own(RuleSet.parse(spelled))
             for name, spelled in zip(subgroups.id, subgroups.rule_set, strict=True)
         },
-        ate=None if document["ate"] is None else _with_nan(document["ate"]),
-        heterogeneity=_with_nan(document["heterogeneity"]),
+        ate=None if document["ate"] is None else with_nan(document["ate"]),
+        heterogeneity=with_nan(document["heterogeneity"]),
         stability=_holder(Stability, document["stability"]),
         repeats=_holder(RepeatedSplits, document["repeats"]),
         about=dict(document["about"]),
-        options=dict(document["options"]),
-        warnings=warnings,
-        provenance=record,
+        scan=None if document["scan"] is None else _scan(document["scan"], call),
         evidence=Evidence(**{k: float(v) for k, v in document["evidence"].items()}),
         **tables,
+        **call,
     )

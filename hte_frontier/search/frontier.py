@@ -25,7 +25,7 @@ N_ITER, N_CHAINS, N_RULES = 600, 4, 1000
 def check_searchable(conditions: ConditionSet, options: SearchOptions) -> None:
     """Refuse a search that is past the limits now, before a forest is fitted for it."""
     ones = np.ones(len(conditions.codes))
-    problem = _problem(conditions, ones, ones, None, options)
+    problem = problem_for(conditions, ones, ones, None, options)
     if options.method == "exhaustive":
         prepare(problem)
 
@@ -38,7 +38,7 @@ def search_points(
     options: SearchOptions,
 ) -> Points:
     """The frontier over the given conditions."""
-    problem = _problem(conditions, ite, weights, group, options)
+    problem = problem_for(conditions, ite, weights, group, options)
     rng, effort = np.random.default_rng(options.seed), options.effort
     with Workers(options.n_jobs) as workers, progress.stage("Searching for rule sets") as advance:
         if options.method == "pareto":
@@ -91,7 +91,7 @@ def anneal_once(
     n_rules: int,
 ) -> tuple[RuleSet, pd.Series, pd.DataFrame]:
     """At the options' one alpha: the best rule set, its figures, and every chain's trace."""
-    problem, [aim] = _problem(conditions, ite, weights, None, options), _aims(options)
+    problem, [aim] = problem_for(conditions, ite, weights, None, options), _aims(options)
     with Workers(options.n_jobs) as workers, progress.stage("Annealing") as advance:
         rng = np.random.default_rng(options.seed)
         best, chains = strategy.anneal_each(
@@ -105,7 +105,7 @@ def anneal_once(
     return conditions.rule_set(best[0].tolist()), point.iloc[0], trace
 
 
-def _problem(
+def problem_for(
     conditions: ConditionSet,
     ite: np.ndarray,
     weights: np.ndarray,

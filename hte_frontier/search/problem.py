@@ -68,7 +68,9 @@ class Problem:
 
     def sample(self, size: int, rng: np.random.Generator) -> Problem:
         """The same problem on `size` of the rows."""
-        rows = np.sort(rng.choice(len(self.values), size, replace=False))
+        return self.take(np.sort(rng.choice(len(self.values), size, replace=False)))
+
+    def take(self, rows: np.ndarray) -> Problem:
         group = self.limits.group
         return Problem(
             replace(self.conditions, codes=np.asfortranarray(self.conditions.codes[rows])),
@@ -131,6 +133,11 @@ class Problem:
 
         list((workers.map if workers else map)(run, range(0, len(entries), 256)))
         return out
+
+    def covered(self, entry: np.ndarray) -> np.ndarray:
+        """Which patterns an entry covers."""
+        bits = np.bitwise_or.reduce(self.rule_bits(entry[entry[:, 0] >= 0]), axis=0)
+        return np.unpackbits(bits.view(np.uint8), count=self.n_patterns, bitorder="little") > 0
 
     def prune(self, entries: np.ndarray) -> None:
         """Rid the entries, in place, of every rule and condition that changes no row."""

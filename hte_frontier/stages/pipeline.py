@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ..base.options import Plan
-from ..cate.features import Encoder
-from ..errors import InputError, recording, warn
-from ..inference.diagnostics import check_randomization
+from ..errors import InputError, warn
 from ..rules.matching import Rows
-from ..study.leaks import check_leaks
 from ..study.sample import Sample
 from ..study.split import check_split, rows_to_test
 from ..study.study import Study
 from . import descriptions, resampling
+from .checking import check_covariates
 from .held_out import overall_effect, run_tests
-from .provenance import provenance
+from .provenance import study_provenance
 from .record import Record
+from .scan import scan_study
 from .selection import select
 from .training import train
-
-_BALANCE_CELLS = 2e7  # enough to see an imbalance
 
 
 def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
@@ -62,10 +59,6 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
     whole = study.sample
-    design = whole.outcome, whole.treated, whole.weights, whole.cluster, whole.strata
-    origin = provenance(
-        study.covariates, *design, whole.propensity, study.ite, study.train, source=study.table
-    )
     return Record(
         points=trained.frontier,
         rule_sets=selection.rule_sets,
@@ -80,6 +73,7 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         rows=rows,
         stability=stability,
         repeats=repeats,
+        scan=scan_study(study, plan.search, plan.inference) if plan.analysis.scan else None,
         about={
             "n_train": len(training),
             "n_test": len(kept),
@@ -92,7 +86,7 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         },
         options={},
         warnings=[],
-        provenance=origin,
+        provenance=study_provenance(study),
         subgroups=tests.subgroups,
         contrasts=tests.contrasts,
         ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
@@ -123,12 +117,4 @@ def _check_design(study: Study, training: Study, plan: Plan) -> None:
         raise InputError(
             "The outcome is the same in every training row, so there is no effect to find."
         )
-    check_leaks(training.covariates, training.sample)
-    if plan.inference.estimator != "aipw":
-        rows = np.arange(
-            0, len(study), int(len(study) * len(study.covariates.cells) / _BALANCE_CELLS) + 1
-        )
-        covariates = study.covariates.take(rows)
-        with recording(muted=True):  # the forest's own encoder says the same
-            features = Encoder(covariates).complete(covariates)
-        check_randomization(study.sample.take(rows), features)
+    check_covariates(study, training, plan.inference.estimator)

@@ -15,7 +15,10 @@ import pandas as pd
 from ..base.version import VERSION
 from ..rules import RuleSet
 from ..rules.cells import Columns
+from ..study.roles import column_names
+from ..study.study import Study
 
+_BY_ROW = ("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train")
 _PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
 
 
@@ -56,6 +59,21 @@ def provenance(
         "versions": dict(_versions()),
         "read_options": dict(source.attrs.get("read_options", {})),
     }
+
+
+def study_provenance(study: Study) -> dict[str, Any]:
+    own = study.sample
+    columns = own.outcome, own.treated, own.weights, own.cluster, own.strata, own.propensity
+    return provenance(study.covariates, *columns, study.ite, study.train, source=study.table)
+
+
+def recorded_options(given: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    """The keywords of a call as a result keeps them. `n_jobs` changes nothing, so it is no part."""
+    options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
+    if not isinstance(given["strata"], str) and (names := column_names(given["strata"], table)):
+        options["strata"] = names
+    del options["n_jobs"]
+    return options
 
 
 @cache

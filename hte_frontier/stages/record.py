@@ -5,11 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..rules import RuleSet
+from ..rules.condition import Levels
+from ..rules.source import Sources
 from ..search.points import Points
 from .evidence import Evidence
+
+FOREST_SHARE = 0.05  # of the headline's level, which the scan leaves to the held-out test
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,37 @@ class Searched:
 
 
 @dataclass(frozen=True, eq=False)
+class Scanned:
+    """A scan of all rows. `Scan` presents it, and documents its parts."""
+
+    p_value: float
+    ate: dict[str, Any]
+    findings: pd.DataFrame
+    alternatives: pd.DataFrame
+    ruled_out: pd.DataFrame
+    readings: pd.DataFrame
+    levels: Levels
+    sources: Sources
+    about: dict[str, Any]
+    options: dict[str, Any]
+    warnings: list[str]
+    provenance: dict[str, Any]
+
+    @property
+    def finding(self) -> Any:
+        """The row of `findings` that was found, or None."""
+        return next(self.findings[self.findings.found].itertuples(), None)
+
+    @property
+    def rule_set(self) -> RuleSet | None:
+        return None if self.finding is None else self.own(RuleSet.parse(self.finding.rule_set))
+
+    def own(self, rule_set: RuleSet) -> RuleSet:
+        """The same rules, knowing the columns as the scan did."""
+        return RuleSet(rule_set.rules, levels=self.levels, sources=self.sources)
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """An analysis. `Result` presents it, and documents its parts."""
 
@@ -78,6 +114,7 @@ class Record:
     rows: pd.DataFrame
     stability: Stability | None
     repeats: RepeatedSplits | None
+    scan: Scanned | None
     about: dict[str, Any]
     options: dict[str, Any]
     warnings: list[str]
@@ -86,3 +123,14 @@ class Record:
     @property
     def selected(self) -> RuleSet:
         return self.rule_sets[self.subgroups.id[self.subgroups.selected].item()]
+
+    @property
+    def p_value(self) -> float:
+        """The headline's test of any heterogeneity."""
+        held_out = self.heterogeneity["p_value"]
+        if self.scan is None:
+            return float(held_out)
+        return float(np.fmin(self.scan.p_value, np.minimum(held_out / FOREST_SHARE, 1.0)))
+
+
+Saved = Record | Searched | Scanned

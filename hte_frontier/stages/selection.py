@@ -63,7 +63,9 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
     if forced in points:
         chosen = points.index(forced)
     elif points and forced is None:
-        chosen = shortlist.most_powerful(table[: len(points)], plan.search.sign, threshold)
+        chosen = shortlist.most_powerful(
+            table[: len(points)], plan.analysis.select_by, plan.search.sign, threshold
+        )
     else:
         chosen = len(table) - 1
     table["selected"] = table.index == chosen

@@ -108,8 +108,9 @@ class _Screen:
         return (rows >= enough or index in self.excused) and clusters >= self._clusters
 
 
-def most_powerful(table: pd.DataFrame, sign: int, threshold: float) -> int:
-    """The position of the row with the greatest power, of those predicted to pass the threshold.
+def most_powerful(table: pd.DataFrame, by: str, sign: int, threshold: float) -> int:
+    """The position of the row with the greatest power, in the column `by`. Against the threshold,
+    only rows that are predicted to pass it compete.
 
     Ties, as when several are all but sure to reject, go to the clearest lead over the ATE.
     """
@@ -120,7 +121,7 @@ def most_powerful(table: pd.DataFrame, sign: int, threshold: float) -> int:
             f"No shortlisted group's predicted effect is {side} {threshold:g}. If a {other} effect "
             f'is the one of interest, use direction="{other}".'
         )
-        passing = table
-    power = passing.power.fillna(-1)
-    tied = passing[power >= power.max() - 1e-9]
+    rivals = table if passing.empty or by == "power_vs_ate" else passing
+    power = rivals[by].fillna(-1)
+    tied = rivals[power >= power.max() - 1e-9]
     return int(tied.lead.fillna(-np.inf).idxmax())

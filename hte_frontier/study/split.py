@@ -33,6 +33,18 @@ def check_split(design: Design, training: np.ndarray) -> None:
                 )
 
 
+def check_scannable(design: Design) -> None:
+    """Refuse a study that is too small to scan: what a split's two sides would need."""
+    for arm, rows in (("treated", design.treated), ("control", ~design.treated)):
+        count, clusters = rows.sum(), len(np.unique(design.units[rows]))
+        if count < 2 * LEAST_ROWS or clusters < 4:
+            raise InputError(
+                f"There are {count} {arm} rows"
+                + (f" in {clusters} clusters" if design.cluster is not None else "")
+                + f"; a scan needs {2 * LEAST_ROWS} rows and 4 clusters in each arm."
+            )
+
+
 def rows_to_test(design: Design, training: np.ndarray, *, given: bool = False) -> np.ndarray:
     """The held-out rows, less those of a stratum whose other arm is all in training.
 

@@ -20,22 +20,24 @@ from .rendering import (
     BLUE,
     GREY,
     INK,
+    LINE,
     ORANGE,
     PALE,
+    RULE_WIDTH,
     SIZE,
     SMALL,
     axes,
+    captioned_rows,
     label,
     legend,
     render,
     share_axis,
     width_of,
 )
+from .scan_figure import draw_finding, finding_size
 from .summary import rule_lines
 
 _TREE_MARKERS = "^sDvP>"
-_LINE = 1.3 * SMALL / 72  # inches
-_RULE_WIDTH = 58  # characters
 
 
 def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = True) -> Axes:
@@ -204,7 +206,7 @@ def _captions(result: Record) -> list[list[str]]:
         long_tree = row.kind == "policy_tree" and row.complexity > 12
         spelled = f"a tree of {row.complexity} conditions" if long_tree else _brief(result, row.id)
         caption = row.id if row.kind == "everyone" else f"{marked(row)}: {spelled}"
-        captions.append(rule_lines(caption, _RULE_WIDTH))
+        captions.append(rule_lines(caption, RULE_WIDTH))
     return captions
 
 
@@ -212,27 +214,20 @@ def _brief(result: Record, group: str) -> str:
     """Its rule text, with each long set of levels counted and not listed."""
     spelled = str(rule_set := result.rule_sets[group])
     for condition in (c for rule in rule_set.rules for c in rule.conditions):
-        if len(condition.values) > 2 and len(str(condition)) > _RULE_WIDTH:
+        if len(condition.values) > 2 and len(str(condition)) > RULE_WIDTH:
             counted = f"{text.name(condition.column)} in {len(condition.values)} levels"
             spelled = spelled.replace(str(condition), counted)
     return spelled
 
 
 def estimates_size(result: Record) -> tuple[float, float]:
-    return 7.0, 1.1 + _LINE * 1.15 * sum(len(lines) + 0.8 for lines in _captions(result))
+    return 7.0, 1.1 + LINE * 1.15 * sum(len(lines) + 0.8 for lines in _captions(result))
 
 
 def _estimates(result: Record, ax: Axes | None) -> Axes:
-    """Each group gets the height that its rule text needs; where that is lacking, just its id."""
     ax, findings = axes(ax, estimates_size(result)), Findings(result)
     groups = findings.groups
-    captions = _captions(result)
-    box, dpi = ax.get_window_extent(), ax.figure.dpi
-    needed = _LINE * sum(len(lines) + 0.3 for lines in captions)
-    if box.height / dpi < needed or box.width / dpi < 5 or ax.figure.get_layout_engine() is None:
-        captions = [[marked(row)] for row in groups.itertuples()]
-    heights = np.array([len(lines) + 0.8 for lines in captions])
-    places = np.cumsum(heights) - heights / 2
+    places = captioned_rows(ax, _captions(result), [marked(row) for row in groups.itertuples()])
     ax.hlines(places, groups.band_low, groups.band_high, color=INK, lw=0.8, label="Simultaneous")
     ax.hlines(places, groups.conf_low, groups.conf_high, color=BLUE, lw=3, label="Pointwise")
     ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
@@ -241,10 +236,6 @@ def _estimates(result: Record, ax: Axes | None) -> Axes:
         ax.axvline(
             findings.everyone.estimate, color=INK, ls=":", lw=1, zorder=0, label="Held-out ATE"
         )
-    ax.set_yticks(
-        places, ["\n".join(lines) for lines in captions], fontsize=SMALL, parse_math=False
-    )
-    ax.set_ylim(heights.sum(), 0)
     ax.locator_params(axis="x", nbins=5)
     outcome = textwrap.fill(f"Held-out effect on {findings.outcome}", 44)
     label(ax, f"{outcome}\n({findings.level} intervals)")
@@ -286,6 +277,12 @@ def _stability(result: Record, ax: Axes | None) -> Axes:
     return ax
 
 
+def _finding(result: Record, ax: Axes | None) -> Axes:
+    if result.scan is None:
+        raise InputError("This result has no scan. Run analyze with scan=True.")
+    return draw_finding(result.scan, ax)
+
+
 def draw_trace(trace: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     for number, (_, chain) in enumerate(trace.groupby("chain")):
@@ -311,15 +308,18 @@ FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
     "curves": _curves,
     "power": _power,
     "stability": _stability,
+    "finding": _finding,
 }
 
 
 def render_all(result: Record, formats: Sequence[str]) -> dict[str, dict[str, bytes]]:
     """Every figure that the result has, in each format."""
+    sizes = {"estimates": estimates_size(result)}
+    if result.scan is not None:
+        sizes["finding"] = finding_size(result.scan)
+    absent = {"stability": result.stability is None, "finding": result.scan is None}
     return {
-        name: render(
-            partial(draw, result), formats, estimates_size(result) if name == "estimates" else SIZE
-        )
+        name: render(partial(draw, result), formats, sizes.get(name, SIZE))
         for name, draw in FIGURES.items()
-        if name != "stability" or result.stability is not None
+        if not absent.get(name)
     }

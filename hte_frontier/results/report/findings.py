@@ -12,16 +12,14 @@ from ...rules import text
 from ...stages.attrition import NOTE as UNEVEN
 from ...stages.record import Record
 from .numbers import formatter, p_phrase, percent
+from .story import Story, design_phrases, headline
 
+_HINT = "no more than a hint, as the overall test decides"
 _ESTIMATORS = {
     "difference": "difference in means",
     "adjusted": "covariate-adjusted difference in means",
     "aipw": "augmented inverse propensity weighting (AIPW)",
 }
-
-
-def _named(given: Any) -> str:
-    return " and ".join(map(str, given)) if isinstance(given, list) else str(given)
 
 
 class Findings:
@@ -32,33 +30,37 @@ class Findings:
         self.groups = result.subgroups
         self.everyone = self.groups[self.groups.kind == "everyone"].iloc[0]
         self.selected = self.groups[self.groups.selected].iloc[0]
+        self.idle = (self.groups.kind == "policy_tree") & (self.groups.complexity == 0)
         self.effect = formatter(self.everyone.std_error)
         self.size = 1 - self._options["level"]
         self.level = f"{100 * self._options['level']:g}%"
         self.threshold = text.number(self._options["threshold"])
+        self.story = None if result.scan is None else Story(result.scan, result.p_value)
+        self._varies = result.p_value < self.size
         self.outcome = text.printable(result.about["outcome_label"])
 
     def headline(self) -> str:
-        p_value = self._result.heterogeneity["p_value"]
-        if np.isnan(p_value):
-            return "Heterogeneity could not be tested."
-        if p_value < self.size:
-            return "Evidence of heterogeneity: the effect varies."
-        return "No evidence of heterogeneity."
+        return headline(self._result.p_value, self._options["level"])
+
+    def variation(self) -> str:
+        """Does the effect vary? Without a scan, the held-out test alone decides."""
+        if self.story:
+            return self.story.variation()
+        return (
+            self.heterogeneity()
+            + " The effect may still vary, but these data do not show it."
+            * (self._result.p_value >= self.size)
+        )
 
     def heterogeneity(self) -> str:
         test = self._result.heterogeneity
         if np.isnan(test["p_value"]):
-            return f"Heterogeneity has no test: {test['note']}."
+            return f"Heterogeneity has no held-out test: {test['note']}."
         phrase = f"one-sided {p_phrase(test['p_value'])} against no relation"
-        if test["p_value"] < self.size:
-            return (
-                f"Held-out rows with higher predicted effects did have higher effects ({phrase})."
-            )
-        return (
-            "Held-out rows with higher predicted effects did not have clearly higher effects "
-            f"({phrase}). The effect may still vary, but these data do not show it."
-        )
+        if self.story:
+            return f"The predicted effects' held-out test, a part of the headline's, has {phrase}."
+        did = "did have" if self._varies else "did not have clearly"
+        return f"Held-out rows with higher predicted effects {did} higher effects ({phrase})."
 
     def caveat(self) -> str:
         if self._options["ite"] is None:
@@ -82,14 +84,20 @@ class Findings:
         return f"{self._interval(row)}; {self.test(row.p_value, null or self.threshold)})"
 
     def average(self) -> str:
-        about, held_out = self._result.about, self.everyone
-        start, rows = f"The average effect (ATE) on {self.outcome}", f"{about['n_test']:,} held-out"
+        start = f"The average effect (ATE) on {self.outcome}"
         if self._result.ate is None:
-            return self._average(f"{start}, on the {rows} rows alone,", held_out)
+            rows = f"{self._result.about['n_test']:,} held-out rows"
+            return self._average(f"{start}, on the {rows} alone,", self.everyone)
         whole = f"{start}, over all {len(self._result.rows):,} rows,"
+        return self._average(whole, SimpleNamespace(**self._result.ate))
+
+    def frontier(self) -> str:
+        about = self._result.about
         part = f"The held-out ATE, on the {about['n_test']:,} rows where groups are tested,"
-        figures = SimpleNamespace(**self._result.ate)
-        return f"{self._average(whole, figures)} {self._average(part, held_out, brief=True)}"
+        return (
+            f"The frontier of size against effect was found on {about['n_train']:,} training rows. "
+            + self._average(part, self.everyone, brief=True)
+        )
 
     def _average(self, subject: str, row: Any, *, brief: bool = False) -> str:
         if np.isnan(row.p_value):
@@ -104,6 +112,7 @@ class Findings:
             return "No rule set was selected; the selected group is everyone."
         why = (
             "for its power"
+            + " against the ATE" * (self._options.get("select_by") == "power_vs_ate")
             if budget is None
             else f"as the best within a budget of {percent(budget)}"
         )
@@ -127,11 +136,9 @@ class Findings:
         if np.isnan(row.vs_ate_p_value):
             return f"{own} It could not be compared with the held-out ATE."
         gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'}"
-        clear = self._untested_side(row.vs_ate, "but ") or "which could be chance"
+        clear = self._untested_side(row.vs_ate, "but ") or "a gap that these rows alone do not show"
         if row.vs_ate_p_value < self.size:
-            clear = "more than chance would readily explain"
-            if not self._result.heterogeneity["p_value"] < self.size:
-                clear += ", though the overall test above does not bear it out"
+            clear = "more than chance would readily explain" if self._varies else _HINT
         test = self.test(row.vs_ate_p_value, "that ATE")
         return f"{own} That is {gap} the held-out ATE ({test}), {clear}."
 
@@ -165,7 +172,9 @@ class Findings:
             sides = {"above": gaps > 0, "below": gaps < 0}
             clear = {side: tested.id[rows & (p_values < self.size)] for side, rows in sides.items()}
             parts = [
-                f"{side} {reference} in {', '.join(ids)}" for side, ids in clear.items() if len(ids)
+                f"{side} {reference} in {'all' if len(ids) == len(tested) > 2 else ', '.join(ids)}"
+                for side, ids in clear.items()
+                if len(ids)
             ]
             if parts:
                 return f"the effect is {' and '.join(parts)}"
@@ -175,7 +184,15 @@ class Findings:
             tested.p_adjusted, tested.estimate - self._options["threshold"], self.threshold
         )
         versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the ATE")
-        return f"Allowing for all {len(tested)} tests, {own}; {versus}."
+        apart = tested.id[tested.vs_ate_p_adjusted < self.size]
+        if len(apart) and not self._varies:
+            versus = f"the gap from the ATE in {', '.join(apart)} is {_HINT}"
+        return f"On held-out rows, allowing for all {len(tested)} tests, {own}; {versus}."
+
+    def idle_trees(self) -> str:
+        """For the trees that single out no group."""
+        idle = self.groups[self.idle]
+        return " ".join(f"{row.id} treats {row.rule_set}." for row in idle.itertuples())
 
     def trees(self) -> str:
         table = self._result.trees
@@ -226,11 +243,7 @@ class Findings:
 
     def method(self) -> str:
         about, options = self._result.about, self._options
-        design = [
-            f"{role.replace('_', ' ')} from {text.printable(_named(options[role]))}"
-            for role in ("weights", "frequency_weights", "strata", "propensity")
-            if options.get(role) is not None
-        ]
+        design = design_phrases(options)
         errors = (
             f"bootstrap standard errors ({options['bootstrap']:,} resamples)"
             if options["bootstrap"]
@@ -254,10 +267,3 @@ class Findings:
             + f" For {', '.join(redrawn)}, {REDRAWN}."
             * bool(redrawn)
         )
-
-    def opening(self) -> list[str]:
-        return [
-            sentence
-            for sentence in (self.average(), self.heterogeneity(), self.caveat())
-            if sentence
-        ]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...rules import text
@@ -13,7 +14,9 @@ from ...search.points import Points
 from ...stages.record import Record
 from .findings import Findings
 from .numbers import formatter, p_cell, percent, plain
+from .story import Story
 
+_BRIEF_ROWS = 3  # rule sets beside the selected one
 FLOORS_SHOWN = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -74,12 +77,58 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
         del columns["Rule set"]
     if not intervals:
         del columns[f"{findings.level} interval"]
-    return Grid.of(findings.groups, columns, ["Group", "Rule set"])
+    return Grid.of(findings.groups[~findings.idle], columns, ["Group", "Rule set"])
+
+
+def brief_tests(findings: Findings, width: int) -> Grid:
+    """A line for each of a few groups, with its rule text where that fits."""
+    show, groups = findings.effect, findings.groups[~findings.idle]
+    others = groups.index[(groups.kind == "rule_set") & ~groups.selected]
+    spread = np.linspace(0, len(others) - 1, min(len(others), _BRIEF_ROWS)).round().astype(int)
+    groups = groups.drop(others.delete(spread))
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Group": lambda r: "all" if r.kind == "everyone" else marked(r),
+        "Share": lambda r: percent(r.test_share),
+        "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
+        "vs ATE (SE)": lambda r: (
+            "" if r.kind == "everyone" else with_error(show, r.vs_ate, r.vs_ate_std_error)
+        ),
+        "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
+    }
+    figures = Grid.of(groups, columns, [])
+    room = width - sum(
+        2 + max(map(len, own)) for own in zip(figures.header, *figures.rows, strict=True)
+    )
+    columns["Rule set"] = lambda r: (
+        r.rule_set
+        if len(r.rule_set) <= room
+        else f"{r.complexity} condition{'s' * (r.complexity > 1)}"
+    )
+    return Grid.of(groups, columns, ["Group", "Rule set"])
+
+
+def scanned(story: Story, *, raw: bool = True) -> Grid:
+    """The scan's best rule set at each complexity."""
+    show = story.effect
+    columns: dict[str, Callable[[Any], Any]] = {
+        "Conditions": lambda r: f"{r.complexity}{'*' if r.found else ' '}",
+        "Share": lambda r: percent(r.share),
+        "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
+        "Corrected": lambda r: show(r.corrected),
+        f"{story.level} band": lambda r: (
+            f"{show(r.band_low)} to {show(r.band_high)}" * bool(show(r.band_low))
+        ),
+        "Adj. p": lambda r: p_cell(r.p_adjusted),
+        "Rule set": lambda r: r.rule_set,
+    }
+    if not raw:
+        del columns["Effect (SE)"]
+    return Grid.of(story.scanned.findings, columns, ["Rule set"])
 
 
 def key(findings: Findings) -> Grid:
     """Each group's rule text, without a header."""
-    groups = findings.groups[findings.groups.kind != "everyone"]
+    groups = findings.groups[(findings.groups.kind != "everyone") & ~findings.idle]
     return Grid(["", ""], [[marked(row), row.rule_set] for row in groups.itertuples()], ("",))
 
 

@@ -11,10 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from ...rules import text
-from ...stages.record import Record
+from ...stages.record import Record, Scanned
 from . import grids
 from .findings import Findings
 from .numbers import p_phrase, percent
+from .story import Story
 from .summary import as_html
 
 _EXPLORER_STEPS = 400
@@ -22,6 +23,27 @@ _EXPLORER_STEPS = 400
 
 def page(result: Record, figures: Mapping[str, bytes]) -> str:
     """The report, with the figures (SVG) inside it."""
+    findings = Findings(result)
+    return _rendered(
+        "report.html",
+        result,
+        figures,
+        findings=findings,
+        story=findings.story,
+        outcome=findings.outcome,
+        shortlist=list(findings.groups[findings.groups.kind == "rule_set"].itertuples()),
+        explorer=_explorer(result, findings),
+    )
+
+
+def scan_page(scanned: Scanned, figures: Mapping[str, bytes]) -> str:
+    story = Story(scanned)
+    return _rendered("scan.html", scanned, figures, story=story, outcome=story.outcome)
+
+
+def _rendered(
+    template: str, result: Record | Scanned, figures: Mapping[str, bytes], **more: Any
+) -> str:
     environment = Environment(
         loader=PackageLoader("hte_frontier.results.report"),
         autoescape=True,
@@ -31,15 +53,12 @@ def page(result: Record, figures: Mapping[str, bytes]) -> str:
     )
     environment.filters["table"] = lambda grid: Markup(as_html(grid))
     environment.filters["printable"] = lambda value: text.printable(str(value))
-    findings = Findings(result)
-    return environment.get_template("report.html").render(
+    return environment.get_template(template).render(
         result=result,
-        findings=findings,
         grids=grids,
-        shortlist=list(findings.groups[findings.groups.kind == "rule_set"].itertuples()),
-        explorer=_explorer(result, findings),
         figures={name: base64.b64encode(image).decode() for name, image in figures.items()},
         call=_call(result),
+        **more,
     )
 
 
@@ -81,8 +100,9 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
     return {"points": listed, "start": start}
 
 
-def _call(result: Record) -> str:
+def _call(result: Record | Scanned) -> str:
     """The Python that repeats the run. Options given row by row show as <...>."""
     reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
     options = "".join(f"    {k}={v!r},\n" for k, v in result.options.items() if v is not None)
-    return f"data = hf.read_table(FILE{reading})\nresult = hf.analyze(\n    data,\n{options})"
+    name = "analyze" if isinstance(result, Record) else "scan"
+    return f"data = hf.read_table(FILE{reading})\nresult = hf.{name}(\n    data,\n{options})"

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -18,6 +19,8 @@ from ...errors import warn
 INK, BLUE, ORANGE, GREY, PALE = "#1a1a1a", "#0f4c81", "#d9822b", "#777777", "#c9d7e6"
 SIZE = (4.6, 3.7)  # inches; at a column's 3.3 the smallest type is still about 6 points
 SMALL = 8
+LINE = 1.3 * SMALL / 72  # inches
+RULE_WIDTH = 58  # characters
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -45,6 +48,22 @@ def share_axis(ax: Axes) -> None:
 def width_of(ax: Axes) -> float:
     """In inches, as the axes stand before any layout engine moves them."""
     return ax.get_window_extent().width / ax.figure.dpi
+
+
+def captioned_rows(ax: Axes, captions: list[list[str]], short: list[str]) -> np.ndarray:
+    """Each row's place, with the height that its caption needs; where that is lacking, it gets
+    its `short` one."""
+    box, dpi = ax.get_window_extent(), ax.figure.dpi
+    needed = LINE * sum(len(lines) + 0.3 for lines in captions)
+    if box.height / dpi < needed or box.width / dpi < 5 or ax.figure.get_layout_engine() is None:
+        captions = [[name] for name in short]
+    heights = np.array([len(lines) + 0.8 for lines in captions])
+    places = np.cumsum(heights) - heights / 2
+    ax.set_yticks(
+        places, ["\n".join(lines) for lines in captions], fontsize=SMALL, parse_math=False
+    )
+    ax.set_ylim(heights.sum() or 1, 0)
+    return places
 
 
 def legend(ax: Axes) -> None:

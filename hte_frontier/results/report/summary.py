@@ -9,11 +9,12 @@ from html import escape
 
 from ...rules import text
 from ...search.points import Points
-from ...stages.record import Record
+from ...stages.record import Record, Scanned
 from . import grids
 from .findings import Findings
 from .grids import Grid
 from .numbers import plain
+from .story import Story
 
 WIDTH = 96
 
@@ -103,28 +104,75 @@ def as_html(grid: Grid) -> str:
     return f"<table>{head}<tbody>{''.join(row('td', cells) for cells in grid.rows)}</tbody></table>"
 
 
-def summarize(result: Record) -> Summary:
+def _summary(headline: str, blocks: list[str | Grid]) -> Summary:
+    return Summary(headline, [b for b in blocks if (b.rows if isinstance(b, Grid) else b)])
+
+
+def _joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _rule(rule_text: str) -> Grid:
+    return Grid(["", ""], [["", rule_text]] * (rule_text != "everyone"), ("",))
+
+
+def _finding(story: Story | None) -> list[str | Grid]:
+    if story is None or story.finding is None:
+        return []
+    return [
+        story.whom(),
+        _rule(story.finding.rule_set),
+        _joined(story.size(), story.alternatives()),
+    ]
+
+
+def summarize_scan(scanned: Scanned) -> Summary:
+    story = Story(scanned)
+    note = (
+        "* The finding. Each p is against the ATE." if story.finding else "None of these stands up."
+    )
+    blocks = [
+        _joined(story.average(), story.variation()),
+        *_finding(story),
+        grids.scanned(story, raw=False),
+        _joined(note, story.method()) if len(scanned.findings) else "",
+    ]
+    return _summary(story.headline(), blocks)
+
+
+def summarize(result: Record, *, full: bool = False) -> Summary:
+    """The ATE; does it vary; for whom; then the frontier and its tests."""
     findings = Findings(result)
-    chosen = [["", findings.selected.rule_set]] if findings.selected.kind != "everyone" else []
-    blocks: list[str | Grid] = [
-        " ".join(findings.opening()),
-        findings.selection(),
-        Grid(["", ""], chosen, ("",)),
-        findings.selected_test(),
-        findings.attrition(),
-        findings.family(),
+    story = findings.story
+    blocks = [_joined(findings.average(), findings.variation()), *_finding(story)]
+    if full and story:
+        blocks += [grids.scanned(story, raw=False), story.method()]
+    blocks += [
+        _joined(findings.frontier(), findings.caveat(), findings.selection()),
+        _rule(findings.selected.rule_set),
+        _joined(findings.selected_test(), findings.attrition(), findings.family()),
+    ]
+    legend = "* selected. R: rule set. T: policy tree of that depth."
+    if not full:
+        more = "The report has all the tests; so have --full and summary(full=True)."
+        blocks += [grids.brief_tests(findings, WIDTH), _joined(legend, findings.idle_trees(), more)]
+        return _summary(findings.headline(), [*blocks, findings.stability(), findings.repeats()])
+    blocks += [
         grids.tests(findings),
         grids.key(findings),
-        "* selected. R: rule set. T: policy tree of that depth. Share, mean ITE and effect are on "
-        "held-out rows; the mean ITE is the model's prediction, and only the effect is evidence.",
+        _joined(
+            legend,
+            findings.idle_trees(),
+            "Share, mean ITE and effect are on held-out rows; the mean ITE is the model's "
+            "prediction, and only the effect is evidence.",
+            findings.heterogeneity() if story else "",
+        ),
         findings.trees(),
         findings.stability(),
         findings.repeats(),
         f"{findings.method()} ITEs: {result.about['ites']}.",
     ]
-    return Summary(
-        findings.headline(), [b for b in blocks if (b.rows if isinstance(b, Grid) else b)]
-    )
+    return _summary(findings.headline(), blocks)
 
 
 def summarize_frontier(frontier: Points) -> Summary:

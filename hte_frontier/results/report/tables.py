@@ -2,49 +2,14 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from collections.abc import Callable
 
 from ...files.writing import csv_bytes
-from ...rules import text
 from ...stages.record import Record
 from . import grids
 from .findings import Findings
+from .markup import latex_figure, latex_rule, latex_table, latex_text, markdown_table
 from .numbers import p_cell, percent
-
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": "$<$",
-    ">": "$>$",
-    '"': r"{\ttfamily\char34}",
-    "`": r"\textasciigrave{}",
-    "-": "-{}",
-}
-_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
-
-
-def latex_text(item: str) -> str:
-    """Text that TeX prints and never obeys. pdfLaTeX shows a code for a letter that it lacks."""
-
-    def spelled(character: str) -> str:
-        base, *marks = list(unicodedata.normalize("NFD", character))
-        accented = (
-            base.isascii() and base.isalpha() and "".join(marks) in _ACCENTS and len(marks) == 1
-        )
-        if (
-            character.isascii()
-            or (accented and ord(character) < 0x180)
-            or character in "ßæÆøØœŒłŁ€£°–—"
-        ):
-            return _LATEX.get(character, character)
-        return rf"\ifdefined\Umathcode {character}\else{{}}[U+{ord(character):04X}]\fi{{}}"
-
-    return "".join(map(spelled, text.printable(item)))
 
 
 def _notes(result: Record, findings: Findings) -> str:
@@ -65,12 +30,10 @@ def _notes(result: Record, findings: Findings) -> str:
 
 
 def latex(result: Record) -> str:
-    """Rule text goes under the figures, at full width: beside them it would not fit a page."""
     findings = Findings(result)
 
     def figure(value: float, form: str = "{}") -> str:
-        shown = findings.effect(value).replace(",", "{,}")
-        return f"${form.format(shown)}$" if shown else ""
+        return latex_figure(findings.effect(value), form)
 
     lines, rules = [], []
     for row in findings.groups.itertuples():
@@ -85,44 +48,22 @@ def latex(result: Record) -> str:
             figure(row.vs_ate_std_error, "({})"),
             latex_text(p_cell(row.vs_ate_p_adjusted)),
         ]
-        lines.append(" & ".join(cells) + r" \\")
+        lines.append(cells)
         if not alone:
-            rule = latex_text(row.rule_set).replace("$<$=", r"$\le$").replace("$>$=", r"$\ge$")
-            rules.append(rf"\hangindent=2.5em\makebox[2.5em][l]{{{row.id}}}{rule}\par")
-    return "\n".join(
-        [
-            r"% Needs \usepackage{booktabs}.",
-            r"\begin{table}[htbp]",
-            rf"\caption{{Held-out effects on {latex_text(findings.outcome)}, by subgroup}}",
-            r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}\raggedright",
-            r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}lrrrrrrrr@{}}",
-            r"\toprule",
-            r" & & \multicolumn{4}{c}{Effect} & \multicolumn{3}{c}{Effect less the ATE} \\",
-            r"\cmidrule(lr){3-6}\cmidrule(l){7-9}",
-            r"Group & Share & Est. & (SE) & $p$ & Adj.\ $p$ & Est. & (SE) & Adj.\ $p$ \\",
-            r"\midrule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular*}\par\smallskip\scriptsize",
-            *rules,
-            r"\smallskip\emph{Notes:} " + latex_text(_notes(result, findings)),
-            r"\end{table}",
-            "",
-        ]
-    )
-
-
-def _markdown_text(item: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", text.printable(item))
+            rules.append(latex_rule(row.id, row.rule_set))
+    head = [
+        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{3}{c}{Effect less the ATE} \\",
+        r"\cmidrule(lr){3-6}\cmidrule(l){7-9}",
+        r"Group & Share & Est. & (SE) & $p$ & Adj.\ $p$ & Est. & (SE) & Adj.\ $p$ \\",
+    ]
+    caption = f"Held-out effects on {findings.outcome}, by subgroup"
+    return latex_table(caption, head, lines, rules, _notes(result, findings))
 
 
 def markdown(result: Record) -> str:
     findings = Findings(result)
-    grid = grids.tests(findings, intervals=True, rules=True)
-    rule = [":--" if name in grid.words else "--:" for name in grid.header]
-    rows = [grid.header, rule, *(list(map(_markdown_text, row)) for row in grid.rows)]
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    return f"{table}\n\nNotes: {_markdown_text(_notes(result, findings))}\n"
+    notes = " ".join(filter(None, [findings.idle_trees(), _notes(result, findings)]))
+    return markdown_table(grids.tests(findings, intervals=True, rules=True), notes)
 
 
 def csv(result: Record) -> str:

@@ -31,6 +31,7 @@ run_command <- function(...) {
   readLines(logs[1], encoding = "UTF-8", warn = FALSE)
 }
 
+SWITCHES <- c("scan", "full")
 LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values", "treated",
                   "control", "strata")
 
@@ -54,6 +55,10 @@ as_flags <- function(options) {
     if (name %in% c("na_values", "ordered") && !is.null(names(value))) {
       value <- by_column(name, value)
     }
+    if (name %in% SWITCHES) {
+      if (!isTRUE(value) && !isFALSE(value)) stop(name, " must be TRUE or FALSE.", call. = FALSE)
+      return(paste0(if (value) "--" else "--no-", name))
+    }
     if (is.numeric(value)) value <- vapply(value, format, "", digits = 15, scientific = FALSE)
     if (name %in% LIST_OPTIONS) value <- paste0('"', gsub('"', '""', value), '"')
     paste0("--", gsub("[_.]", "-", name), "=", paste(value, collapse = ","))
@@ -74,13 +79,13 @@ with_saved <- function(data, action) {
 read_output <- function(folder, name) {
   table <- utils::read.csv(file.path(folder, name), encoding = "UTF-8", check.names = FALSE,
                            na.strings = "")
-  for (column in intersect(c("selected", "proven_optimal"), names(table))) {
+  for (column in intersect(c("selected", "found", "proven_optimal"), names(table))) {
     table[[column]] <- table[[column]] == "True"
   }
   table
 }
 
-# Runs `run` or `search`, and returns its main table with the rest as attributes.
+# Runs `run`, `scan` or `search`, and returns its main table with the rest as attributes.
 fit <- function(command, data, options, out, table, class) {
   with_saved(data, function(scratch, file) {
     folder <- if (is.null(out)) file.path(scratch, "out") else path.expand(out)
@@ -94,6 +99,9 @@ fit <- function(command, data, options, out, table, class) {
     if (command == "run") {
       attr(result, "frontier") <- read_output(folder, "frontier.csv")
       attr(result, "trees") <- read_output(folder, "trees.csv")
+      if (file.exists(file.path(folder, "findings.csv"))) {
+        attr(result, "findings") <- read_output(folder, "findings.csv")
+      }
     }
     result
   })

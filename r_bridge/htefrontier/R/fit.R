@@ -11,6 +11,11 @@ hte_analyze <- function(data, outcome, treatment, covariates, ..., held_out = NU
   fit("run", data, options, out, "subgroups.csv", "hte_analysis")
 }
 
+hte_scan <- function(data, outcome, treatment, covariates, ..., out = NULL) {
+  options <- list(outcome = outcome, treatment = treatment, covariates = covariates, ...)
+  fit("scan", data, options, out, "findings.csv", "hte_scan")
+}
+
 find_frontier <- function(X, ite, ..., out = NULL) {
   options <- list(ite = ".ite", ...)
   weights <- options$weights

@@ -14,6 +14,7 @@ predict.hte_result <- function(object, newdata, ...) {
   if (!length(choice) && inherits(object, "hte_frontier")) {
     stop("Choose a rule set, as with min_share = 0.25.", call. = FALSE)
   }
+  if (!length(choice) && inherits(object, "hte_scan")) choice <- list(id = "finding")
   with_saved(newdata, function(scratch, file) {
     writeLines(attr(object, "saved"), file.path(scratch, "result.json"))
     marked <- file.path(scratch, "marked.csv")
@@ -42,11 +43,26 @@ plot.hte_analysis <- function(x, xlab = "Share of held-out rows", ylab = "Held-o
   invisible(x)
 }
 
-as_r_expression <- function(rule_set) {
+plot.hte_scan <- function(x, xlab = "Conditions", ylab = "Corrected effect, with its band", ...) {
+  limits <- range(x$band_low, x$band_high, x$estimate, na.rm = TRUE)
+  graphics::plot(x$complexity, x$corrected, ylim = limits, pch = ifelse(x$found, 8, 16), xaxt = "n",
+                 xlab = xlab, ylab = ylab, ...)
+  graphics::axis(1, x$complexity)
+  graphics::segments(x$complexity, x$band_low, y1 = x$band_high)
+  graphics::abline(h = x$estimate[1] - x$vs_ate[1], lty = 3)
+  invisible(x)
+}
+
+as_r_expression <- function(rule_set, finding = inherits(rule_set, "hte_scan")) {
   saved <- attr(rule_set, "saved")
+  if (finding) {
+    table <- if (inherits(rule_set, "hte_scan")) rule_set else attr(rule_set, "findings")
+    if (!any(table$found)) stop("There is no finding: no scan named a group.", call. = FALSE)
+    rule_set <- table$rule_set[table$found]
+  }
   if (inherits(rule_set, "hte_analysis")) rule_set <- rule_set$rule_set[rule_set$selected]
   if (!is.character(rule_set) || length(rule_set) != 1) {
-    stop("Give one rule set's text, or the result of hte_analyze.", call. = FALSE)
+    stop("Give one rule set's text, or the result of hte_analyze or hte_scan.", call. = FALSE)
   }
   # The saved result knows how its columns were read, codes for missing included.
   record <- if (!is.null(saved)) tempfile()

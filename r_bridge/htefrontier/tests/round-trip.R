@@ -53,6 +53,14 @@ stopifnot(
   fails_with(hte_analyze(study, "y", "w", "nothing"), "'nothing' is not in the data")
 )
 
+found <- hte_scan(study, "y", "w", covariates)
+stopifnot(
+  sum(found$found) == 1, identical(found$rule_set, attr(result, "findings")$rule_set),
+  identical(plot(found), found), mean(predict(found, study) == truth) > 0.95,
+  identical(predict(result, study, id = "finding"), predict(found, study)),
+  identical(as_r_expression(result, finding = TRUE), as_r_expression(found))
+)
+
 if (requireNamespace("grf", quietly = TRUE)) {
   numeric <- data.frame(a = rnorm(n), b = rbinom(n, 1, 0.5), w = study$w)
   numeric$y <- 2 * numeric$b * numeric$w + rnorm(n)
@@ -60,10 +68,12 @@ if (requireNamespace("grf", quietly = TRUE)) {
   forest <- grf::causal_forest(numeric[first, c("a", "b")], numeric$y[first], numeric$w[first],
                                W.hat = 0.5, num.trees = 200, seed = 1)
   everyone <- utils::tail(find_frontier(forest, effort = 0.05)$mean_ite, 1)
-  tested <- suppressWarnings(hte_analyze(forest, "y", "w", held_out = numeric[!first, ], effort = 0.05))
+  tested <- suppressWarnings(hte_analyze(forest, "y", "w", held_out = numeric[!first, ], effort = 0.05,
+                                         scan = FALSE))
   stopifnot(
     all.equal(everyone, mean(predict(forest)$predictions)),
     tested$rule_set[tested$selected] == "(b = 1)",
+    is.null(attr(tested, "findings")),
     tested$test_support[tested$kind == "everyone"] == sum(!first),
     fails_with(hte_analyze(forest, "y", "w"), "pass held_out")
   )

@@ -1,0 +1,80 @@
+"""The cases on which finding heterogeneity is measured. Each gives a table, covariates and a truth.
+
+Job Corps keeps its real covariates and earnings, and gets a planted effect whose t statistic, for
+someone who knew the signal, is given. benchtm is Sun and others' benchmark, at 500 rows; its
+covariates are read from `benchtm.rda` in the folder that HTE_FRONTIER_DATA names.
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import hte_frontier as hf
+
+RULES = {
+    "one": ("HASCHLD = 1", 4.5),
+    "pair": ("AGE >= 19.5 AND GOT_ANYW = 1", 5.5),
+    "two rules": ("(RACE_WHITE = 1 AND AGE < 18) OR (HASCHLD = 1 AND HS_D = 0)", 6.5),
+}
+JOB_CORPS = [*RULES, "additive"]
+BENCHTM = [f"benchtm {number}" for number in (1, 2, 3, 4)]
+
+
+@cache
+def _job_corps() -> pd.DataFrame:
+    data = hf.datasets.load_job_corps()[[*hf.datasets.JOB_CORPS_COVARIATES, "Y"]]
+    return data.round(dict.fromkeys(["ANY_ED1", "EVARRST1", "GUILTY2", "EVJAIL2"], 0))
+
+
+def job_corps(case: str, seed: int) -> pd.DataFrame:
+    """The case "none" only assigns the real earnings again."""
+    x = _job_corps()
+    signal = 0.25 * x.AGE + x.GOT_ANYW + x.CURRJOB - x.RACE_HISP - x.EVARRST1
+    t = 0.0 if case == "none" else 5.5
+    if case in RULES:
+        signal, t = 1.0 * hf.RuleSet.parse(RULES[case][0]).covers(x), RULES[case][1]
+    tau = 15 + (signal - signal.mean()) / signal.std() * t * x.Y.std() / np.sqrt(0.24 * len(x))
+    treated = np.random.default_rng([seed, [*JOB_CORPS, "none"].index(case)]).random(len(x)) < 0.6
+    return x.assign(tau=tau, W=treated * 1, Y=x.Y + tau * treated)
+
+
+@cache
+def _population() -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        path = Path(os.environ["HTE_FRONTIER_DATA"], "benchtm.rda")
+        return hf.read_table(path, r_object="X_large_pop")
+
+
+def benchtm(case: str, seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng([seed, 10 + BENCHTM.index(case)])
+    x = _population().sample(500, random_state=rng).reset_index(drop=True)
+    prognosis, signal, b0, b1 = [
+        (2.30 * (0.5 * (x.X1 == "Y") + x.X11), special.ndtr(20 * (x.X11 - 0.5)), -0.1081, 0.7651),
+        (1.41 * (x.X14 - (x.X8 == "N")), x.X14, -0.5533, 2.206),
+        (1.38 * ((x.X1 == "N") - 0.5 * x.X17), (x.X14 > 0.25) & (x.X1 == "N"), -0.1049, 0.7241),
+        (2.90 * (x.X11 - x.X14), (x.X14 > 0.3) | (x.X4 == "Y"), -0.4463, 0.8142),
+    ][BENCHTM.index(case)]
+    tau, treated = b0 + b1 * signal, rng.permutation(500) % 2
+    return x.assign(tau=tau, W=treated, Y=prognosis + tau * treated + rng.normal(size=500))
+
+
+def paper(case: str, seed: int) -> pd.DataFrame:
+    """With noise enough for a t statistic of about 5.5, since at the paper's every test rejects."""
+    if case == "continuous":
+        return hf.simulate.continuous(n=2000, noise=12, seed=seed)
+    return hf.simulate.discrete(case, noise=8 if case == "concave" else 10, seed=seed)
+
+
+FAMILIES = {
+    "Job Corps": (job_corps, JOB_CORPS),
+    "benchtm": (benchtm, BENCHTM),
+    "paper": (paper, ["concave", "convex", "continuous"]),
+}

@@ -1,0 +1,111 @@
+"""How often real heterogeneity is found, and how well the finding describes it.
+
+In each draw `analyze` gives the headline, the finding, and the held-out test that would decide
+without the scan. grf's `test_calibration` sees the same table, with 400 trees. Our forest has as
+many, but 120 on Job Corps, and a fixed leaf.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hte_frontier as hf
+
+from . import cases, peers
+from .common import in_parallel, installed, options, show, verdict
+
+_TREES = 400
+_VARIES = ["headline", "scan alone", "held-out test", "grf"]
+
+
+def _drawn(family: str, case: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    data = cases.FAMILIES[family][0](case, seed)
+    return data, data.drop(columns=["Y", "W", "tau"])
+
+
+def grf_draw(family: str, case: str, seed: int) -> float:
+    data, X = _drawn(family, case, seed)
+    return peers.grf_test(X, data.Y, data.W, _TREES, seed)
+
+
+def one_draw(family: str, case: str, seed: int) -> dict[str, Any]:
+    data, X = _drawn(family, case, seed)
+    trees = 120 if family == "Job Corps" else _TREES
+    roles = {"outcome": "Y", "treatment": "W", "covariates": list(X), "seed": seed, "n_jobs": 1}
+    lean = {"n_trees": trees, "min_leaf": max(len(X) // 100, 10), "effort": 0.001}
+    result = hf.analyze(data, **roles, **lean, tree_depths=(), shortlist=1)
+    found = result.scan.rule_set
+    figures = {
+        "family": family,
+        "case": case,
+        "headline": result.p_value < 0.05,
+        "scan alone": result.scan.p_value < 0.05,
+        "held-out test": result.heterogeneity["p_value"] < 0.05,
+        "names a group": found is not None,
+    }
+    if found is None:
+        return figures
+    inside, row = found.covers(X), result.scan.tidy().query("found").iloc[0]
+    truth = data.tau[inside].mean()
+    figures |= {
+        "conditions": found.complexity,
+        "raw bias": row.estimate - truth,
+        "corrected bias": row.corrected - truth,
+        "band covers": row.band_low <= truth <= row.band_high,
+    }
+    if case in cases.RULES:
+        planted = hf.RuleSet.parse(cases.RULES[case][0])
+        members, used = planted.covers(X), [c.column for r in found.rules for c in r.conditions]
+        figures["overlap"] = (inside & members).sum() / (inside | members).sum()
+        figures["irrelevant"] = sum(column not in planted.columns for column in used)
+    return figures
+
+
+def _judge_power(draws: pd.DataFrame) -> None:
+    rates = draws.groupby("family", sort=False)[[*_VARIES, "names a group"]].mean()
+    show("By family", rates)
+    for family, varies, names in (("Job Corps", 0.95, 0.92), ("benchtm", 0.62, 0.55)):
+        if family in rates.index:
+            verdict(f"{family}: varies in {varies:.0%}", rates.headline[family] >= varies)
+            verdict(f"{family}: a group in {names:.0%}", rates["names a group"][family] >= names)
+    gaps = draws[_VARIES[2:]].sub(draws.headline, axis=0).groupby("case", sort=False)
+    show("Each peer's lead, in paired standard errors", gaps.mean() / gaps.sem(), 1)
+    verdict("none is two standard errors ahead", not (gaps.mean() > 2 * gaps.sem()).any(axis=None))
+
+
+def _judge_rules(draws: pd.DataFrame) -> None:
+    """Of the planted rule cases. A draw with no finding has no overlap."""
+    draws = draws.assign(**{"overlap, none as 0": draws.overlap.fillna(0)})
+    names = ["overlap", "overlap, none as 0", "raw bias", "corrected bias"]
+    show("Planted rules", draws.groupby("case", sort=False)[names].mean())
+    show("Together", draws[names].agg(["mean", "sem"]))
+    mean, irrelevant = draws.mean(), draws.irrelevant.sum() / draws.conditions.sum()
+    verdict("an overlap of 0.80", mean["overlap, none as 0"] >= 0.8)
+    verdict(f"at most 10% of conditions are irrelevant ({irrelevant:.1%})", irrelevant <= 0.1)
+    verdict("under a third of the bias", abs(mean["corrected bias"]) < abs(mean["raw bias"]) / 3)
+
+
+def main() -> None:
+    given = options(__doc__, draws=100, first_seed=0, families=",".join(cases.FAMILIES), log="")
+    tasks = [
+        (family, case, given.first_seed + seed)
+        for seed in range(given.draws)
+        for family in given.families.split(",")
+        for case in cases.FAMILIES[family][1]
+    ]
+    draws = pd.DataFrame(in_parallel(one_draw, tasks, given.log))
+    draws["grf"] = np.nan
+    if installed("rpy2"):
+        draws["grf"] = np.array(in_parallel(grf_draw, tasks, given.log)) < 0.05
+    draws = draws.set_index(["family", "case"]).astype(float)
+    show(f"Means over {given.draws} draws", draws.groupby("case", sort=False).mean())
+    _judge_power(draws)
+    if "overlap" in draws:
+        _judge_rules(draws[draws.index.isin(cases.RULES, "case")])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""`scan`: evidence from all the rows, in one short rule."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base import progress
+from ..base.catalogue import documented
+from ..base.options import InferenceOptions, SearchOptions, pick
+from ..errors import InputError, recording
+from ..results.scan import Scan
+from ..rules import RuleSet
+from ..stages.checking import check_covariates
+from ..stages.provenance import recorded_options, study_provenance
+from ..stages.scan import scan_study
+from ..study.roles import Roles
+from ..study.split import check_scannable
+from ..study.study import build_study
+
+
+@documented
+def scan(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    covariates: Any,
+    treated: Any = None,
+    control: Any = None,
+    categorical: Any = None,
+    ordered: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    frequency_weights: Any = None,
+    strata: Any = None,
+    propensity: Any = None,
+    direction: str = "higher",
+    max_length: int = 3,
+    max_complexity: int = 10,
+    min_share: float = 0.01,
+    n_cuts: int | None = None,
+    forbid: Any = None,
+    min_rule_share: float = 0.0,
+    fair_to: str | RuleSet | None = None,
+    max_coverage_gap: float | None = None,
+    estimator: str = "difference",
+    level: float = 0.95,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Scan:
+    """Test on all rows whether the effect varies, and name the simplest group that bears that out.
+
+    No forest is fitted and no row is held out. The search is repeated under the null, so p-values
+    and bands hold whatever it picked.
+
+    Parameters
+    ----------
+    data : a pandas or polars frame. It is never changed. In place of the name of a column of the
+        design, you can give a value for each row.
+    max_complexity : the most conditions in all. The scan itself stops at four.
+    estimator : "aipw" for observational data. Otherwise outcomes are adjusted for the covariates.
+    seed : accepted so that `analyze`'s keywords serve here too. The scan's draws are fixed.
+    """
+    given = {name: value for name, value in locals().items() if name != "data"}
+    search, inference = pick(SearchOptions, given), pick(InferenceOptions, given)
+    with recording() as warnings:
+        study = build_study(data, pick(Roles, given))
+        if not study.covariates.cells:
+            raise InputError("Name the covariates: columns measured before assignment.")
+        progress.show_readings(study.readings)
+        if np.ptp(study.sample.outcome) == 0:
+            raise InputError("The outcome is the same in every row, so there is no effect to find.")
+        check_scannable(study.sample)
+        check_covariates(study, study, estimator)
+        scanned = scan_study(study, search, inference)
+    return Scan(
+        replace(
+            scanned,
+            options=recorded_options(given, study.table),
+            warnings=[*study.table.attrs.get("notes", []), *warnings],
+            provenance=study_provenance(study),
+        )
+    )

@@ -1,0 +1,42 @@
+"""The scan's figure."""
+
+from __future__ import annotations
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ...stages.record import Scanned
+from .rendering import BLUE, GREY, INK, LINE, RULE_WIDTH, axes, captioned_rows, label, legend
+from .story import Story
+from .summary import rule_lines
+
+
+def _captions(scanned: Scanned) -> list[list[str]]:
+    return [
+        rule_lines(f"{'Finding: ' * row.found}{row.rule_set}", RULE_WIDTH)
+        for row in scanned.findings.itertuples()
+    ]
+
+
+def finding_size(scanned: Scanned) -> tuple[float, float]:
+    return 7.0, 1.4 + LINE * 1.15 * sum(len(lines) + 1.2 for lines in _captions(scanned))
+
+
+def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
+    ax, story, table = axes(ax, finding_size(scanned)), Story(scanned), scanned.findings
+    short = [f"{row.complexity}{'*' * row.found}" for row in table.itertuples()]
+    places = captioned_rows(ax, _captions(scanned), short)
+    colours = [BLUE if found else GREY for found in table.found]
+    ax.hlines(
+        places, table.band_low, table.band_high, colors=colours, lw=2, label=f"{story.level} band"
+    )
+    ax.plot(table.estimate, places, "o", color=INK, mfc="white", ms=5, label="As estimated")
+    ax.plot(table.corrected, places, "D", color=INK, ms=4.5, label="Corrected")
+    if np.isfinite(scanned.ate["estimate"]):
+        ax.axvline(scanned.ate["estimate"], color=INK, ls=":", lw=1, zorder=0, label="ATE")
+    ax.locator_params(axis="x", nbins=5)
+    label(ax, textwrap.fill(f"Effect on {story.outcome}, all rows", 44))
+    legend(ax)
+    return ax

@@ -1,0 +1,67 @@
+"""The scan's findings as a table for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import chain
+
+from ...files.writing import csv_bytes
+from ...rules import RuleSet
+from ...stages.record import Scanned
+from . import grids
+from .markup import latex_figure, latex_rule, latex_table, latex_text, markdown_table
+from .numbers import p_cell, percent
+from .story import Story
+
+
+def _notes(story: Story) -> str:
+    used = [RuleSet.parse(spelled).columns for spelled in story.scanned.findings.rule_set]
+    sentences = [
+        story.average(),
+        story.variation(),
+        "* marks the finding." if story.finding else "",
+        "Standard errors, in parentheses, ignore the search; corrected effects have the winner's "
+        "curse taken off. Adjusted p-values are one-sided, against the ATE.",
+        story.method(),
+        *(f"{c}: {story.labels[c]}." for c in dict.fromkeys(chain(*used)) if story.labels.get(c)),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _latex(scanned: Scanned) -> str:
+    story, rows, rules = Story(scanned), [], []
+
+    def figure(value: float, form: str = "{}") -> str:
+        return latex_figure(story.effect(value), form)
+
+    for row in scanned.findings.itertuples():
+        band = f"[{figure(row.band_low)}, {figure(row.band_high)}]" * bool(figure(row.band_low))
+        rows.append(
+            [
+                f"{row.complexity}{'*' * row.found}",
+                latex_text(percent(row.share)),
+                *(figure(row.estimate), figure(row.std_error, "({})"), figure(row.corrected), band),
+                *(figure(row.vs_ate_corrected), latex_text(p_cell(row.p_adjusted))),
+            ]
+        )
+        rules.append(latex_rule(str(row.complexity), row.rule_set))
+    head = [
+        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{2}{c}{Less the ATE} \\",
+        r"\cmidrule(lr){3-6}\cmidrule(l){7-8}",
+        rf"Conditions & Share & Est. & (SE) & Corrected & {latex_text(story.level)} band & "
+        r"Corrected & Adj.\ $p$ \\",
+    ]
+    caption = f"The groups whose effect on {story.outcome} differs most clearly from the average"
+    return latex_table(caption, head, rows, rules, _notes(story))
+
+
+def _markdown(scanned: Scanned) -> str:
+    story = Story(scanned)
+    return markdown_table(grids.scanned(story), _notes(story))
+
+
+SCAN_FORMATS: dict[str, Callable[[Scanned], str]] = {
+    "latex": _latex,
+    "markdown": _markdown,
+    "csv": lambda scanned: csv_bytes(scanned.findings).decode(),
+}

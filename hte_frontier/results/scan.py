@@ -1,0 +1,95 @@
+"""What `scan` returns."""
+
+from __future__ import annotations
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..base.checks import one_of
+from ..rules import RuleSet
+from ..stages.record import Scanned
+from .folder import save_scan
+from .report.scan_tables import SCAN_FORMATS
+from .report.summary import Summary, summarize_scan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ATE = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+
+
+class Scan:
+    """Whether the effect varies, and for whom, from all the rows."""
+
+    def __init__(self, scanned: Scanned) -> None:
+        self._scanned = scanned
+
+    @property
+    def p_value(self) -> float:
+        """Against an effect that is the same for everyone."""
+        return self._scanned.p_value
+
+    @property
+    def rule_set(self) -> RuleSet | None:
+        """The finding: the simplest group that the evidence bears, or None."""
+        return self._scanned.rule_set
+
+    @property
+    def ate(self) -> pd.Series:
+        """The average effect, adjusted for the covariates as the groups are."""
+        return pd.Series({name: self._scanned.ate[name] for name in _ATE}, dtype=float)
+
+    @property
+    def alternatives(self) -> pd.DataFrame:
+        """Other descriptions that the data cannot tell from the finding."""
+        return self._scanned.alternatives.copy()
+
+    @property
+    def ruled_out(self) -> pd.DataFrame:
+        """With no finding: how far beyond the ATE a simple group of each share could still be."""
+        return self._scanned.ruled_out.copy()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that repeat the run."""
+        return self._scanned.options
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that the run had to say."""
+        return self._scanned.warnings
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Package versions, reading options and a hash of the data."""
+        return self._scanned.provenance
+
+    def tidy(self) -> pd.DataFrame:
+        """The best rule set at each complexity, as in findings.csv."""
+        return self._scanned.findings.copy()
+
+    def summary(self) -> Summary:
+        """The findings in plain words, for a terminal or a notebook."""
+        return summarize_scan(self._scanned)
+
+    def table(self, format: str = "latex") -> str:
+        """`tidy()` as a table for a paper, in "latex", "markdown" or "csv"."""
+        return SCAN_FORMATS[one_of("format", format, SCAN_FORMATS)](self._scanned)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Each complexity's effect, raw and corrected, with its band."""
+        from .report.scan_figure import draw_finding
+
+        return draw_finding(self._scanned, ax)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables, the figure, the report and result.json; `load` brings it back."""
+        save_scan(self._scanned, folder)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,187 @@
+"""From the scan's leaders to its tables: the finding, its near equals, and what is ruled out."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..base.options import InferenceOptions
+from ..base.workers import Workers
+from ..inference.contrasts import Groups
+from ..inference.joint import Joint
+from ..rules import RuleSet
+from .scan_null import Trial
+
+COLUMNS = [
+    *("rule_set", "complexity", "found", "share", "estimate", "std_error", "corrected"),
+    *("band_low", "band_high", "vs_ate", "vs_ate_corrected", "vs_ate_band_low"),
+    *("vs_ate_band_high", "p_adjusted"),
+]
+SHARES = (0.1, 0.25, 0.5)
+_TOLL_PRICE = 4.0  # in t squared
+_REPLAYS = 32  # pairs
+_ALIKE = 0.6  # the least overlap of two descriptions' members, and of the others
+_WITHIN_NOISE = 2.5  # standard errors; the finding is the best of several
+_MOST_SHOWN = 3
+
+
+class Verdict(NamedTuple):
+    """`groups` tests the best merit at each complexity, which is significant above `bars`."""
+
+    p_value: float
+    groups: Joint
+    bars: np.ndarray
+    draws: int
+
+
+class Judge:
+    """Estimates come from the same formulas as any other group's; the tests are the scan's."""
+
+    def __init__(self, trial: Trial, options: InferenceOptions, sign: int) -> None:
+        self._trial, self._options, self._sign = trial, options, sign
+        self._problem = trial.scanner.problem
+        self._merits, self._entries = trial.leaders.merits[0], trial.leaders.entries[0]
+
+    def findings(self, verdict: Verdict | None, workers: Workers) -> pd.DataFrame:
+        """The best rule set at each complexity that has one, with a test."""
+        entries, merits = self._entries[:, 0], self._merits[:, 0]
+        if verdict is None:
+            return _typed(pd.DataFrame(columns=COLUMNS))
+        table, t = self._described(entries), self._t(entries)
+        lead, error = self._sign * table.vs_ate.to_numpy(), table.pop("vs_ate_std_error").to_numpy()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # The smaller of the scan's t and the estimate's own, so that band and test agree.
+            scale = np.where(t > 1, np.maximum(lead / t, error), error)
+            tolls = t - merits
+            own = np.nan_to_num(np.minimum(lead / scale, np.maximum(t, 1)) - tolls, nan=-np.inf)
+            table["p_adjusted"] = np.maximum(verdict.groups.p_values(own), verdict.p_value)
+            chosen = self._simplest(own, t, table.p_adjusted.to_numpy() < 1 - self._options.level)
+            optimism = verdict.groups.centre + tolls
+            if chosen is not None:
+                optimism = self._optimism(chosen, t[chosen], verdict.bars, workers)
+            curse = self._sign * np.clip(optimism * scale, 0, np.maximum(lead, 0))
+            half = (verdict.bars + tolls) * scale
+            own_half = half * table.std_error / error
+        table = table.assign(
+            found=np.arange(len(table)) == chosen,
+            corrected=table.estimate - curse,
+            band_low=table.estimate - own_half,
+            band_high=table.estimate + own_half,
+            vs_ate_corrected=table.vs_ate - curse,
+            vs_ate_band_low=table.vs_ate - half,
+            vs_ate_band_high=table.vs_ate + half,
+        )
+        table.loc[~np.isfinite(error), "p_adjusted"] = np.nan
+        return _typed(table.loc[np.isfinite(merits), COLUMNS].reset_index(drop=True))
+
+    def alternatives(self, findings: pd.DataFrame, verdict: Verdict | None) -> pd.DataFrame:
+        """Rule sets on other columns, no more complex, that stand up too, cover much the same
+        rows, and have an effect that is not clearly weaker."""
+        entries: list[np.ndarray] = []
+        overlaps = []
+        if verdict is not None and findings.found.any():
+            count = findings.complexity[findings.found].item()
+            finding = self._entries[count - 1, 0]
+            inside, shares = self._problem.covered(finding), self._trial.scanner.layout.shares
+            standing = self._entries[:count][self._merits[:count] > verdict.bars[:count, None]]
+            seen = {frozenset(self._rule_set(finding).columns)}
+            for entry in standing[np.argsort(-self._t(standing), kind="stable")]:
+                own, columns = (
+                    self._problem.covered(entry),
+                    frozenset(self._rule_set(entry).columns),
+                )
+                overlap = shares[own & inside].sum() / shares[own | inside].sum()
+                outside = shares[~(own | inside)].sum() / shares[~(own & inside)].sum()
+                if min(overlap, outside) < _ALIKE or columns in seen or len(entries) == _MOST_SHOWN:
+                    continue
+                gap = self._groups([finding, entry]).difference(0, 1)
+                if not self._sign * gap.value > _WITHIN_NOISE * gap.std_error:
+                    seen.add(columns)
+                    entries.append(entry)
+                    overlaps.append(overlap)
+        table = self._described(entries).drop(columns="vs_ate_std_error")
+        return _typed(table.assign(overlap=overlaps))
+
+    def ruled_out(self, wanted: bool) -> pd.DataFrame:
+        """For each share, how far beyond the ATE any group of one or two conditions, and no
+        smaller, could be.
+
+        Whichever group truly leads most, its own one-sided bound holds at the level, and the
+        greatest bound is no less. So this needs no allowance for the search.
+        """
+        rows, level, sign = [], self._options.level, self._sign
+        reach, observed = special.ndtri(level), self._trial.scores.observed
+        found = {s: self._trial.scanner.highest(s, reach, observed) for s in SHARES if wanted}
+        distinct = {entry.tobytes(): entry for own in found.values() for entry in own}
+        leads = map(self._groups(distinct.values()).versus_ate, range(len(distinct)))
+        bounds = {
+            key: sign * (lead.value - lead.law.quantile(0.5 - sign * (level - 0.5)))
+            for key, lead in zip(distinct, leads, strict=True)
+            if lead.std_error > 0
+        }
+        for share, entries in found.items():
+            if own := [bounds[e.tobytes()] for e in entries if e.tobytes() in bounds]:
+                rows.append((share, sign * max(0.0, *own)))
+        return pd.DataFrame(rows, columns=["share", "vs_ate_bound"], dtype=float)
+
+    def _simplest(self, merits: np.ndarray, t: np.ndarray, standing: np.ndarray) -> int | None:
+        """Of the complexities that stand, the one whose t squared best repays its conditions."""
+        if not standing.any():
+            return None
+        levels = np.flatnonzero(standing)
+        price = 2 * np.log(len(self._problem.conditions))
+        worth = t[levels] ** 2 - _TOLL_PRICE * (t[levels] - merits[levels]) - price * levels
+        return int(levels[worth.argmax()])
+
+    def _optimism(self, chosen: int, t: float, bars: np.ndarray, workers: Workers) -> np.ndarray:
+        """How much of each pick's t is noise, in a world where the finding is the truth.
+
+        The finding's own is over the replays that name a group. Its true t is first taken as
+        observed, and then as that less the noise.
+        """
+        own = 0.0
+        for _ in range(2):
+            merits, whole, noise = self._trial.replayed(
+                self._entries[chosen, 0], t - own, _REPLAYS, workers
+            )
+            picks = [self._simplest(m, w, m > bars) for m, w in zip(merits, whole, strict=True)]
+            named = [noise[draw, pick] for draw, pick in enumerate(picks) if pick is not None]
+            own = max(float(np.mean(named)), 0.0) if named else own
+            if own < 0.1:
+                break
+        known = np.isfinite(noise)
+        optimism = np.sum(noise, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+        optimism[chosen] = own
+        return optimism
+
+    def _t(self, entries: np.ndarray) -> np.ndarray:
+        observed = self._trial.scores.observed
+        return self._trial.scanner.t_statistics(entries, observed, observed)
+
+    def _rule_set(self, entry: np.ndarray) -> RuleSet:
+        return self._problem.conditions.rule_set(entry.tolist())
+
+    def _masks(self, entries: Any) -> np.ndarray:
+        masks = [self._problem.covered(entry)[self._problem.pattern] for entry in entries]
+        return np.array(masks, dtype=bool).reshape(len(masks), len(self._trial.sample))
+
+    def _groups(self, entries: Any) -> Groups:
+        return Groups(self._trial.sample, self._masks(entries), self._options)
+
+    def _described(self, entries: Any) -> pd.DataFrame:
+        groups, shares, rows = self._groups(entries), self._trial.scanner.layout.shares, []
+        for index, entry in enumerate(entries):
+            rule_set, share = self._rule_set(entry), shares[self._problem.covered(entry)].sum()
+            effect, lead = groups.effect(index), groups.versus_ate(index)
+            figures = effect.value, effect.std_error, lead.value, lead.std_error
+            rows.append((str(rule_set), rule_set.complexity, share, *figures))
+        names = ["rule_set", "complexity", "share", "estimate", "std_error"]
+        return pd.DataFrame(rows, columns=[*names, "vs_ate", "vs_ate_std_error"])
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    kinds = {"rule_set": str, "complexity": np.int64, "found": bool}
+    return table.astype({name: kinds.get(name, float) for name in table.columns})
