@@ -60,8 +60,9 @@ def forest_time() -> None:
 
 
 def main() -> None:
-    given = options(__doc__, draws=20, runs=200)
-    forest_time()
+    given = options(__doc__, draws=20, runs=200, timing=1)
+    if given.timing:
+        forest_time()
     rate = np.mean(in_parallel(recovered, [(seed,) for seed in range(given.draws)]))
     verdict(
         f"the shortlist holds exactly the planted set in 80% of draws ({rate:.0%})", rate >= 0.8

@@ -116,19 +116,9 @@ def _chosen(groups: list[peers.Group], X: pd.DataFrame, train: np.ndarray, ite: 
     return [masks[np.where(shares >= floor, means, -np.inf).argmax()][~train] for floor in FLOORS]
 
 
-def one_draw(case: str, seed: int, with_pysubgroup: bool) -> dict:
-    data, names = drawn(case, seed)
-    # Baseline trees choose nothing here, so they are left to the peers below.
-    roles = {"outcome": "Y", "treatment": "W", "covariates": names, "train": "train"}
-    result = hf.analyze(data, **roles, tree_depths=(), seed=seed, n_jobs=1)
-    train, ite, X = data.train.to_numpy() == 1, result.rows.ite.to_numpy(), data[names]
-    tau, known = data.tau.to_numpy()[~train], (X[train], ite[train])
-    simple = [result.select(min_share=floor) for floor in FLOORS]
-    masks = {
-        "ours": [rule_set.covers(X[~train]) for rule_set in simple],
-        "ours, frontier": [result.frontier.select(min_share=f).covers(X[~train]) for f in FLOORS],
-        "forest's ranking": [ite[~train] >= np.quantile(ite[~train], 1 - f) for f in FLOORS],
-    }
+def _peers(data: pd.DataFrame, names: list[str], ite: np.ndarray, more: bool) -> dict[str, list]:
+    train, X = data.train.to_numpy() == 1, data[names]
+    known = X[train], ite[train]
     others = {
         "interpreter": peers.cate_interpreter(*known),
         "DRPolicyTree": peers.dr_policy_tree(
@@ -137,33 +127,55 @@ def one_draw(case: str, seed: int, with_pysubgroup: bool) -> dict:
         "optimal depth 2": peers.optimal_trees(*known, 2),
         "optimal depth 3": peers.optimal_trees(*known, 3),
     }
-    if with_pysubgroup:
+    if more:
         others["pysubgroup"] = peers.pysubgroup(*known)
-    masks |= {name: _chosen(groups, X, train, ite) for name, groups in others.items()}
+    return {name: _chosen(groups, X, train, ite) for name, groups in others.items()}
+
+
+def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool) -> dict:
+    data, names = drawn(case, seed)
+    # Baseline trees and the scan choose nothing here.
+    roles = {"outcome": "Y", "treatment": "W", "covariates": names, "train": "train"}
+    result = hf.analyze(data, **roles, tree_depths=(), scan=False, seed=seed, n_jobs=1)
+    new, ite = data.train.to_numpy() == 0, result.rows.ite.to_numpy()
+    X, tau = data[names][new], data.tau.to_numpy()[new]
+    simple = [result.select(min_share=floor) for floor in FLOORS]
+    masks = {
+        "ours": [rule_set.covers(X) for rule_set in simple],
+        "ours, frontier": [result.frontier.select(min_share=f).covers(X) for f in FLOORS],
+        "forest's ranking": [ite[new] >= np.quantile(ite[new], 1 - f) for f in FLOORS],
+    }
+    if with_peers:
+        masks |= _peers(data, names, ite, with_pysubgroup)
     return {
         "case": case,
         **{name: score(chosen, tau) for name, chosen in masks.items()},
         "conditions": np.mean([rule_set.complexity for rule_set in simple]),
-        "finds heterogeneity": float(result.heterogeneity["p_value"] < 0.05),
+        "shortlist's conditions": result.tidy().query("kind == 'rule_set'").complexity.mean(),
+        "held-out test rejects": float(result.heterogeneity["p_value"] < 0.05),
     }
 
 
 def main() -> None:
-    given = options(__doc__, draws=20, cases=",".join(CASES))
-    extra = installed("pysubgroup")
-    tasks = [(case, seed, extra) for case in given.cases.split(",") for seed in range(given.draws)]
-    draws = pd.DataFrame(in_parallel(one_draw, tasks)).set_index("case")
+    given = options(__doc__, draws=20, cases=",".join(CASES), peers=1, log="")
+    rivals = bool(given.peers), bool(given.peers) and installed("pysubgroup")
+    tasks = [(c, seed, *rivals) for seed in range(given.draws) for c in given.cases.split(",")]
+    draws = pd.DataFrame(in_parallel(one_draw, tasks, given.log)).set_index("case")
     by_case = draws.groupby("case", sort=False)
-    show(f"Mean over {given.draws} draws", by_case.mean().T)
+    means = by_case.mean()
+    show(f"Mean over {given.draws} draws", means.T)
     show("Standard errors", by_case.sem().T)
-    gaps = draws.iloc[:, 3:-2].sub(draws.ours, axis=0).dropna().groupby("case", sort=False)
-    show("Each peer's lead over ours, in paired standard errors", (gaps.mean() / gaps.sem()).T, 1)
     for case, target in (("rules", 0.88), ("additive", 0.62)):
         if case in draws.index:
-            verdict(f"{target} on {case}", by_case.mean().ours[case] >= target)
-    verdict(
-        "no peer is two standard errors ahead", not (gaps.mean() > 2 * gaps.sem()).any(axis=None)
-    )
+            verdict(f"{target} on {case}", means.ours[case] >= target)
+    if "none" in draws.index:
+        short = means["shortlist's conditions"]["none"] <= 2
+        verdict("with no heterogeneity, shortlisted rule sets average two conditions", short)
+    if given.peers:
+        gaps = draws.iloc[:, 3:-3].sub(draws.ours, axis=0).dropna().groupby("case", sort=False)
+        leads = gaps.mean() / gaps.sem()
+        show("Each peer's lead over ours, in paired standard errors", leads.T, 1)
+        verdict("no peer is two standard errors ahead", not (leads > 2).any(axis=None))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,24 @@ _SLOPE = np.pi / np.sqrt(6)  # the Gumbel law's standard deviation
 _TIE = 1e-9
 
 
+def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    known = np.isfinite(draws)
+    count = np.maximum(known.sum(axis=0), 1)
+    centre = np.sum(draws, axis=0, where=known) / count
+    squares = np.sum((draws - centre) ** 2, axis=0, where=known)
+    return centre, np.maximum(np.sqrt(squares / count), 0.05)
+
+
+def with_sum(
+    observed: np.ndarray, draws: np.ndarray, parts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both with one more statistic: these multiples of the others, standardized and added up."""
+    every, (centre, spread) = np.vstack([observed, draws]), _moments(draws)
+    total = np.where(np.isfinite(every), (every - centre) / spread, 0) @ parts
+    every = np.column_stack([every, total])
+    return every[0], every[1:]
+
+
 class Joint:
     """Each statistic is put on the scale of -log p by a Gumbel law with its draws' mean and
     spread, and given its weight. The largest of those is then ranked among its own draws, so
@@ -15,11 +33,8 @@ class Joint:
 
     def __init__(self, draws: np.ndarray, weights: np.ndarray) -> None:
         """`draws` is (draws, statistics), and minus infinity where a draw has no value."""
-        known = np.isfinite(draws)
-        count = np.maximum(known.sum(axis=0), 1)
-        self.centre = np.sum(draws, axis=0, where=known) / count
-        squares = np.sum((draws - self.centre) ** 2, axis=0, where=known)
-        self._scale = np.maximum(np.sqrt(squares / count), 0.05) / _SLOPE
+        self.centre, spread = _moments(draws)
+        self._scale = spread / _SLOPE
         self._shift = np.log(weights)
         self._largest = np.sort(self._surprise(draws).max(axis=1))
 

@@ -135,6 +135,9 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """It has no scan, and its shortlist did not pay for doubt."""
+    if document["kind"] == "result":
+        document["evidence"]["doubt"] = 0.0
     return document | {"scan": None}
 
 

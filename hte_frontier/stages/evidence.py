@@ -19,6 +19,11 @@ from ..study.sample import Sample
 _PRICE = 0.015
 # Out of bag the slope is noisy and biased down, so a low one is only half believed.
 _LEAST_SLOPE = 0.4
+# A group to be tested can be of any size, so it spends no condition on reaching one. It pays
+# double for each condition beyond this many, and more for each beyond the first when in doubt.
+_SHORT = 4
+_DOUBT_PRICE = 4.0
+_DOUBTFUL_T = (0.5, 2.0)  # the slope's t statistic at full doubt, and at none
 
 
 @dataclass(frozen=True)
@@ -26,17 +31,22 @@ class Evidence:
     """How far differences in ITEs can be believed.
 
     `slope` is the part of a difference in ITEs that the training outcomes bear out, and `noise`
-    the standard error of the training rows' ATE.
+    the standard error of the training rows' ATE. `doubt` is 0 where that slope is clearly above
+    0, and rises to 1 where nothing suggests so.
     """
 
     slope: float
     noise: float
+    doubt: float
 
     @classmethod
     def of(cls, sample: Sample, ite: np.ndarray) -> Evidence:
-        slope = np.nan_to_num(heterogeneity(sample, ite).value, nan=1.0)
+        test = heterogeneity(sample, ite)
+        slope = np.nan_to_num(test.value, nan=1.0)
         noise = np.nan_to_num(estimate(sample, np.ones(len(sample), dtype=bool)).std_error)
-        return cls(float(np.clip(slope, _LEAST_SLOPE, 1.0)), float(noise))
+        t = test.value / test.std_error if test.std_error > 0 else 0.0
+        doubt = np.interp(t, _DOUBTFUL_T, (1.0, 0.0))
+        return cls(float(np.clip(slope, _LEAST_SLOPE, 1.0)), float(noise), float(doubt))
 
     def net_lift(self, frontier: Points, at_share: float | None = None) -> pd.DataFrame:
         """Every rule set kept, with `lift`: its believable lead over everyone, less its price."""
@@ -50,11 +60,19 @@ class Evidence:
         """What each condition costs a group of this share."""
         return _PRICE * self.noise * np.sqrt((1 - share) / share)
 
-    def worthwhile(self, frontier: Points) -> pd.DataFrame:
-        """`net_lift`, without the rule sets that a simpler and no smaller one does as well as."""
+    def _to_test(self, frontier: Points) -> pd.DataFrame:
+        """`net_lift` for a group to be tested, with `charge`: how many prices it paid."""
         points = self.net_lift(frontier)
+        more = (points.freedom - _SHORT).clip(0)
+        more += _DOUBT_PRICE * self.doubt * (points.freedom - 1).clip(0)
+        lift = points.lift - self.price(points.share) * more
+        return points.assign(lift=lift, charge=points.freedom + more)
+
+    def worthwhile(self, frontier: Points) -> pd.DataFrame:
+        """Groups to be tested, less those that a simpler and no smaller one does as well as."""
+        points = self._to_test(frontier)
         points = points[points.complexity > 0]
-        price, sizes = self.price(points.share.to_numpy()), points.freedom.to_numpy()
+        price, sizes = self.price(points.share.to_numpy()), points.charge.to_numpy()
         lead = points.lift.to_numpy() + price * sizes
         kept = np.ones(len(points), dtype=bool)
         for size in np.unique(sizes):
@@ -79,7 +97,7 @@ class Evidence:
 
         If none is predicted to gain, the one with the greatest total lead over everyone.
         """
-        points = self.net_lift(frontier)
+        points = self._to_test(frontier)
         points = points[points.share <= budget + 1e-12]
         if points.empty:
             raise InputError(

@@ -14,7 +14,7 @@ from ..base.options import InferenceOptions, SearchOptions
 from ..base.progress import Advance
 from ..base.workers import Workers
 from ..cate.adjustment import Adjustment
-from ..inference.joint import Joint
+from ..inference.joint import Joint, with_sum
 from ..search.frontier import problem_for
 from ..search.scan.arrays import LEVELS
 from ..study.study import Study
@@ -24,9 +24,12 @@ from .record import FOREST_SHARE, Scanned
 from .scan_null import Trial
 from .searching import conditions_for, fairness_group
 
-# How the level is shared: by each complexity, and by trends in one covariate and in many.
+# How the level is shared: by each complexity, by trends in one covariate and in many, and by a
+# sum of those that see several modest causes at once.
 _GROUP_WEIGHTS = np.array([5.0, 4.0, 0.7, 0.7])
 _TREND_WEIGHTS = np.array([4.0, 1.5])
+_SUM_WEIGHT = 8.0
+_GROUPS_IN_SUM, _TRENDS_IN_SUM = np.array([0.0, 1.0, 1.0, 1.0]), np.array([0.0, 1.5])
 _DRAWS = 15  # in a round, over the tests' size
 _ROUNDS = 5  # at most, while a verdict is close
 _CLOSE = 2.5  # simulation errors
@@ -92,7 +95,8 @@ def _calibrated(trial: Trial, size: float, workers: Workers, advance: Advance) -
 def _verdict(observed: np.ndarray, null: np.ndarray, size: float) -> Verdict:
     count = len(observed) - len(_TREND_WEIGHTS)
     groups = Joint(null[:, :count], _GROUP_WEIGHTS[:count])
-    everything = Joint(null, np.append(_GROUP_WEIGHTS[:count], _TREND_WEIGHTS))
+    observed, null = with_sum(observed, null, np.append(_GROUPS_IN_SUM[:count], _TRENDS_IN_SUM))
+    everything = Joint(null, np.array([*_GROUP_WEIGHTS[:count], *_TREND_WEIGHTS, _SUM_WEIGHT]))
     p_value = min(everything.p_values(observed).min() / (1 - FOREST_SHARE), 1.0)
     bars = groups.bars(size)
     if p_value >= size:  # no group is named then, so no band may leave out the ATE
