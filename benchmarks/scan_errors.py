@@ -1,8 +1,8 @@
 """Error rates of the headline, the finding and its bands, on designs drawn at random.
 
 Without heterogeneity the whole of `analyze` runs, with a small forest, since the headline joins the
-scan and the held-out test. With it, the scan runs alone. A band is judged against the true effect
-among the study's own people.
+scan and the held-out test. With it, weak, middling or strong, the scan runs alone. A band is judged
+against the true effect among the study's own people.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from .common import in_parallel, options, show, verdict
 from .designs import COVARIATES, FAMILIES, untidy
 
 _LEAN = {"n_trees": 16, "min_leaf": 10, "effort": 0.001, "tree_depths": (), "shortlist": 1}
+_SPREADS = (0.75, 1.5, 1.5, 4.0)
 REAL_EARNINGS = "Job Corps"
 
 
@@ -63,7 +64,9 @@ def main() -> None:
     tasks = {
         "No heterogeneity": [(f, 0.0, s) for s in range(given.runs) for f in families]
         + [(REAL_EARNINGS, 0.0, s) for s in range(given.earnings_runs)],
-        "Real heterogeneity": [(f, 1.5, s) for s in range(given.real_runs) for f in families],
+        "Real heterogeneity": [
+            (f, _SPREADS[s % 4], s) for s in range(given.real_runs) for f in families
+        ],
     }
     for title, own in filter(lambda item: item[1], tasks.items()):
         seeded = [(family, spread, given.first_seed + seed) for family, spread, seed in own]

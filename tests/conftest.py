@@ -29,6 +29,7 @@ def pytest_sessionstart(session):
         data = hf.simulate.discrete(n=50)
         hf.find_frontier(data[["A", "B"]], data.tau, effort=0.01)
         hf.policy_tree(data[["A", "B"]], data.tau)
+        hf.scan(hf.simulate.discrete(n=200), outcome="Y", treatment="W", covariates=["A", "B"])
 
 
 def pytest_collection_finish():
@@ -82,13 +83,13 @@ def trial():
 
 @pytest.fixture(scope="session")
 def quick():
-    """`analyze` on a table like `trial`, with a small forest and search."""
+    """`analyze` on a table like `trial`, with a small forest and search, and no scan."""
 
     def analyze(data, **options):
         covariates = ["age", "female", "has_child", "region", "schooling", "income"]
         roles = {"outcome": "Y", "treatment": "W", "covariates": covariates}
         forest = {} if {"ite", "cate"} & set(options) else {"n_trees": 40, "min_leaf": 10}
-        small = {"effort": 0.02, "tree_depths": (2,), **forest}
+        small = {"effort": 0.02, "tree_depths": (2,), "scan": False, **forest}
         return hf.analyze(data, **roles | small | options)
 
     return analyze
@@ -96,7 +97,7 @@ def quick():
 
 @pytest.fixture(scope="session")
 def result(trial, quick):
-    return quick(trial, stability=2, repeats=2)
+    return quick(trial, stability=2, repeats=2, scan=True)
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,9 @@ def conditions_of(frame, **options):
 
 
 def kept(result):
-    """The record behind a Result or a Frontier."""
+    """The record behind a Result, a Scan or a Frontier."""
+    if isinstance(result, hf.Scan):
+        return result._scanned
     return result._record if isinstance(result, hf.Result) else result._searched
 
 

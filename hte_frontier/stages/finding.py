@@ -26,6 +26,7 @@ _REPLAYS = 32  # pairs
 _ALIKE = 0.6  # the least overlap of two descriptions' members, and of the others
 _WITHIN_NOISE = 2.5  # standard errors; the finding is the best of several
 _MOST_SHOWN = 3
+_MOST_SWELLING = 1.25
 
 
 class Verdict(NamedTuple):
@@ -36,6 +37,22 @@ class Verdict(NamedTuple):
     bars: np.ndarray
     draws: int
 
+    def p_values(self, merits: np.ndarray) -> np.ndarray:
+        """Of a merit at each complexity. No group stands up unless the effect varies."""
+        return np.maximum(self.groups.p_values(merits), self.p_value)
+
+
+class _Picks(NamedTuple):
+    """A rule set at each complexity. `scale` turns its t into its lead over the ATE, and its
+    `merit` is that t less its `tolls`."""
+
+    entries: np.ndarray
+    table: pd.DataFrame
+    t: np.ndarray
+    tolls: np.ndarray
+    scale: np.ndarray
+    merit: np.ndarray
+
 
 class Judge:
     """Estimates come from the same formulas as any other group's; the tests are the scan's."""
@@ -45,46 +62,90 @@ class Judge:
         self._problem = trial.scanner.problem
         self._merits, self._entries = trial.leaders.merits[0], trial.leaders.entries[0]
 
-    def findings(self, verdict: Verdict | None, workers: Workers) -> pd.DataFrame:
-        """The best rule set at each complexity that has one, with a test."""
-        entries, merits = self._entries[:, 0], self._merits[:, 0]
+    def findings(
+        self, verdict: Verdict | None, workers: Workers
+    ) -> tuple[pd.DataFrame, np.ndarray | None]:
+        """The best rule set at each complexity that has one, with a test; the finding's entry."""
         if verdict is None:
-            return _typed(pd.DataFrame(columns=COLUMNS))
-        table, t = self._described(entries), self._t(entries)
-        lead, error = self._sign * table.vs_ate.to_numpy(), table.pop("vs_ate_std_error").to_numpy()
+            return _typed(pd.DataFrame(columns=COLUMNS)), None
+        entries, chosen = self._entries[:, 0], None
         with np.errstate(invalid="ignore", divide="ignore"):
-            # The smaller of the scan's t and the estimate's own, so that band and test agree.
-            scale = np.where(t > 1, np.maximum(lead / t, error), error)
-            tolls = t - merits
-            own = np.nan_to_num(np.minimum(lead / scale, np.maximum(t, 1)) - tolls, nan=-np.inf)
-            table["p_adjusted"] = np.maximum(verdict.groups.p_values(own), verdict.p_value)
-            chosen = self._simplest(own, t, table.p_adjusted.to_numpy() < 1 - self._options.level)
-            optimism = verdict.groups.centre + tolls
+            picks = self._picks(entries, self._t(entries) - self._merits[:, 0])
+            optimism = verdict.groups.centre + picks.tolls
+            if self._standing(picks, verdict).any():
+                picks, explained = self._sharpened(picks, verdict)
+                chosen = self._simplest(explained, picks.tolls, self._standing(picks, verdict))
             if chosen is not None:
-                optimism = self._optimism(chosen, t[chosen], verdict.bars, workers)
-            curse = self._sign * np.clip(optimism * scale, 0, np.maximum(lead, 0))
-            half = (verdict.bars + tolls) * scale
-            own_half = half * table.std_error / error
-        table = table.assign(
-            found=np.arange(len(table)) == chosen,
+                optimism = self._optimism(picks, chosen, verdict.bars, workers)
+            table = self._with_bands(picks, optimism, verdict)
+        table["found"] = np.arange(len(table)) == chosen
+        table = table.loc[np.isfinite(picks.tolls), COLUMNS].reset_index(drop=True)
+        return _typed(table), None if chosen is None else picks.entries[chosen]
+
+    def _picks(self, entries: np.ndarray, tolls: np.ndarray) -> _Picks:
+        table, t = self._described(entries), self._t(entries)
+        lead, error = self._sign * table.vs_ate.to_numpy(), table.vs_ate_std_error.to_numpy()
+        # The smaller of the scan's t and the estimate's own, so that band and test agree.
+        scale = np.where(t > 1, np.maximum(lead / t, error), error)
+        merit = np.nan_to_num(np.minimum(lead / scale, np.maximum(t, 1)) - tolls, nan=-np.inf)
+        return _Picks(entries, table, t, tolls, scale, merit)
+
+    def _standing(self, picks: _Picks, verdict: Verdict) -> np.ndarray:
+        return verdict.p_values(picks.merit) < 1 - self._options.level
+
+    def _sharpened(self, clearest: _Picks, verdict: Verdict) -> tuple[_Picks, np.ndarray]:
+        """Each pick, or a rival that stands up too and explains more; and that, as a t.
+
+        The test's variance takes the effect to be the same for all, so a strong effect swells it,
+        most of all for the very group that holds it. That is safe for a test, but would blur the
+        finding.
+        """
+        standing = self._standing(clearest, verdict)
+        best = np.where(standing, clearest.merit, -np.inf).argmax()
+        even = self._trial.scanner.evened(
+            self._trial.scores.observed, clearest.entries[best], clearest.t[best]
+        )
+        zero = np.zeros(len(even.noise.spread))
+        merits, entries = (own[0, :, 0] for own in even.leaders(zero[None], zero[None]))
+        kept, rival = (even.t_statistics(own, zero, zero) for own in (clearest.entries, entries))
+        rivals = self._picks(entries, rival - merits)
+        swap = self._standing(rivals, verdict) & ~(standing & (kept - clearest.tolls >= merits))
+        picks = self._picks(
+            np.where(swap[:, None, None], entries, clearest.entries),
+            np.where(swap, rivals.tolls, clearest.tolls),
+        )
+        standing, table = standing | swap, picks.table
+        own_t = (self._sign * table.vs_ate / table.vs_ate_std_error)[standing].max()
+        return picks, np.where(swap, rival, kept) * max(own_t / clearest.t[best], 1.0)
+
+    def _with_bands(self, picks: _Picks, optimism: np.ndarray, verdict: Verdict) -> pd.DataFrame:
+        table, needed = picks.table, verdict.bars + picks.tolls
+        error = table.vs_ate_std_error.to_numpy()
+        # Far past its bar, a band agrees with the test without all of the test's swollen variance.
+        scale = np.maximum(
+            np.minimum(picks.scale, _MOST_SWELLING * error),
+            picks.scale * needed / np.maximum(picks.t, needed),
+        )
+        curse = self._sign * np.clip(optimism * scale, 0, np.maximum(self._sign * table.vs_ate, 0))
+        half = needed * scale
+        own_half = half * table.std_error / error
+        return table.assign(
             corrected=table.estimate - curse,
             band_low=table.estimate - own_half,
             band_high=table.estimate + own_half,
             vs_ate_corrected=table.vs_ate - curse,
             vs_ate_band_low=table.vs_ate - half,
             vs_ate_band_high=table.vs_ate + half,
+            p_adjusted=np.where(np.isfinite(error), verdict.p_values(picks.merit), np.nan),
         )
-        table.loc[~np.isfinite(error), "p_adjusted"] = np.nan
-        return _typed(table.loc[np.isfinite(merits), COLUMNS].reset_index(drop=True))
 
-    def alternatives(self, findings: pd.DataFrame, verdict: Verdict | None) -> pd.DataFrame:
+    def alternatives(self, finding: np.ndarray | None, verdict: Verdict | None) -> pd.DataFrame:
         """Rule sets on other columns, no more complex, that stand up too, cover much the same
         rows, and have an effect that is not clearly weaker."""
         entries: list[np.ndarray] = []
         overlaps = []
-        if verdict is not None and findings.found.any():
-            count = findings.complexity[findings.found].item()
-            finding = self._entries[count - 1, 0]
+        if verdict is not None and finding is not None:
+            count = np.count_nonzero(finding >= 0)
             inside, shares = self._problem.covered(finding), self._trial.scanner.layout.shares
             standing = self._entries[:count][self._merits[:count] > verdict.bars[:count, None]]
             seen = {frozenset(self._rule_set(finding).columns)}
@@ -127,16 +188,18 @@ class Judge:
                 rows.append((share, sign * max(0.0, *own)))
         return pd.DataFrame(rows, columns=["share", "vs_ate_bound"], dtype=float)
 
-    def _simplest(self, merits: np.ndarray, t: np.ndarray, standing: np.ndarray) -> int | None:
+    def _simplest(self, t: np.ndarray, tolls: np.ndarray, standing: np.ndarray) -> int | None:
         """Of the complexities that stand, the one whose t squared best repays its conditions."""
         if not standing.any():
             return None
         levels = np.flatnonzero(standing)
         price = 2 * np.log(len(self._problem.conditions))
-        worth = t[levels] ** 2 - _TOLL_PRICE * (t[levels] - merits[levels]) - price * levels
+        worth = t[levels] ** 2 - _TOLL_PRICE * tolls[levels] - price * levels
         return int(levels[worth.argmax()])
 
-    def _optimism(self, chosen: int, t: float, bars: np.ndarray, workers: Workers) -> np.ndarray:
+    def _optimism(
+        self, picks: _Picks, chosen: int, bars: np.ndarray, workers: Workers
+    ) -> np.ndarray:
         """How much of each pick's t is noise, in a world where the finding is the truth.
 
         The finding's own is over the replays that name a group. Its true t is first taken as
@@ -145,10 +208,10 @@ class Judge:
         own = 0.0
         for _ in range(2):
             merits, whole, noise = self._trial.replayed(
-                self._entries[chosen, 0], t - own, _REPLAYS, workers
+                picks.entries[chosen], picks.t[chosen] - own, _REPLAYS, workers
             )
-            picks = [self._simplest(m, w, m > bars) for m, w in zip(merits, whole, strict=True)]
-            named = [noise[draw, pick] for draw, pick in enumerate(picks) if pick is not None]
+            again = map(self._simplest, whole, whole - merits, merits > bars)
+            named = [noise[draw, level] for draw, level in enumerate(again) if level is not None]
             own = max(float(np.mean(named)), 0.0) if named else own
             if own < 0.1:
                 break

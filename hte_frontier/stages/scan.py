@@ -51,13 +51,13 @@ def scan_study(study: Study, search: SearchOptions, inference: InferenceOptions)
         testable = np.isfinite(ate["std_error"])
         verdict = _calibrated(trial, 1 - options.level, workers, advance) if testable else None
         judge = Judge(trial, options, search.sign)
-        findings = judge.findings(verdict, workers)
+        findings, finding = judge.findings(verdict, workers)
     return Scanned(
         p_value=np.nan if verdict is None else verdict.p_value,
         ate=ate,
         findings=findings,
-        alternatives=judge.alternatives(findings, verdict),
-        ruled_out=judge.ruled_out(testable and not findings.found.any()),
+        alternatives=judge.alternatives(finding, verdict),
+        ruled_out=judge.ruled_out(testable and finding is None),
         readings=study.readings,
         levels=conditions.levels,
         sources=conditions.sources,
@@ -83,8 +83,8 @@ def _calibrated(trial: Trial, size: float, workers: Workers, advance: Advance) -
     null = trial.null(0, step - 1, workers, advance)
     while True:
         verdict = _verdict(trial.observed, null, size)
-        clearest = verdict.groups.p_values(trial.observed[: len(verdict.bars)]).min()
-        deciding = np.array([verdict.p_value, max(clearest, verdict.p_value)])
+        clearest = verdict.p_values(trial.observed[: len(verdict.bars)]).min()
+        deciding = np.array([verdict.p_value, clearest])
         close = np.abs(deciding - size).min() < _CLOSE * np.sqrt(size * (1 - size) / len(null))
         if not close or len(null) + step > last:
             return verdict

@@ -26,6 +26,10 @@ def finding_size(scanned: Scanned) -> tuple[float, float]:
 
 def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
     ax, story, table = axes(ax, finding_size(scanned)), Story(scanned), scanned.findings
+    if table.empty:
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "No group could be tested.", ha="center", transform=ax.transAxes)
+        return ax
     short = [f"{row.complexity}{'*' * row.found}" for row in table.itertuples()]
     places = captioned_rows(ax, _captions(scanned), short)
     colours = [BLUE if found else GREY for found in table.found]

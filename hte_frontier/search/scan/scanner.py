@@ -83,6 +83,22 @@ class Scanner:
             self, layout=self.layout._replace(signal=signal * (t / own if own > 0 else 0))
         )
 
+    def evened(self, times: np.ndarray, entry: np.ndarray, t: float) -> Scanner:
+        """With this draw as its signal, and the same noise in every row: as much as gives the entry
+        this t statistic. It takes multipliers of 0, and then ranks groups by what they explain."""
+        noise, count = self.noise, len(self.layout.shares)
+        signal = np.bincount(noise.pattern, noise.loads * times[noise.piece], count)
+        sizes = np.sqrt(np.bincount(noise.pattern, self.problem.weights**2, count))
+        own, ones = np.arange(count), np.ones(count)
+        by_piece = ones, ones, 0 * own, np.zeros(1), own, count, False
+
+        def scaled(loads: np.ndarray) -> Scanner:
+            even = Noise(own.astype(noise.pattern.dtype), own, loads, loads, *by_piece)
+            return replace(self, noise=even, layout=self.layout._replace(signal=signal))
+
+        [unit] = scaled(sizes).t_statistics(entry[None], 0 * ones, 0 * ones)
+        return scaled(sizes * unit / t)
+
     def leaders(self, times: np.ndarray, drawn: np.ndarray, count: int = LEADERS) -> Leaders:
         merits = np.full((len(times), LEVELS, count), -np.inf)
         entries = np.full((*merits.shape, LEVELS, LEVELS), -1, dtype=np.int32)
