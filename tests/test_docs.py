@@ -36,6 +36,11 @@ def test_links_lead_somewhere():
 def test_the_reference_names_every_public_name_keyword_and_column(result):
     manual = (ROOT / "docs/reference.md").read_text() + (ROOT / "docs/input.md").read_text()
     functions = hf.analyze, hf.find_frontier, hf.anneal, hf.evaluate, hf.policy_tree, hf.read_table
-    names = {name for function in functions for name in inspect.signature(function).parameters}
+    names = {
+        name
+        for function in (*functions, hf.scan)
+        for name in inspect.signature(function).parameters
+    }
     names |= {*hf.__all__, *result.tidy().columns, *result.frontier.tidy().columns}
+    names |= {*result.scan.tidy().columns, *(name for name in dir(hf.Scan) if name[0] != "_")}
     assert not names - set(re.findall(r"\w+", manual))

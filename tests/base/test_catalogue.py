@@ -11,6 +11,7 @@ from hte_frontier.base.catalogue import ANALYSIS, DEFAULTS, OPTIONS, READING, RO
 from hte_frontier.cli import app
 
 FUNCTIONS = hf.analyze, hf.find_frontier, hf.anneal, hf.evaluate, hf.policy_tree, hf.read_table
+FUNCTIONS += (hf.scan,)
 OWN_DEFAULTS = {("anneal", "min_share"): 0.0}  # the paper's algorithm has no floor
 RUN = typer.main.get_command(app).commands["run"].params
 

@@ -30,6 +30,7 @@ def test_every_keyword_is_a_flag():
     for command, function in (
         ("run", hf.analyze),
         ("search", hf.find_frontier),
+        ("scan", hf.scan),
         ("run", hf.read_table),
     ):
         keywords = set(list(inspect.signature(function).parameters)[1:]) - {"needed"}
@@ -48,13 +49,36 @@ def test_run_equals_the_python_call(cli, file, trial, quick, tmp_path):
         4,
     ]
     status, out, err = cli("run", file, *ROLES, *flags, *SMALL, "--out", tmp_path / "out")
-    expected = quick(
-        trial, covariates=["age", "has_child", "region"], min_leaf=20, propensity=0.5, seed=4
-    )
+    names = ["age", "has_child", "region"]
+    expected = quick(trial, covariates=names, min_leaf=20, propensity=0.5, seed=4, scan=True)
     assert status == 0 and out == f"{expected}\n"
     assert err.index("category (3 levels)") < err.index("Growing the causal forest")
     assert (tmp_path / "out/subgroups.csv").read_bytes().decode() == expected.table("csv")
     assert len(pd.read_csv(tmp_path / "out/frontier.csv")) == len(expected.frontier)
+
+
+def test_no_scan_and_full(cli, file, tmp_path):
+    flags = ["--covariates", "age,region", "--no-scan", "--full", "--out", tmp_path / "out"]
+    out = cli("run", file, *ROLES, *SMALL, *flags)[1]
+    assert out == f"{hf.load(tmp_path / 'out').summary(full=True)}\n" and "Power" in out
+    assert not (tmp_path / "out/findings.csv").exists()
+    status, _, err = cli("export", tmp_path / "out", "--id", "finding", "--to", "r")
+    assert status == 2 and "has no scan" in err
+
+
+def test_scan_then_apply_and_export_its_finding(cli, file, trial, tmp_path):
+    folder, marked = tmp_path / "out", tmp_path / "marked.csv"
+    status, out, _ = cli("scan", file, *ROLES, "--covariates", "age,has_*,region", "--out", folder)
+    found = hf.scan(trial, outcome="Y", treatment="W", covariates=["age", "has_child", "region"])
+    assert status == 0 and out == f"{found}\n"
+    assert cli("apply", folder, file, "--out", marked)[0] == 0
+    assert (pd.read_csv(marked).in_finding == found.rule_set.covers(trial)).all()
+    expression = cli("export", folder, "--to", "pandas")[1]
+    assert (eval(expression, {"df": trial}) == found.rule_set.covers(trial)).all()
+    assert "no frontier" in cli("export", folder, "--to", "r", "--min-share", 0.3)[2]
+    assert cli("scan", file, *ROLES, "--covariates", "female", "--out", folder)[0] == 0
+    status, _, err = cli("export", folder, "--to", "r")
+    assert status == 2 and "named no group" in err
 
 
 def test_search_from_standard_input_then_apply_and_export(cli, trial, file, tmp_path, monkeypatch):
@@ -87,6 +111,9 @@ def test_apply_marks_every_tested_group_and_names_what_does_not_fit(cli, result,
     assert status == 0 and err.count("training rows did not: 'east'") == 1
     assert (marked.in_selected == result.selected.covers(new)).all()
     assert (marked.in_R2 == result.rule_sets["R2"].covers(new)).all()
+    assert (marked.in_finding == result.scan.rule_set.covers(new)).all()
+    exported = cli("export", saved, "--id", "finding", "--to", "sql")[1]
+    assert exported == result.scan.rule_set.export("sql") + "\n"
     new.drop(columns="has_child").to_csv(tmp_path / "less.csv")
     status, _, err = cli("apply", saved, tmp_path / "less.csv", "--out", tmp_path / "none.csv")
     assert (
@@ -177,6 +204,12 @@ def test_doctor(cli, monkeypatch, tmp_path):
 def test_the_real_files_run_as_they_are(cli, data_file, tmp_path, monkeypatch, name, flags, said):
     thrift.small_forest(monkeypatch.setattr)
     status, out, err = cli(
-        "run", data_file(name), *flags.split(), *SMALL[4 * ("--ite" in flags) :], "--out", tmp_path
+        "run",
+        data_file(name),
+        "--full",
+        *flags.split(),
+        *SMALL[4 * ("--ite" in flags) :],
+        "--out",
+        tmp_path,
     )
     assert status == 0 and said in " ".join((out + err).split())

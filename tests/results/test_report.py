@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import hte_frontier as hf
 from hte_frontier.results.report.figures import FIGURES, estimates_size
+from hte_frontier.results.report.scan_figure import finding_size
 from hte_frontier.results.report.summary import rule_lines
 
 HOSTILE = {
@@ -32,6 +33,7 @@ def hostile(trial, quick):
         outcome=names["Y"],
         covariates=[names["age"], names["has_child"], "region", "income"],
         stability=2,
+        scan=True,
     )
 
 
@@ -65,7 +67,7 @@ def test_the_report_in_a_browser(browser, result, saved, width):
     chosen = result.tidy().query("selected").iloc[0]
     assert page.inner_text("h1") == "Evidence of heterogeneity: the effect varies."
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 6
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
     assert page.inner_text("#point-about").startswith(chosen.id)
     assert f"{chosen.estimate:.3f}" in page.inner_text("#point-test")
 
@@ -94,6 +96,17 @@ def test_users_text_stays_text(browser, hostile, tmp_path):
     assert set(cells[: len(hostile.tidy()) + 2]) == {12}
 
 
+def test_a_scans_own_report_keeps_text_as_text(browser, hostile, tmp_path):
+    hostile.scan.save(tmp_path)
+    page, events = opened(browser, tmp_path, 375)
+    assert page.evaluate("window.hit") is None and not events
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert str(hostile.scan.rule_set) in page.inner_text("main")
+    assert "<b>a" not in hostile.scan._repr_html_()
+    lines = hostile.scan.table("markdown").splitlines()[:6]
+    assert {line.replace("\\|", "").count("|") for line in lines} == {8}
+
+
 def test_the_report_holds_no_rows(trial, result, saved):
     page = (saved / "report.html").read_text()
     for values in (trial.Y, result.rows.ite):
@@ -108,7 +121,7 @@ def test_the_latex_compiles(request, tmp_path, name):
     result = request.getfixturevalue(name)
     preamble = r"\documentclass{article}\usepackage{booktabs}"
     (tmp_path / "t.tex").write_text(
-        f"{preamble}\\begin{{document}}\n{result.table()}\\end{{document}}"
+        f"{preamble}\\begin{{document}}\n{result.table()}{result.scan.table()}\\end{{document}}"
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "t.tex"],
@@ -123,15 +136,27 @@ def test_the_latex_compiles(request, tmp_path, name):
         ["pdftotext", "-layout", "t.pdf", "-"], cwd=tmp_path, text=True
     )
     assert f"({result.tidy().std_error.iloc[-1]:.3f})" in printed
+    assert f"{result.scan.tidy().corrected.iloc[0]:.3f}" in printed
     assert "Overfull" not in done.stdout and "too large" not in done.stdout
     assert ("\\input{x}" in printed) == (name == "hostile")
 
 
 def test_the_summary_says_when_there_is_no_evidence(quick):
-    summary = str(quick(hf.simulate.trial(effect=0)).summary())
+    summary = str(quick(hf.simulate.trial(effect=0), scan=True).summary())
     assert summary.startswith("No evidence of heterogeneity.")
     assert "no group's effect clearly differs from the ATE" in " ".join(summary.split())
     assert max(map(len, summary.splitlines())) <= 100
+
+
+def test_the_summary_tells_one_story_on_one_screen(trial, quick):
+    labelled = trial.assign(age=trial.age)
+    labelled.attrs["variable_labels"] = {"has_child": "Lives with own child"}
+    result = quick(labelled, scan=True, threshold=-9)
+    said = " ".join(str(result).split())
+    order = ["The average effect", "It varies", "The finding", "The frontier", "On held-out rows"]
+    assert sorted(order, key=said.index) == order and len(str(result).splitlines()) <= 44
+    assert 'where "Lives with own child" is 1' in said
+    assert said.count("T2") == 1 and "T2 treats everyone." in said
 
 
 def test_wrapped_rule_text_loses_nothing(hostile):
@@ -151,6 +176,8 @@ def test_no_text_collides_or_is_cut_off(hostile, kind, column_width):
         if column_width
         else estimates_size(hostile._record)
         if kind == "estimates"
+        else finding_size(hostile._record.scan)
+        if kind == "finding"
         else (4.6, 3.7)
     )
     figure = Figure(size, layout="constrained")
@@ -158,7 +185,7 @@ def test_no_text_collides_or_is_cut_off(hostile, kind, column_width):
     assert hostile.plot(kind, ax=ax) is ax
     figure.draw_without_rendering()
     texts = [*ax.texts, ax.xaxis.label, ax.yaxis.label, *ax.get_legend().get_texts()]
-    texts += ax.get_yticklabels() if kind in ("estimates", "stability") else []
+    texts += ax.get_yticklabels() if kind in ("estimates", "stability", "finding") else []
     boxes = [text.get_window_extent() for text in texts if text.get_text()]
     assert all(figure.bbox.padded(1).contains(x, y) for box in boxes for x, y in box.corners())
     assert not any(one.padded(-0.5).overlaps(other) for one, other in combinations(boxes, 2))

@@ -18,7 +18,7 @@ from tests.helpers import FIXTURES, dumps, kept
 
 
 def assert_same(one, other):
-    if isinstance(one, hf.Result | hf.Frontier):
+    if isinstance(one, hf.Result | hf.Frontier | hf.Scan):
         assert_same(kept(one), kept(other))
     elif isinstance(one, pd.DataFrame):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
@@ -73,7 +73,27 @@ def test_version_2_still_opens():
     document = json.loads((FIXTURES / "result_v2.json").read_text())
     assert result.ate == document["ate"] and str(result.selected) == document["selected"]
     assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
-    assert json.loads(dumps(result)) == document
+    assert result.scan is None and result.p_value == document["heterogeneity"]["p_value"]
+    document["evidence"]["doubt"] = 0
+    assert json.loads(dumps(result)) == document | {"format_version": 3, "scan": None}
+
+
+@pytest.mark.parametrize("name", ["result_v3.json", "scan_v3.json"])
+def test_version_3_still_opens(name):
+    loaded, document = hf.load(FIXTURES / name), json.loads((FIXTURES / name).read_text())
+    found = getattr(loaded, "scan", loaded)
+    assert str(found.rule_set) == "(has_child = 1)"
+    assert found.p_value == document["scan"]["test"]["p_value"]
+    assert json.loads(dumps(loaded)) == document
+
+
+@pytest.mark.usefixtures("no_images")
+def test_a_scan_comes_back_whole(result, trial, tmp_path):
+    result.scan.save(tmp_path)
+    loaded = hf.load(tmp_path)
+    assert_same(loaded, result.scan)
+    assert (loaded.rule_set.covers(trial) == result.scan.rule_set.covers(trial)).all()
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "findings.csv"), loaded.tidy())
 
 
 JSON = st.recursive(
@@ -85,9 +105,10 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.parametrize("name", ["result_v1.json", "scan_v3.json"])
 @given(st.data(), JSON, st.text())
-def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, data, junk, text):
-    document = place = json.loads((FIXTURES / "result_v1.json").read_text())
+def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, junk, text):
+    document = place = json.loads((FIXTURES / name).read_text())
     while True:
         key = data.draw(
             st.sampled_from(list(place) if isinstance(place, dict) else range(len(place)))
@@ -103,7 +124,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, data, junk, te
     path = tmp_path_factory.mktemp("damaged") / "result.json"
     path.write_text(json.dumps(document))
     try:
-        assert isinstance(hf.load(path), hf.Result)
+        assert isinstance(hf.load(path), hf.Result | hf.Scan)
     except hf.InputError as error:
         assert "damaged" in str(error) or "Upgrade" in str(error)
     path.write_text(text)
@@ -113,7 +134,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, data, junk, te
 
 
 def test_a_later_version_and_deep_nesting_are_refused(tmp_path):
-    for content, message in (('{"format_version": 3}', "Upgrade"), ("[" * 10**6, "damaged")):
+    for content, message in (('{"format_version": 4}', "Upgrade"), ("[" * 10**6, "damaged")):
         (tmp_path / "result.json").write_text(content)
         with pytest.raises(hf.InputError, match=message):
             hf.load(tmp_path)
@@ -172,7 +193,7 @@ def test_a_killed_run_leaves_whole_files_that_can_be_written_again(tmp_path):
 def test_the_document_records_the_run(result):
     document = json.loads(dumps(result))
     assert (document["format_version"], document["seed"], document["options"]["outcome"]) == (
-        2,
+        3,
         0,
         "Y",
     )

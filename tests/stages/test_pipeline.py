@@ -48,6 +48,28 @@ def test_the_shortlist_passes_over_conditions_that_add_only_noise(trial, quick):
     assert str(result.rule_sets["R1"]) == str(result.select(min_share=0.02)) == "(has_child = 1)"
 
 
+def test_the_shortlist_is_short_where_the_training_rows_bear_nothing_out(quick):
+    data = hf.simulate.trial(n=2300, effect=0)
+    guess = 0.06 * (data.age - 20) + 0.3 * data.female + 0.08 * data.schooling
+    options = {"ite": guess, "tree_depths": (), "effort": 0.1}
+    borne, not_borne = (
+        quick(data.assign(Y=data.Y + times * guess * data.W), **options).tidy()[:-1]
+        for times in (6, -1)
+    )
+    assert not_borne.complexity.mean() <= 2 < borne.complexity.mean() - 1
+
+
+def test_select_by_says_which_power_chooses(trial, quick):
+    options = {"ite": 2 + 0.3 * trial.tau + trial.age / 99, "tree_depths": ()}
+    noisy = trial.assign(Y=trial.Y + np.random.default_rng(0).normal(0, 12, len(trial)))
+    chosen = {}
+    for by in ("power", "power_vs_ate"):
+        table = quick(noisy, select_by=by, **options).tidy()[:-1]
+        chosen[by] = table[table.selected].iloc[0]
+        assert chosen[by][by] == table[by].max()
+    assert chosen["power_vs_ate"].train_share < 0.5 < 0.7 < chosen["power"].train_share
+
+
 def test_the_table_matches_the_design_and_evaluate(trial, result):
     table = result.tidy()
     assert " ".join(table.columns[:24]) == DESIGN_COLUMNS
@@ -295,6 +317,8 @@ def test_repeated_splits_double_the_median_p_value(trial, quick):
         ({"budget": 0.001}, "below min_share"),
         ({"method": "exhaustive"}, "too many rule sets"),
         ({"forbid": "agee"}, "Did you mean"),
+        ({"select_by": "size"}, "select_by must be"),
+        ({"select_by": "power_vs_ate", "budget": 0.3}, "Give one"),
         ({"level": 95}, "level must be"),
     ],
 )

@@ -15,6 +15,7 @@ from .numbers import formatter, p_phrase, percent
 from .story import Story, design_phrases, headline
 
 _HINT = "no more than a hint, as the overall test decides"
+_UNCLEAR = "which these rows alone cannot tell from chance"
 _ESTIMATORS = {
     "difference": "difference in means",
     "adjusted": "covariate-adjusted difference in means",
@@ -136,7 +137,7 @@ class Findings:
         if np.isnan(row.vs_ate_p_value):
             return f"{own} It could not be compared with the held-out ATE."
         gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'}"
-        clear = self._untested_side(row.vs_ate, "but ") or "a gap that these rows alone do not show"
+        clear = self._untested_side(row.vs_ate, "but ") or _UNCLEAR
         if row.vs_ate_p_value < self.size:
             clear = "more than chance would readily explain" if self._varies else _HINT
         test = self.test(row.vs_ate_p_value, "that ATE")
@@ -172,7 +173,7 @@ class Findings:
             sides = {"above": gaps > 0, "below": gaps < 0}
             clear = {side: tested.id[rows & (p_values < self.size)] for side, rows in sides.items()}
             parts = [
-                f"{side} {reference} in {'all' if len(ids) == len(tested) > 2 else ', '.join(ids)}"
+                f"{side} {reference} in {'each' if len(ids) == len(tested) > 2 else ', '.join(ids)}"
                 for side, ids in clear.items()
                 if len(ids)
             ]
@@ -191,8 +192,8 @@ class Findings:
 
     def idle_trees(self) -> str:
         """For the trees that single out no group."""
-        idle = self.groups[self.idle]
-        return " ".join(f"{row.id} treats {row.rule_set}." for row in idle.itertuples())
+        idle = self.groups[self.idle].groupby("rule_set", sort=False).id
+        return " ".join(f"{' and '.join(i)} treat{'s' * (len(i) == 1)} {who}." for who, i in idle)
 
     def trees(self) -> str:
         table = self._result.trees

@@ -128,7 +128,7 @@ class Story:
         if not others:
             return ""
         listed = "; ".join(others)
-        return f"Much the same rows, with an effect that the data cannot tell from it: {listed}."
+        return f"Near-equal descriptions, which the data cannot tell from it: {listed}."
 
     def method(self) -> str:
         about, aipw = self.scanned.about, self._options["estimator"] == "aipw"

@@ -154,7 +154,7 @@ def summarize(result: Record, *, full: bool = False) -> Summary:
     ]
     legend = "* selected. R: rule set. T: policy tree of that depth."
     if not full:
-        more = "The report has all the tests; so have --full and summary(full=True)."
+        more = "For every test, see the report, --full or summary(full=True)."
         blocks += [grids.brief_tests(findings, WIDTH), _joined(legend, findings.idle_trees(), more)]
         return _summary(findings.headline(), [*blocks, findings.stability(), findings.repeats()])
     blocks += [
