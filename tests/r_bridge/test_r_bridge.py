@@ -168,7 +168,8 @@ def test_job_corps_with_grf_and_policytree(r_package, data_file, quick):
     roles = {"treatment": "treat", "covariates": ["RACE_*", "AGE_*", "EVARRST1", "HASCHLD"]}
     result = quick(data, **roles, cate="grf", n_trees=200, tree_solver="hybrid", tree_depths=(2, 3))
     assert set(result.trees.solver) == {"hybrid"} and set(result.trees.depth) == {2, 3}
-    assert "policytree 1." in str(result) and "grf 2." in str(result)
+    said = str(result.summary(full=True))
+    assert "policytree 1." in said and "grf 2." in said
 
 
 def test_r_cmd_check(rscript, warm_command, tmp_path):

@@ -93,7 +93,8 @@ def test_users_text_stays_text(browser, hostile, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
     assert "\x1b" not in str(hostile) and "<b>a" not in hostile._repr_html_()
     cells = [line.replace("\\|", "").count("|") for line in hostile.table("markdown").splitlines()]
-    assert set(cells[: len(hostile.tidy()) + 2]) == {12}
+    shown = hostile.tidy().query("kind != 'policy_tree' or complexity > 0")
+    assert set(cells[: len(shown) + 2]) == {12}
 
 
 def test_a_scans_own_report_keeps_text_as_text(browser, hostile, tmp_path):

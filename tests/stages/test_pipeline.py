@@ -49,12 +49,9 @@ def test_the_shortlist_passes_over_conditions_that_add_only_noise(trial, quick):
 
 
 def test_the_shortlist_is_short_where_the_training_rows_bear_nothing_out(quick):
-    data = hf.simulate.trial(n=2300, effect=0)
-    guess = 0.06 * (data.age - 20) + 0.3 * data.female + 0.08 * data.schooling
-    options = {"ite": guess, "tree_depths": (), "effort": 0.1}
     borne, not_borne = (
-        quick(data.assign(Y=data.Y + times * guess * data.W), **options).tidy()[:-1]
-        for times in (6, -1)
+        quick(hf.simulate.trial(n=2300, effect=effect), min_leaf=70, tree_depths=()).tidy()[:-1]
+        for effect in (3, 0)
     )
     assert not_borne.complexity.mean() <= 2 < borne.complexity.mean() - 1
 

@@ -15,7 +15,7 @@ ROLES = {"outcome": "Y", "treatment": "W"}
 
 
 def prose(result):
-    return " ".join(str(result.summary()).split())
+    return " ".join(str(result.summary(full=True)).split())
 
 
 @pytest.mark.parametrize("schools", [16, 60])
@@ -134,7 +134,9 @@ def test_the_summary_leads_with_the_ate_on_all_rows(trial, result):
         f"The average effect (ATE) on Y, over all 2,000 rows, is {(low + high) / 2:.3f} "
     )
     held_out = result.tidy().estimate.iloc[-1]
-    assert f"held-out ATE, on the 600 rows where groups are tested, is {held_out:.3f}" in opening
+    assert f"held-out ATE, on the 600 rows where groups are tested, is {held_out:.3f}" in prose(
+        result
+    )
 
 
 @pytest.mark.parametrize("estimator", ["adjusted", "aipw"])
@@ -152,6 +154,7 @@ def test_each_p_value_names_its_null_and_side(trial, quick, result):
         clashing = quick(trial.assign(Y=-trial.Y), **lower, alternative="greater")
     for text in (prose(result), prose(clashing)):
         named = re.findall(r"(?:one|two)-sided p [<=] [\d.]+ against", text)
+        named += re.findall(r"p [<=] [\d.]+ against one effect for everyone", text)  # has no side
         assert len(named) == len(re.findall(r"\bp [<=] ", text)) > 3
     assert "against -0.6, for an effect above it" in text
-    assert "one-sided the other way" in text and "could be chance" not in text
+    assert "one-sided the other way" in text and "tell from chance" not in text
