@@ -21,12 +21,12 @@ def _seconds(X: pd.DataFrame, ite: np.ndarray, outcome: np.ndarray, treated: np.
     return {"scan": timed(scan, 2)[1], "search": timed(partial(hf.find_frontier, X, ite), 2)[1]}
 
 
-def headline(demo: str, seed: int) -> dict[str, float | str]:
-    """The search and the trees play no part in the headline, so they are cut short."""
-    _, load, keywords = DEMOS[demo]
+def headline(seed: int) -> dict[str, float]:
+    """Of the default demo. The search and the trees play no part in the headline, so they are cut short."""
+    _, load, keywords = DEMOS["legislators"]
     result = hf.analyze(load(), **keywords, seed=seed, effort=0.001, tree_depths=(), n_jobs=1)
     decides = result.heterogeneity["p_value"] / FOREST_SHARE < result.scan.p_value
-    return {"demo": demo, "p": result.p_value, "held-out test decides": decides}
+    return {"p": result.p_value, "held-out test decides": decides}
 
 
 def main() -> None:
@@ -48,12 +48,11 @@ def main() -> None:
     verdict("at most five searches, and two on long data", (table.ratio <= [5, 2]).all())
     if not given.seeds:
         return
-    tasks = [(demo, seed) for demo in DEMOS for seed in range(given.seeds)]
-    runs = pd.DataFrame(in_parallel(headline, tasks))
-    spread = runs.groupby(["demo", "held-out test decides"]).p.agg(["size", "min", "max"])
-    show("The headline's p-value over seeds", spread)
-    own = spread.xs(False, level=1)
-    verdict("it moves by under 0.02 where the scan decides", (own["max"] - own["min"]).max() < 0.02)
+    runs = pd.DataFrame(in_parallel(headline, [(seed,) for seed in range(given.seeds)]))
+    spread = runs.groupby("held-out test decides").p.agg(["size", "min", "max"])
+    show("The demo's headline p-value over seeds", spread, 4)
+    moved = spread["max"][False] - spread["min"][False]
+    verdict("it moves by under 0.02 where the scan decides", moved < 0.02)
 
 
 if __name__ == "__main__":

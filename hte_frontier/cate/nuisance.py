@@ -12,13 +12,14 @@ import numpy as np
 from scipy import optimize, special
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoLarsIC, LogisticRegression, RidgeCV
+from sklearn.linear_model import LassoLarsIC, LogisticRegression, Ridge, RidgeCV
 from threadpoolctl import ThreadpoolController
 
 from .curves import Curves
 
 _BOOST_FROM = {False: 1_000, True: 100}  # rows, by whether the model must be flexible
 _MOST_ROWS = 100_000  # for one fit
+_LONG, _PENALTY_ROWS = 40_000, 10_000
 _AMPLE = 100  # rows for each feature, from which no lasso would help
 _THREADS = ThreadpoolController()
 
@@ -108,6 +109,22 @@ def _shares(corrections: np.ndarray, residuals: np.ndarray, weights: np.ndarray)
     return shares
 
 
+def _linear(
+    features: np.ndarray, target: np.ndarray, weights: np.ndarray | None, chance: bool
+) -> Any:
+    if chance:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
+            return LogisticRegression(max_iter=500).fit(features, target, weights)
+    chooser = RidgeCV(np.logspace(-1, 5, 13))
+    if len(target) < _LONG:
+        return chooser.fit(features, target, weights)
+    # Choosing the penalty costs far more than a fit, and the best one does not grow with the rows.
+    some = slice(None, None, len(target) // _PENALTY_ROWS)
+    chooser.fit(features[some], target[some], None if weights is None else weights[some])
+    return Ridge(chooser.alpha_).fit(features, target, weights)
+
+
 class _Model:
     def __init__(
         self,
@@ -126,10 +143,7 @@ class _Model:
         self._booster: Any = None
         if len(target) < 5 or np.ptp(target) == 0:
             return
-        linear = LogisticRegression(max_iter=500) if chance else RidgeCV(np.logspace(-1, 5, 13))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
-            self._linear = linear.fit(features, target, weights if np.ptp(weights) else None)
+        self._linear = _linear(features, target, weights if np.ptp(weights) else None, chance)
 
         def left_over() -> tuple[np.ndarray, np.ndarray]:
             return _working(self.parts(features).sum(axis=0), target, weights, chance)
