@@ -1,8 +1,8 @@
 """How often real heterogeneity is found, and how well the finding describes it.
 
 In each draw `analyze` gives the headline, the finding, and the held-out test that would decide
-without the scan. grf's `test_calibration` sees the same table, with 400 trees. Our forest has as
-many, but 120 on Job Corps, and a fixed leaf.
+without the scan. grf's `test_calibration` sees the same table, with its default of 2,000 trees, or
+400 on Job Corps. Our forest has 400, or 120 on Job Corps, and a fixed leaf.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ import hte_frontier as hf
 from . import cases, peers
 from .common import in_parallel, installed, options, show, verdict
 
-_TREES = 400
 _VARIES = ["headline", "scan alone", "held-out test", "grf"]
 
 
@@ -28,12 +27,12 @@ def _drawn(family: str, case: str, seed: int) -> tuple[pd.DataFrame, pd.DataFram
 
 def grf_draw(family: str, case: str, seed: int) -> float:
     data, X = _drawn(family, case, seed)
-    return peers.grf_test(X, data.Y, data.W, _TREES, seed)
+    return peers.grf_test(X, data.Y, data.W, 400 if family == "Job Corps" else 2000, seed)
 
 
 def one_draw(family: str, case: str, seed: int) -> dict[str, Any]:
     data, X = _drawn(family, case, seed)
-    trees = 120 if family == "Job Corps" else _TREES
+    trees = 120 if family == "Job Corps" else 400
     roles = {"outcome": "Y", "treatment": "W", "covariates": list(X), "seed": seed, "n_jobs": 1}
     lean = {"n_trees": trees, "min_leaf": max(len(X) // 100, 10), "effort": 0.001}
     result = hf.analyze(data, **roles, **lean, tree_depths=(), shortlist=1)

@@ -22,7 +22,7 @@ def _seconds(X: pd.DataFrame, ite: np.ndarray, outcome: np.ndarray, treated: np.
 
 
 def headline(seed: int) -> dict[str, float]:
-    """Of the default demo. The search and the trees play no part in the headline, so they are cut short."""
+    """Of the default demo. The search and the trees play no part in it, so they are cut short."""
     _, load, keywords = DEMOS["legislators"]
     result = hf.analyze(load(), **keywords, seed=seed, effort=0.001, tree_depths=(), n_jobs=1)
     decides = result.heterogeneity["p_value"] / FOREST_SHARE < result.scan.p_value
