@@ -157,9 +157,10 @@ def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool) -> d
 
 
 def main() -> None:
-    given = options(__doc__, draws=20, cases=",".join(CASES), peers=1, log="")
+    given = options(__doc__, draws=20, first_seed=0, cases=",".join(CASES), peers=1, log="")
     rivals = bool(given.peers), bool(given.peers) and installed("pysubgroup")
-    tasks = [(c, seed, *rivals) for seed in range(given.draws) for c in given.cases.split(",")]
+    seeds = range(given.first_seed, given.first_seed + given.draws)
+    tasks = [(c, seed, *rivals) for seed in seeds for c in given.cases.split(",")]
     draws = pd.DataFrame(in_parallel(one_draw, tasks, given.log)).set_index("case")
     by_case = draws.groupby("case", sort=False)
     means = by_case.mean()

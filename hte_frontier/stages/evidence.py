@@ -22,8 +22,8 @@ _LEAST_SLOPE = 0.4
 # A group to be tested can be of any size, so it spends no condition on reaching one. It pays
 # double for each condition beyond this many, and more for each beyond the first when in doubt.
 _SHORT = 4
-_DOUBT_PRICE = 4.0
-_DOUBTFUL_T = (0.5, 2.0)  # the slope's t statistic at full doubt, and at none
+_DOUBT_PRICE = 5.0
+_DOUBTFUL_T = (1.0, 2.5)  # the slope's t statistic at full doubt, and at none
 
 
 @dataclass(frozen=True)
