@@ -75,6 +75,7 @@ class Judge:
             if self._standing(picks, verdict).any():
                 picks, explained = self._sharpened(picks, verdict)
                 chosen = self._simplest(explained, picks.tolls, self._standing(picks, verdict))
+            picks = self._distinct(picks, chosen)
             if chosen is not None:
                 optimism = self._optimism(picks, chosen, verdict.bars, workers)
             table = self._with_bands(picks, optimism, verdict)
@@ -110,13 +111,28 @@ class Judge:
         kept, rival = (even.t_statistics(own, zero, zero) for own in (clearest.entries, entries))
         rivals = self._picks(entries, rival - merits)
         swap = self._standing(rivals, verdict) & ~(standing & (kept - clearest.tolls >= merits))
-        picks = self._picks(
-            np.where(swap[:, None, None], entries, clearest.entries),
-            np.where(swap, rivals.tolls, clearest.tolls),
-        )
+        picks = _Picks(*(_either(swap, *both) for both in zip(rivals, clearest, strict=True)))
         standing, table = standing | swap, picks.table
         own_t = (self._sign * table.vs_ate / table.vs_ate_std_error)[standing].max()
         return picks, np.where(swap, rival, kept) * max(own_t / clearest.t[best], 1.0)
+
+    def _distinct(self, picks: _Picks, chosen: int | None) -> _Picks:
+        """A pick that only respells a simpler one gives way to the best that covers other rows."""
+        entries, tolls, seen = picks.entries.copy(), picks.tolls.copy(), set()
+
+        def rows(entry: np.ndarray) -> bytes:
+            return self._problem.covered(entry).tobytes()
+
+        for level in np.flatnonzero(np.isfinite(tolls)):
+            if level != chosen and rows(entries[level]) in seen:
+                tolls[level] = np.inf
+                for entry, merit in zip(self._entries[level], self._merits[level], strict=True):
+                    if np.isfinite(merit) and rows(entry) not in seen:
+                        entries[level], tolls[level] = entry, self._t(entry[None])[0] - merit
+                        break
+            seen.add(rows(entries[level]))
+        same = np.array_equal(entries, picks.entries) and np.array_equal(tolls, picks.tolls, True)
+        return picks if same else self._picks(entries, tolls)
 
     def _with_bands(self, picks: _Picks, optimism: np.ndarray, verdict: Verdict) -> pd.DataFrame:
         table, needed = picks.table, verdict.bars + picks.tolls
@@ -248,3 +264,10 @@ class Judge:
 def _typed(table: pd.DataFrame) -> pd.DataFrame:
     kinds = {"rule_set": str, "complexity": np.int64, "found": bool}
     return table.astype({name: kinds.get(name, float) for name in table.columns})
+
+
+def _either(first: np.ndarray, one: Any, other: Any) -> Any:
+    """Each row from `one` where `first` says so, and else from `other`."""
+    mixed = other.copy()
+    mixed[first] = one[first]
+    return mixed

@@ -45,9 +45,17 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
     """The shortlist, the baseline trees, and the selected rule set."""
     frontier, budget, threshold = trained.frontier, plan.analysis.budget, plan.inference.threshold
     forced = None if budget is None else trained.evidence.within(frontier, budget, threshold)
-    sample = trained.adjustment.sample
     points = shortlist.choose(
-        frontier, trained.evidence, trained.rows, sample, n_test, plan.analysis.shortlist, forced
+        frontier,
+        shortlist.candidates(
+            frontier, trained.evidence, trained.rows, trained.sample, trained.ites.training
+        ),
+        trained.evidence.noise,
+        trained.rows,
+        trained.adjustment.sample,
+        n_test,
+        plan.analysis.shortlist,
+        forced,
     )
     points = [point for point in points if frontier.rule_set(point) != EVERYONE]
     sweeps = _sweeps(trained, plan)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import means_by
 from ..errors import warn
+from ..inference.heterogeneity import heterogeneity
 from ..rules.matching import Rows
 from ..search.points import Points
 from ..study.sample import Sample
@@ -17,27 +19,61 @@ _FEWEST_ROWS = 3
 _ENOUGH_CLUSTERS = 5
 # The held-out t statistic to expect, against the ATE, that earns a test for a group of few rows.
 _CLEAR = 2.5
+# A group tells the whole story if it has this few conditions, holds this much of the ITEs'
+# variance, and leaves a remainder whose slope has a t statistic under this.
+_CORE_CONDITIONS, _CORE_VARIANCE, _CORE_T = 4, 2 / 3, 1.0
+
+
+def candidates(
+    frontier: Points, evidence: Evidence, rows: Rows, sample: Sample, ite: np.ndarray
+) -> pd.DataFrame:
+    """The points that are worth a test, in order of their predicted t statistic against the ATE.
+
+    Where one short rule set tells the whole story, further columns could only pad or trim it at
+    random. So after the first, the points keep to its columns.
+    """
+    points = evidence.worthwhile(frontier)
+    ranked = points.loc[strength(points).sort_values(ascending=False, kind="stable").index]
+    short = (ranked.index[ranked.complexity <= most][:1] for most in range(1, _CORE_CONDITIONS + 1))
+    for core in map(frontier.rule_set, dict.fromkeys(index for own in short for index in own)):
+        if _tells_all(core.covers(rows), sample, ite):
+            columns = set(core.columns)
+            own = {i for i, one in enumerate(frontier.conditions) if one.column in columns}
+            kept = [all(own.issuperset(rule) for rule in frontier.rules[i]) for i in ranked.index]
+            return ranked[[True, *kept[1:]]]
+    return ranked
+
+
+def _tells_all(mask: np.ndarray, sample: Sample, ite: np.ndarray) -> bool:
+    weights, side = sample.row_weights, mask.astype(np.intp)
+    rest = ite - means_by(side, ite, weights)[side]
+    whole = ite - np.average(ite, weights=weights)
+    if not weights @ rest**2 < (1 - _CORE_VARIANCE) * (weights @ whole**2):
+        return False
+    if np.ptp(rest) <= 1e-9 * np.ptp(ite):
+        return True
+    slope = heterogeneity(sample, rest)
+    return bool(slope.value < _CORE_T * slope.std_error)
 
 
 def choose(
     frontier: Points,
-    evidence: Evidence,
+    ranked: pd.DataFrame,
+    noise: float,
     rows: Rows,
     sample: Sample,
     n_test: int,
     size: int,
     forced: int | None,
 ) -> list[int]:
-    """About `size` points of the frontier, spread over support, from the smallest up.
+    """At most `size` of the `ranked` points, spread over support, from the smallest up.
 
-    Points are taken in order of their predicted t statistic against the ATE, each keeping the
-    later ones at a distance, so a group that stands out is tested as it is and not padded.
+    Each point keeps the later ones at a distance, so a group that stands out is tested as it is
+    and not padded. `noise` is the standard error of the training rows' ATE.
     """
-    points = evidence.worthwhile(frontier)
-    ranked = points.loc[strength(points).sort_values(ascending=False, kind="stable").index]
     screen = _Screen(frontier, rows, sample, n_test / len(sample))
     # A rare group with a large effect needs few rows to show it.
-    clear = ranked.index[:1][strength(ranked[:1]) * screen.ratio**0.5 > _CLEAR * evidence.noise]
+    clear = ranked.index[:1][strength(ranked[:1]) * screen.ratio**0.5 > _CLEAR * noise]
     screen.excused = {index for index in clear if screen.passes(index, _FEWEST_ROWS)}
     chosen: list[int] = []
     for enough in ENOUGH_ROWS:

@@ -16,6 +16,7 @@ from ..rules.conditions import ConditionSet, Refinements
 from ..rules.matching import Rows
 from ..search.frontier import check_searchable
 from ..search.points import Points
+from ..study.sample import Sample
 from ..study.study import Study
 from .evidence import Evidence
 from .searching import conditions_for, fairness_group, search
@@ -23,7 +24,10 @@ from .searching import conditions_for, fairness_group, search
 
 @dataclass(frozen=True)
 class Trained:
+    """`sample` holds the outcomes as the model of the ITEs saw them."""
+
     study: Study
+    sample: Sample
     rows: Rows
     adjustment: Adjustment
     ites: Ites
@@ -59,7 +63,8 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
         )
     frontier = search(searched, ites.training, weights, group, plan.search)
     evidence = Evidence.of(sample, ites.training)
-    return Trained(study, Rows(study.covariates), adjustment, ites, conditions, frontier, evidence)
+    rows = Rows(study.covariates)
+    return Trained(study, sample, rows, adjustment, ites, conditions, frontier, evidence)
 
 
 def _model(plan: Plan) -> CateModel:

@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import hte_frontier as hf
+from hte_frontier.results.report import grids
 from hte_frontier.results.report.figures import FIGURES, estimates_size
 from hte_frontier.results.report.scan_figure import finding_size
 from hte_frontier.results.report.summary import rule_lines
@@ -158,6 +159,16 @@ def test_the_summary_tells_one_story_on_one_screen(trial, quick):
     assert sorted(order, key=said.index) == order and len(str(result).splitlines()) <= 44
     assert 'where "Lives with own child" is 1' in said
     assert said.count("T2") == 1 and "T2 treats everyone." in said
+
+
+def test_a_rule_set_too_long_for_its_line_names_its_columns():
+    rule = '(age < 20 AND region = "south") OR (`has child` = 1)'
+    assert [grids._within(rule, room) for room in (60, 45, 30, 15)] == [
+        rule,
+        "3 conditions on age, region, `has child`",
+        "3 conditions on age, ...",
+        "3 conditions",
+    ]
 
 
 def test_wrapped_rule_text_loses_nothing(hostile):

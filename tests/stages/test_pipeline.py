@@ -56,6 +56,17 @@ def test_the_shortlist_is_short_where_the_training_rows_bear_nothing_out(quick):
     assert not_borne.complexity.mean() <= 2 < borne.complexity.mean() - 1
 
 
+def test_the_shortlist_keeps_to_the_columns_of_a_group_that_tells_the_whole_story(quick):
+    data = hf.simulate.trial(n=2300, effect=0, seed=3)
+
+    def columns(tau):
+        result = quick(data.assign(Y=data.Y + data.W * tau), min_leaf=30, tree_depths=())
+        return {column for rule_set in result.rule_sets.values() for column in rule_set.columns}
+
+    assert columns(4 * data.has_child) == {"has_child"}
+    assert columns(8 * data.has_child + 3 * data.female) >= {"has_child", "female"}
+
+
 def test_select_by_says_which_power_chooses(trial, quick):
     options = {"ite": 2 + 0.3 * trial.tau + trial.age / 99, "tree_depths": ()}
     noisy = trial.assign(Y=trial.Y + np.random.default_rng(0).normal(0, 12, len(trial)))

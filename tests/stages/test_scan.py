@@ -54,6 +54,11 @@ def test_the_planted_rule_set_is_the_finding(strong, found):
     np.testing.assert_allclose(table.vs_ate, table.estimate - found.ate.estimate)
 
 
+def test_no_row_respells_a_simpler_one(strong, found):
+    rows = {hf.RuleSet.parse(text).covers(strong).tobytes() for text in found.tidy().rule_set}
+    assert len(rows) == 4
+
+
 def test_estimates_agree_with_an_adjusted_regression(strong, found):
     for rows, own in ((strong, found.ate), (strong[PLANTED.covers(strong)], finding(found))):
         filled = rows.assign(income=np.log(rows.income.fillna(rows.income.median())))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...rules import text
+from ...rules import RuleSet, text
 from ...search.points import Points
 from ...stages.record import Record
 from .findings import Findings
@@ -99,12 +99,19 @@ def brief_tests(findings: Findings, width: int) -> Grid:
     room = width - sum(
         2 + max(map(len, own)) for own in zip(figures.header, *figures.rows, strict=True)
     )
-    columns["Rule set"] = lambda r: (
-        r.rule_set
-        if len(r.rule_set) <= room
-        else f"{r.complexity} condition{'s' * (r.complexity > 1)}"
-    )
+    columns["Rule set"] = lambda r: _within(r.rule_set, room)
     return Grid.of(groups, columns, ["Group", "Rule set"])
+
+
+def _within(rule_text: str, room: int) -> str:
+    """The text, or else its number of conditions and as many of its columns as fit."""
+    if len(rule_text) <= room:
+        return rule_text
+    rule_set = RuleSet.parse(rule_text)
+    count = f"{rule_set.complexity} condition{'s' * (rule_set.complexity > 1)}"
+    names = [text.name(column) for column in rule_set.columns]
+    lists = (", ".join(names[:n] + ["..."] * (n < len(names))) for n in range(len(names), 0, -1))
+    return next((own for part in lists if len(own := f"{count} on {part}") <= room), count)
 
 
 def scanned(story: Story, *, raw: bool = True) -> Grid:
