@@ -31,9 +31,12 @@ _muted: ContextVar[bool] = ContextVar("muted", default=False)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line, and keep the message for the result being built."""
-    recorders = _recorders.get()
+def warn(message: str, *, keep: bool = True) -> None:
+    """Warn at the user's own line, and keep the message for the result being built.
+
+    What depends on the machine is not kept, so that a result is the same on any.
+    """
+    recorders = _recorders.get() if keep else ()
     repeated = any(message in messages for messages in recorders)
     for messages in recorders:
         if message not in messages:

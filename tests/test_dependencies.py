@@ -14,6 +14,7 @@ from econml.dml import CausalForestDML
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import hte_frontier as hf
+from hte_frontier.cate.cutting import cut_effects
 from hte_frontier.cate.forest import _KnownOutcome, _KnownPropensity
 
 
@@ -64,6 +65,27 @@ def test_econmls_out_of_bag_trees_never_saw_their_row(rows):
     np.testing.assert_allclose(before.model_cate.predict(X).ravel(), before.effect(X))
     # Without inference any number of trees will do.
     assert len(before.model_cate.estimators_[0].estimators_) == 21
+
+
+def test_our_sums_over_econmls_nodes_are_its_own_predictions(rows):
+    X, treated, outcome, nuisances = rows
+    model = fitted(X, treated, outcome + X[:, 0] * treated, nuisances, max_samples=300).model_cate
+    [forest] = model.estimators_
+    trees = [tree.tree_ for tree in forest]
+    whole, stumps, roots = cut_effects(trees, X, [0, 60, 10**6])
+    np.testing.assert_allclose(whole, model.predict(X).ravel())
+    [unseen] = cut_effects(trees, X, [0], forest.get_subsample_inds())
+    np.testing.assert_allclose(unseen, model.oob_predict(X).ravel())
+    assert np.ptp(roots) == 0 < stumps.std() < whole.std()
+
+    # One tree, against a walk down each row's path.
+    paths, sizes = trees[0].decision_path(X).toarray(), trees[0].n_node_samples
+    stops = [np.flatnonzero(path * (sizes >= 40))[-1] for path in paths]
+    np.testing.assert_allclose(cut_effects(trees[:1], X, [40])[0], trees[0].value[stops, 0, 0])
+
+
+def test_lightgbm_grows_the_fast_forest(trial, quick):
+    assert quick(trial, cate="lightgbm").rows.ite.corr(trial.tau) > 0.7
 
 
 def test_econml_splits_off_a_rare_group_only_when_told_and_never_in_a_tiny_unit(rows):

@@ -9,6 +9,7 @@ from ..base import progress, r_calls
 from ..base.catalogue import documented
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
 from ..baselines.trees import check_solver
+from ..cate.fast_forest import lightgbm
 from ..errors import InputError, recording, warn
 from ..results.result import Result
 from ..rules import RuleSet
@@ -81,7 +82,8 @@ def analyze(
     ----------
     data : a pandas or polars frame. It is never changed. In place of the name of a column of the
         design, of `train` or of `ite`, you can give a value for each row.
-    cate : "econml", "grf", or any estimator with econml's `fit` and `effect`.
+    cate : "econml", the much faster "lightgbm", "grf", or any estimator with econml's `fit` and
+        `effect`.
     """
     given = {name: value for name, value in locals().items() if name != "data"}
     plan = Plan(
@@ -112,8 +114,11 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("With ite no model is fitted. Drop ite, or cate, n_trees and min_leaf.")
     if forest_set and not isinstance(options.cate, str):
         raise InputError("n_trees and min_leaf do not reach your own estimator. Set them on it.")
-    if options.cap not in (None, "never") and (roles.ite is not None or options.cate != "econml"):
-        raise InputError('cap belongs to the default forest. Drop it, or use cate="econml".')
+    can_cap = roles.ite is None and options.cate in ("econml", "lightgbm")
+    if options.cap not in (None, "never") and not can_cap:
+        raise InputError(
+            'cap belongs to cate="econml" and "lightgbm". Drop it, or use one of them.'
+        )
     if roles.ite is not None and (options.stability or options.repeats):
         raise InputError("stability and repeats refit the forest, so they cannot be used with ite.")
     if roles.train is not None and options.repeats:
@@ -126,6 +131,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("budget and select_by each say which rule set to select. Give one.")
     if options.cate == "grf":
         r_calls.require("grf")
+    if options.cate == "lightgbm":
+        lightgbm()
     return check_solver(options.tree_solver)
 
 

@@ -61,10 +61,10 @@ SPLIT = {
     "test_size": Option(0.3, "The share to hold out at random.", float),
 }
 FOREST = {
-    "cate": Option("econml", "The forest: econml, or grf in R."),
+    "cate": Option("econml", "The forest: econml; lightgbm, which is much faster; or grf in R."),
     "ite": Option(None, "A column of effects computed elsewhere, in place of a forest."),
     "n_trees": Option(None, "Trees in the forest. By default they adapt to the data.", int),
-    "min_leaf": Option(None, "The forest's least leaf. By default it is chosen out of bag.", int),
+    "min_leaf": Option(None, "The forest's least leaf. By default it adapts to the data.", int),
     "cap": Option(
         None,
         "Whether the forest's extreme residuals are capped: always, never, or auto to let the "

@@ -15,6 +15,7 @@ from .checks import number, one_of, whole
 MAX_LENGTH = 6
 MAX_COMPLEXITY = 30
 MAX_CUTS = 100
+FORESTS = ("econml", "lightgbm", "grf")
 TREE_SOLVERS = ("builtin", "policytree", "hybrid")
 
 _Options = TypeVar("_Options")
@@ -130,7 +131,7 @@ class AnalysisOptions:
 
     def __post_init__(self) -> None:
         if not (hasattr(self.cate, "fit") and hasattr(self.cate, "effect")):
-            one_of("cate, unless it has fit and effect methods,", self.cate, ("econml", "grf"))
+            one_of("cate, unless it has fit and effect methods,", self.cate, FORESTS)
         if self.n_trees is not None:
             whole("n_trees", self.n_trees, 16, 100_000)
         if self.min_leaf is not None:

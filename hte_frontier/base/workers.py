@@ -8,10 +8,15 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from joblib import effective_n_jobs
+import joblib
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """On this machine. joblib's own count would be that of the user's cluster."""
+    return n_jobs if n_jobs is not None and n_jobs > 0 else joblib.cpu_count()
 
 
 class Workers:
@@ -23,8 +28,8 @@ class Workers:
 
     def __init__(self, n_jobs: int | None) -> None:
         self.stopping = threading.Event()
-        count = effective_n_jobs(-1 if n_jobs is None else n_jobs)
-        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+        self.count = thread_count(n_jobs)
+        self._pool = ThreadPoolExecutor(self.count) if self.count > 1 else None
 
     def map(self, work: Callable[[_In], _Out], tasks: Iterable[_In]) -> list[_Out]:
         tasks = list(tasks)

@@ -1,10 +1,10 @@
-"""The best reward of a tree of depth two, for many treatment costs at once."""
+"""The best rewards of trees of depth two, for many treatment costs at once."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import count_bits, kernel
+from ..base.compiling import bare_kernel, count_bits, inner_kernel, kernel
 from ..search.bit_kernels import total
 from ..search.score_kernels import score_conditions
 
@@ -12,6 +12,7 @@ from ..search.score_kernels import score_conditions
 @kernel
 def best_rewards(
     masks: np.ndarray,
+    start: int,
     bits: np.ndarray,
     pairs: np.ndarray,
     codes: np.ndarray,
@@ -24,29 +25,45 @@ def best_rewards(
     extremes: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[m, split, side, cost] = the best reward, by at most one more split, of mask m's rows on
-    that side of that split (side 0 meets it).
+    """out[m, i, side, cost] = the best reward, by at most one more split, of mask m's rows on that
+    side of split start + i (side 0 meets it).
 
     A set's reward is its sum of values less cost x its weight. For each first split, one histogram
-    of the smaller side scores every second split there, and subtraction gives the other side. One
-    more split then earns the most of: nothing, all, a part, or all less a part.
+    scores every second split on one side, and subtraction gives the other. It is taken on the
+    smaller side, or on the rows that the split adds to the one before. One more split then earns
+    the most of: nothing, all, a part, or all less a part.
     O(splits x (rows x columns + splits x costs)) a mask. `bits` and `spans` are the splits' own.
     """
-    everything, inside = scores[0], scores[1]
+    everything, inside, counted = scores[0], scores[1], scores[2]
     n_splits, n_costs = len(spans), len(costs)
     high_in, low_in, high_out, low_out = extremes[0], extremes[1], extremes[2], extremes[3]
     for index in range(len(masks)):
         mask = masks[index]
         whole = total(mask, pairs)
         score_conditions(mask, pairs, codes, offsets, spans, table, everything)
-        for first in range(n_splits):
-            lead = 0
+        for place in range(out.shape[1]):
+            first = start + place
+            own, before = bits[first], bits[max(first - 1, start)]
+            met = unmet = added = lost = 0
             for word in range(len(mask)):
-                lead += 2 * count_bits(mask[word] & bits[first, word]) - count_bits(mask[word])
-            side = 1 if lead > 0 else 0
+                met += count_bits(mask[word] & own[word])
+                unmet += count_bits(mask[word] & ~own[word])
+                added += count_bits(mask[word] & own[word] & ~before[word])
+                lost += count_bits(mask[word] & ~own[word] & before[word])
+            grows = place > 0 and lost == 0 and added < min(met, unmet)
             for word in range(len(mask)):
-                spare_mask[word] = mask[word] & (~bits[first, word] if side else bits[first, word])
-            score_conditions(spare_mask, pairs, codes, offsets, spans, table, inside)
+                if grows:
+                    spare_mask[word] = mask[word] & own[word] & ~before[word]
+                else:
+                    spare_mask[word] = mask[word] & (own[word] if met <= unmet else ~own[word])
+            score_conditions(spare_mask, pairs, codes, offsets, spans, table, counted)
+            for second in range(n_splits):
+                if grows:
+                    inside[second] += counted[second]
+                elif met <= unmet:
+                    inside[second] = counted[second]
+                else:
+                    inside[second] = everything[second] - counted[second]
             for k in range(n_costs):
                 high_in[k] = low_in[k] = high_out[k] = low_out[k] = 0.0
             for second in range(n_splits):
@@ -58,12 +75,102 @@ def best_rewards(
                     reward = rest.imag - costs[k] * rest.real
                     high_out[k] = reward if reward > high_out[k] else high_out[k]
                     low_out[k] = reward if reward < low_out[k] else low_out[k]
-            near = whole - everything[first] if side else everything[first]
-            far = whole - near
+            near, far = everything[first], whole - everything[first]
             for k in range(n_costs):
-                out[index, first, side, k] = max(
+                out[index, place, 0, k] = max(
                     high_in[k], near.imag - costs[k] * near.real - low_in[k]
                 )
-                out[index, first, 1 - side, k] = max(
+                out[index, place, 1, k] = max(
                     high_out[k], far.imag - costs[k] * far.real - low_out[k]
                 )
+
+
+@bare_kernel
+def score_pairs(
+    first: int,
+    bits: np.ndarray,
+    pairs: np.ndarray,
+    codes: np.ndarray,
+    offsets: np.ndarray,
+    spans: np.ndarray,
+    spare_mask: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[first, j] = out[j, first] = each span's score on the rows of both bitsets, j >= first."""
+    for j in range(first, len(bits)):
+        for word in range(len(spare_mask)):
+            spare_mask[word] = bits[first, word] & bits[j, word]
+        score_conditions(spare_mask, pairs, codes, offsets, spans, table, out[first, j])
+        for span in range(len(spans)):
+            out[j, first, span] = out[first, j, span]
+
+
+@bare_kernel
+def triple_rewards(
+    i: int,
+    bits: np.ndarray,
+    pairs: np.ndarray,
+    codes: np.ndarray,
+    offsets: np.ndarray,
+    spans: np.ndarray,
+    spare_mask: np.ndarray,
+    table: np.ndarray,
+    scored: np.ndarray,
+    costs: np.ndarray,
+    cells: np.ndarray,
+    best: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Raise out[p, q, a, b, cost], the best reward by two more splits on side a of bitset p and
+    side b of bitset q >= p, by every triple of bitsets i <= j <= k. Side 0 is inside.
+
+    Three bitsets make eight cells. One histogram scores every last split in one of them, and
+    `scored`, from `score_pairs`, gives the others by subtraction. Each cell then serves all orders
+    of the three. The last bitset and the last span are all rows.
+    """
+    count, last = len(bits) - 1, len(spans) - 1
+    for j in range(i, count):
+        for k in range(j, count):
+            for word in range(len(spare_mask)):
+                spare_mask[word] = bits[i, word] & bits[j, word] & bits[k, word]
+            score_conditions(spare_mask, pairs, codes, offsets, spans, table, cells[0])
+            for s in range(last + 1):
+                cells[1, s] = scored[i, j, s] - cells[0, s]
+                cells[2, s] = scored[i, k, s] - cells[0, s]
+                cells[3, s] = scored[i, i, s] - scored[i, j, s] - cells[2, s]
+                cells[4, s] = scored[j, k, s] - cells[0, s]
+                cells[5, s] = scored[j, j, s] - scored[i, j, s] - cells[4, s]
+                cells[6, s] = scored[k, k, s] - scored[i, k, s] - cells[4, s]
+                outside = scored[count, count, s] - scored[i, i, s]
+                cells[7, s] = outside - cells[4, s] - cells[5, s] - cells[6, s]
+            for cell in range(8):
+                _best_stump(cells[cell], costs, best[cell], best[8])
+            for a in range(2):
+                for b in range(2):
+                    _raise(out[i, j, a, b], best[4 * a + 2 * b], best[4 * a + 2 * b + 1])
+                    _raise(out[i, k, a, b], best[4 * a + b], best[4 * a + 2 + b])
+                    _raise(out[j, k, a, b], best[2 * a + b], best[4 + 2 * a + b])
+
+
+@inner_kernel
+def _best_stump(parts: np.ndarray, costs: np.ndarray, high: np.ndarray, low: np.ndarray) -> None:
+    """Into `high`: the most of nothing, all (the last part), a part, or all less a part."""
+    whole = parts[len(parts) - 1]
+    for k in range(len(costs)):
+        high[k] = low[k] = 0.0
+    for index in range(len(parts) - 1):
+        weight, value = parts[index].real, parts[index].imag
+        if 0 < weight < whole.real:
+            for k in range(len(costs)):
+                reward = value - costs[k] * weight
+                high[k] = reward if reward > high[k] else high[k]
+                low[k] = reward if reward < low[k] else low[k]
+    for k in range(len(costs)):
+        high[k] = max(high[k], whole.imag - costs[k] * whole.real - low[k])
+
+
+@inner_kernel
+def _raise(best: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
+    for k in range(len(best)):
+        best[k] = max(best[k], one[k] + other[k])

@@ -10,6 +10,7 @@ from ..search.problem import Problem
 from ..search.score_kernels import score_conditions
 from .convert import Branch, Tree
 from .kernels import best_rewards
+from .quarters import MOST_SPLITS, quarter_rewards, quarters_work
 
 _TASK_WORK = 2e7
 
@@ -19,6 +20,10 @@ def work(problem: Problem, depth: int, n_costs: int) -> float:
     splits, (rows, columns) = len(problem.splits), problem.data.codes.shape
     if depth == 1:
         return float(rows * columns)
+    if depth == 4 and splits <= MOST_SPLITS:
+        return quarters_work(splits, rows, columns, n_costs) + work(problem, 3, n_costs)
+    if depth > 4:
+        return 2 * splits * work(problem, depth - 1, n_costs)
     subproblems = (2.0 * splits) ** (depth - 2) / (2 if depth > 3 else 1)
     one_split = rows / 2 ** (depth - 2) * (columns + 4) / 8 + splits * (8 + n_costs / 2)
     # Reading each cost's tree off the values costs two solutions a level down.
@@ -29,9 +34,8 @@ def work(problem: Problem, depth: int, n_costs: int) -> float:
 class Solver:
     """Maximizes the sum over treated rows of weight x (value - cost).
 
-    A tree's reward is its best first split's two subtrees' rewards. The kernel settles the last
-    two levels; above them all splits are tried, and the two levels above those share work between
-    the two orders of a pair of splits.
+    A tree's reward is its best first split's two subtrees' rewards. The kernels settle the last
+    two levels, and above them all splits are tried.
     """
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
@@ -47,13 +51,22 @@ class Solver:
         scaled = (costs - values.min()) / (np.ptp(values) or 1.0)
         return self._trees(self._problem.data.everyone, depth, scaled.clip(-1, 2))
 
-    def _trees(self, mask: np.ndarray, depth: int, costs: np.ndarray) -> list[Tree]:
+    def _trees(
+        self, mask: np.ndarray, depth: int, costs: np.ndarray, known: np.ndarray | None = None
+    ) -> list[Tree]:
+        """`known` is `_by_split` at that depth, where it is at hand."""
         whole = bit_kernels.total(mask, self._problem.pairs)
         rewards = whole.imag - costs * whole.real
         best = rewards.clip(0)
         plans = np.zeros((len(costs), 2), dtype=int)  # depth used, first split
         for used in range(1, depth + 1):
-            by_split = self._by_split(mask, used, costs)
+            if used == 4:
+                halves = self._halves(mask, costs)
+                by_split = halves.max(axis=2).sum(axis=1)
+            elif used == depth and known is not None:
+                by_split = known
+            else:
+                by_split = self._by_split(mask, used, costs)
             top = by_split.max(axis=0)
             better = top > best + self._tie
             plans[better, 0] = used
@@ -63,7 +76,11 @@ class Solver:
         for used, split in np.unique(plans[plans[:, 0] > 0], axis=0):
             alike = np.flatnonzero((plans == (used, split)).all(axis=1))
             sides = mask & self._bits[split], mask & ~self._bits[split]
-            yes, no = (self._trees(side, used - 1, costs[alike]) for side in sides)
+            below = halves[split][:, :, alike] if used == 4 else (None, None)
+            yes, no = (
+                self._trees(side, used - 1, costs[alike], own)
+                for side, own in zip(sides, below, strict=True)
+            )
             for index, *children in zip(alike, yes, no, strict=True):
                 trees[index] = Branch(int(self._splits[split]), *children)
         return trees
@@ -73,22 +90,35 @@ class Solver:
         if depth == 1:
             return self._stumps(mask, costs)
         if depth == 2:
-            return self._two_levels(mask[None], costs)[0]
-        sides = mask & np.stack([self._bits, ~self._bits], axis=1)  # (splits, 2, words)
+            count = int(np.clip(self._work_of_one / _TASK_WORK, 1, min(len(self._splits), 8)))
+            firsts = np.array_split(np.arange(len(self._splits)), count)
+            parts = self._workers.map(lambda own: self._two_levels(mask[None], costs, own), firsts)
+            return np.concatenate(parts, axis=1)[0]
         if depth == 3:
-            return self._best_of_two_levels(sides, costs).sum(axis=1)
-        if depth > 4:
-            deeper = [
-                [self._by_split(s, depth - 1, costs).max(axis=0) for s in both] for both in sides
-            ]
-            return np.sum(deeper, axis=1)
-        # below[i, a] is the best reward of side a of split i under any second split.
-        below = np.zeros((len(sides), 2, len(costs)))
+            return self._best_of_two_levels(self._sides(mask), costs).sum(axis=1)
+        if depth == 4:
+            return self._halves(mask, costs).max(axis=2).sum(axis=1)
+        deeper = [
+            [self._by_split(side, depth - 1, costs).max(axis=0) for side in both]
+            for both in self._sides(mask)
+        ]
+        return np.sum(deeper, axis=1)
+
+    def _sides(self, mask: np.ndarray) -> np.ndarray:
+        """(splits, 2, words)."""
+        return mask & np.stack([self._bits, ~self._bits], axis=1)
+
+    def _halves(self, mask: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """(splits, 2, splits, costs): `_by_split` at depth three, on each side of each split."""
+        if len(self._splits) <= MOST_SPLITS:
+            return quarter_rewards(self._problem, mask, costs, self._workers).sum(axis=3)
+        sides = self._sides(mask)
+        halves = np.empty((len(sides), 2, len(sides), len(costs)))
         for i, own in enumerate(sides):
             quarters = self._best_of_two_levels(sides[i:, None] & own[None, :, None], costs)
-            below[i] = np.maximum(below[i], quarters.sum(axis=2).max(axis=0))
-            below[i:] = np.maximum(below[i:], quarters.sum(axis=1))
-        return below.sum(axis=1)
+            halves[i, :, i:] = quarters.sum(axis=2).swapaxes(0, 1)
+            halves[i:, :, i] = quarters.sum(axis=1)
+        return halves
 
     def _stumps(self, mask: np.ndarray, costs: np.ndarray) -> np.ndarray:
         data = self._problem.data
@@ -108,11 +138,15 @@ class Solver:
         )
         return np.concatenate(parts).reshape(*masks.shape[:-1], len(costs))
 
-    def _two_levels(self, masks: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    def _two_levels(
+        self, masks: np.ndarray, costs: np.ndarray, firsts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(masks, first splits, costs), for all first splits or for a run of them."""
         data, count = self._problem.data, len(self._splits)
-        out = np.empty((len(masks), count, 2, len(costs)))
+        out = np.empty((len(masks), count if firsts is None else len(firsts), 2, len(costs)))
         best_rewards(
             masks,
+            0 if firsts is None else int(firsts[0]),
             self._bits,
             data.pairs,
             data.codes,
@@ -121,7 +155,7 @@ class Solver:
             costs,
             np.empty_like(data.everyone),
             np.empty(data.offsets[-1], complex),
-            np.empty((2, count), complex),
+            np.empty((3, count), complex),
             np.empty((4, len(costs))),
             out,
         )

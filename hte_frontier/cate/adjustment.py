@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from joblib import parallel_config
 
 from ..base.arrays import means_by
 from ..errors import library
@@ -17,6 +18,7 @@ from .features import Encoder
 from .nuisance import CrossFit
 
 _FOLDS = 5
+_LONG = 50_000  # rows, from which half of them teach a model as well as all
 
 
 class Adjustment:
@@ -35,7 +37,8 @@ class Adjustment:
     ) -> None:
         self.covariates, self._given, self._estimator = covariates, sample, estimator
         self._learns_propensity = estimator == "aipw" and not sample.known
-        self.fold = sample.folds(_FOLDS, np.random.default_rng([seed, 1]))
+        count = _FOLDS if len(sample) < _LONG else 2
+        self.fold = sample.folds(count, np.random.default_rng([seed, 1]))
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -121,7 +124,9 @@ class Adjustment:
         return [self._fitted(outcome, learn_from=arm, flexible=True) for arm in (~treated, treated)]
 
     def _fitted(self, target: np.ndarray, **kind: Any) -> CrossFit:
-        with library("The model of the covariates", "Name fewer covariates, or use more rows."):
+        remedy = "Name fewer covariates, or use more rows."
+        # A backend that the user set for the refits would otherwise get scikit-learn's own loops.
+        with library("The model of the covariates", remedy), parallel_config("sequential"):
             return CrossFit(self._predictors, target, self.fold, self._given.row_weights, **kind)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..study.sample import Sample
@@ -22,8 +23,11 @@ class Capped(NamedTuple):
     note: str = ""
 
 
-def has_tail(outcome: np.ndarray) -> bool:
-    return len(np.unique(outcome)) > _FEW_VALUES
+def cap_mode(cap: str | None, min_leaf: int | None, outcome: np.ndarray) -> str:
+    """One of auto, always and never, from the options as given."""
+    if len(pd.unique(outcome)) <= _FEW_VALUES:
+        return "never"
+    return cap or ("auto" if min_leaf is None else "never")
 
 
 def capped(
@@ -41,17 +45,18 @@ def capped(
         return Capped(outcome)
     shift = np.sum(weights * beyond * surprise) / np.sum(weights * surprise**2)
     lost = weights * surprise * (beyond - shift * surprise)
-    if not always and _varies(sample, lost, np.column_stack([features, pilot])):
+    if not always and _varies(sample, lost, [*features.T, pilot]):
         return Capped(outcome, note="residuals not capped, as the effect varies in their tail")
     note = f"{np.count_nonzero(beyond):,} extreme residuals capped for the forest alone"
     return Capped(outcome - beyond, float(shift), note)
 
 
-def _varies(sample: Sample, lost: np.ndarray, features: np.ndarray) -> bool:
+def _varies(sample: Sample, lost: np.ndarray, features: list[np.ndarray]) -> bool:
     """Whether the effect that a cap would take off rises or falls with any feature."""
-    bar = -special.ndtri(_SIZE / 2 / features.shape[1])
-    for feature in features.T:
-        parts = lost * (feature - np.average(feature, weights=sample.row_weights))
+    bar, shares = -special.ndtri(_SIZE / 2 / len(features)), sample.row_weights
+    shares = shares / shares.sum()
+    for feature in features:
+        parts = lost * (feature - shares @ feature)
         if abs(parts.sum()) > bar * np.linalg.norm(sample.by_unit(parts)):
             return True
     return False

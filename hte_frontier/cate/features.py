@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..errors import InputError, warn
@@ -9,6 +11,7 @@ from ..rules.cells import Columns
 
 _DUMMIES = 100  # for one column
 _LARGEST = 1e100
+_ENOUGH_ROWS = 100_000  # for a quantile
 
 
 class Encoder:
@@ -32,17 +35,14 @@ class Encoder:
                 skip = len(used) == 2 or (drop_first and len(used) > 1)
                 self._levels[name] = [cells.levels[int(i)] for i in common[int(skip) :]]
         self._names = list(training.cells)
-        columns = self.with_missing(training).T
-        finite = [column[np.isfinite(column)] for column in columns]
-        self._low, self._middle, self._high = np.array(
-            [np.quantile(values, [0, 0.5, 1]) if len(values) else np.zeros(3) for values in finite]
-        ).T
+        summaries = np.array([_summary(column) for column in self._columns(training)])
+        self._low, self._middle, self._high, gaps = summaries.T
+        self._flagged = gaps > 0
         if max(self._high.max(), -self._low.min()) > _LARGEST:
             raise InputError(
                 f"A covariate has values beyond {_LARGEST:g}, too large to model. Rescale it or, "
                 "if they stand for missing values, declare them with --na-values."
             )
-        self._flagged = np.isnan(columns).any(axis=1)
 
     @property
     def owners(self) -> list[str]:
@@ -50,41 +50,74 @@ class Encoder:
         own = [n for n in self._names for _ in range(max(len(self._levels.get(n, ())), 1))]
         return own + [name for name, flagged in zip(own, self._flagged, strict=True) if flagged]
 
-    def with_missing(self, covariates: Columns) -> np.ndarray:
-        """(rows, features), with NaN for a missing cell."""
-        columns = []
+    def _columns(self, covariates: Columns) -> Iterator[np.ndarray]:
         for name in self._names:
             cells = covariates.cells[name]
             if name not in self._levels:
-                columns.append(cells.values)
+                yield cells.values
                 continue
             position = {level: index for index, level in enumerate(cells.levels)}
-            dummies = [cells.values == position.get(level, -1) for level in self._levels[name]]
+            dummies = (cells.values == position.get(level, -1) for level in self._levels[name])
             # One dummy carries the column's missing cells, so that they are flagged once.
-            first = np.where(np.isnan(cells.values), np.nan, dummies[0] if dummies else 0.0)
-            columns += [first, *dummies[1:]]
-        return np.column_stack(columns).astype(float, copy=False)
+            yield np.where(np.isnan(cells.values), np.nan, next(dummies, 0.0))
+            yield from dummies
+
+    def with_missing(self, covariates: Columns) -> np.ndarray:
+        """(rows, features), with NaN for a missing cell."""
+        return np.array(list(self._columns(covariates)), dtype=float).T
 
     def complete(self, covariates: Columns) -> np.ndarray:
         """Missing cells take the training median, and a 0/1 column after the others marks them.
 
         Values are held within the training rows' finite range, which moves no tree's split.
         """
-        matrix = self.with_missing(covariates)
-        missing = np.isnan(matrix)
-        filled = np.where(missing, self._middle, matrix.clip(self._low, self._high))
-        return np.hstack([filled, missing[:, self._flagged]]) if self._flagged.any() else filled
+        count = len(self._flagged)
+        matrix = np.empty((count + self._flagged.sum(), len(covariates)))
+        flags = iter(matrix[count:])
+        for j, column in enumerate(self._columns(covariates)):
+            if column.dtype == bool:
+                matrix[j] = column
+                continue
+            np.clip(column, self._low[j], self._high[j], out=matrix[j])
+            missing = np.isnan(column)
+            matrix[j, missing] = self._middle[j]
+            if self._flagged[j]:
+                next(flags)[:] = missing
+        return matrix.T
 
 
-def as_ranks(training: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's place among its column's distinct training values.
+def _summary(column: np.ndarray) -> tuple[float, float, float, float]:
+    """The least, median and greatest finite value, and the number of missing cells."""
+    if column.dtype == bool:
+        return float(column.all()), 0.0, float(column.any()), 0
+    finite = column[np.isfinite(column)]
+    if not len(finite):
+        return 0.0, 0.0, 0.0, np.isnan(column).sum()
+    return finite.min(), float(np.median(_some(finite))), finite.max(), np.isnan(column).sum()
 
-    econml holds features as 4-byte floats and never splits values within 1e-7 of each other, so a
-    covariate in a tiny unit, or far from zero, would be lost on it.
+
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _ENOUGH_ROWS + 1]
+
+
+class Bins:
+    """Numbers a column's values in order, with about equally many training rows to a number if
+    there are more than `most` values.
+
+    Trees split a few numbers faster than many. They also hold features as 4-byte floats, or never
+    split values that are close, so a covariate in a tiny unit, or far from zero, would be lost.
     """
-    own, others = np.empty_like(training), np.empty_like(new)
-    for j, column in enumerate(training.T):
-        distinct, own[:, j] = np.unique(column, return_inverse=True)
-        unit = np.abs(distinct).max() or 1.0
-        others[:, j] = np.interp(new[:, j] / unit, distinct / unit, np.arange(len(distinct)))
-    return own, others
+
+    def __init__(self, training: np.ndarray, most: int) -> None:
+        values = _some(training)
+        values = np.sort(values[~np.isnan(values)])
+        self._starts = np.unique(values)[1:]
+        if len(self._starts) >= most:
+            ends = values[np.arange(1, most) * len(values) // most - 1]
+            # Cut after each quantile, so that a value that most rows share is left by itself.
+            after = np.searchsorted(self._starts, np.unique(ends), side="right")
+            self._starts = self._starts[after[after < len(self._starts)]]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """NaN stays NaN."""
+        return np.where(np.isnan(values), np.nan, np.searchsorted(self._starts, values, "right"))

@@ -10,21 +10,24 @@ import numpy as np
 from econml.dml import CausalForestDML
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from ..base import progress
 from ..base.workers import Workers
 from ..errors import InputError, library, warn
 from ..rules.cells import Columns
 from .adjustment import Adjustment
-from .capping import Capped, capped, has_tail
-from .features import as_ranks
+from .batches import FASTER, binary_unit, features_tried, grow_batches
+from .capping import Capped, cap_mode, capped
+from .cutting import cut_effects
+from .features import Bins
 from .level_effects import LevelEffects
-from .model import Ites
+from .model import Ites, unseen_by
 
 _LEAVES = (5, 12, 30, 70, 200, 500)
 _TREES = 200, 800  # on long data, and on short
-_PILOT_TREES = 80  # for each leaf size
-_BATCH_TREES = 40
+_PILOT_TREES = 40, 80
+_BATCH_TREES = 20, 40
 _MOST_ROWS_A_TREE = 25_000
+_TREES_OF_ROWS = 4  # that a batch takes from long data, of which econml makes several copies
+_BINS = 255
 _REDRAWS = 20
 
 
@@ -72,30 +75,27 @@ class EconmlForest:
     def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         sample, levels = training.sample, LevelEffects(training)
         n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), *_TREES))
-        features, new = as_ranks(
-            np.hstack([training.features, levels.training]),
-            np.hstack([training.encoder.complete(new_covariates), levels.of(new_covariates)]),
-        )
-        cap = self.cap or ("auto" if self.min_leaf is None else "never")
-        capping = cap != "never" and has_tail(sample.outcome)
+        features = np.hstack([training.features, levels.training], dtype=float)
+        new = np.hstack([training.encoder.complete(new_covariates), levels.of(new_covariates)])
+        for own, others in zip(features.T, new.T, strict=True):
+            own[:], others[:] = map(Bins(own, _BINS), (own, others))
+        cap = cap_mode(self.cap, self.min_leaf, sample.outcome)
         with Workers(self.n_jobs) as workers:
             grower = _Grower(training, features, np.random.default_rng([self.seed, 2]), workers)
             leaf, target = self.min_leaf, Capped(sample.outcome)
-            if leaf is None or capping:
+            if leaf is None or cap != "never":
                 leaf, pilot = grower.choose_leaf(leaf)
-            if capping:
+            if cap != "never":
                 expected = training.expected_outcome
                 target = capped(sample, expected, pilot, features, always=cap == "always")
             batches = grower.batches(leaf, n_trees)
-            [(own, predicted)] = grower.grow(
-                [batches], target.outcome, new, "Growing the causal forest"
+            [own], predicted = grower.grow(
+                batches, target.outcome, [0], new, "Growing the causal forest"
             )
-        unseen = "out of bag"
-        if grower.by_halves:
-            unseen = f"from trees of other {'strata' if sample.cluster is None else 'clusters'}"
         how = "chosen out of bag" if self.min_leaf is None else "as given"
         description = (
-            f"econml CausalForestDML, {unseen} ({sum(batch.n_trees for batch in batches):,} trees; "
+            f"econml CausalForestDML, {unseen_by(sample, grower.by_halves)} "
+            f"({sum(batch.n_trees for batch in batches):,} trees; "
             f"least leaf {leaf}, {'; '.join(filter(None, [how, target.note]))})"
         )
         return Ites(own + target.shift, predicted + target.shift, description)
@@ -109,14 +109,14 @@ class _Grower:
         self._features, self._expected = features, training.expected_outcome
         self._surprise = self._sample.treated - self._sample.propensity
         self._rows_a_tree = min(len(self._sample) // 2, _MOST_ROWS_A_TREE)
+        self._short = self._rows_a_tree < _MOST_ROWS_A_TREE
         # econml's own out-of-bag trees hold a row's cluster-mates, and its partner in a pair.
         self.by_halves = self._sample.bundles(0.5).max() + 1 < len(self._sample)
-        # Its thresholds are absolute. A power of two changes no digit.
-        self._unit = 2.0 ** np.round(np.log2(self._sample.outcome.std() or 1.0))
+        self._unit = binary_unit(self._sample.outcome)
 
     def batches(self, leaf: int, n_trees: int) -> list[_Batch]:
         """Where rows belong together, batches come in pairs, on the two halves of a division."""
-        halves: list[np.ndarray | None] = [None] * math.ceil(n_trees / _BATCH_TREES)
+        halves: list[np.ndarray | None] = [None] * math.ceil(n_trees / _BATCH_TREES[self._short])
         if self.by_halves:
             firsts = [self._half() for _ in range(math.ceil(len(halves) / 2))]
             halves = [half for first in firsts for half in (first, ~first)]
@@ -134,37 +134,39 @@ class _Grower:
         )
 
     def grow(
-        self, forests: list[list[_Batch]], outcome: np.ndarray, new: np.ndarray | None, title: str
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each forest's ITEs: for training rows, by trees that did not see them, and for `new`."""
-        batches, done = [batch for forest in forests for batch in forest], []
-        with progress.stage(title) as advance:
-
-            def run(batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
-                predictions = self._grow_batch(batch, outcome, new)
-                done.append(batch)
-                advance(len(done) / len(batches))
-                return predictions
-
-            results = iter(self._workers.map(run, batches))
-        averages = []
-        for forest in forests:
-            own, predicted = map(np.array, zip(*(next(results) for _ in forest), strict=True))
-            counts = np.isfinite(own).sum(axis=0)
-            if not counts.all():
-                warn("Some rows were in every tree and got the mean ITE. Raise n_trees.")
-            means = np.where(
-                counts, np.nansum(own, axis=0) / np.maximum(counts, 1), np.nanmean(own)
-            )
-            averages.append((means, predicted.mean(axis=0)))
-        return averages
-
-    def _grow_batch(
-        self, batch: _Batch, outcome: np.ndarray, new: np.ndarray | None
+        self,
+        batches: list[_Batch],
+        outcome: np.ndarray,
+        sizes: list[int],
+        new: np.ndarray,
+        title: str,
     ) -> tuple[np.ndarray, np.ndarray]:
-        sample, n_features = self._sample, self._features.shape[1]
-        rows = slice(None) if batch.rows is None else batch.rows
-        features = self._features[rows]
+        """ITEs for training rows, by trees that never saw them, cut at each size; and for `new`."""
+
+        def run(batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
+            rows = np.arange(len(outcome)) if batch.rows is None else np.flatnonzero(batch.rows)
+            if len(rows) > (most := _TREES_OF_ROWS * _MOST_ROWS_A_TREE):
+                rows = np.sort(np.random.default_rng(batch.seed).choice(rows, most, replace=False))
+            forest = self._fitted(batch, outcome, rows)
+            trees = [tree.tree_ for tree in forest]
+            if batch.rows is None:
+                seen = [rows[own] for own in forest.get_subsample_inds()]
+                own = cut_effects(trees, self._features, sizes, seen)
+            else:
+                own = np.full((len(sizes), len(outcome)), np.nan)
+                own[:, ~batch.rows] = cut_effects(trees, self._features[~batch.rows], sizes)
+            return own * self._unit, cut_effects(trees, new, [0])[0] * self._unit
+
+        grown = grow_batches(run, batches, self._workers, title, FASTER)
+        own, predicted = map(np.array, zip(*grown, strict=True))
+        counts = np.isfinite(own).sum(axis=0)
+        if not counts.all():
+            warn("Some rows were in every tree and got the mean ITE. Raise n_trees.")
+        means = np.where(counts, np.nansum(own, axis=0) / np.maximum(counts, 1), np.nanmean(own))
+        return means, predicted.mean(axis=0)
+
+    def _fitted(self, batch: _Batch, outcome: np.ndarray, rows: np.ndarray) -> Any:
+        sample, features = self._sample, self._features[rows]
         forest = CausalForestDML(
             model_y=_KnownOutcome(),
             model_t=_KnownPropensity(),
@@ -173,7 +175,7 @@ class _Grower:
             drate=False,
             n_estimators=batch.n_trees,
             min_samples_leaf=batch.leaf,
-            max_features=min(n_features, math.ceil(math.sqrt(n_features) + 20)),  # as grf does
+            max_features=features_tried(features.shape[1]),
             max_samples=min(self._rows_a_tree, len(features)),
             min_balancedness_tol=0.5,  # its default never splits off a group of under 5%
             inference=False,
@@ -193,16 +195,12 @@ class _Grower:
                 else sample.weights[rows] / sample.weights.mean(),
                 inference=None,
             )
-        trees, own = forest.model_cate, np.full(len(sample), np.nan)
-        if batch.rows is None:
-            own = trees.oob_predict(features).ravel()
-        else:
-            own[~batch.rows] = trees.predict(self._features[~batch.rows]).ravel()
-        predicted = trees.predict(new).ravel() if new is not None and len(new) else np.empty(0)
-        return own * self._unit, predicted * self._unit
+        [trees] = forest.model_cate.estimators_  # one forest for each outcome
+        return trees
 
     def choose_leaf(self, given: int | None) -> tuple[int, np.ndarray]:
-        """The leaf size with the least out-of-bag R-loss, and its pilot forest's ITEs.
+        """The leaf size with the least out-of-bag R-loss, and its ITEs, from one pilot forest that
+        is grown to the smallest and cut back to the others.
 
         Leaves stay under a sixteenth of a tree's rows: a rule set averages away the noise of small
         leaves, but cannot restore what large ones smooth over.
@@ -210,9 +208,10 @@ class _Grower:
         sample = self._sample
         leaves = [leaf for leaf in _LEAVES if leaf <= max(self._rows_a_tree / 16, 5)][-5:]
         leaves = leaves if given is None else [given]
-        forests = [self.batches(leaf, _PILOT_TREES) for leaf in leaves]
-        grown = self.grow(forests, sample.outcome, None, "Choosing the forest's leaf size")
-        ites = np.array([own for own, _ in grown])
+        batches = self.batches(leaves[0], _PILOT_TREES[self._short])
+        ites, _ = self.grow(
+            batches, sample.outcome, leaves, self._features[:0], "Choosing the forest's leaf size"
+        )
         losses = (sample.outcome - self._expected - ites * self._surprise) ** 2 * sample.row_weights
         best = int(losses.sum(axis=1).argmin())
         return leaves[best], ites[best]

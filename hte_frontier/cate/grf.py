@@ -6,19 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
 
 import r_bridge
 
 from ..base import progress
 from ..base.r_calls import calling_r
+from ..base.workers import thread_count
 from ..errors import BackendError
 from ..rules.cells import Columns
 from .adjustment import Adjustment
+from .batches import FASTER, announce, features_tried
 from .level_effects import LevelEffects
 from .model import Ites
 
 _TREES = 2000
+_SECONDS = 2.5e-9  # of one core, for a row, a level and a feature of one tree
 _ALPHA = 0.05  # grf's default for the least share of a node that a split takes off
 
 
@@ -36,6 +38,9 @@ class GrfForest:
         features = np.hstack([encode(training.covariates), levels.training])
         new_features = np.hstack([encode(new_covariates), levels.of(new_covariates)])
         bundled = sample.cluster is not None or together.max() + 1 < len(sample)
+        threads, tried = thread_count(self.n_jobs), features_tried(features.shape[1])
+        work = n_trees * len(sample) * np.log2(len(sample)) * tried
+        announce("grf's forest", _SECONDS * work / threads, FASTER)
         with calling_r(), progress.stage("Growing the causal forest in R"):
             forest = r_bridge.causal_forest(
                 features,
@@ -49,7 +54,7 @@ class GrfForest:
                 min_leaf=leaf,
                 alpha=0.0 if _has_rare_value(features) else _ALPHA,
                 seed=self.seed,
-                threads=effective_n_jobs(self.n_jobs or -1),
+                threads=threads,
             )
         new = forest.oob[:0] if forest.new is None else forest.new
         if pd.isna(forest.oob).any() or pd.isna(new).any():

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..rules.cells import Columns
+from ..study.sample import Sample
 from .adjustment import Adjustment
 
 
@@ -24,3 +25,10 @@ class Ites:
 class CateModel(Protocol):
     def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
         """Fit on the training rows, and predict for them and for new rows."""
+
+
+def unseen_by(sample: Sample, bundled: bool) -> str:
+    """How a forest keeps a training row's own outcome out of its ITE, in words."""
+    if not bundled:
+        return "out of bag"
+    return f"from trees of other {'strata' if sample.cluster is None else 'clusters'}"

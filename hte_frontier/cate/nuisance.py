@@ -19,7 +19,8 @@ from .curves import Curves
 
 _BOOST_FROM = {False: 1_000, True: 100}  # rows, by whether the model must be flexible
 _MOST_ROWS = 100_000  # for one fit
-_LONG, _PENALTY_ROWS = 40_000, 10_000
+_LONG, _PENALTY_ROWS = 20_000, 5_000
+_CHUNK = 20_000  # rows predicted at once
 _AMPLE = 100  # rows for each feature, from which no lasso would help
 _THREADS = ThreadpoolController()
 
@@ -56,27 +57,31 @@ class CrossFit:
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
-        self._unit = np.abs(features).max(axis=0)
+        self._unit = np.maximum(features.max(axis=0), -features.min(axis=0))
         self._unit[self._unit == 0] = 1.0
-        self._centre = (features / self._unit).mean(axis=0)
-        self._scale = (features / self._unit).std(axis=0)
+        some = features[:: len(features) // _MOST_ROWS + 1] / self._unit
+        self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
         self._scale[self._scale < 1e-15] = 1.0
-        self._chance, standard = chance, self._standard(features)
+        self._chance, parts = chance, np.empty((3, len(target)))
         self._models: list[_Model] = []
-        parts = np.empty((3, len(target)))
-        for left_out in np.unique(fold):
+        for left_out in np.flatnonzero(np.bincount(fold)):
             rows = np.flatnonzero(known & (fold != left_out))
             rows = rows[:: len(rows) // _MOST_ROWS + 1]
-            model = _Model(standard[rows], target[rows], weights[rows], chance, flexible, sparse)
-            parts[:, fold == left_out] = model.parts(standard[fold == left_out])
+            standard = self._standard(features[rows])
+            model = _Model(standard, target[rows], weights[rows], chance, flexible, sparse)
+            for own in _chunks(np.flatnonzero(fold == left_out)):
+                parts[:, own] = model.parts(self._standard(features[own]))
             self._models.append(model)
         residuals, trust = _working(parts[0, known], target[known], weights[known], chance)
         self._blend = np.append(1.0, _shares(parts[1:, known], residuals, trust))[:, None]
         self.fitted = self._blended(parts)
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        standard = self._standard(features)
-        return self._blended(np.mean([model.parts(standard) for model in self._models], axis=0))
+        parts = np.empty((3, len(features)))
+        for rows in _chunks(np.arange(len(features))):
+            standard = self._standard(features[rows])
+            parts[:, rows] = np.mean([model.parts(standard) for model in self._models], axis=0)
+        return self._blended(parts)
 
     def _blended(self, parts: np.ndarray) -> np.ndarray:
         total = np.sum(self._blend * parts, axis=0)
@@ -85,7 +90,14 @@ class CrossFit:
     def _standard(self, features: np.ndarray) -> np.ndarray:
         # Clipped so that one wild value cannot drag a linear prediction with it, and rounded so
         # that a covariate's unit leaves no trace in the last digits.
-        return ((features / self._unit - self._centre) / self._scale).clip(-6, 6).round(6)
+        standard = features / self._unit
+        standard -= self._centre
+        standard /= self._scale
+        return standard.clip(-6, 6, out=standard).round(6, out=standard)
+
+
+def _chunks(rows: np.ndarray) -> list[np.ndarray]:
+    return [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
 
 
 def _working(

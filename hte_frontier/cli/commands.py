@@ -15,7 +15,7 @@ import hte_frontier as hf
 from ..base import progress
 from ..base.catalogue import ANALYSIS, READING, ROLES
 from ..errors import HTEFrontierError, InputError
-from . import flags, terminal
+from . import cluster, flags, terminal
 from .flags import CHOICE, given, with_flags
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -26,6 +26,7 @@ Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write."
 Outcome = Annotated[str, typer.Option(help=ROLES["outcome"].help)]
 Treatment = Annotated[str, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
+_RUN = ANALYSIS | {"Refits": ANALYSIS["Refits"] | flags.CLUSTER}
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
 _SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
 _SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
@@ -67,7 +68,7 @@ def demo(
 
 
 @app.command()
-@with_flags(**ANALYSIS, Reading=READING, Output=flags.OUTPUT)
+@with_flags(**_RUN, Reading=READING, Output=flags.OUTPUT)
 def run(
     file: File,
     outcome: Outcome,
@@ -77,10 +78,11 @@ def run(
     **values: Any,
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
-    data, options = _prepared(
-        "run", file, outcome, treatment, covariates, given(values, *ANALYSIS.values()), values, out
-    )
-    _finish(hf.analyze(data, **options), out, full=bool(values["full"]))
+    options = given(values, *ANALYSIS.values())
+    with cluster.connected(values["scheduler"], options):
+        data, options = _prepared("run", file, outcome, treatment, covariates, options, values, out)
+        result = hf.analyze(data, **options)
+    _finish(result, out, full=bool(values["full"]))
 
 
 @app.command()

@@ -16,17 +16,20 @@ def differences(
     Those are Bell and McCaffrey's with clusters, and else Welch's on each arm's effective size.
     """
     treated, response = sample.treated[rows], sample.response[rows]
-    design = np.column_stack([np.ones(len(rows)), treated])
-    cluster = None if sample.cluster is None else sample.units[rows]
-    values, parts, dfs = last_coefficients(
-        design, response - response.mean(), weights, cluster, block
-    )
-    if cluster is None:
-        cell, squares = 2 * block + treated, (weights / weights.mean()) ** 2
-        sizes = np.bincount(cell, squares) ** 2 / np.bincount(cell, squares**2)
-        variances = np.bincount(cell, parts**2).reshape(-1, 2)
-        dfs = _satterthwaite(variances, (sizes - 1).clip(1).reshape(-1, 2))
-    return values, parts, dfs
+    response = response - response.mean()
+    if sample.cluster is not None:
+        design = np.column_stack([np.ones(len(rows)), treated])
+        return last_coefficients(design, response, weights, sample.units[rows], block)
+    # That regression's HC2, in closed form: a row's leverage is its share of its arm's weight.
+    cell = 2 * block + treated
+    shares = weights / np.bincount(cell, weights)[cell]
+    means, squares = np.bincount(cell, shares * response), shares**2
+    parts = (response - means[cell]) * shares / np.sqrt(np.maximum(1 - shares, 1e-12))
+    parts *= 2 * treated - 1
+    sizes = np.bincount(cell, squares) ** 2 / np.bincount(cell, squares**2)
+    variances = np.bincount(cell, parts**2).reshape(-1, 2)
+    dfs = _satterthwaite(variances, (sizes - 1).clip(1).reshape(-1, 2))
+    return means[1::2] - means[::2], parts, dfs
 
 
 def satterthwaite(variances: np.ndarray, dfs: np.ndarray) -> float:

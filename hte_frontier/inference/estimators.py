@@ -126,5 +126,6 @@ def _shape_notes(outcome: np.ndarray, arms: tuple[np.ndarray, ...], parts: np.nd
         rare = f"a rare outcome (under {FEW_EVENTS} cases in an arm), so the test is rough"
         return [rare] if round(events) < FEW_EVENTS else []
     standard = parts / (np.sqrt(np.sum(parts**2)) or 1.0)
-    lopsided = max(np.max(standard**2), abs(np.sum(standard**3))) > _LOPSIDED
+    squares = standard**2
+    lopsided = max(np.max(squares), abs(np.sum(squares * standard))) > _LOPSIDED
     return ["a few extreme rows drive the estimate, so the test is rough"] if lopsided else []

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import math
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +12,9 @@ import numpy as np
 import pandas as pd
 
 _DTYPES: dict[str, Any] = {"bool": bool, "int": np.int64, "float": float, "text": str}
+_KINDS = {"b": "bool", "i": "int", "f": "float"}
+_PACKED = {"bool": "u1", "int": "<i8", "float": "<f8"}
+_PACKED_FROM, _MOST_PACKED = 10_000, 10**8  # values
 
 
 def _finite(value: Any) -> Any:
@@ -25,21 +30,45 @@ def with_nan(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def table_document(table: pd.DataFrame) -> dict[str, Any]:
-    kinds = {"b": "bool", "i": "int", "f": "float"}
-    return {
-        name: {
-            "type": kinds.get(column.dtype.kind, "text"),
-            "values": list(map(_finite, column.tolist())),
-        }
-        for name, column in table.items()
-    }
+    return {name: _column_document(column) for name, column in table.items()}
+
+
+def _column_document(column: pd.Series) -> dict[str, Any]:
+    """A long column of numbers is packed: its little-endian bytes, deflated, in base 64. Whole
+    numbers are first replaced by their differences."""
+    kind = _KINDS.get(column.dtype.kind, "text")
+    if kind == "text" or len(column) < _PACKED_FROM:
+        return {"type": kind, "values": list(map(_finite, column.tolist()))}
+    values = np.diff(column.to_numpy(), prepend=0) if kind == "int" else column.to_numpy()
+    # Measured floats do not deflate, and trying would only take time.
+    packed = zlib.compress(values.astype(_PACKED[kind]).tobytes(), int(kind != "float"))
+    return {"type": kind, "count": len(column), "packed": base64.b64encode(packed).decode()}
+
+
+def _restored_column(column: Mapping[str, Any]) -> pd.Series:
+    kind = column["type"]
+    if "packed" not in column:
+        return pd.Series(column["values"], dtype=_DTYPES[kind])
+    count, stored = column["count"], np.dtype(_PACKED[kind])
+    if not 0 < count <= _MOST_PACKED:
+        raise ValueError(f"a column claims {count} values")
+    inflater = zlib.decompressobj()
+    try:
+        content = inflater.decompress(
+            base64.b64decode(column["packed"]), count * stored.itemsize + 1
+        )
+    except zlib.error as error:
+        raise ValueError(error) from error
+    if not inflater.eof or len(content) != count * stored.itemsize:
+        raise ValueError("a packed column has another length than it claims")
+    values = np.frombuffer(content, stored).astype(_DTYPES[kind])
+    return pd.Series(np.cumsum(values) if kind == "int" else values)
 
 
 def restored_table(columns: Mapping[str, Any], required: str = "") -> pd.DataFrame:
     if absent := set(required.split()) - set(columns):
         raise KeyError(sorted(absent))
-    if len({len(column["values"]) for column in columns.values()}) != 1:
+    restored = {name: _restored_column(column) for name, column in columns.items()}
+    if len(set(map(len, restored.values()))) != 1:
         raise ValueError("a table's columns differ in length")
-    return pd.DataFrame(
-        {name: pd.Series(c["values"], dtype=_DTYPES[c["type"]]) for name, c in columns.items()}
-    )
+    return pd.DataFrame(restored)

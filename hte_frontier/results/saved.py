@@ -24,7 +24,7 @@ from ..stages.record import Record, RepeatedSplits, Saved, Scanned, Searched, St
 from .json_tables import figures_document, restored_table, table_document, with_nan
 from .report.summary import summarize_scan
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "result.json"
 MAX_BYTES = 2**30
 
@@ -103,6 +103,7 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         if type(version) is not int or version < 1:
             raise ValueError(f"format_version is {version!r}")
         if version <= FORMAT_VERSION:
+            # Version 4 only added packed columns.
             for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
                 document = migrate(document)
             return _restored(document)

@@ -10,7 +10,7 @@ from ..inference.diagnostics import check_randomization
 from ..study.leaks import check_leaks
 from ..study.study import Study
 
-_BALANCE_CELLS = 2e7  # enough to see an imbalance
+_BALANCE_CELLS = 5e6  # enough to see an imbalance
 
 
 def check_covariates(study: Study, learned_from: Study, estimator: str) -> None:

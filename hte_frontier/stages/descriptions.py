@@ -55,16 +55,15 @@ def profiles(
     weights: np.ndarray,
 ) -> pd.DataFrame:
     """Each covariate's mean among members and others; the difference is in overall deviations."""
-    records = []
+    records, inside = [], np.reshape(list(masks.values()), (len(masks), len(weights))) * weights
+    sides = np.vstack([inside, weights - inside, weights])
+    sizes = sides.sum(axis=1)
     for column, name, values in _measures(covariates):
         known = np.isfinite(values)
-        own_weights, values = weights * known, np.where(known, values, 0)
-        total, sums = own_weights.sum(), own_weights * values
-        spread = np.sqrt(np.sum(own_weights * (values - sums.sum() / total) ** 2) / total)
-        for group, mask in masks.items():
-            weight, inside = own_weights.sum(where=mask), sums.sum(where=mask)
-            members = inside / weight if (mask & known).any() else np.nan
-            others = (sums.sum() - inside) / (total - weight) if (~mask & known).any() else np.nan
+        totals, values = sides @ known if not known.all() else sizes, np.where(known, values, 0)
+        means = np.divide(sides @ values, totals, out=np.full(len(sides), np.nan), where=totals > 0)
+        spread = np.sqrt((weights * known) @ (values - means[-1]) ** 2 / totals[-1])
+        for group, members, others in zip(masks, *means[:-1].reshape(2, -1), strict=True):
             difference = (members - others) / spread if spread > 0 else np.nan
             records.append((group, name, labels.get(column, ""), members, others, difference))
     table = pd.DataFrame(records, columns=PROFILES)
@@ -77,8 +76,9 @@ def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
     for column, cells in covariates.cells.items():
         missing = np.isnan(cells.values)
         if cells.kind == "category":
-            levels, counts = np.unique(cells.values[~missing], return_counts=True)
-            for level in np.sort(levels[np.argsort(-counts, kind="stable")[:_LEVELS_SHOWN]]):
+            counts = np.bincount(cells.values[~missing].astype(np.intp))
+            common = np.argsort(-counts, kind="stable")[:_LEVELS_SHOWN]
+            for level in np.sort(common[counts[common] > 0]):
                 name = str(Condition(column, "=", cells.levels[int(level)]))
                 yield column, name, np.where(missing, np.nan, cells.values == level)
         elif cells.kind == "date" and not missing.all():

@@ -34,6 +34,7 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
     in_tests = rows_to_test(study.sample, in_training, given=study.train is not None)
     training, held_out = (study.take(np.flatnonzero(side)) for side in (in_training, ~in_training))
     _check_design(study, training, plan)
+    scanned = scan_study(study, plan.search, plan.inference) if plan.analysis.scan else None
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates, plan)
@@ -73,7 +74,7 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         rows=rows,
         stability=stability,
         repeats=repeats,
-        scan=scan_study(study, plan.search, plan.inference) if plan.analysis.scan else None,
+        scan=scanned,
         about={
             "n_train": len(training),
             "n_test": len(kept),

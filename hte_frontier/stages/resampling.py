@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..base import progress
 from ..base.options import Plan
-from ..errors import InputError, recording
+from ..errors import recording
 from ..inference.contrasts import Groups
 from ..rules import RuleSet
 from ..rules.matching import Rows
 from ..study.split import check_split, rows_to_test
 from ..study.study import Study
+from .dispatch import run_refits
 from .record import RepeatedSplits, Stability
 from .selection import select
 from .training import Trained, train
 
 
-@contextmanager
-def _refitting(title: str) -> Iterator[Callable[[float], None]]:
-    """One progress bar for all refits, whose own bars and warnings would only repeat the run's."""
-    with progress.stage(title) as advance, progress.showing(None), recording(muted=True):
-        try:
-            yield advance
-        except InputError as error:
-            raise InputError(f"{title} failed on a part of the rows. {error}") from error
+def _seeds(plan: Plan, stream: int, count: int) -> list[int]:
+    return (
+        np.random.default_rng([plan.search.seed, stream]).integers(2**31 - 2, size=count).tolist()
+    )
+
+
+def _on_half(study: Study, plan: Plan, task: tuple[int, int, float]) -> RuleSet:
+    seed, side, share = task
+    half = study.sample.draw(0.5, np.random.default_rng([seed, 0])) == side
+    nobody = study.covariates.take(slice(0))
+    refit = train(study.take(np.flatnonzero(half)), nobody, plan.reseeded(seed + side))
+    return refit.evidence.near(refit.frontier, share)
 
 
 def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stability, np.ndarray]:
@@ -43,19 +47,9 @@ def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stabilit
     weights = study.sample.row_weights / study.sample.row_weights.sum()
     # Refits choosing all rows or nearly would agree by default, so the size is held off the ends.
     share = float(np.clip(weights[selected.covers(trained.rows)].sum(), 0.02, 0.8))
-    rng, refits = np.random.default_rng([plan.search.seed, 5]), []
-    with _refitting("Checking stability") as advance:
-        for _ in range(count // 2):
-            first = study.sample.draw(0.5, rng)
-            for half in (first, ~first):
-                seed = int(rng.integers(2**31 - 1))
-                refit = train(
-                    study.take(np.flatnonzero(half)),
-                    study.covariates.take(slice(0)),
-                    plan.reseeded(seed),
-                )
-                refits.append(refit.evidence.near(refit.frontier, share))
-                advance(len(refits) / count)
+    tasks = [(seed, side, share) for seed in _seeds(plan, 5, count // 2) for side in (0, 1)]
+    refits = run_refits("Checking stability", _on_half, study, plan, tasks)
+    with recording(muted=True):
         masks = Rows(study.covariates).masks(refits)
     one, other = masks[::2] @ weights, masks[1::2] @ weights
     both, by_chance = (masks[::2] & masks[1::2]) @ weights, one * other
@@ -90,28 +84,25 @@ def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
     median bounds of intervals at half the error rate form a valid interval (Chernozhukov, Demirer,
     Duflo and Fernandez-Val's variational inference).
     """
-    count, rng = plan.analysis.repeats, np.random.default_rng([plan.search.seed, 6])
     lean = replace(plan, analysis=replace(plan.analysis, tree_depths=()))
-    records = []
-    with _refitting("Repeating the split") as advance:
-        for done in range(1, count + 1):
-            own = lean.reseeded(int(rng.integers(2**31 - 1)))
-            held = study.sample.draw(plan.analysis.test_size, rng)
-            check_split(study.sample, ~held)
-            held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))
-            trained = train(
-                study.take(np.flatnonzero(~held)), held_out.covariates.take(slice(0)), own
-            )
-            chosen = select(trained, len(held_out), own).selected
-            sample = trained.adjustment.apply(held_out.covariates, held_out.sample)
-            mask = chosen.covers(held_out.covariates)[None]
-            strict = replace(own.inference, level=(1 + own.inference.level) / 2)
-            tests = Groups(sample, mask, strict).table().iloc[0]
-            records.append({"rule_set": str(chosen), **tests[_KEPT]})
-            advance(done / count)
+    seeds = _seeds(plan, 6, plan.analysis.repeats)
+    records = run_refits("Repeating the split", _on_new_split, study, lean, seeds)
     splits = pd.DataFrame(records).astype(dict.fromkeys(_KEPT, float))
     rows = [_joined(splits, "estimate", ""), _joined(splits, "vs_ate", "vs_ate_")]
     return RepeatedSplits(pd.DataFrame(rows), splits)
+
+
+def _on_new_split(study: Study, plan: Plan, seed: int) -> dict[str, Any]:
+    plan = plan.reseeded(seed)
+    held = study.sample.draw(plan.analysis.test_size, np.random.default_rng([seed, 0]))
+    check_split(study.sample, ~held)
+    held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))
+    trained = train(study.take(np.flatnonzero(~held)), held_out.covariates.take(slice(0)), plan)
+    chosen = select(trained, len(held_out), plan).selected
+    sample = trained.adjustment.apply(held_out.covariates, held_out.sample)
+    strict = replace(plan.inference, level=(1 + plan.inference.level) / 2)
+    tests = Groups(sample, chosen.covers(held_out.covariates)[None], strict).table().iloc[0]
+    return {"rule_set": str(chosen), **tests[_KEPT]}
 
 
 _KEPT = ["test_share", "estimate", "std_error", "conf_low", "conf_high", "p_value", "vs_ate"]

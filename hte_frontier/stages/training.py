@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.options import Plan
 from ..cate.adjustment import Adjustment
+from ..cate.fast_forest import FastForest
 from ..cate.fine_cuts import fine_cuts
 from ..cate.level_sets import level_merits
 from ..cate.model import CateModel, Ites
@@ -78,6 +79,8 @@ def _model(plan: Plan) -> CateModel:
         from ..cate.grf import GrfForest
 
         return GrfForest(*settings)
+    if cate == "lightgbm":
+        return FastForest(*settings, plan.analysis.cap)
     from ..cate.forest import EconmlForest
 
     return EconmlForest(*settings, plan.analysis.cap)

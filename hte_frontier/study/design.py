@@ -53,6 +53,10 @@ class Design:
     def n_units(self) -> int:
         return int(self.units.max(initial=-1)) + 1
 
+    def holding(self, rows: np.ndarray) -> np.ndarray:
+        """Which units hold any of the rows."""
+        return np.bincount(self.units[rows], minlength=self.n_units) > 0
+
     @cached_property
     def assigned(self) -> np.ndarray:
         """What treatment was assigned to: the clusters if none has both arms, or else the rows."""

@@ -28,7 +28,8 @@ class Sample(Design):
         """Whether the response is clearly lopsided, within arms and strata."""
         residuals = self.centred(self.response, self.row_weights)
         residuals -= means_by(self.treated * 1, residuals)[self.treated * 1]
-        return bool(abs(np.mean((residuals / (residuals.std() or 1.0)) ** 3)) > _SKEWED)
+        residuals /= residuals.std() or 1.0
+        return bool(abs(np.mean(residuals**2 * residuals)) > _SKEWED)
 
     @cached_property
     def response(self) -> np.ndarray:

@@ -13,8 +13,7 @@ _LEAST_KEPT = 0.2  # of the held-out rows
 
 def check_split(design: Design, training: np.ndarray) -> None:
     """Refuse a split that divides a cluster, or leaves a side too small to use."""
-    units = design.units
-    divided = np.intersect1d(units[training], units[~training])
+    divided = np.flatnonzero(design.holding(training) & design.holding(~training))
     if len(divided):
         raise InputError(
             f"train puts {len(divided):,} clusters on both sides of the split, so the held-out "
@@ -23,7 +22,7 @@ def check_split(design: Design, training: np.ndarray) -> None:
         )
     for side, rows in (("training", training), ("held-out", ~training)):
         for arm, in_arm in (("treated", design.treated), ("control", ~design.treated)):
-            count, clusters = np.sum(rows & in_arm), len(np.unique(units[rows & in_arm]))
+            count, clusters = np.sum(rows & in_arm), design.holding(rows & in_arm).sum()
             if count < LEAST_ROWS or clusters < 2:
                 raise InputError(
                     f"The {side} side has {count} {arm} rows"
@@ -36,7 +35,7 @@ def check_split(design: Design, training: np.ndarray) -> None:
 def check_scannable(design: Design) -> None:
     """Refuse a study that is too small to scan: what a split's two sides would need."""
     for arm, rows in (("treated", design.treated), ("control", ~design.treated)):
-        count, clusters = rows.sum(), len(np.unique(design.units[rows]))
+        count, clusters = rows.sum(), design.holding(rows).sum()
         if count < 2 * LEAST_ROWS or clusters < 4:
             raise InputError(
                 f"There are {count} {arm} rows"

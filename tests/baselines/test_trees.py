@@ -45,6 +45,23 @@ def test_the_solver_equals_brute_force(seed, depth):
     assert mirrored.rule_set == tree.rule_set
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_depth_four_is_the_same_without_its_table_of_pairs(seed, monkeypatch):
+    X, ite, weights = small_problem(seed, weighted=seed == 0)
+    options = {"depth": 4, "cost": float(np.median(ite)), "weights": weights}
+    tabled = hf.policy_tree(X, ite, **options)
+    monkeypatch.setattr("hte_frontier.baselines.solver.MOST_SPLITS", 0)
+    assert hf.policy_tree(X, ite, **options).rule_set == tabled.rule_set
+    assert tabled.reward == pytest.approx(naive_reward(X, weights * (ite - options["cost"]), 4))
+
+
+def test_first_splits_may_be_shared_among_threads(trial, monkeypatch):
+    X, ite = trial[["age", "region", "income"]], trial.Y - trial.Y.mean()
+    whole = hf.policy_tree(X, ite)
+    monkeypatch.setattr("hte_frontier.baselines.solver._TASK_WORK", 1)
+    assert hf.policy_tree(X, ite).rule_set == whole.rule_set
+
+
 def test_one_leaf_and_needless_splits():
     data = hf.simulate.discrete()
     X = data.iloc[:, :10]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from dataclasses import fields
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 import hte_frontier as hf
 from hte_frontier.files import writing
+from hte_frontier.results.json_tables import restored_table, table_document
 from tests.helpers import FIXTURES, dumps, kept
 
 
@@ -75,7 +77,7 @@ def test_version_2_still_opens():
     assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
     assert result.scan is None and result.p_value == document["heterogeneity"]["p_value"]
     document["evidence"]["doubt"] = 0
-    assert json.loads(dumps(result)) == document | {"format_version": 3, "scan": None}
+    assert json.loads(dumps(result)) == document | {"format_version": 4, "scan": None}
 
 
 @pytest.mark.parametrize("name", ["result_v3.json", "scan_v3.json"])
@@ -84,7 +86,7 @@ def test_version_3_still_opens(name):
     found = getattr(loaded, "scan", loaded)
     assert str(found.rule_set) == "(has_child = 1)"
     assert found.p_value == document["scan"]["test"]["p_value"]
-    assert json.loads(dumps(loaded)) == document
+    assert json.loads(dumps(loaded)) == document | {"format_version": 4}
 
 
 @pytest.mark.usefixtures("no_images")
@@ -94,6 +96,20 @@ def test_a_scan_comes_back_whole(result, trial, tmp_path):
     assert_same(loaded, result.scan)
     assert (loaded.rule_set.covers(trial) == result.scan.rule_set.covers(trial)).all()
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "findings.csv"), loaded.tidy())
+
+
+def test_long_columns_are_packed_without_loss():
+    rng, n = np.random.default_rng(0), 23_456
+    ite = np.append(rng.normal(size=n - 2), [np.nan, -0.0])
+    table = pd.DataFrame(
+        {"row": np.sort(rng.integers(2 * n, size=n)), "train": ite > 0, "ite": ite}
+    )
+    text = json.dumps(table_document(table), allow_nan=False)
+    assert_same(restored_table(json.loads(text)), table)
+    assert len(text) < 0.4 * len(json.dumps(table.to_dict("list")))
+    for damage in ({"count": n - 1}, {"count": n + 1}, {"count": 10**12}, {"packed": "AAAA"}):
+        with pytest.raises(ValueError):
+            restored_table({"row": json.loads(text)["row"] | damage})
 
 
 JSON = st.recursive(
@@ -134,7 +150,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, ju
 
 
 def test_a_later_version_and_deep_nesting_are_refused(tmp_path):
-    for content, message in (('{"format_version": 4}', "Upgrade"), ("[" * 10**6, "damaged")):
+    for content, message in (('{"format_version": 5}', "Upgrade"), ("[" * 10**6, "damaged")):
         (tmp_path / "result.json").write_text(content)
         with pytest.raises(hf.InputError, match=message):
             hf.load(tmp_path)
@@ -193,7 +209,7 @@ def test_a_killed_run_leaves_whole_files_that_can_be_written_again(tmp_path):
 def test_the_document_records_the_run(result):
     document = json.loads(dumps(result))
     assert (document["format_version"], document["seed"], document["options"]["outcome"]) == (
-        3,
+        4,
         0,
         "Y",
     )

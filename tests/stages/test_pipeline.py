@@ -318,7 +318,7 @@ def test_repeated_splits_double_the_median_p_value(trial, quick):
         ({"cluster": ["age", "region"]}, "must name one column"),
         ({"strata": ["age", "regio"]}, "Did you mean"),
         ({"cap": "yes"}, "cap must be one of"),
-        ({"cap": True, "ite": "tau"}, "belongs to the default forest"),
+        ({"cap": True, "ite": "tau"}, "cap belongs to"),
         ({"frequency_weights": "tau"}, "whole numbers of people"),
         ({"ite": "tau", "repeats": 5}, "cannot be used with ite"),
         ({"cate": "ranger"}, "'econml', 'grf'"),

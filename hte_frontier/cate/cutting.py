@@ -1,0 +1,48 @@
+"""Predictions of econml's trees as they are, or cut back to larger leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def cut_effects(
+    trees: Sequence[Any],
+    features: np.ndarray,
+    sizes: Sequence[int],
+    seen: Sequence[np.ndarray] | None = None,
+) -> np.ndarray:
+    """(sizes, rows): each row's effect, if it stops at the last node that has so many rows.
+
+    Every node holds the two sides of its own regression on the treatment and a constant. They are
+    summed over trees and then solved, as econml does with leaves. A tree is left out for the rows
+    that it has `seen`; a row that all have seen gets NaN.
+    """
+    sums = np.zeros((len(features), len(sizes), 6))
+    for index, tree in enumerate(trees):
+        moments = np.hstack([tree.precond, tree.jac])[_stops(tree, np.array(sizes))]
+        leaves = tree.apply(features)
+        if seen is not None:
+            leaves[seen[index]] = tree.node_count
+        sums += np.concatenate([moments, np.zeros_like(moments[:1])])[leaves]
+    both, outcome, square, treatment, _, count = sums.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spread = square - treatment**2 / count
+        # Where all of a row's leaves hold one arm, the solution of least norm.
+        least = both / (square + count)
+        return np.where(
+            spread > 1e-12 * square, (both - outcome * treatment / count) / spread, least
+        )
+
+
+def _stops(tree: Any, sizes: np.ndarray) -> np.ndarray:
+    """(nodes, sizes): the node itself, or else its nearest ancestor that is large enough."""
+    nodes = np.arange(tree.node_count)
+    parent, inner = np.zeros_like(nodes), tree.children_left >= 0
+    parent[tree.children_left[inner]] = parent[tree.children_right[inner]] = nodes[inner]
+    stops = np.where(tree.n_node_samples[:, None] >= sizes, nodes[:, None], parent[:, None])
+    for _ in range(int(tree.max_depth).bit_length()):
+        stops = np.take_along_axis(stops, stops, axis=0)
+    return stops

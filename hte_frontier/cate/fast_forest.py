@@ -1,0 +1,184 @@
+"""The fast forest: LightGBM's bagged histogram trees on the R-learner's loss."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.workers import Workers
+from ..errors import library
+from ..rules.cells import Columns
+from .adjustment import Adjustment
+from .batches import binary_unit, grow_batches
+from .capping import Capped, cap_mode, capped
+from .features import Bins
+from .level_effects import LevelEffects
+from .model import Ites, unseen_by
+
+_FOLDS = 4
+_TREES = 64, 256  # on long data, and on short
+_BATCH_TREES = 16
+_PILOT_TREES = 16, 32
+_MOST_ROWS = 100_000  # for one batch
+_BAGGED = 0.6  # of those, for one tree
+_BINS = 127
+_SETTINGS = {
+    "objective": "l2",
+    "boosting": "rf",
+    "bagging_freq": 1,
+    "bagging_fraction": _BAGGED,
+    "feature_fraction_bynode": 0.7,
+    "lambda_l2": 10,
+    # One level against the rest. The best of a category's many sets would mostly fit noise, and
+    # where its levels do differ their scores are a feature too.
+    "max_cat_to_onehot": 2**30,
+    "bin_construct_sample_cnt": 10_000,
+    "min_data_in_bin": 1,
+    "feature_pre_filter": False,
+    "deterministic": True,
+    "force_row_wise": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
+_REMEDY = 'Use cate="econml".'
+
+
+def lightgbm() -> Any:
+    """The library, which only this forest loads."""
+    with library("Loading LightGBM", f"On a Mac it needs `brew install libomp`. {_REMEDY}"):
+        import lightgbm
+
+    return lightgbm
+
+
+@dataclass(frozen=True)
+class FastForest:
+    """The rows are divided into folds several times over, and each fold gets its ITEs from trees
+    grown on the others. Each leaf is shrunk towards its parent, so no size needs choosing."""
+
+    n_trees: int | None
+    min_leaf: int | None
+    seed: int
+    n_jobs: int | None
+    cap: str | None = None
+
+    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
+        sample = training.sample
+        n_trees = self.n_trees or int(np.clip(8e6 / len(sample), *_TREES))
+        rows_a_tree = _BAGGED * min(len(sample) * (1 - 1 / _FOLDS), _MOST_ROWS)
+        leaf = self.min_leaf or max(10, round(rows_a_tree / 1000))
+        shape = {
+            "min_data_in_leaf": leaf,
+            "num_leaves": int(np.clip(rows_a_tree**0.5 / 3, 24, 64)),
+            "path_smooth": max(15, rows_a_tree / 400),
+        }
+        cap, target = cap_mode(self.cap, self.min_leaf, sample.outcome), Capped(sample.outcome)
+        with Workers(self.n_jobs) as workers:
+            features, new = _binned(training, new_covariates, workers)
+            rng = np.random.default_rng([self.seed, 2])
+            grower = _Grower(training, features, _SETTINGS | shape, rng, workers)
+            if cap != "never":
+                count = _PILOT_TREES[len(sample) < _MOST_ROWS]
+                pilot, _, _ = grower.grow(count, sample.outcome, new[:0], "Judging the cap")
+                given = training.expected_outcome, pilot, training.features
+                target = capped(sample, *given, always=cap == "always")
+            own, predicted, count = grower.grow(
+                n_trees, target.outcome, new, "Growing the fast forest"
+            )
+        unseen = unseen_by(sample, sample.bundles(1 / _FOLDS).max() + 1 < len(sample))
+        notes = filter(None, [f"{count:,} trees", f"least leaf {leaf}", target.note])
+        description = f"LightGBM {lightgbm().__version__} forest, {unseen} ({'; '.join(notes)})"
+        return Ites(own + target.shift, predicted + target.shift, description)
+
+
+def _binned(training: Adjustment, new: Columns, workers: Workers) -> list[np.ndarray]:
+    """A column for each covariate, with its missing cells, and then the levels' scores."""
+    levels, known = LevelEffects(training), training.covariates
+    pairs = [(own.values, new.cells[name].values) for name, own in known.cells.items()]
+    pairs += zip(levels.training.T, levels.of(new).T, strict=True)
+    categories = _categories(known)
+    both = [np.empty((len(own), len(pairs)), np.float32, order="F") for own in (known, new)]
+
+    def fill(column: int) -> None:
+        bins = np.asarray if column in categories else Bins(pairs[column][0], _BINS)
+        both[0][:, column], both[1][:, column] = map(bins, pairs[column])
+
+    workers.map(fill, range(len(pairs)))
+    return workers.map(np.ascontiguousarray, both)
+
+
+def _categories(covariates: Columns) -> list[int]:
+    cells = enumerate(covariates.cells.values())
+    return [j for j, own in cells if len(own.levels) > 2 and not own.ordered]
+
+
+class _Grower:
+    def __init__(
+        self,
+        training: Adjustment,
+        features: np.ndarray,
+        settings: dict[str, Any],
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> None:
+        self._sample, self._expected = training.sample, training.expected_outcome
+        self._features, self._categories = features, _categories(training.covariates)
+        self._settings, self._rng, self._workers = settings, rng, workers
+
+    def grow(
+        self, n_trees: int, outcome: np.ndarray, new: np.ndarray, title: str
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """ITEs for the training rows and for `new`, and the number of trees.
+
+        Least squares on r / (W - e), weighted by (W - e)^2, is the R-learner's loss.
+        """
+        sample, unit = self._sample, binary_unit(self._sample.outcome)
+        surprise = sample.treated - sample.propensity
+        weights = sample.row_weights / sample.row_weights.mean() * surprise**2
+        # Where a stratum has one arm, its rows have no weight.
+        target = (outcome - self._expected) / unit / np.where(surprise, surprise, np.inf)
+        divisions = max(round(n_trees / _FOLDS / _BATCH_TREES), 1)
+        folds = [sample.folds(_FOLDS, self._rng).astype(np.int8) for _ in range(divisions)]
+        batches = [
+            (fold, int(left_out), int(self._rng.integers(2**31 - 1)))
+            for fold in folds
+            for left_out in np.flatnonzero(np.bincount(fold))
+        ]
+        size = math.ceil(n_trees / len(batches))
+
+        def run(batch: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, np.ndarray]:
+            fold, left_out, seed = batch
+            rows = np.flatnonzero(fold != left_out)
+            if len(rows) > _MOST_ROWS:
+                rows = np.sort(np.random.default_rng(seed).choice(rows, _MOST_ROWS, replace=False))
+            with library("LightGBM's forest", _REMEDY):
+                trees = self._fitted(rows, target[rows], weights[rows], size, seed)
+                own, others = (
+                    unit * trees.predict(part, num_threads=1) if len(part) else np.empty(0)
+                    for part in (self._features[fold == left_out], new)
+                )
+            return own, others
+
+        grown, own = grow_batches(run, batches, self._workers, title), np.zeros(len(sample))
+        for (fold, left_out, _), (ites, _) in zip(batches, grown, strict=True):
+            own[fold == left_out] += ites / divisions
+        return own, np.mean([others for _, others in grown], axis=0), size * len(batches)
+
+    def _fitted(
+        self, rows: np.ndarray, target: np.ndarray, weights: np.ndarray, n_trees: int, seed: int
+    ) -> Any:
+        module, settings = lightgbm(), self._settings | {"seed": seed}
+        data = module.Dataset(
+            self._features[rows],
+            target,
+            weight=weights / (weights.mean() or 1.0),
+            categorical_feature=self._categories,
+            params=settings,
+        )
+        trees = module.Booster(settings, data)
+        for _ in range(n_trees):
+            trees.update()
+        return trees

@@ -1,0 +1,39 @@
+"""`--scheduler`: a run's refits on the user's Dask cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..base import progress
+from ..errors import BackendError, InputError, library
+
+
+@contextmanager
+def connected(address: str | None, options: dict[str, Any]) -> Iterator[None]:
+    """Within the block, joblib uses that scheduler, if one is given."""
+    if address is None:
+        yield
+        return
+    if not (options.get("repeats") or options.get("stability")):
+        raise InputError(
+            "Only --repeats and --stability run on a cluster. Add one, or drop --scheduler."
+        )
+    if not address.strip():
+        raise InputError("--scheduler needs an address, such as tcp://host:8786.")
+    try:
+        import distributed
+    except ImportError as error:
+        raise BackendError('--scheduler needs Dask: pip install "dask[distributed]"') from error
+    import joblib
+
+    remedy = "Start `dask scheduler`, and give the address that it prints."
+    with library(f"Connecting to {address!r}", remedy):
+        client = distributed.Client(address)
+    with client:
+        if not client.nthreads():
+            progress.say("Waiting for the cluster's first worker.")
+            client.wait_for_workers(1)
+        with joblib.parallel_config(backend="dask"):
+            yield

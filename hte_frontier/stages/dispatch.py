@@ -1,0 +1,107 @@
+"""Refits through joblib: here, one after another, or on whatever backend the user has set."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import threadpool_limits
+
+from ..base import progress
+from ..base.options import Plan
+from ..base.version import VERSION
+from ..cate.batches import FASTER, announce
+from ..errors import BackendError, InputError, library, recording, warn
+from ..study.study import Study
+
+_Task = TypeVar("_Task")
+_Found = TypeVar("_Found")
+_REMEDY = "Check that the cluster has workers, each with this hte-frontier and memory for a forest."
+
+
+@dataclass(frozen=True)
+class _Work:
+    refit: Callable[[Study, Plan, Any], Any]
+    study: Study
+    plan: Plan
+    version: str = VERSION
+
+
+def run_refits(
+    title: str,
+    refit: Callable[[Study, Plan, _Task], _Found],
+    study: Study,
+    plan: Plan,
+    tasks: Sequence[_Task],
+) -> list[_Found]:
+    """`refit` for each task, in order. A task is a few numbers that fix all of its draws, so a
+    result does not depend on where it ran, or on how often."""
+    if plan.search.fair_to is None:  # of the user's own table, only the names are needed
+        study = replace(study, table=study.table.iloc[:0].copy())
+    backend, _ = joblib.parallel.get_active_backend()
+    client = getattr(backend, "client", None)
+    with library(f"{title} through joblib", _REMEDY), progress.stage(title) as advance:
+        places = _places(plan, on_cluster=client is not None)
+        if places > 1 and plan.search.n_jobs is None:
+            plan = replace(plan, search=replace(plan.search, n_jobs=1))
+        work: Any = _Work(refit, replace(study, response=None), plan)
+        if places > 1 and client is not None:
+            work = _sent(client, work)
+        where: dict[str, Any] = {} if places > 1 else {"backend": "sequential"}
+        parallel = joblib.Parallel(
+            **where, return_as="generator", batch_size=1, pre_dispatch="all", max_nbytes=None
+        )
+        found, start = [], time.monotonic()
+        try:
+            with threadpool_limits(1, "blas"):
+                for result in parallel(joblib.delayed(_run)(work, task) for task in tasks):
+                    found.append(result)
+                    advance(len(found) / len(tasks))
+                    if len(found) == 1 and len(tasks) > places:
+                        seconds = (time.monotonic() - start) * len(tasks) / places
+                        announce(title, seconds, FASTER * (plan.analysis.cate != "lightgbm"))
+        except InputError as error:
+            raise InputError(f"{title} failed on a part of the rows. {error}") from error
+    return found
+
+
+def _places(plan: Plan, *, on_cluster: bool) -> int:
+    """How many refits can run at once."""
+    places = joblib.effective_n_jobs(None)
+    if places > 1 and plan.analysis.cate == "grf":
+        warn("R runs in this process only, so grf's refits run here, in turn.", keep=False)
+        return 1
+    if on_cluster and places == 1:
+        warn("The cluster has a single thread, so joblib runs the refits here.", keep=False)
+    return places
+
+
+def _sent(client: Any, work: _Work) -> Any:
+    """A future of the work, sent once.
+
+    joblib would scatter it, and scattered data is lost with the worker that holds it. The scheduler
+    keeps a task's arguments, and can hand them out again.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_as_given, work, pure=False)
+
+
+def _as_given(work: _Work) -> _Work:
+    return work
+
+
+def _run(work: _Work, task: Any) -> Any:
+    """A refit's own bars and warnings would only repeat the run's. On one thread, the linear
+    algebra adds up in the same order everywhere."""
+    if work.version != VERSION:
+        raise BackendError(
+            f"A worker has hte-frontier {VERSION}, and this process {work.version}. Install the "
+            "same release on both."
+        )
+    with progress.showing(None), recording(muted=True), threadpool_limits(1, "blas"):
+        return work.refit(work.study, work.plan, task)
