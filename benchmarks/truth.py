@@ -19,6 +19,7 @@ from . import peers
 from .common import in_parallel, installed, options, show, verdict
 
 FLOORS = np.arange(1, 20) / 20
+FAST = "ours, fast forest"
 ROLES = ["Y", "W", "tau", "train"]
 
 
@@ -132,11 +133,12 @@ def _peers(data: pd.DataFrame, names: list[str], ite: np.ndarray, more: bool) ->
     return {name: _chosen(groups, X, train, ite) for name, groups in others.items()}
 
 
-def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool) -> dict:
+def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool, fast: bool) -> dict:
     data, names = drawn(case, seed)
     # Baseline trees and the scan choose nothing here.
     roles = {"outcome": "Y", "treatment": "W", "covariates": names, "train": "train"}
-    result = hf.analyze(data, **roles, tree_depths=(), scan=False, seed=seed, n_jobs=1)
+    analyze = partial(hf.analyze, data, **roles, tree_depths=(), scan=False, seed=seed, n_jobs=1)
+    result = analyze()
     new, ite = data.train.to_numpy() == 0, result.rows.ite.to_numpy()
     X, tau = data[names][new], data.tau.to_numpy()[new]
     simple = [result.select(min_share=floor) for floor in FLOORS]
@@ -145,6 +147,9 @@ def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool) -> d
         "ours, frontier": [result.frontier.select(min_share=f).covers(X) for f in FLOORS],
         "forest's ranking": [ite[new] >= np.quantile(ite[new], 1 - f) for f in FLOORS],
     }
+    if fast:
+        select = analyze(cate="lightgbm").select
+        masks[FAST] = [select(min_share=floor).covers(X) for floor in FLOORS]
     if with_peers:
         masks |= _peers(data, names, ite, with_pysubgroup)
     return {
@@ -157,10 +162,10 @@ def one_draw(case: str, seed: int, with_peers: bool, with_pysubgroup: bool) -> d
 
 
 def main() -> None:
-    given = options(__doc__, draws=20, first_seed=0, cases=",".join(CASES), peers=1, log="")
+    given = options(__doc__, draws=20, first_seed=0, cases=",".join(CASES), peers=1, fast=1, log="")
     rivals = bool(given.peers), bool(given.peers) and installed("pysubgroup")
     seeds = range(given.first_seed, given.first_seed + given.draws)
-    tasks = [(c, seed, *rivals) for seed in seeds for c in given.cases.split(",")]
+    tasks = [(c, seed, *rivals, bool(given.fast)) for seed in seeds for c in given.cases.split(",")]
     draws = pd.DataFrame(in_parallel(one_draw, tasks, given.log)).set_index("case")
     by_case = draws.groupby("case", sort=False)
     means = by_case.mean()
@@ -172,8 +177,17 @@ def main() -> None:
     if "none" in draws.index:
         short = means["shortlist's conditions"]["none"] <= 2
         verdict("with no heterogeneity, shortlisted rule sets average two conditions", short)
+    if given.fast:
+        gaps = (draws[FAST] - draws.ours).dropna().groupby("case", sort=False)
+        show("The fast forest less the default", gaps.agg(["mean", "sem"]).T)
+        verdict("the fast forest is within 0.02 over the cases", gaps.mean().mean() >= -0.02)
     if given.peers:
-        gaps = draws.iloc[:, 3:-3].sub(draws.ours, axis=0).dropna().groupby("case", sort=False)
+        gaps = (
+            draws.iloc[:, 3 + bool(given.fast) : -3]
+            .sub(draws.ours, axis=0)
+            .dropna()
+            .groupby("case", sort=False)
+        )
         leads = gaps.mean() / gaps.sem()
         show("Each peer's lead over ours, in paired standard errors", leads.T, 1)
         verdict("no peer is two standard errors ahead", not (leads > 2).any(axis=None))
