@@ -1,4 +1,4 @@
-"""Weighted means of arrays."""
+"""Small summaries of arrays."""
 
 from __future__ import annotations
 
@@ -18,6 +18,13 @@ def share_and_mean(
     mask: np.ndarray, values: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
     """The weighted share of the rows in `mask`, and their weighted mean (NaN for no rows)."""
-    weight = weights[mask].sum()
-    mean = np.sum(values[mask] * weights[mask]) / weight if weight else np.nan
+    inside = weights * mask
+    weight = inside.sum()
+    mean = np.sum(values * inside) / weight if weight else np.nan
     return float(weight / weights.sum()), float(mean)
+
+
+def distinct_values(values: np.ndarray) -> np.ndarray:
+    """In order, without NaN. On long columns a sort is faster than a hash table."""
+    ranked = np.sort(values[~np.isnan(values)])
+    return ranked[np.append(True, ranked[1:] != ranked[:-1])[: len(ranked)]]

@@ -42,6 +42,11 @@ class Solver:
         self._problem, self._workers = problem, workers
         self._splits = problem.splits
         self._bits, self._spans = problem.data.bits[self._splits], problem.data.spans[self._splits]
+        # The kernel is fastest where each split holds the one before, as a number's cuts can.
+        column = problem.conditions.column[self._splits]
+        sizes, from_above = np.bitwise_count(self._bits).sum(axis=1), self._spans[:, 0]
+        self._order = np.lexsort((sizes, from_above > problem.data.offsets[column], column))
+        self._nested = self._bits[self._order], self._spans[self._order]
         self._work_of_one = work(problem, 2, 1) / 3
         self._tie = 1e-12 * problem.whole.real
 
@@ -93,7 +98,7 @@ class Solver:
             count = int(np.clip(self._work_of_one / _TASK_WORK, 1, min(len(self._splits), 8)))
             firsts = np.array_split(np.arange(len(self._splits)), count)
             parts = self._workers.map(lambda own: self._two_levels(mask[None], costs, own), firsts)
-            return np.concatenate(parts, axis=1)[0]
+            return np.concatenate(parts, axis=1)[0, np.argsort(self._order)]
         if depth == 3:
             return self._best_of_two_levels(self._sides(mask), costs).sum(axis=1)
         if depth == 4:
@@ -141,17 +146,17 @@ class Solver:
     def _two_levels(
         self, masks: np.ndarray, costs: np.ndarray, firsts: np.ndarray | None = None
     ) -> np.ndarray:
-        """(masks, first splits, costs), for all first splits or for a run of them."""
+        """(masks, first splits, costs), for all first splits or a run of them, in `_order`."""
         data, count = self._problem.data, len(self._splits)
         out = np.empty((len(masks), count if firsts is None else len(firsts), 2, len(costs)))
         best_rewards(
             masks,
             0 if firsts is None else int(firsts[0]),
-            self._bits,
+            self._nested[0],
             data.pairs,
             data.codes,
             data.offsets,
-            self._spans,
+            self._nested[1],
             costs,
             np.empty_like(data.everyone),
             np.empty(data.offsets[-1], complex),

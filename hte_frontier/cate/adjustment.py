@@ -34,7 +34,9 @@ class Adjustment:
         sample: Sample,
         estimator: str,
         seed: int,
+        n_jobs: int | None = 1,
     ) -> None:
+        self._n_jobs = n_jobs
         self.covariates, self._given, self._estimator = covariates, sample, estimator
         self._learns_propensity = estimator == "aipw" and not sample.known
         count = _FOLDS if len(sample) < _LONG else 2
@@ -127,7 +129,8 @@ class Adjustment:
         remedy = "Name fewer covariates, or use more rows."
         # A backend that the user set for the refits would otherwise get scikit-learn's own loops.
         with library("The model of the covariates", remedy), parallel_config("sequential"):
-            return CrossFit(self._predictors, target, self.fold, self._given.row_weights, **kind)
+            given = self._predictors, target, self.fold, self._given.row_weights
+            return CrossFit(*given, **kind, n_jobs=self._n_jobs)
 
 
 def _common_effect(sample: Sample, residuals: np.ndarray) -> float:

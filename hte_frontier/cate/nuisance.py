@@ -15,12 +15,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoLarsIC, LogisticRegression, Ridge, RidgeCV
 from threadpoolctl import ThreadpoolController
 
+from ..base.workers import Workers
 from .curves import Curves
 
 _BOOST_FROM = {False: 1_000, True: 100}  # rows, by whether the model must be flexible
 _MOST_ROWS = 100_000  # for one fit
 _LONG, _PENALTY_ROWS = 20_000, 5_000
-_CHUNK = 20_000  # rows predicted at once
+_CHUNK = 10_000  # rows predicted at once
 _AMPLE = 100  # rows for each feature, from which no lasso would help
 _THREADS = ThreadpoolController()
 
@@ -54,6 +55,7 @@ class CrossFit:
         chance: bool = False,
         flexible: bool = False,
         sparse: bool = False,
+        n_jobs: int | None = 1,
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
@@ -62,26 +64,38 @@ class CrossFit:
         some = features[:: len(features) // _MOST_ROWS + 1] / self._unit
         self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
         self._scale[self._scale < 1e-15] = 1.0
-        self._chance, parts = chance, np.empty((3, len(target)))
-        self._models: list[_Model] = []
-        for left_out in np.flatnonzero(np.bincount(fold)):
+        self._chance, self._n_jobs = chance, n_jobs
+
+        def fit(left_out: int) -> _Model:
             rows = np.flatnonzero(known & (fold != left_out))
             rows = rows[:: len(rows) // _MOST_ROWS + 1]
             standard = self._standard(features[rows])
-            model = _Model(standard, target[rows], weights[rows], chance, flexible, sparse)
-            for own in _chunks(np.flatnonzero(fold == left_out)):
-                parts[:, own] = model.parts(self._standard(features[own]))
-            self._models.append(model)
+            return _Model(standard, target[rows], weights[rows], chance, flexible, sparse)
+
+        def out_of_fold(rows: slice) -> np.ndarray:
+            standard = self._standard(features[rows])
+            parts = np.empty((3, len(standard)))
+            for left_out, model in zip(folds, self._models, strict=True):
+                if (own := fold[rows] == left_out).any():
+                    parts[:, own] = model.parts(standard[own])
+            return parts
+
+        folds = np.flatnonzero(np.bincount(fold)).tolist()
+        # A short fit is mostly Python, where threads would only wait for each other.
+        with Workers(n_jobs if len(target) > _LONG else 1) as workers:
+            self._models = workers.map(fit, folds)
+            parts = np.hstack(workers.map(out_of_fold, _chunks(len(target))))
         residuals, trust = _working(parts[0, known], target[known], weights[known], chance)
         self._blend = np.append(1.0, _shares(parts[1:, known], residuals, trust))[:, None]
         self.fitted = self._blended(parts)
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        parts = np.empty((3, len(features)))
-        for rows in _chunks(np.arange(len(features))):
+        def averaged(rows: slice) -> np.ndarray:
             standard = self._standard(features[rows])
-            parts[:, rows] = np.mean([model.parts(standard) for model in self._models], axis=0)
-        return self._blended(parts)
+            return np.mean([model.parts(standard) for model in self._models], axis=0)
+
+        with Workers(self._n_jobs) as workers:
+            return self._blended(np.hstack(workers.map(averaged, _chunks(len(features)))))
 
     def _blended(self, parts: np.ndarray) -> np.ndarray:
         total = np.sum(self._blend * parts, axis=0)
@@ -96,8 +110,8 @@ class CrossFit:
         return standard.clip(-6, 6, out=standard).round(6, out=standard)
 
 
-def _chunks(rows: np.ndarray) -> list[np.ndarray]:
-    return [rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK)]
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 
 def _working(

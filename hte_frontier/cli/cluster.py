@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..base import progress
 from ..errors import BackendError, InputError, library
 
 
@@ -31,9 +30,5 @@ def connected(address: str | None, options: dict[str, Any]) -> Iterator[None]:
     remedy = "Start `dask scheduler`, and give the address that it prints."
     with library(f"Connecting to {address!r}", remedy):
         client = distributed.Client(address)
-    with client:
-        if not client.nthreads():
-            progress.say("Waiting for the cluster's first worker.")
-            client.wait_for_workers(1)
-        with joblib.parallel_config(backend="dask"):
-            yield
+    with client, joblib.parallel_config(backend="dask"):
+        yield

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,16 +24,29 @@ COLUMNS = [
 ]
 
 
+class Known(NamedTuple):
+    """What was estimated on one sample, by packed mask. Several `Groups` can share it."""
+
+    estimates: dict[bytes, Estimate]
+    dfs: dict[bytes, float]
+
+
 class Groups:
     """Groups of one sample, estimated so that any two can be compared.
 
     Group i is `masks[i]`, group i + len(masks) is its complement, and group -1 is everyone.
     """
 
-    def __init__(self, sample: Sample, masks: np.ndarray, options: InferenceOptions) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        masks: np.ndarray,
+        options: InferenceOptions,
+        known: Known | None = None,
+    ) -> None:
         self._sample, self._options, self._count = sample, options, len(masks)
         self._masks = np.vstack([masks, ~masks, np.ones((1, len(sample)), dtype=bool)])
-        self._known: dict[bytes, Estimate] = {}
+        self._known, self._dfs = known or Known({}, {})
         self._resampled: list[Estimate] | None = None
         if options.bootstrap:
             estimates = [self._estimate(mask) for mask in self._masks]
@@ -45,6 +59,13 @@ class Groups:
         if key not in self._known:
             self._known[key] = estimate(self._sample, mask)
         return self._known[key]
+
+    def _df(self, mask: np.ndarray) -> float:
+        """Of rows that are no group, whose errors need not be kept."""
+        key = np.packbits(mask).tobytes()
+        if key not in self._dfs:
+            self._dfs[key] = (self._known.get(key) or estimate(self._sample, mask)).df
+        return self._dfs[key]
 
     def effect(self, index: int) -> Estimate:
         return self._resampled[index] if self._resampled else self._estimate(self._masks[index])
@@ -59,7 +80,7 @@ class Groups:
         if not differing.any():
             return Estimate(0.0, None, np.nan)
         # The rows in just one of the groups carry the difference, so they bound its precision.
-        df = self._estimate(differing).df
+        df = self._df(differing)
         if np.isnan(df):
             return Estimate(value, None, np.nan, ("too few rows outside the group to compare",))
         loads = one.loads - other.loads if one.loads and other.loads else None

@@ -58,8 +58,8 @@ class Estimate:
 def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     """The average effect among the rows of `mask`."""
     rows = np.flatnonzero(mask)
-    treated, units = sample.treated[rows], sample.units[rows]
-    least = min(_distinct(units[treated]), _distinct(units[~treated]))
+    treated = sample.treated[rows]
+    least = min(sample.n_units_in(mask & arm) for arm in (sample.treated, ~sample.treated))
     if least < 2:
         if not len(rows):
             return Estimate(np.nan, None, np.nan, ("it covers no rows",))
@@ -79,7 +79,7 @@ def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
             fit = stratified.fit(blocks.lone)  # Neyman's variance, which papers report
             variance = float(np.sum(np.bincount(sample.units, fit.parts) ** 2))
     outcome = sample.outcome[rows]
-    arms = outcome[treated], outcome[~treated]
+    arms = outcome.compress(treated), outcome.compress(~treated)
     # Parts can also vanish within every cluster or stratum, leaving only rounding error.
     if max(map(np.ptp, arms)) == 0 or np.abs(errors).max() < 1e-12 * np.ptp(outcome) / len(rows):
         return Estimate(fit.value, None, np.nan, ("no variance in an arm",))

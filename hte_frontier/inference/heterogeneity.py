@@ -17,7 +17,7 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     one that its test uses.
     """
     arms = sample.treated, ~sample.treated
-    if min(sample.holding(arm).sum() for arm in arms) < 4:
+    if min(sample.n_units_in(arm) for arm in arms) < 4:
         return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))
     if min(np.ptp(predicted[arm]) for arm in arms) <= 1e-12 * np.abs(predicted).max():
         return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))

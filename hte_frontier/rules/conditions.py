@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..base.workers import Workers
 from ..errors import InputError, warn
 from .cells import Cells, Columns
 from .condition import Condition, Levels, Value
@@ -16,6 +18,7 @@ from .cuts import cut_points
 from .model import Rule, RuleSet
 from .source import Sources
 
+_LONG = 50_000  # rows, from which threads help
 MAX_LEVELS = 5_000
 # Codes are bytes; two are kept for "any other level" and "missing".
 LEVELS_WITH_CONDITIONS = 250
@@ -119,6 +122,7 @@ def build_conditions(
     *,
     n_cuts: int | None = None,
     refinements: Refinements | None = None,
+    n_jobs: int | None = 1,
 ) -> ConditionSet:
     """Nested cuts for numbers, dates and ordered categories, levels for other categories.
 
@@ -129,9 +133,14 @@ def build_conditions(
     conditions, columns, spans, levels = [], [], [], {}
     n_codes: list[int] = []
     freedom: list[int] = []
-    for name, cells in covariates.cells.items():
-        binned = _bin(name, cells, n_cuts, refinements)
-        useful = list(_useful(binned))
+
+    def offered(name: str) -> tuple[_Binned, list[Any]]:
+        binned = _bin(name, covariates.cells[name], n_cuts, refinements)
+        return binned, list(_useful(binned))
+
+    with Workers(n_jobs if len(covariates) > _LONG else 1) as workers:
+        by_column = dict(zip(covariates.cells, workers.map(offered, covariates.cells), strict=True))
+    for name, (binned, useful) in by_column.items():
         if binned.levels:
             stored = covariates.codes.get(name, {})
             levels[name] = {level: stored.get(level) for level in binned.levels}

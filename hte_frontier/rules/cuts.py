@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from ..base.arrays import distinct_values
+
 _MOST_STEPS = 1e7  # of a grid; finer ones are lost in rounding error
 _FINE = 100  # steps between round numbers
 
@@ -22,7 +24,7 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
     are the exception, as 18 years mean more than 6,500 days.
     """
     ranked = np.sort(values)
-    distinct = _distinct(ranked)
+    distinct = distinct_values(ranked)
     step = _step(distinct)
     if step is None or step == 1 or _is_a_day_in_years(step):
         return _round_cuts(ranked, n_cuts)
@@ -40,10 +42,6 @@ def cut_points(values: np.ndarray, n_cuts: int) -> list[float]:
 def _is_a_day_in_years(step: float) -> bool:
     powers = np.log10(step * np.array([365, 365.25]))
     return bool(np.isclose(powers, np.round(powers), rtol=0, atol=1e-9).any())
-
-
-def _distinct(ranked: np.ndarray) -> np.ndarray:
-    return ranked[np.append(True, ranked[1:] != ranked[:-1])]
 
 
 def _step(distinct: np.ndarray) -> float | None:
@@ -65,7 +63,7 @@ def _step(distinct: np.ndarray) -> float | None:
 
 
 def _round_cuts(ranked: np.ndarray, n_cuts: int) -> list[float]:
-    distinct = _distinct(ranked)
+    distinct = distinct_values(ranked)
     windows: list[tuple[float, float, float]] = []  # low, high, aim
 
     def add_gap(below: int) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from ..base import progress
 from ..base.options import SearchOptions
 from ..base.workers import Workers
 from ..rules import RuleSet
-from ..rules.conditions import ConditionSet, canonical
+from ..rules.conditions import ConditionSet
 from . import objective as objectives
 from . import strategy
 from .annealer import Schedule
@@ -66,7 +68,7 @@ def search_points(
     overall = float(points.mean_ite.iloc[-1])
     return Points(
         points,
-        [canonical(entry) or [[]] for entry in renumbered.tolist()],
+        _listed(renumbered),
         tuple(conditions.conditions[index] for index in used),
         conditions.levels,
         conditions.sources,
@@ -79,6 +81,21 @@ def search_points(
         proven_optimal=options.method == "exhaustive",
         options={name: value for name, value in vars(options).items() if name != "n_jobs"},
     )
+
+
+def _listed(entries: np.ndarray) -> list[list[list[int]]]:
+    """Each entry's rules, as `canonical` orders them, for thousands at once."""
+    lengths = np.count_nonzero(entries >= 0, axis=2)
+    entries = np.sort(entries, axis=2)
+    order = np.lexsort((*np.moveaxis(entries, 2, 0)[::-1], lengths))
+    rows = np.arange(len(entries))[:, None]
+    entries, lengths = entries[rows, order], lengths[rows, order]
+
+    def cut(items: list, sizes: np.ndarray) -> list:
+        return [items[start:end] for start, end in pairwise([0, *np.cumsum(sizes).tolist()])]
+
+    rules = cut(entries[entries >= 0].tolist(), lengths[lengths > 0])
+    return [own or [[]] for own in cut(rules, np.count_nonzero(lengths, axis=1))]
 
 
 def anneal_once(

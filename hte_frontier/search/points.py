@@ -114,7 +114,13 @@ class Points:
         return self.table[self.table.complexity <= whole("max_complexity", max_complexity, 0)]
 
     def pareto(self, max_complexity: int | None = None) -> pd.DataFrame:
-        points = self.within(max_complexity)
+        return self._pareto if max_complexity is None else self._best(self.within(max_complexity))
+
+    @cached_property
+    def _pareto(self) -> pd.DataFrame:
+        return self._best(self.table)
+
+    def _best(self, points: pd.DataFrame) -> pd.DataFrame:
         merit = self.merit(points).to_numpy()
         order = np.lexsort((points.complexity, -merit, -points.share.to_numpy()))
         best_larger = np.append(-np.inf, np.maximum.accumulate(merit[order])[:-1])

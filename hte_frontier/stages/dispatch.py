@@ -20,7 +20,8 @@ from ..study.study import Study
 
 _Task = TypeVar("_Task")
 _Found = TypeVar("_Found")
-_REMEDY = "Check that the cluster has workers, each with this hte-frontier and memory for a forest."
+_HERE = "sequential"
+_REMEDY = "Check that each worker has this release of hte-frontier, and memory for a forest."
 
 
 @dataclass(frozen=True)
@@ -42,18 +43,20 @@ def run_refits(
     result does not depend on where it ran, or on how often."""
     if plan.search.fair_to is None:  # of the user's own table, only the names are needed
         study = replace(study, table=study.table.iloc[:0].copy())
-    backend, _ = joblib.parallel.get_active_backend()
-    client = getattr(backend, "client", None)
     with library(f"{title} through joblib", _REMEDY), progress.stage(title) as advance:
-        places = _places(plan, on_cluster=client is not None)
-        if places > 1 and plan.search.n_jobs is None:
+        backend, places = _backend(plan)
+        if backend is not _HERE and plan.search.n_jobs is None:
             plan = replace(plan, search=replace(plan.search, n_jobs=1))
         work: Any = _Work(refit, replace(study, response=None), plan)
-        if places > 1 and client is not None:
-            work = _sent(client, work)
-        where: dict[str, Any] = {} if places > 1 else {"backend": "sequential"}
+        if hasattr(backend, "client"):
+            work = _sent(backend.client, work)
         parallel = joblib.Parallel(
-            **where, return_as="generator", batch_size=1, pre_dispatch="all", max_nbytes=None
+            places,
+            backend,
+            return_as="generator",
+            batch_size=1,
+            pre_dispatch="all",
+            max_nbytes=None,
         )
         found, start = [], time.monotonic()
         try:
@@ -69,15 +72,30 @@ def run_refits(
     return found
 
 
-def _places(plan: Plan, *, on_cluster: bool) -> int:
-    """How many refits can run at once."""
-    places = joblib.effective_n_jobs(None)
-    if places > 1 and plan.analysis.cate == "grf":
+def _backend(plan: Plan) -> tuple[Any, int]:
+    """The backend to use, and how many refits it can run at once."""
+    backend, _ = joblib.parallel.get_active_backend()
+    on_cluster = hasattr(backend, "client")
+    places = (
+        sum(backend.client.nthreads().values()) if on_cluster else joblib.effective_n_jobs(None)
+    )
+    if not on_cluster and places == 1:
+        return _HERE, 1
+    if plan.analysis.cate == "grf":
         warn("R runs in this process only, so grf's refits run here, in turn.", keep=False)
-        return 1
-    if on_cluster and places == 1:
-        warn("The cluster has a single thread, so joblib runs the refits here.", keep=False)
-    return places
+        return _HERE, 1
+    if not on_cluster:
+        return backend, places
+    if not places:
+        warn("The cluster has no worker yet. The refits wait for one.", keep=False)
+
+    class Patient(type(backend)):  # type: ignore[misc]
+        """joblib would give up on a cluster that is down to one thread, or still starting."""
+
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            return max(places, 2)
+
+    return Patient(client=backend.client, **backend.submit_kwargs), max(places, 1)
 
 
 def _sent(client: Any, work: _Work) -> Any:

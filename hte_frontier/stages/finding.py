@@ -10,7 +10,7 @@ from scipy import special
 
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
-from ..inference.contrasts import Groups
+from ..inference.contrasts import Groups, Known
 from ..inference.joint import Joint
 from ..rules import RuleSet
 from .scan_null import Trial
@@ -59,7 +59,7 @@ class Judge:
 
     def __init__(self, trial: Trial, options: InferenceOptions, sign: int) -> None:
         self._trial, self._options, self._sign = trial, options, sign
-        self._problem = trial.scanner.problem
+        self._problem, self._known = trial.scanner.problem, Known({}, {})
         self._merits, self._entries = trial.leaders.merits[0], trial.leaders.entries[0]
 
     def findings(
@@ -248,7 +248,7 @@ class Judge:
         return np.array(masks, dtype=bool).reshape(len(masks), len(self._trial.sample))
 
     def _groups(self, entries: Any) -> Groups:
-        return Groups(self._trial.sample, self._masks(entries), self._options)
+        return Groups(self._trial.sample, self._masks(entries), self._options, self._known)
 
     def _described(self, entries: Any) -> pd.DataFrame:
         groups, shares, rows = self._groups(entries), self._trial.scanner.layout.shares, []

@@ -46,7 +46,9 @@ def scan_study(study: Study, search: SearchOptions, inference: InferenceOptions)
     estimator = "aipw" if inference.estimator == "aipw" else "adjusted"
     options = InferenceOptions(estimator=estimator, level=inference.level)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
-        trial = Trial(problem, Adjustment(study.covariates, study.sample, estimator, 0), search)
+        adjustment = Adjustment(study.covariates, study.sample, estimator, 0, search.n_jobs)
+        trial = Trial(problem, adjustment, search, workers)
+        del adjustment  # its features are the largest array of all
         ate = overall_effect(trial.sample, options)
         testable = np.isfinite(ate["std_error"])
         verdict = _calibrated(trial, 1 - options.level, workers, advance) if testable else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _FEWEST_ROWS = 10  # that a group, and the rest, must expect in each arm
 _THINNED = 6000  # rows
 _MOST_DRAW_WORK = 1.2e7  # beyond which long data is thinned for the null
 _CHUNK_CELLS = 2e5
-_FEATURES_AT_ONCE = 16
+_FEATURES_AT_ONCE = 8
 
 
 def _scanner(problem: Problem, scores: Scores, aim: Aim, tolls: Mapping[str, float]) -> Scanner:
@@ -40,7 +41,9 @@ class Trial:
     Every draw comes from a fixed stream, so that no seed can be shopped for.
     """
 
-    def __init__(self, problem: Problem, adjustment: Adjustment, options: SearchOptions) -> None:
+    def __init__(
+        self, problem: Problem, adjustment: Adjustment, options: SearchOptions, workers: Workers
+    ) -> None:
         self.sample = sample = adjustment.sharpest()
         self.scores, size, owners = (
             Scores.of(sample, options.sign),
@@ -59,11 +62,15 @@ class Trial:
         rows = _THINNED if self.thinned else problem.n_patterns
         aim = aim_for(problem, max(options.min_share, fewest), 1 - fewest, rows)
         self.scanner = _scanner(problem, self.scores, aim, tolls)
-        self.leaders = self.scanner.leaders(self.scores.observed[None], self.scores.observed[None])
-        trends = [
-            Trends(features[:, start : start + _FEATURES_AT_ONCE], self.scores).observed()
-            for start in range(0, features.shape[1], _FEATURES_AT_ONCE)
-        ]
+        observed = self.scores.observed[None]
+
+        def search_or_trends(start: int | None) -> Any:
+            if start is None:
+                return self.scanner.leaders(observed, observed)
+            return Trends(features[:, start : start + _FEATURES_AT_ONCE], self.scores).observed()
+
+        starts = range(0, features.shape[1], _FEATURES_AT_ONCE)
+        self.leaders, *trends = workers.map(search_or_trends, [None, *starts])
         self.observed = self._statistics(self.leaders, np.hstack(trends))[0]
 
         self._null_scanner, self._null_scores, self.null_work = self.scanner, self.scores, work

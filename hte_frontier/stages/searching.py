@@ -32,7 +32,9 @@ def conditions_for(
     allowed = covariates.without(match_columns(table, options.forbid, "forbidden column"))
     if not allowed.cells:
         raise InputError("Every covariate is forbidden. Forbid fewer.")
-    return build_conditions(allowed, n_cuts=options.n_cuts, refinements=refinements)
+    return build_conditions(
+        allowed, n_cuts=options.n_cuts, refinements=refinements, n_jobs=options.n_jobs
+    )
 
 
 def fairness_group(

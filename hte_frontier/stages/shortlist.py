@@ -20,8 +20,8 @@ _ENOUGH_CLUSTERS = 5
 # The held-out t statistic to expect, against the ATE, that earns a test for a group of few rows.
 _CLEAR = 2.5
 # A group tells the whole story if it has this few conditions, holds this much of the ITEs'
-# variance, and leaves a remainder whose slope has a t statistic under this.
-_CORE_CONDITIONS, _CORE_VARIANCE, _CORE_T = 4, 2 / 3, 1.0
+# variance, and leaves a remainder that the outcomes do not bear out.
+_CORE_CONDITIONS, _CORE_VARIANCE = 4, 2 / 3
 
 
 def candidates(
@@ -34,6 +34,8 @@ def candidates(
     """
     points = evidence.worthwhile(frontier)
     ranked = points.loc[strength(points).sort_values(ascending=False, kind="stable").index]
+    if evidence.doubt == 1:  # there is no story, and every condition is dear already
+        return ranked
     short = (ranked.index[ranked.complexity <= most][:1] for most in range(1, _CORE_CONDITIONS + 1))
     for core in map(frontier.rule_set, dict.fromkeys(index for own in short for index in own)):
         if _tells_all(core.covers(rows), sample, ite):
@@ -53,7 +55,7 @@ def _tells_all(mask: np.ndarray, sample: Sample, ite: np.ndarray) -> bool:
     if np.ptp(rest) <= 1e-9 * np.ptp(ite):
         return True
     slope = heterogeneity(sample, rest)
-    return bool(slope.value < _CORE_T * slope.std_error)
+    return bool(slope.value < min(slope.std_error, 1 - slope.std_error))
 
 
 def choose(

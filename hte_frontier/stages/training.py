@@ -43,7 +43,11 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
     check_searchable(conditions, plan.search)
     group = fairness_group(study.raw_masks, plan.search)
     adjustment = Adjustment(
-        study.covariates, study.sample, plan.inference.estimator, plan.search.seed
+        study.covariates,
+        study.sample,
+        plan.inference.estimator,
+        plan.search.seed,
+        plan.search.n_jobs,
     )
     sample, observed = adjustment.sample, None
     if study.ite is None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import distinct_values
 from ..base.frames import data_row, listing, match_columns
 from ..errors import InputError, warn
 from ..rules import text
@@ -68,7 +69,7 @@ def read_covariates(
             cells = _as_levels(cells)
         else:
             cells = _typed(name, column, cells, positions)
-        distinct = pd.unique(cells.values[~np.isnan(cells.values)])
+        distinct = distinct_values(cells.values)
         missing = int(np.isnan(cells.values).sum())
         twins = prints.setdefault(
             np.nan_to_num(cells.values[:: len(column) // 500 + 1]).tobytes(), []

@@ -57,6 +57,9 @@ class Design:
         """Which units hold any of the rows."""
         return np.bincount(self.units[rows], minlength=self.n_units) > 0
 
+    def n_units_in(self, mask: np.ndarray) -> int:
+        return int(np.count_nonzero(mask if self.cluster is None else self.holding(mask)))
+
     @cached_property
     def assigned(self) -> np.ndarray:
         """What treatment was assigned to: the clusters if none has both arms, or else the rows."""
@@ -94,7 +97,7 @@ class Design:
         """Rows' parts of an error as independent terms, one a unit."""
         if self.blocks is not None:
             parts = self.blocks.joined(parts, self.blocks.pooled)
-        return np.bincount(self.units, parts, self.n_units)
+        return parts if self.cluster is None else np.bincount(self.units, parts, self.n_units)
 
     def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Values less their weighted mean in the row's stratum, or overall without strata."""

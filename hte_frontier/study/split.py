@@ -22,7 +22,7 @@ def check_split(design: Design, training: np.ndarray) -> None:
         )
     for side, rows in (("training", training), ("held-out", ~training)):
         for arm, in_arm in (("treated", design.treated), ("control", ~design.treated)):
-            count, clusters = np.sum(rows & in_arm), design.holding(rows & in_arm).sum()
+            count, clusters = np.sum(rows & in_arm), design.n_units_in(rows & in_arm)
             if count < LEAST_ROWS or clusters < 2:
                 raise InputError(
                     f"The {side} side has {count} {arm} rows"
@@ -35,7 +35,7 @@ def check_split(design: Design, training: np.ndarray) -> None:
 def check_scannable(design: Design) -> None:
     """Refuse a study that is too small to scan: what a split's two sides would need."""
     for arm, rows in (("treated", design.treated), ("control", ~design.treated)):
-        count, clusters = rows.sum(), design.holding(rows).sum()
+        count, clusters = rows.sum(), design.n_units_in(rows)
         if count < 2 * LEAST_ROWS or clusters < 4:
             raise InputError(
                 f"There are {count} {arm} rows"

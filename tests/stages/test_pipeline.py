@@ -321,7 +321,7 @@ def test_repeated_splits_double_the_median_p_value(trial, quick):
         ({"cap": True, "ite": "tau"}, "cap belongs to"),
         ({"frequency_weights": "tau"}, "whole numbers of people"),
         ({"ite": "tau", "repeats": 5}, "cannot be used with ite"),
-        ({"cate": "ranger"}, "'econml', 'grf'"),
+        ({"cate": "ranger"}, "'econml', 'lightgbm', 'grf'"),
         ({"budget": 0.001}, "below min_share"),
         ({"method": "exhaustive"}, "too many rule sets"),
         ({"forbid": "agee"}, "Did you mean"),
