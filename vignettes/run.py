@@ -1,9 +1,10 @@
 """Runs the code in Markdown pages and rewrites their output: `python vignettes/run.py PAGE...`.
 
 Blocks fenced as `python`, `sh` or `r` are run in order, in one empty folder; set-up commands are
-fenced as `shell` and are not. A `text` block right after a block holds what it prints, and an image
-after that holds the figure it draws. A comment before a block can say `needs: NAME` (a data file,
-`R`, `rpy2` or an R package), or `lines: N` to keep the paragraphs within the first lines.
+fenced as `shell`, and code that starts a cluster as `py`, and are not. A `text` block right after a
+block holds what it prints, and an image after that holds the figure it draws. A comment before a
+block can say `needs: NAME` (a data file, `R`, `rpy2` or an R package), or `lines: N` to keep the
+paragraphs within the first lines.
 """
 
 from __future__ import annotations
