@@ -13,6 +13,7 @@ __version__ = VERSION
 if TYPE_CHECKING:
     from . import datasets, simulate
     from .api.analysis import analyze
+    from .api.arms import analyze_arms
     from .api.evaluation import compare, evaluate
     from .api.frontier import anneal, find_frontier
     from .api.loading import load
@@ -20,13 +21,18 @@ if TYPE_CHECKING:
     from .api.trees import policy_tree
     from .baselines.convert import rule_set_from_tree
     from .files.reading import read_table
+    from .results.arms import Arms
     from .results.frontier import Frontier
     from .results.result import Result
     from .results.scan import Scan
     from .rules import Condition, Rule, RuleSet
+    from .rules.assignment import Assignment
 
 # Names load on first use, so that importing the package costs no numba, econml or matplotlib.
 _HOMES = {
+    "Arms": "results.arms",
+    "Assignment": "rules.assignment",
+    "analyze_arms": "api.arms",
     "Condition": "rules",
     "Frontier": "results.frontier",
     "Result": "results.result",
@@ -46,6 +52,8 @@ _HOMES = {
 }
 
 __all__ = [
+    "Arms",
+    "Assignment",
     "BackendError",
     "Condition",
     "Frontier",
@@ -57,6 +65,7 @@ __all__ = [
     "RuleSet",
     "Scan",
     "analyze",
+    "analyze_arms",
     "anneal",
     "compare",
     "datasets",

@@ -28,23 +28,23 @@ class HTEFrontierWarning(UserWarning):
 
 _recorders: ContextVar[tuple[list[str], ...]] = ContextVar("recorders", default=())
 _muted: ContextVar[bool] = ContextVar("muted", default=False)
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_OURS = os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filename
 
 
 def warn(message: str, *, keep: bool = True) -> None:
     """Warn at the user's own line, and keep the message for the result being built.
 
-    What depends on the machine is not kept, so that a result is the same on any.
+    What depends on the machine is not kept, so that a result is the same on any. Nor is it muted.
     """
     recorders = _recorders.get() if keep else ()
     repeated = any(message in messages for messages in recorders)
     for messages in recorders:
         if message not in messages:
             messages.append(message)
-    if repeated or _muted.get():
+    if repeated or (keep and _muted.get()):
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HTEFrontierWarning, stacklevel=level)
 
@@ -74,3 +74,19 @@ def recording(*, muted: bool = False) -> Iterator[list[str]]:
     finally:
         _muted.reset(was_muted)
         _recorders.reset(outer)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[list[str]]:
+    """Errors in the block, and warnings that were not given before it, start with `subject`."""
+    known = {message for messages in _recorders.get() for message in messages}
+    messages: list[str] = []
+    try:
+        with recording(muted=True) as messages:
+            yield messages
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+    finally:
+        for message in messages:
+            if message not in known:
+                warn(f"{subject}: {message}")

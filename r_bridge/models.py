@@ -46,7 +46,10 @@ def causal_forest(
 def policy_tree(
     features: np.ndarray, rewards: np.ndarray, *, depth: int = 2, hybrid: bool = False
 ) -> dict[str, Any]:
-    """`policy_tree` or `hybrid_policy_tree`, with a reward of 0 for control; see `read_tree`."""
+    """`policy_tree` or `hybrid_policy_tree`, with a reward of 0 for control; see `read_tree`.
+
+    `rewards` is a vector, or has a column for each further action.
+    """
     require("policytree")
     return _plain_tree(call("policy_tree", features, rewards, depth, hybrid))
 
@@ -57,11 +60,12 @@ def read_tree(tree: Any) -> dict[str, Any]:
     The nodes are policytree's own `$nodes`, each a dict: `is_leaf` and `action` (1 is control, 2 is
     treated), or `split_variable`, `split_value`, `left_child` and `right_child`, counted from 1.
     """
-    return _plain_tree(call("tree_parts", tree))
+    parts = call("tree_parts", tree)
+    if parts["actions"] != [2]:
+        raise RBridgeError(f"The tree has {parts['actions'][0]} actions; a rule set needs two.")
+    return _plain_tree(parts)
 
 
 def _plain_tree(parts: dict[str, Any]) -> dict[str, Any]:
-    if parts["actions"] != [2]:
-        raise RBridgeError(f"The tree has {parts['actions'][0]} actions; a rule set needs two.")
     nodes = [{key: value[0] for key, value in node.items()} for node in parts["nodes"]]
     return {"columns": parts["columns"], "nodes": nodes}

@@ -15,8 +15,9 @@ from ..results.result import Result
 from ..rules import RuleSet
 from ..stages.pipeline import run_analysis
 from ..stages.provenance import recorded_options
+from ..stages.record import Record
 from ..study.roles import Roles
-from ..study.study import build_study
+from ..study.study import Study, build_study
 
 
 @documented
@@ -35,6 +36,10 @@ def analyze(
     frequency_weights: Any = None,
     strata: Any = None,
     propensity: Any = None,
+    where: str | RuleSet | None = None,
+    takeup: Any = None,
+    cost: Any = None,
+    other_outcomes: Any = None,
     train: Any = None,
     test_size: float = 0.3,
     cate: Any = "econml",
@@ -81,29 +86,45 @@ def analyze(
     Parameters
     ----------
     data : a pandas or polars frame. It is never changed. In place of the name of a column of the
-        design, of `train` or of `ite`, you can give a value for each row.
+        design, of `train`, `ite`, `takeup` or `cost`, you can give a value for each row.
     cate : "econml", the much faster "lightgbm", "grf", or any estimator with econml's `fit` and
         `effect`.
     """
     given = {name: value for name, value in locals().items() if name != "data"}
+    with recording() as warnings:
+        plan, roles, solver = planned(given)
+        study = study_of(data, roles)
+        record = run_analysis(study, roles, plan, solver).record
+    return Result(with_call(record, given, study, warnings))
+
+
+def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
+    """From `analyze`'s keywords: the options, the roles, and the tree solver's description."""
     plan = Plan(
         pick(SearchOptions, given), pick(InferenceOptions, given), pick(AnalysisOptions, given)
     )
     roles = pick(Roles, given)
     solver = _check_plan(plan, roles)
-    with recording() as warnings:
-        _warn_of_clashes(plan)
-        study = build_study(data, roles)
-        if not study.covariates.cells:
-            raise InputError("Name the covariates: columns measured before assignment.")
-        progress.show_readings(study.readings)
-        record = run_analysis(study, plan, solver)
+    _warn_of_clashes(plan)
+    return plan, roles, solver
+
+
+def study_of(data: Any, roles: Roles) -> Study:
+    study = build_study(data, roles)
+    if not study.covariates.cells:
+        raise InputError("Name the covariates: columns measured before assignment.")
+    progress.show_readings(study.readings)
+    return study
+
+
+def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:
+    """The record with the keywords that repeat it, and all that was said."""
     options = recorded_options(given, study.table)
-    options["tree_depths"] = list(plan.analysis.tree_depths)
+    options["tree_depths"] = list(pick(AnalysisOptions, given).tree_depths)
     said = [*study.table.attrs.get("notes", []), *warnings]
     call: dict[str, Any] = {"options": options, "warnings": said, "provenance": record.provenance}
     scanned = None if record.scan is None else replace(record.scan, **call)
-    return Result(replace(record, scan=scanned, **call))
+    return replace(record, scan=scanned, **call)
 
 
 def _check_plan(plan: Plan, roles: Roles) -> str:
@@ -129,6 +150,10 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         )
     if options.budget is not None and options.select_by != "power":
         raise InputError("budget and select_by each say which rule set to select. Give one.")
+    if roles.cost is not None and plan.inference.threshold:
+        raise InputError("cost and threshold each say what treatment costs. Give one.")
+    if roles.other_outcomes is not None and plan.inference.bootstrap:
+        raise InputError("other_outcomes cannot be adjusted under a bootstrap. Drop one.")
     if options.cate == "grf":
         r_calls.require("grf")
     if options.cate == "lightgbm":

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..base.catalogue import documented
@@ -13,8 +14,9 @@ from ..errors import InputError
 from ..inference.contrasts import Groups
 from ..rules import RuleSet
 from ..stages.attrition import with_response
-from ..stages.held_out import differences, warn_of_notes
+from ..stages.held_out import differences, warn_of_notes, with_takeup
 from ..study.roles import Roles
+from ..study.sample import Sample
 from ..study.study import Study, build_study
 
 
@@ -33,6 +35,8 @@ def evaluate(
     frequency_weights: Any = None,
     strata: Any = None,
     propensity: Any = None,
+    where: str | RuleSet | None = None,
+    takeup: Any = None,
     estimator: str = "difference",
     scores: Any = None,
     ite: Any = None,
@@ -56,9 +60,14 @@ def evaluate(
     """
     given = locals()
     listed = _listed(rule_sets)
-    study, groups = _groups(listed, data, given)
-    table = with_response(groups.table(study.ite), listed, study.response)
+    study, options = _study(data, given)
+    masks = study.raw_masks(listed)
+    groups = _groups(study, study.sample, masks, options)
+    table = with_response(groups.table(study.ite), listed, study.response, options)
     warn_of_notes([f"rule set {number}" for number in range(1, len(listed) + 1)], table.note)
+    if study.takeup is not None:
+        first = _groups(study, study.sample.with_outcome(study.takeup), masks, options)
+        table = with_takeup(table, groups, first, options)
     table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
     return table
 
@@ -73,11 +82,15 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
         raise TypeError(
             f"compare takes outcome, treatment and evaluate's other keywords: {options}"
         )
-    _, groups = _groups(_listed([first, second]), data, options)
+    if options.get("takeup") is not None:
+        raise InputError("compare takes no takeup. evaluate compares each group with the rest.")
+    rule_sets = _listed([first, second])
+    study, settings = _study(data, options)
+    groups = _groups(study, study.sample, study.raw_masks(rule_sets), settings)
     difference = groups.difference(0, 1)
     notes = groups.effect(0).notes, groups.effect(1).notes, difference.remarks
     warn_of_notes(["the first", "the second", "their difference"], pd.Series(map("; ".join, notes)))
-    return differences([difference], pick(InferenceOptions, options)).iloc[0].rename(None)
+    return differences([difference], settings).iloc[0].rename(None)
 
 
 def _listed(rule_sets: Any) -> list[RuleSet]:
@@ -88,17 +101,21 @@ def _listed(rule_sets: Any) -> list[RuleSet]:
     ]
 
 
-def _groups(rule_sets: list[RuleSet], data: Any, given: dict[str, Any]) -> tuple[Study, Groups]:
+def _study(data: Any, given: dict[str, Any]) -> tuple[Study, InferenceOptions]:
     options, roles = pick(InferenceOptions, given), pick(Roles, given)
     modelled = options.estimator != "difference" and roles.scores is None
     if modelled and roles.covariates is None:
         raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
     if roles.scores is not None and options.estimator == "adjusted":
         raise InputError('scores take the place of a model. Drop them or estimator="adjusted".')
-    study = build_study(data, roles)
-    sample = study.sample
-    if modelled:
+    if roles.scores is not None and roles.takeup is not None:
+        raise InputError("scores are for the outcome alone, so they cannot serve takeup. Drop one.")
+    return build_study(data, roles), options
+
+
+def _groups(study: Study, sample: Sample, masks: np.ndarray, options: InferenceOptions) -> Groups:
+    if options.estimator != "difference" and sample.scores is None:
         from ..cate.adjustment import Adjustment
 
         sample = Adjustment(study.covariates, sample, options.estimator, options.seed).sample
-    return study, Groups(sample, study.raw_masks(rule_sets), options)
+    return Groups(sample, masks, options)

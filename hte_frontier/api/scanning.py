@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..base import progress
 from ..base.catalogue import documented
 from ..base.options import InferenceOptions, SearchOptions, pick
 from ..errors import InputError, recording
@@ -18,7 +17,7 @@ from ..stages.provenance import recorded_options, study_provenance
 from ..stages.scan import scan_study
 from ..study.roles import Roles
 from ..study.split import check_scannable
-from ..study.study import build_study
+from .analysis import study_of
 
 
 @documented
@@ -37,6 +36,7 @@ def scan(
     frequency_weights: Any = None,
     strata: Any = None,
     propensity: Any = None,
+    where: str | RuleSet | None = None,
     direction: str = "higher",
     max_length: int = 3,
     max_complexity: int = 10,
@@ -67,10 +67,7 @@ def scan(
     given = {name: value for name, value in locals().items() if name != "data"}
     search, inference = pick(SearchOptions, given), pick(InferenceOptions, given)
     with recording() as warnings:
-        study = build_study(data, pick(Roles, given))
-        if not study.covariates.cells:
-            raise InputError("Name the covariates: columns measured before assignment.")
-        progress.show_readings(study.readings)
+        study = study_of(data, pick(Roles, given))
         if np.ptp(study.sample.outcome) == 0:
             raise InputError("The outcome is the same in every row, so there is no effect to find.")
         check_scannable(study.sample)

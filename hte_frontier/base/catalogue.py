@@ -50,6 +50,12 @@ DESIGN = {
         None, "The column that counts the people whom each row stands for."
     ),
     "propensity": Option(None, "The known chance of treatment: a number or a column."),
+    "where": Option(None, "Rule text for the rows to use, such as age >= 18."),
+}
+QUESTIONS = {
+    "takeup": Option(None, "The 0/1 column of who took part, for the effects on compliers."),
+    "cost": Option(None, "What treating each row would cost, as known beforehand: a column."),
+    "other_outcomes": _names("Further outcomes on which to test the same groups."),
 }
 COLUMNS = {
     "weights": Option(None, "The column of sampling weights."),
@@ -95,7 +101,9 @@ SEARCH = {
 }
 SELECTION = {
     "shortlist": Option(10, "The most rule sets to test.", int),
-    "budget": Option(None, "Select the best rule set within this share of the rows.", float),
+    "budget": Option(
+        None, "Select the best rule set within this share of the rows, or of their cost.", float
+    ),
     "select_by": Option(
         "power",
         "Select for power against the threshold, or for power_vs_ate, which picks a sharper group.",
@@ -141,6 +149,7 @@ READING = {
 ANALYSIS = {
     "Design": DESIGN,
     "Columns": COLUMNS,
+    "Further questions": QUESTIONS,
     "Split": SPLIT,
     "Forest": FOREST,
     "Rule sets": LIMITS,

@@ -49,15 +49,22 @@ def on_conditions(tree: Tree, conditions: ConditionSet) -> RuleSet:
     return RuleSet(rules, levels=conditions.levels, sources=conditions.sources)
 
 
-def from_nodes(nodes: Sequence[Mapping[str, Any]], split: Callable[[int, float], Hashable]) -> Tree:
-    """policytree's `$nodes` as a tree whose yes side is `x <= value`; `split` names each test."""
+def from_nodes(
+    nodes: Sequence[Mapping[str, Any]],
+    split: Callable[[int, float], Hashable],
+    action: int | None = None,
+) -> Tree:
+    """policytree's `$nodes` as a tree whose yes side is `x <= value`; `split` names each test.
+
+    Of a tree with more than two actions, it is the tree that takes the one given.
+    """
 
     def build(index: int, depth: int) -> Tree:
         node = nodes[index - 1]
         if index < 1 or depth > 12:
             raise ValueError("the nodes do not form a tree of depth 12 or less")
         if node["is_leaf"]:
-            return {1: False, 2: True}[node["action"]]
+            return bool(node["action"] == action) if action else {1: False, 2: True}[node["action"]]
         children = (build(int(node[side]), depth + 1) for side in ("left_child", "right_child"))
         return Branch(split(int(node["split_variable"]) - 1, float(node["split_value"])), *children)
 

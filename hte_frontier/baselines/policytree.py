@@ -48,6 +48,13 @@ class PolicytreeSolver:
             trees.append(self._on_conditions(from_nodes(fit["nodes"], lambda *test: test)))
         return trees
 
+    def solve_arms(self, rewards: np.ndarray) -> list[Tree]:
+        """Of depth two, for (patterns, arms): for each arm, the tree of the rows that get it."""
+        with calling_r():
+            nodes = r_bridge.policy_tree(self._features, rewards[:, 1:] - rewards[:, :1])["nodes"]
+        actions = range(1, rewards.shape[1] + 1)
+        return [self._on_conditions(from_nodes(nodes, lambda *test: test, a)) for a in actions]
+
     def _on_conditions(self, tree: Tree) -> Tree:
         if not isinstance(tree, Branch):
             return tree

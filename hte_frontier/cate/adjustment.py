@@ -61,6 +61,21 @@ class Adjustment:
             return sample
         return self._readied(sample, _with_design(self.encoder.complete(covariates), sample))
 
+    def new_scores(self, covariates: Columns, sample: Sample) -> np.ndarray:
+        """Doubly robust scores for other rows, which `apply` has readied."""
+        if sample.scores is not None:
+            return sample.scores
+        expected = (
+            self.expected(covariates, sample) if sample.adjustment is None else sample.adjustment
+        )
+        effect = _common_effect(self.sample, self.sample.outcome - self.expected_outcome)
+        untreated = expected - sample.propensity * effect
+        return doubly_robust_scores(sample, untreated, untreated + effect)
+
+    def expected(self, covariates: Columns, sample: Sample) -> np.ndarray:
+        """E[Y | X] for other rows."""
+        return self._outcome.predict(_with_design(self.encoder.complete(covariates), sample))
+
     def sharpest(self) -> Sample:
         """The rows learned from, with as little noise as covariates can leave. For the scan."""
         if self._estimator == "aipw":

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..errors import warn
 
 FASTER = 'cate="lightgbm" is many times faster.'
 _PATIENCE = 60.0  # seconds
+_announcing: ContextVar[bool] = ContextVar("announcing", default=True)
 
 _Batch = TypeVar("_Batch")
 _Grown = TypeVar("_Grown")
@@ -23,10 +26,19 @@ _Grown = TypeVar("_Grown")
 
 def announce(what: str, seconds: float, remedy: str) -> None:
     """Say how long something will take, if that is over a minute."""
-    if seconds > _PATIENCE:
+    if seconds > _PATIENCE and _announcing.get():
         minutes = max(round(seconds / 60), 1)
         said = f"{what} will take about {minutes:,} minute{'s' * (minutes > 1)}. {remedy}"
         warn(said.strip(), keep=False)
+
+
+@contextmanager
+def unannounced() -> Iterator[None]:
+    token = _announcing.set(False)
+    try:
+        yield
+    finally:
+        _announcing.reset(token)
 
 
 def grow_batches(

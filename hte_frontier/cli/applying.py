@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,37 @@ import numpy as np
 import pandas as pd
 
 from ..base.frames import listing
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..files.missing import EVERY_COLUMN, fits
 from ..files.writing import check_new_file, csv_bytes, write_file
 from ..results.report.grids import FLOORS_SHOWN
 from ..rules import RuleSet
+from ..rules.assignment import Assignment, arm_text
 from ..rules.matching import Rows
-from ..stages.record import Record, Saved, Scanned, Searched
+from ..stages.record import ArmsRecord, Record, Saved, Scanned, Searched
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
-def chosen_rule_sets(saved: Saved | None, choice: dict[str, Any]) -> dict[str, RuleSet]:
+def chosen_rules(saved: Saved | None, choice: dict[str, Any]) -> Mapping[str, RuleSet | Assignment]:
+    """Of several arms, the assignment; and otherwise rule sets."""
+    if not isinstance(saved, ArmsRecord):
+        return _chosen_rule_sets(saved, choice)
+    if set(choice) - {"rule"}:
+        raise InputError(
+            "Each arm has its own groups and frontier. Give that arm's folder, such as DIR/arm_1."
+        )
+    return _chosen_rule_sets(saved.first, choice) if choice else {"assignment": saved.assignment}
+
+
+def mention_subset(saved: Saved | None) -> None:
+    if saved is not None and (where := saved.options.get("where")):
+        warn(f"These rules were found only among rows where {where}, and do not check that.")
+
+
+def _chosen_rule_sets(
+    saved: Record | Scanned | Searched | None, choice: dict[str, Any]
+) -> dict[str, RuleSet]:
     """The one rule set chosen, as "selected"; with no choice, all that the saved object offers."""
     if len(choice) > 1 and ("rule" in choice or "id" in choice):
         raise InputError("--rule and --id each stand alone. Drop the other choices.")
@@ -83,13 +103,25 @@ def check_target(out: Path, source: str, overwrite: bool) -> None:
     check_new_file(out, overwrite)
 
 
-def write_marked(data: pd.DataFrame, rule_sets: dict[str, RuleSet], out: Path) -> str:
-    """Write the rows with a column `in_<name>` for each rule set. Returns a line for each."""
-    names = [f"in_{name}" for name in rule_sets]
-    if taken := [name for name in names if name in data.columns]:
+def write_marked(data: pd.DataFrame, chosen: Mapping[str, RuleSet | Assignment], out: Path) -> str:
+    """Write the rows with a column `in_<name>` for each rule set, or with `assigned_arm`. Returns
+    a line for each rule set or arm."""
+    rows, added, lines = Rows(data), {}, []
+
+    def counted(mask: np.ndarray) -> str:
+        return f"{mask.sum():,} of {len(mask):,} rows ({mask.mean():.1%})"
+
+    for name, rules in chosen.items():
+        if isinstance(rules, Assignment):
+            arms = added["assigned_arm"] = rules.assign(rows)
+            labels = dict.fromkeys([*(arm for _, arm in rules.rules), rules.otherwise])
+            lines += [f"assigned_arm: {counted(arms == a)} get {arm_text(a)}" for a in labels]
+        else:
+            mask = added[f"in_{name}"] = rules.covers(rows).astype(np.int8)
+            lines.append(f"in_{name}: {counted(mask)} meet {rules}")
+    if taken := [name for name in added if name in data.columns]:
         raise InputError(f"The file already has the columns {listing(taken)}. Rename or drop them.")
-    masks = Rows(data).masks(list(rule_sets.values()))
-    marked = pd.concat([data, pd.DataFrame(masks.T.astype(np.int8), columns=names)], axis=1)
+    marked = pd.concat([data, pd.DataFrame(added)], axis=1)
     if out.suffix.lower() == ".parquet":
         marked.attrs = {}
         write_file(out, marked.to_parquet(index=False))
@@ -101,10 +133,7 @@ def write_marked(data: pd.DataFrame, rule_sets: dict[str, RuleSet], out: Path) -
                 marked.astype(dict.fromkeys(whole, "Int64")), _DELIMITERS[out.suffix.lower()]
             ),
         )
-    return "\n".join(
-        f"{name}: {mask.sum():,} of {len(mask):,} rows ({mask.mean():.1%}) meet {rule_set}"
-        for name, mask, rule_set in zip(names, masks, rule_sets.values(), strict=True)
-    )
+    return "\n".join(lines)
 
 
 def _whole_numbers(values: pd.Series) -> bool:

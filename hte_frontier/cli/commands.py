@@ -27,6 +27,7 @@ Outcome = Annotated[str, typer.Option(help=ROLES["outcome"].help)]
 Treatment = Annotated[str, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
 _RUN = ANALYSIS | {"Refits": ANALYSIS["Refits"] | flags.CLUSTER}
+_RUN["Further questions"] = ANALYSIS["Further questions"] | flags.ARMS
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
 _SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
 _SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
@@ -78,10 +79,11 @@ def run(
     **values: Any,
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
-    options = given(values, *ANALYSIS.values())
+    options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
     with cluster.connected(values["scheduler"], options):
-        data, options = _prepared("run", file, outcome, treatment, covariates, options, values, out)
-        result = hf.analyze(data, **options)
+        data, options = _prepared(kind, file, outcome, treatment, covariates, options, values, out)
+        analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
+        result = analyze(data, **{"control": None} | options)
     _finish(result, out, full=bool(values["full"]))
 
 
@@ -146,21 +148,22 @@ def apply(
     ] = False,
     **values: Any,
 ) -> None:
-    """Copy new rows with a 0/1 column for each saved rule set, or for the one chosen."""
+    """Copy new rows with a 0/1 column for each saved rule set or the one chosen, or with an arm."""
     from ..results.saved import read_saved
     from . import applying
 
     applying.check_target(out, file, overwrite)
     saved = read_saved(folder)
-    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
-    columns = [column for rule_set in rule_sets.values() for column in rule_set.columns]
+    chosen = applying.chosen_rules(saved, given(values, CHOICE))
+    columns = [column for rules in chosen.values() for column in rules.columns]
     reading = given(values, READING)
     if "na_values" not in reading and (codes := applying.saved_missing_codes(saved, columns)):
         shown = [f"{name}={code}".removeprefix("*=") for name, own in codes.items() for code in own]
         progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
         reading["na_values"] = codes
     data = hf.read_table(file, needed=columns, **reading)
-    print(applying.write_marked(data, rule_sets, out))
+    applying.mention_subset(saved)
+    print(applying.write_marked(data, chosen, out))
 
 
 @app.command()
@@ -172,17 +175,18 @@ def export(
     ] = None,
     **values: Any,
 ) -> None:
-    """Print the selected rule set, a scan's finding, or the one chosen, as an expression."""
+    """Print the selected rule set, a finding, an assignment or the one chosen, as an expression."""
     from ..results.saved import read_saved
     from . import applying
 
     if folder is None and values["rule"] is None:
         raise InputError("Give the folder that run, scan or search wrote, or --rule.")
     saved = None if folder is None else read_saved(folder)
-    rule_sets = applying.chosen_rule_sets(saved, given(values, CHOICE))
-    if (first := next(iter(rule_sets))) not in ("selected", "finding"):
+    chosen = applying.chosen_rules(saved, given(values, CHOICE))
+    if (first := next(iter(chosen))) not in ("selected", "finding", "assignment"):
         raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
-    print(rule_sets[first].export(to))
+    applying.mention_subset(saved)
+    print(chosen[first].export(to))
 
 
 @app.command()
@@ -220,19 +224,38 @@ def _prepared(
     needed = [outcome, treatment, *(names := flags.split(covariates)), *_named_columns(options)]
     data = _read(file, values, [*needed, *(values["strata"] or ())])
     _settle_lists(options, values, data, treatment)
-    if "propensity" in options and options["propensity"] not in data.columns:
-        with contextlib.suppress(ValueError):  # not a number, so a column
-            options["propensity"] = float(options["propensity"])
+    for role in {"propensity", "cost"} & set(options):
+        options[role] = _number_or_column(options[role], data)
+    if command == "arms" and isinstance(options.get("cost"), str) and options["cost"] not in data:
+        costs = _costs_by_arm(options["cost"])
+        options["cost"] = {
+            arm: _number_or_column(own, data) for arm, own in costs.items()
+        } or options["cost"]
     return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
 
 
+def _number_or_column(typed: str, data: Any) -> str | float:
+    if typed not in data.columns:
+        with contextlib.suppress(ValueError):
+            return float(typed)
+    return typed
+
+
+def _costs_by_arm(typed: str) -> dict[str, str]:
+    """From letter=0.5,visit=price; empty if it is not of that form."""
+    items = [item.rpartition("=") for item in flags.split([typed])]
+    return {arm.strip(): own.strip() for arm, _, own in items} if all(i[0] for i in items) else {}
+
+
 def _named_columns(options: dict[str, Any]) -> list[str]:
-    roles = ("cluster", "weights", "frequency_weights", "propensity", "ite", "train")
-    group = hf.RuleSet.parse(options["fair_to"]).columns if "fair_to" in options else ()
+    roles = ["cluster", "weights", "frequency_weights", "propensity", "ite", "train"]
+    rules = (hf.RuleSet.parse(options[name]) for name in ("fair_to", "where") if name in options)
     return [
-        *(options[role] for role in roles if role in options),
+        *(options[role] for role in (*roles, "takeup", "cost") if role in options),
+        *_costs_by_arm(options.get("cost", "")).values(),
         *options.get("strata", ()),
-        *group,
+        *options.get("other_outcomes", ()),
+        *(column for rule_set in rules for column in rule_set.columns),
     ]
 
 

@@ -16,6 +16,7 @@ from ..errors import InputError
 # With the four that a run cannot do without, these make the first ten in --help.
 USUAL = ("treated", "cluster", "strata", "weights", "direction", "budget")
 OUTPUT = {"full": Option(None, "Print every test, not only one screen.", bool)}
+ARMS = {"all_arms": Option(None, "Compare every arm with --control, and assign among them.", bool)}
 CLUSTER = {"scheduler": Option(None, "A Dask scheduler's address, to run the refits there.")}
 CHOICE = {
     "id": Option(None, "A tested group's id, such as R3, or finding."),

@@ -50,7 +50,7 @@ def check_folder(folder: Path, names: Iterable[str]) -> dict[str, list[str]]:
         taken = [
             name for name in names if _exists(folder / name) and not _ours(folder, name, manifest)
         ]
-        parents = {Path(name).parent for name in names} - {Path()}
+        parents = {parent for name in names for parent in Path(name).parents} - {Path()}
         taken += [str(p) for p in parents if _exists(folder / p) and not (folder / p).is_dir()]
     if taken:
         raise InputError(
@@ -120,7 +120,7 @@ def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copy2(target, old)
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             staged.append((target, new, old))
         try:
             for target, new, _ in staged:

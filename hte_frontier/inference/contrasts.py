@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,9 @@ class Groups:
             self._resampled = bootstrapped(
                 sample, self._masks, estimates, options.bootstrap, options.seed
             )
+
+    def __len__(self) -> int:
+        return self._count
 
     def _estimate(self, mask: np.ndarray) -> Estimate:
         key = np.packbits(mask).tobytes()
@@ -105,6 +109,19 @@ class Groups:
         if self._options.bootstrap:  # those errors are by resample, so no covariance is at hand
             return share * net, float(np.hypot(share * found.std_error, np.linalg.norm(own)))
         return share * net, float(np.linalg.norm(share * found.errors + own))
+
+    def per_cost(self, index: int, cost: np.ndarray) -> Estimate:
+        """The group's effect over its mean cost. Under a bootstrap that cost is taken as known."""
+        sample, found = self._sample, self.effect(index)
+        weights = sample.row_weights * self._masks[index]
+        if found.errors is None:
+            return replace(found, value=np.nan)
+        weights /= weights.sum()
+        mean = weights @ cost
+        value, errors = found.value / mean, found.errors
+        if not self._options.bootstrap:
+            errors = errors - value * sample.by_unit(weights * (cost - mean))
+        return Estimate(value, errors / mean, found.df)
 
     def versus_ate(self, index: int) -> Estimate:
         return self.difference(index, -1)

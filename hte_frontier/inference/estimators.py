@@ -67,7 +67,8 @@ def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
         return Estimate(np.nan, None, np.nan, (f"fewer than 2 {unit} in an arm",))
     blocks, variance = sample.blocks, None
     if blocks is None or sample.scores is not None:
-        fit = _difference(sample, rows) if sample.scores is None else _mean_score(sample, rows)
+        scores = sample.scores
+        fit = _difference(sample, rows) if scores is None else _mean_score(sample, rows, scores)
         loads = np.zeros(len(sample))
         loads[rows] = fit.parts
         errors = sample.by_unit(loads)
@@ -91,6 +92,14 @@ def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     )
 
 
+def mean_of(sample: Sample, scores: np.ndarray) -> Estimate:
+    """The mean over all rows of any doubly robust scores."""
+    fit = _mean_score(sample, slice(None), scores)
+    if not np.ptp(scores):
+        return Estimate(fit.value, None, np.nan)
+    return Estimate(fit.value, sample.by_unit(fit.parts), fit.df, (), Loads.of(sample, fit.parts))
+
+
 def _distinct(units: np.ndarray) -> int:
     return int(np.count_nonzero(np.bincount(units)))
 
@@ -108,9 +117,8 @@ def _difference(sample: Sample, rows: np.ndarray) -> Coefficient:
     return Coefficient(float(value), parts, float(df))
 
 
-def _mean_score(sample: Sample, rows: np.ndarray) -> Coefficient:
-    assert sample.scores is not None
-    scores, weights, terms = sample.scores[rows], sample.row_weights[rows], sample.terms[rows]
+def _mean_score(sample: Sample, rows: np.ndarray | slice, scores: np.ndarray) -> Coefficient:
+    scores, weights, terms = scores[rows], sample.row_weights[rows], sample.terms[rows]
     shares = weights / weights.sum()
     value, count = float(np.sum(shares * scores)), max(_distinct(terms), 2)
     parts = shares * (scores - value) * np.sqrt(count / (count - 1))

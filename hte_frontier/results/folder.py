@@ -10,7 +10,9 @@ import pandas as pd
 
 from ..base import progress
 from ..files.writing import check_folder, csv_bytes, write_folder
-from ..stages.record import Record, Saved, Scanned, Searched
+from ..stages.record import ArmsRecord, Record, Saved, Scanned, Searched
+from ..study.several_arms import MOST_ARMS
+from .report.arms_story import ARMS_FORMATS
 from .report.scan_tables import SCAN_FORMATS
 from .report.tables import latex, markdown
 from .saved import dumps
@@ -29,10 +31,14 @@ _FILES = {
     "scan": _SCAN_FILES,
     "run": [
         *("frontier.csv", "subgroups.csv", "subgroups.tex", "subgroups.md", "trees.csv"),
-        *("contributions.csv", "profiles.csv", *_SCAN_FILES),
-        *_figure_files("frontier", "estimates", "boxes", "curves", "power", "stability"),
+        *("contributions.csv", "profiles.csv", "gains.csv", "outcomes.csv", *_SCAN_FILES),
+        *_figure_files("frontier", "estimates", "boxes", "curves", "power", "gains", "stability"),
     ],
 }
+_FILES["arms"] = [
+    *("result.json", "report.html", "values.csv", "subgroups.csv", "subgroups.tex", "subgroups.md"),
+    *(f"arm_{number}/{name}" for number in range(1, MOST_ARMS) for name in _FILES["run"]),
+]
 
 
 def check_output(folder: Path, command: str) -> None:
@@ -45,7 +51,8 @@ def save_frontier(searched: Searched, folder: str | PathLike[str]) -> None:
     from .report.rendering import render
 
     images = {"frontier": render(lambda ax: draw_frontier(searched.points, ax=ax), _FORMATS)}
-    _write(folder, searched, {"frontier": searched.points.tidy()}, {}, images)
+    files = _files(searched, {"frontier": searched.points.tidy()}, {}, images)
+    write_folder(Path(folder).expanduser(), files)
 
 
 def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
@@ -58,28 +65,51 @@ def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
         texts = _scan_texts(scanned) | {
             "report.html": scan_page(scanned, {"finding": image["svg"]})
         }
-        _write(folder, scanned, {}, texts, {"finding": image})
+        write_folder(Path(folder).expanduser(), _files(scanned, {}, texts, {"finding": image}))
 
 
 def save_result(result: Record, folder: str | PathLike[str]) -> None:
+    with progress.stage("Writing the report"):
+        write_folder(Path(folder).expanduser(), _result_files(result))
+
+
+def _result_files(result: Record) -> dict[str, bytes]:
     from .report.figures import render_all
     from .report.page import page
 
-    with progress.stage("Writing the report"):
-        images = render_all(result, _FORMATS)
-        tables = {
-            "frontier": result.points.tidy(),
-            "subgroups": result.subgroups,
-            "trees": result.trees,
-            "contributions": result.contributions,
-            "profiles": result.profiles,
-        }
+    images = render_all(result, _FORMATS)
+    tables = {
+        "frontier": result.points.tidy(),
+        "subgroups": result.subgroups,
+        "trees": result.trees,
+        "contributions": result.contributions,
+        "profiles": result.profiles,
+        "gains": result.gains,
+        "outcomes": result.outcomes,
+    }
+    texts = {
+        "subgroups.tex": latex(result),
+        "subgroups.md": markdown(result),
+        "report.html": page(result, {name: image["svg"] for name, image in images.items()}),
+    }
+    kept = {name: table for name, table in tables.items() if table is not None}
+    return _files(result, kept, texts | _scan_texts(result.scan), images)
+
+
+def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
+    """Each arm's folder is named by its number, since a label may be no name for one."""
+    from .report.page import arms_page
+
+    with progress.stage("Writing the reports"):
         texts = {
-            "subgroups.tex": latex(result),
-            "subgroups.md": markdown(result),
-            "report.html": page(result, {name: image["svg"] for name, image in images.items()}),
+            "subgroups.tex": ARMS_FORMATS["latex"](arms),
+            "subgroups.md": ARMS_FORMATS["markdown"](arms),
+            "report.html": arms_page(arms),
         }
-        _write(folder, result, tables, texts | _scan_texts(result.scan), images)
+        files = _files(arms, {"subgroups": arms.subgroups, "values": arms.values}, texts, {})
+        for number, record in enumerate(arms.records.values(), 1):
+            files |= {f"arm_{number}/{name}": own for name, own in _result_files(record).items()}
+        write_folder(Path(folder).expanduser(), files)
 
 
 def _scan_texts(scanned: Scanned | None) -> dict[str, str]:
@@ -88,14 +118,13 @@ def _scan_texts(scanned: Scanned | None) -> dict[str, str]:
     return {name: SCAN_FORMATS[form](scanned) for name, form in _SCAN_TABLES.items()}
 
 
-def _write(
-    folder: str | PathLike[str],
+def _files(
     saved: Saved,
     tables: Mapping[str, pd.DataFrame],
     texts: Mapping[str, str],
     images: Mapping[str, Mapping[str, bytes]],
-) -> None:
+) -> dict[str, bytes]:
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     files |= {name: content.encode("utf-8", "backslashreplace") for name, content in texts.items()}
     files |= {f"figures/{n}.{end}": image[end] for n, image in images.items() for end in image}
-    write_folder(Path(folder).expanduser(), files | {"result.json": dumps(saved)})
+    return files | {"result.json": dumps(saved)}

@@ -18,7 +18,10 @@ _PACKED_FROM, _MOST_PACKED = 10_000, 10**8  # values
 
 
 def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    """An unbounded interval's ends are "inf" and "-inf"."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
 
 
 def figures_document(figures: Mapping[str, Any] | None) -> dict[str, Any] | None:
@@ -26,7 +29,8 @@ def figures_document(figures: Mapping[str, Any] | None) -> dict[str, Any] | None
 
 
 def with_nan(figures: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.nan if value is None else value for name, value in figures.items()}
+    unwritable = {None: np.nan, "inf": np.inf, "-inf": -np.inf}
+    return {name: unwritable.get(value, value) for name, value in figures.items()}
 
 
 def table_document(table: pd.DataFrame) -> dict[str, Any]:

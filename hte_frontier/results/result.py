@@ -71,6 +71,16 @@ class Result:
         return self._record.trees
 
     @property
+    def gains(self) -> pd.DataFrame | None:
+        """What targeting is worth, as in gains.csv. None in a result saved before format 4."""
+        return self._record.gains
+
+    @property
+    def outcomes(self) -> pd.DataFrame | None:
+        """A row for each tested group and outcome; None without `other_outcomes`."""
+        return self._record.outcomes
+
+    @property
     def contributions(self) -> pd.DataFrame:
         """What each rule and condition adds."""
         return self._record.contributions
@@ -151,7 +161,7 @@ class Result:
         return found
 
     def plot(self, kind: str = "frontier", *, ax: Axes | None = None) -> Axes:
-        """One of "frontier", "estimates", "boxes", "curves", "power", "stability" and "finding"."""
+        """`kind`: frontier, estimates, boxes, curves, power, gains, stability or finding."""
         from .report.figures import FIGURES
 
         return FIGURES[one_of("kind", kind, FIGURES)](self._record, ax)

@@ -16,12 +16,14 @@ import pandas as pd
 
 from ..errors import InputError
 from ..rules import Condition, RuleSet
+from ..rules.assignment import Assignment
 from ..rules.condition import Levels
 from ..rules.source import Source, Sources
 from ..search.points import Points
 from ..stages.evidence import Evidence
-from ..stages.record import Record, RepeatedSplits, Saved, Scanned, Searched, Stability
+from ..stages.record import ArmsRecord, Record, RepeatedSplits, Saved, Scanned, Searched, Stability
 from .json_tables import figures_document, restored_table, table_document, with_nan
+from .report.arms_story import summarize_arms
 from .report.summary import summarize_scan
 
 FORMAT_VERSION = 4
@@ -39,6 +41,10 @@ _TABLES = {
     "readings": "column label read_as missing note",
     "rows": "row train ite",
 }
+_OPTIONAL_TABLES = {
+    "gains": "policy spend gain band_low band_high vs_random area area_std_error",
+    "outcomes": "outcome id selected estimate std_error p_adjusted vs_ate vs_ate_p_adjusted",
+}
 _SCAN_TABLES = {
     "findings": "rule_set complexity found share estimate std_error corrected band_low band_high "
     "vs_ate_corrected p_adjusted",
@@ -46,11 +52,17 @@ _SCAN_TABLES = {
     "ruled_out": "share vs_ate_bound",
     "readings": _TABLES["readings"],
 }
-_KINDS = {Record: "result", Searched: "frontier", Scanned: "scan"}
+_KINDS = {Record: "result", Searched: "frontier", Scanned: "scan", ArmsRecord: "arms"}
 
 
 def dumps(saved: Saved) -> bytes:
     """The document. It is strict JSON: null stands for a missing number."""
+    parts = _document(saved).items()
+    lines = (f"{json.dumps(key)}: {json.dumps(part, allow_nan=False)}" for key, part in parts)
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _document(saved: Saved) -> dict[str, Any]:
     document = {
         "format_version": FORMAT_VERSION,
         "kind": _KINDS[type(saved)],
@@ -61,6 +73,14 @@ def dumps(saved: Saved) -> bytes:
     }
     if isinstance(saved, Scanned):
         document["scan"] = _scan_document(saved)
+    elif isinstance(saved, ArmsRecord):
+        document |= {
+            "about": saved.about,
+            "assignment": _assignment_document(saved.assignment),
+            "tree": saved.tree and _assignment_document(saved.tree),
+            "values": table_document(saved.values),
+            "arms": [[arm, _document(record)] for arm, record in saved.records.items()],
+        }
     else:
         document["frontier"] = _frontier_document(saved.points)
     if isinstance(saved, Record):
@@ -75,8 +95,10 @@ def dumps(saved: Saved) -> bytes:
             "scan": saved.scan and _scan_document(saved.scan),
             "tables": {name: table_document(getattr(saved, name)) for name in _TABLES},
         }
-    lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+        for name in _OPTIONAL_TABLES:
+            table = getattr(saved, name)
+            document[name] = None if table is None else table_document(table)
+    return document
 
 
 def read_saved(path: str | PathLike[str]) -> Saved:
@@ -103,8 +125,7 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         if type(version) is not int or version < 1:
             raise ValueError(f"format_version is {version!r}")
         if version <= FORMAT_VERSION:
-            # Version 4 only added packed columns.
-            for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
+            for migrate in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
                 document = migrate(document)
             return _restored(document)
     except (
@@ -112,6 +133,7 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         AttributeError,
         LookupError,
         RecursionError,
+        StopIteration,
         TypeError,
         ValueError,
     ) as error:
@@ -142,6 +164,11 @@ def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
     return document | {"scan": None}
 
 
+def _from_version_3(document: dict[str, Any]) -> dict[str, Any]:
+    """It has no gain curves, and no further outcomes."""
+    return document | dict.fromkeys(_OPTIONAL_TABLES) if document["kind"] == "result" else document
+
+
 def _parts(holder: Stability | RepeatedSplits | None) -> dict[str, Any] | None:
     if holder is None:
         return None
@@ -158,7 +185,7 @@ def _holder(kind: Any, parts: Mapping[str, Any] | None) -> Any:
     )
 
 
-def _columns_document(found: Points | Scanned) -> dict[str, Any]:
+def _columns_document(found: Points | Scanned | RuleSet) -> dict[str, Any]:
     sources = found.sources
     return {
         "levels": {name: list(levels.items()) for name, levels in found.levels.items()},
@@ -173,6 +200,36 @@ def _levels_and_sources(part: Mapping[str, Any]) -> tuple[Levels, Sources]:
     }
     sources = part["sources"]
     return levels, None if sources is None else {k: Source.restored(v) for k, v in sources.items()}
+
+
+def _assignment_document(assignment: Assignment) -> dict[str, Any]:
+    rules = [
+        {"rule_set": str(own), "arm": arm, **_columns_document(own)}
+        for own, arm in assignment.rules
+    ]
+    return {"rules": rules, "otherwise": assignment.otherwise}
+
+
+def _assignment(part: Mapping[str, Any]) -> Assignment:
+    rules = []
+    for entry in part["rules"]:
+        levels, sources = _levels_and_sources(entry)
+        parsed = RuleSet.parse(entry["rule_set"]).rules
+        rules.append((RuleSet(parsed, levels=levels, sources=sources), entry["arm"]))
+    return Assignment(tuple(rules), part["otherwise"])
+
+
+def _arms(document: Mapping[str, Any], call: dict[str, Any]) -> ArmsRecord:
+    arms = ArmsRecord(
+        records={arm: _restored(own) for arm, own in document["arms"]},  # type: ignore[misc]
+        assignment=_assignment(document["assignment"]),
+        tree=None if document["tree"] is None else _assignment(document["tree"]),
+        values=restored_table(document["values"]),
+        about=dict(document["about"]),
+        **call,
+    )
+    summarize_arms(arms)  # fails now, and not in the user's hands, if a part is wrong
+    return arms
 
 
 def _scan_document(scanned: Scanned) -> dict[str, Any]:
@@ -256,8 +313,14 @@ def _restored(document: Mapping[str, Any]) -> Saved:
     }
     if document["kind"] == "scan":
         return _scan(document["scan"], call)
+    if document["kind"] == "arms":
+        return _arms(document, call)
     frontier = _frontier(document["frontier"])
-    tables = {n: restored_table(document["tables"][n], needs) for n, needs in _TABLES.items()}
+    tables: dict[str, Any] = {
+        n: restored_table(document["tables"][n], needs) for n, needs in _TABLES.items()
+    }
+    for name, needs in _OPTIONAL_TABLES.items():
+        tables[name] = None if document[name] is None else restored_table(document[name], needs)
     subgroups = tables["subgroups"]
     if subgroups.selected.sum() != 1:
         raise ValueError("exactly one group must be selected")

@@ -57,6 +57,16 @@ class Columns:
         cells = {name: own.take(rows) for name, own in self.cells.items()}
         return replace(self, cells=cells, n_rows=count)
 
+    def followed_by(self, other: Columns | None) -> Columns:
+        """These rows and then those, which must be taken from the same columns."""
+        if other is None:
+            return self
+        cells = {
+            name: replace(own, values=np.append(own.values, other.cells[name].values))
+            for name, own in self.cells.items()
+        }
+        return replace(self, cells=cells, n_rows=len(self) + len(other))
+
     def without(self, names: Collection[str]) -> Columns:
         return replace(
             self,

@@ -29,8 +29,7 @@ def export(
     rules: Sequence[Sequence[Condition]], levels: Levels, sources: Sources, language: str
 ) -> str:
     """The expression; see `RuleSet.export`."""
-    name = one_of("language", language.lower() if isinstance(language, str) else language, DIALECTS)
-    dialect = DIALECTS[name]
+    dialect = _dialect(language)
     if not rules:
         return dialect.no_one
     if not all(rules):
@@ -41,6 +40,24 @@ def export(
     for column in columns.values():
         column.caution()
     return dialect.either.join(f"({rule})" for rule in spelled)
+
+
+def export_choice(
+    cases: Sequence[tuple[str, str | float]], otherwise: str | float, language: str
+) -> str:
+    """The value of the first case whose test, an expression, holds."""
+    dialect = _dialect(language)("arm", Source("as is"))
+
+    def spelled(value: str | float) -> str:
+        return dialect.quoted(value) if isinstance(value, str) else text.number(float(value))
+
+    return dialect.first_of([(test, spelled(value)) for test, value in cases], spelled(otherwise))
+
+
+def _dialect(language: str) -> type[Dialect]:
+    return DIALECTS[
+        one_of("language", language.lower() if isinstance(language, str) else language, DIALECTS)
+    ]
 
 
 def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, Source]:

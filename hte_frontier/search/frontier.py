@@ -38,8 +38,15 @@ def search_points(
     weights: np.ndarray,
     group: np.ndarray | None,
     options: SearchOptions,
+    cost: np.ndarray | None = None,
 ) -> Points:
-    """The frontier over the given conditions."""
+    """The frontier over the given conditions.
+
+    Gain per unit of cost is a mean too: of ITE over cost, with the costs among the weights.
+    """
+    people = weights / weights.sum()
+    if cost is not None:
+        ite, weights = ite / cost, weights * cost
     problem = problem_for(conditions, ite, weights, group, options)
     rng, effort = np.random.default_rng(options.seed), options.effort
     with Workers(options.n_jobs) as workers, progress.stage("Searching for rule sets") as advance:
@@ -59,6 +66,9 @@ def search_points(
         large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
         entries, pairs = archive.entries[large][::-1], archive.pairs[large][::-1]
         points = _points(problem, entries, pairs, ite, workers)
+        if cost is not None:
+            sums = _sums(problem, entries, people, people * ite * cost, workers)
+            points["row_share"], points["row_mean_ite"] = sums.real, sums.imag / sums.real
     ceiling = _Ceiling(options.sign * ite, weights)
     shares = np.arange(1, 201) / 200
     points["ceiling"] = options.sign * ceiling.at(points.share.to_numpy())
@@ -96,6 +106,28 @@ def _listed(entries: np.ndarray) -> list[list[list[int]]]:
 
     rules = cut(entries[entries >= 0].tolist(), lengths[lengths > 0])
     return [own or [[]] for own in cut(rules, np.count_nonzero(lengths, axis=1))]
+
+
+def search_totals(
+    conditions: ConditionSet,
+    values: np.ndarray,
+    weights: np.ndarray,
+    parts: tuple[np.ndarray, np.ndarray],
+    options: SearchOptions,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries on the frontier of `values`, less everyone, and each one's sums of two `parts`
+    as a complex number."""
+    problem, rng = (
+        problem_for(conditions, values, weights, None, options),
+        np.random.default_rng(options.seed),
+    )
+    with Workers(options.n_jobs) as workers:
+        archive = strategy.search_frontier(
+            problem, options.min_share, options.effort, workers, rng, lambda _: None
+        )
+        large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
+        entries = archive.entries[large & (archive.entries >= 0).any(axis=(1, 2))]
+        return entries, problem.measure(entries, problem.merged(*parts), workers)
 
 
 def anneal_once(
@@ -150,8 +182,8 @@ def _points(
 ) -> pd.DataFrame:
     """The entries' figures on all rows, from the ITEs as given, not as the search rounds them."""
     complexity = np.count_nonzero(entries >= 0, axis=(1, 2))
-    by_pattern = problem.merged(np.ones(len(ite)), ite * (problem.weights / problem.weights.sum()))
-    sums = np.where(complexity > 0, problem.measure(entries, by_pattern, workers), by_pattern.sum())
+    parts = ite * (problem.weights / problem.weights.sum())
+    sums = _sums(problem, entries, np.ones(len(ite)), parts, workers)
     share = pairs.real / problem.whole.real
     return pd.DataFrame(
         {
@@ -162,6 +194,15 @@ def _points(
             "score": problem.values.min() + np.ptp(problem.values) * pairs.imag / pairs.real,
         }
     )
+
+
+def _sums(
+    problem: Problem, entries: np.ndarray, real: np.ndarray, imaginary: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """Of two numbers a row, over each entry's rows. An entry with no condition is everyone."""
+    merged = problem.merged(real, imaginary)
+    sums = problem.measure(entries, merged, workers)
+    return np.where((entries >= 0).any(axis=(1, 2)), sums, merged.sum())
 
 
 class _Ceiling:

@@ -34,7 +34,9 @@ class Points:
 
     Its `score` is the mean ITE, turned so that higher is better, less any penalty for harm.
     `freedom` is the complexity that a point pays for, in which a set of levels counts for several
-    conditions. `Frontier` presents all this, and documents the methods that it shares.
+    conditions. With costs, `share` is of spending and `mean_ite` is the gain per unit of cost, and
+    `row_share` and `row_mean_ite` are the plain ones. `Frontier` presents all this, and documents
+    the methods that it shares.
     """
 
     table: pd.DataFrame
@@ -54,6 +56,14 @@ class Points:
     ) -> pd.DataFrame:
         points = self.within(max_complexity) if by_complexity else self.pareto(max_complexity)
         table = points.drop(columns=["score", "freedom"]).assign(proven_optimal=self.proven_optimal)
+        if self.costed:
+            table = table.drop(columns=["row_share", "row_mean_ite"]).assign(
+                share=points.row_share,
+                mean_ite=points.row_mean_ite,
+                cost_share=points.share,
+                gain=points.row_share * points.row_mean_ite,
+                gain_per_cost=points.mean_ite,
+            )
         table.insert(0, "rule_set", [self._text(index) for index in points.index])
         return table.reset_index(drop=True)
 
@@ -100,6 +110,10 @@ class Points:
     @property
     def reach(self) -> float:
         return self.lift_area() / self.ceiling_area if self.ceiling_area > 0 else float("nan")
+
+    @property
+    def costed(self) -> bool:
+        return "row_share" in self.table
 
     @property
     def sign(self) -> int:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..base import progress
 from ..base.options import Plan
 from ..base.version import VERSION
-from ..cate.batches import FASTER, announce
+from ..cate.batches import FASTER, announce, unannounced
 from ..errors import BackendError, InputError, library, recording, warn
 from ..study.study import Study
 
@@ -121,5 +121,5 @@ def _run(work: _Work, task: Any) -> Any:
             f"A worker has hte-frontier {VERSION}, and this process {work.version}. Install the "
             "same release on both."
         )
-    with progress.showing(None), recording(muted=True), threadpool_limits(1, "blas"):
+    with progress.showing(None), recording(muted=True), unannounced(), threadpool_limits(1, "blas"):
         return work.refit(work.study, work.plan, task)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,17 @@ class Evidence:
         doubt = np.interp(t, _DOUBTFUL_T, (1.0, 0.0))
         return cls(float(np.clip(slope, _LEAST_SLOPE, 1.0)), float(noise), float(doubt))
 
+    def per_cost(self, ite: np.ndarray, cost: np.ndarray, weights: np.ndarray) -> Evidence:
+        """For gains per unit of cost. What the costs make of those is beyond doubt."""
+        mean, spending = np.average(ite, weights=weights), weights * cost
+        doubtful, whole = (
+            spending @ (own / cost - (weights @ own) / spending.sum()) ** 2
+            for own in (ite - mean, ite)
+        )
+        part = min(doubtful / whole, 1.0) if whole > 0 else 1.0
+        noise = self.noise * weights.sum() / spending.sum()
+        return Evidence(float(1 - part * (1 - self.slope)), float(noise), float(part * self.doubt))
+
     def net_lift(self, frontier: Points, at_share: float | None = None) -> pd.DataFrame:
         """Every rule set kept, with `lift`: its believable lead over everyone, less its price."""
         points = frontier.within(None)
@@ -82,8 +94,17 @@ class Evidence:
 
     def at_least(self, frontier: Points, share: float) -> RuleSet:
         """The best rule set of no less support, a simpler one where the loss is within noise."""
-        points = self.net_lift(frontier, max(share, 1e-9))
-        return frontier.rule_set(points.lift[points.share >= share - 1e-12].idxmax())
+        return self.along(frontier, [share])[0]
+
+    def along(self, frontier: Points, shares: Iterable[float]) -> list[RuleSet]:
+        """`at_least` for each share."""
+        points = self.net_lift(frontier, 1.0)
+        lead, freedom, sizes = (points[name].to_numpy() for name in ("lift", "freedom", "share"))
+        lifts = (
+            np.where(sizes >= share - 1e-12, lead - self.price(max(share, 1e-9)) * freedom, -np.inf)
+            for share in shares
+        )
+        return [frontier.rule_set(points.index[lift.argmax()]) for lift in lifts]
 
     def near(self, frontier: Points, share: float) -> RuleSet:
         """The rule set that stands out most among those of about this size, or else the nearest."""

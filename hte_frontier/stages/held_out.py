@@ -12,15 +12,19 @@ import pandas as pd
 from ..base.arrays import share_and_mean
 from ..base.options import InferenceOptions, Plan
 from ..errors import warn
-from ..inference.contrasts import Groups, tested
+from ..inference.compliers import COLUMNS as COMPLIERS
+from ..inference.compliers import complier_row, complier_table
+from ..inference.contrasts import COLUMNS, Groups, tested
 from ..inference.estimators import Estimate
+from ..inference.families import Family
 from ..inference.heterogeneity import heterogeneity
 from ..rules.matching import Rows
 from ..study.sample import Sample
-from ..study.study import Response
+from ..study.sides import Sides
+from ..study.study import Response, Study
 from .attrition import COLUMNS as RESPONSE
-from .attrition import with_response
-from .selection import Selection
+from .attrition import with_notes, with_response
+from .selection import COST_COLUMNS, Selection
 from .training import Trained
 
 # The order of subgroups.csv; further columns follow.
@@ -30,30 +34,53 @@ _TRAILING = ["power_ite", "power_arms", "mde", "n_test_needed", "solver", "note"
 
 
 @dataclass(frozen=True)
+class HeldOut:
+    """The rows on which groups are tested. `sample` is ready for the estimator, and `takeup` is
+    the same with take-up as its outcome. `units` names each row's unit."""
+
+    study: Study
+    rows: Rows
+    sample: Sample
+    takeup: Sample | None
+    ite: np.ndarray
+    units: np.ndarray
+
+
+@dataclass(frozen=True)
 class Tests:
     subgroups: pd.DataFrame
     contrasts: pd.DataFrame
     trees: pd.DataFrame
     heterogeneity: dict[str, Any]
+    family: Family
 
 
 def run_tests(
     trained: Trained,
     selection: Selection,
-    rows: Rows,
-    sample: Sample,
-    ite: np.ndarray,
+    held: HeldOut,
     response: Response | None,
+    sides: Sides,
     plan: Plan,
 ) -> Tests:
     options, ids = plan.inference, list(selection.rule_sets)
-    rule_sets = list(selection.rule_sets.values())
-    groups = Groups(sample, rows.masks(rule_sets), options)
-    tests = groups.table(ite, family=(selection.table.kind != "everyone").to_numpy())
-    tests = with_response(tests, rule_sets, response)
+    rule_sets, sample, ite = list(selection.rule_sets.values()), held.sample, held.ite
+    masks, members = held.rows.masks(rule_sets), (selection.table.kind != "everyone").to_numpy()
+    groups = Groups(sample, masks, options)
+    tests = with_response(groups.table(ite, family=members), rule_sets, response, options, sides)
     # A tree that treats no one is a finding, not a failed test.
     warn_of_notes(ids, tests.note.where(selection.table.train_share > 0, ""))
+    if held.takeup is not None:
+        tests = with_takeup(tests, groups, Groups(held.takeup, masks, options), options)
+    if (cost := held.study.cost) is not None:
+        ratios = [groups.per_cost(index, cost) for index in range(len(masks))]
+        tests = tests.assign(
+            test_cost_share=masks @ held.study.spending / held.study.spending.sum(),
+            gain_per_cost=[ratio.value for ratio in ratios],
+            gain_per_cost_std_error=[ratio.std_error for ratio in ratios],
+        )
     table = selection.table.join(tests)
+    usual = [*_LEADING, *(name for name in COLUMNS if name != "note"), *_TRAILING]
     pairs = list(combinations(range(len(ids)), 2))
     contrasts = pd.DataFrame(
         {"first": [ids[i] for i, _ in pairs], "second": [ids[j] for _, j in pairs]}, dtype=str
@@ -61,22 +88,39 @@ def run_tests(
     slope = heterogeneity(sample, ite)
     one_sided = InferenceOptions(alternative="greater")
     return Tests(
-        table[[*_LEADING, *tests.columns.drop(["note", *RESPONSE]), *_TRAILING]],
+        table[[*usual, *table.columns.drop(usual)]],
         contrasts,
-        _tree_comparison(trained, selection, rows, sample, plan),
+        _tree_comparison(trained, selection, held, plan),
         {
             "slope": slope.value,
             "std_error": slope.std_error,
             "p_value": float(tested([slope], one_sided, 0.0)["p_value"][0]),
             "note": "; ".join(slope.remarks),
         },
+        Family.of(groups, sample, held.units, members),
     )
 
 
-def overall_effect(sample: Sample, options: InferenceOptions) -> dict[str, Any]:
+def with_takeup(
+    table: pd.DataFrame, outcome: Groups, takeup: Groups, options: InferenceOptions
+) -> pd.DataFrame:
+    """The groups' tests with their first stages and complier effects."""
+    found = complier_table(outcome, takeup, options.level)
+    return table.assign(note=with_notes(table.note, found.pop("note"))).join(found)
+
+
+def overall_effect(
+    sample: Sample, options: InferenceOptions, takeup: Sample | None = None
+) -> dict[str, Any]:
     """The ATE on all rows. Nothing was chosen to get it, so it needs no split."""
-    found = Groups(sample, np.empty((0, len(sample)), dtype=bool), options).effect(-1)
+    no_groups = np.empty((0, len(sample)), dtype=bool)
+    found = Groups(sample, no_groups, options).effect(-1)
     figures = {name: float(v[0]) for name, v in tested([found], options, options.threshold).items()}
+    if takeup is not None:
+        first = Groups(takeup, no_groups, options).effect(-1)
+        values, note = complier_row(found, first, options.level)
+        figures |= dict(zip(COMPLIERS, map(float, values), strict=False))
+        return figures | {"note": "; ".join(found.remarks), "late_note": note}
     return figures | {"note": "; ".join(found.remarks)}
 
 
@@ -97,9 +141,11 @@ def warn_of_notes(names: list[str], notes: pd.Series) -> None:
 
 
 def _tree_comparison(
-    trained: Trained, selection: Selection, rows: Rows, sample: Sample, plan: Plan
+    trained: Trained, selection: Selection, held: HeldOut, plan: Plan
 ) -> pd.DataFrame:
-    """Each tree beside our best rule set of no less support. Tests here are not adjusted."""
+    """Each tree beside our best rule set of no less support, or with costs of no less spending.
+    Tests here are not adjusted."""
+    rows, sample, cost = held.rows, held.sample, held.study.cost
     options, sign, count = plan.inference, plan.search.sign, len(selection.trees)
     trees, ours = [tree for tree, _ in selection.trees], [ours for _, ours in selection.trees]
     masks = rows.masks([tree.rule_set for tree in trees] + ours)
@@ -117,7 +163,8 @@ def _tree_comparison(
     figures = {"test_share": shares} | figures
 
     weights, ite = trained.study.sample.row_weights, trained.ites.training
-    training = [share_and_mean(mask, ite, weights) for mask in trained.rows.masks(ours)]
+    trained_on = trained.rows.masks(ours)
+    training = [share_and_mean(mask, ite, weights) for mask in trained_on]
     kept = ["rule_set", "complexity", "train_share", "train_mean_ite", "power", "power_vs_ate"]
     table = selection.tree_table[kept].assign(**{k: v[:count] for k, v in figures.items()})
     table = table.add_prefix("tree_").rename(columns={"tree_rule_set": "tree"})
@@ -131,7 +178,16 @@ def _tree_comparison(
         train_mean_ite=[mean for _, mean in training],
         **{name: values[count:] for name, values in figures.items()},
     )
-    gaps = differences([groups.difference(count + i, i) for i in range(count)], options)
+    leads = [groups.difference(count + i, i) for i in range(count)]
+    if cost is not None:
+        ratios, spending = trained.study.per_cost(ite), trained.study.spending
+        own = np.reshape([share_and_mean(mask, ratios, spending) for mask in trained_on], (-1, 2))
+        table = table.join(selection.tree_table[COST_COLUMNS].add_prefix("tree_"))
+        table[COST_COLUMNS] = own
+        leads = [
+            _less(groups.per_cost(count + i, cost), groups.per_cost(i, cost)) for i in range(count)
+        ]
+    gaps = differences(leads, options)
     lead = np.nan_to_num(sign * gaps.difference.to_numpy())
     return table.assign(
         difference=gaps.difference,
@@ -139,3 +195,8 @@ def _tree_comparison(
         difference_p_value=gaps.p_value,
         ahead=pd.Series(np.select([lead > 0, lead < 0], ["rule_set", "tree"], ""), dtype=str),
     )
+
+
+def _less(one: Estimate, other: Estimate) -> Estimate:
+    errors = None if one.errors is None or other.errors is None else one.errors - other.errors
+    return Estimate(one.value - other.value, errors, min(one.df, other.df))

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base.options import Plan
+from ..cate.adjustment import Adjustment
 from ..errors import InputError, warn
+from ..inference.families import Family
+from ..rules.cells import Columns
 from ..rules.matching import Rows
+from ..study.roles import Roles
 from ..study.sample import Sample
+from ..study.sides import Sides
 from ..study.split import check_split, rows_to_test
 from ..study.study import Study
 from . import descriptions, resampling
-from .checking import check_covariates
-from .held_out import overall_effect, run_tests
+from .checking import check_cost, check_covariates
+from .gains import gain_curves
+from .held_out import HeldOut, overall_effect, run_tests
+from .outcomes import OtherOutcomes
 from .provenance import study_provenance
 from .record import Record
 from .scan import scan_study
@@ -24,20 +31,33 @@ from .selection import select
 from .training import train
 
 
-def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
+class Analysis(NamedTuple):
+    """The record, and what an analysis of several arms needs from each: its tests, and the ITEs of
+    the rows `beside`."""
+
+    record: Record
+    family: Family
+    beside: np.ndarray
+
+
+def run_analysis(
+    study: Study, roles: Roles, plan: Plan, solver: str, beside: Columns | None = None
+) -> Analysis:
     """`solver` describes the trees' solver. The caller fills in the options and the warnings."""
     in_training = study.train
     if in_training is None:
         rng = np.random.default_rng([plan.search.seed, 0])
         in_training = ~study.sample.draw(plan.analysis.test_size, rng)
     check_split(study.sample, in_training)
-    in_tests = rows_to_test(study.sample, in_training, given=study.train is not None)
+    in_tests = rows_to_test(study.sample, in_training, given=roles.train is not None)
     training, held_out = (study.take(np.flatnonzero(side)) for side in (in_training, ~in_training))
     _check_design(study, training, plan)
+    sides = Sides(study, roles, in_training, plan.search.seed)
+    others = OtherOutcomes(study, roles, plan, sides)
     scanned = scan_study(study, plan.search, plan.inference) if plan.analysis.scan else None
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
-    trained = train(training, held_out.covariates, plan)
+    trained = train(training, held_out.covariates.followed_by(beside), plan)
     selection = select(trained, int(in_tests.sum()), plan)
     shortlisted = selection.shortlisted
     masks = {name: rule_set.covers(trained.rows) for name, rule_set in selection.rule_sets.items()}
@@ -50,20 +70,33 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         stability, rates = resampling.stability(trained, selection.selected, plan)
         rows.loc[in_training, "inclusion_rate"] = rates
 
-    held_out_ite = trained.ites.new if held_out.ite is None else held_out.ite
+    held_out_ite = trained.ites.new[: len(held_out)] if held_out.ite is None else held_out.ite
     rows.loc[~in_training, "ite"] = held_out_ite
-    sample = trained.adjustment.apply(held_out.covariates, held_out.sample)
     kept = np.flatnonzero(in_tests[~in_training])
-    tested = Rows(held_out.covariates.take(kept)), sample.take(kept), held_out_ite[kept]
-    tests = run_tests(trained, selection, *tested, study.response, plan)
-    readied = _rejoined(study.sample, in_training, trained.adjustment.sample, sample)
+    readied, sample = _readied(study.sample, in_training, trained.adjustment, held_out.covariates)
+    takeup = tested_takeup = None
+    if study.takeup is not None:
+        first = study.sample.with_outcome(study.takeup)
+        settings = plan.inference.estimator, plan.search.seed, plan.search.n_jobs
+        model = Adjustment(training.covariates, first.take(in_training), *settings)
+        takeup, tested_takeup = _readied(first, in_training, model, held_out.covariates)
+        tested_takeup = tested_takeup.take(kept)
+    tested = held_out if len(kept) == len(held_out) else held_out.take(kept)
+    held = HeldOut(
+        tested,
+        Rows(tested.covariates),
+        sample.take(kept),
+        tested_takeup,
+        held_out_ite[kept],
+        sides.units(study.rows)[in_tests],
+    )
+    tests = run_tests(trained, selection, held, study.response, sides, plan)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
-    whole = study.sample
-    return Record(
+    record = Record(
         points=trained.frontier,
         rule_sets=selection.rule_sets,
-        ate=overall_effect(readied, plan.inference),
+        ate=overall_effect(readied, plan.inference, takeup),
         heterogeneity=tests.heterogeneity,
         trees=tests.trees,
         contributions=descriptions.contributions(shortlisted, trained.rows, ite, weights),
@@ -75,10 +108,12 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         stability=stability,
         repeats=repeats,
         scan=scanned,
+        gains=gain_curves(trained, selection, held, plan),
+        outcomes=others.tests(selection, held),
         about={
             "n_train": len(training),
             "n_test": len(kept),
-            "test_clusters": None if whole.cluster is None else tested[1].n_units,
+            "test_clusters": None if sample.cluster is None else held.sample.n_units,
             "control": study.arms[0],
             "treated": study.arms[1],
             "outcome_label": study.outcome_label,
@@ -93,10 +128,15 @@ def run_analysis(study: Study, plan: Plan, solver: str) -> Record:
         ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
         evidence=trained.evidence,
     )
+    return Analysis(record, tests.family, trained.ites.new[len(held_out) :])
 
 
-def _rejoined(whole: Sample, in_training: np.ndarray, training: Sample, held_out: Sample) -> Sample:
-    """All rows, ready for the estimator. No row's prediction comes from a model that saw it."""
+def _readied(
+    whole: Sample, in_training: np.ndarray, model: Adjustment, new_covariates: Columns
+) -> tuple[Sample, Sample]:
+    """All rows, and the held-out ones, ready for the estimator. No row's prediction comes from a
+    model that saw it."""
+    training, held_out = model.sample, model.apply(new_covariates, whole.take(~in_training))
     joined: dict[str, Any] = {"unequal": training.unequal}
     learned = ("propensity",) if training.scores is not None else ()
     for name in ("adjustment", "scores", *learned):
@@ -105,7 +145,7 @@ def _rejoined(whole: Sample, in_training: np.ndarray, training: Sample, held_out
             values[in_training], values[~in_training] = (
                 getattr(s, name) for s in (training, held_out)
             )
-    return replace(whole, **joined)
+    return replace(whole, **joined), held_out
 
 
 def _check_design(study: Study, training: Study, plan: Plan) -> None:
@@ -119,3 +159,4 @@ def _check_design(study: Study, training: Study, plan: Plan) -> None:
             "The outcome is the same in every training row, so there is no effect to find."
         )
     check_covariates(study, training, plan.inference.estimator)
+    check_cost(study, plan.inference.estimator)

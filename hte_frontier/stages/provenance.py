@@ -18,7 +18,8 @@ from ..rules.cells import Columns
 from ..study.roles import column_names
 from ..study.study import Study
 
-_BY_ROW = ("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train")
+_BY_ROW = {"cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train"}
+_BY_ROW |= {"takeup", "cost"}
 _PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
 
 
@@ -41,6 +42,8 @@ def plain(value: Any) -> Any:
 
 def role(value: Any) -> Any:
     """Like `plain`, for an option that can hold a value for each row: those are data."""
+    if isinstance(value, Mapping):
+        return {str(key): role(item) for key, item in value.items()}
     return "<values>" if isinstance(value, Sized) and not isinstance(value, str) else plain(value)
 
 
@@ -64,7 +67,10 @@ def provenance(
 def study_provenance(study: Study) -> dict[str, Any]:
     own = study.sample
     columns = own.outcome, own.treated, own.weights, own.cluster, own.strata, own.propensity
-    return provenance(study.covariates, *columns, study.ite, study.train, source=study.table)
+    further = (values for values in (study.takeup, study.cost) if values is not None)
+    return provenance(
+        study.covariates, *columns, study.ite, study.train, *further, source=study.table
+    )
 
 
 def recorded_options(given: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Any]:

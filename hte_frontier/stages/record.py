@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..rules import RuleSet
+from ..rules.assignment import Assignment, Label
 from ..rules.condition import Levels
 from ..rules.source import Sources
 from ..search.points import Points
@@ -115,6 +116,8 @@ class Record:
     stability: Stability | None
     repeats: RepeatedSplits | None
     scan: Scanned | None
+    gains: pd.DataFrame | None
+    outcomes: pd.DataFrame | None
     about: dict[str, Any]
     options: dict[str, Any]
     warnings: list[str]
@@ -133,4 +136,28 @@ class Record:
         return float(np.fmin(self.scan.p_value, np.minimum(held_out / FOREST_SHARE, 1.0)))
 
 
-Saved = Record | Searched | Scanned
+@dataclass(frozen=True, eq=False)
+class ArmsRecord:
+    """An analysis of several arms. `Arms` presents it, and documents its parts."""
+
+    records: dict[Label, Record]
+    assignment: Assignment
+    tree: Assignment | None
+    values: pd.DataFrame
+    about: dict[str, Any]
+    options: dict[str, Any]
+    warnings: list[str]
+    provenance: dict[str, Any]
+
+    @property
+    def first(self) -> Record:
+        """For what all arms share."""
+        return next(iter(self.records.values()))
+
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        tables = {arm: record.subgroups for arm, record in self.records.items()}
+        return pd.concat(tables, names=["arm", None]).reset_index("arm").reset_index(drop=True)
+
+
+Saved = Record | Searched | Scanned | ArmsRecord

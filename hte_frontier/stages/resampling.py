@@ -46,7 +46,8 @@ def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stabilit
     study, count = trained.study, plan.analysis.stability
     weights = study.sample.row_weights / study.sample.row_weights.sum()
     # Refits choosing all rows or nearly would agree by default, so the size is held off the ends.
-    share = float(np.clip(weights[selected.covers(trained.rows)].sum(), 0.02, 0.8))
+    size = np.average(selected.covers(trained.rows), weights=study.spending)
+    share = float(np.clip(size, 0.02, 0.8))
     tasks = [(seed, side, share) for seed in _seeds(plan, 5, count // 2) for side in (0, 1)]
     refits = run_refits("Checking stability", _on_half, study, plan, tasks)
     with recording(muted=True):

@@ -56,9 +56,10 @@ def search(
     weights: np.ndarray,
     group: np.ndarray | None,
     options: SearchOptions,
+    cost: np.ndarray | None = None,
 ) -> Points:
     """The frontier's points, with their options as a saved result holds them."""
-    points = search_points(conditions, ite, weights, group, options)
+    points = search_points(conditions, ite, weights, group, options, cost)
     return replace(points, options=plain(points.options))
 
 

@@ -18,6 +18,8 @@ from ..rules.model import EVERYONE
 from . import shortlist
 from .training import Trained
 
+COST_COLUMNS = ["train_cost_share", "train_gain_per_cost"]
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -95,14 +97,14 @@ def _sweeps(trained: Trained, plan: Plan) -> list[list[PolicyTree]]:
         rewards = (
             trained.adjustment.scores(ite) if trained.ites.scores is None else trained.ites.scores
         )
-    weights = trained.study.sample.row_weights
+    study = trained.study
     with Workers(plan.search.n_jobs) as workers:
         grower = Grower(
             trained.conditions,
             trained.rows,
-            rewards,
-            ite,
-            weights,
+            study.per_cost(rewards),
+            study.per_cost(ite),
+            study.spending,
             plan.search,
             options.tree_solver,
             workers,
@@ -128,7 +130,7 @@ def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan
     ).T
     # Forecasts use the formula's standard errors even where the tests will bootstrap.
     groups = Groups(sample, masks, InferenceOptions())
-    overall = trained.frontier.overall_ite
+    overall = float(np.average(ite, weights=sample.row_weights))
     table = pd.DataFrame(
         {
             "rule_set": pd.Series(map(str, rule_sets), dtype=str),
@@ -140,6 +142,10 @@ def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan
             * np.sqrt(shares / (1 - shares).clip(1e-12)),
         }
     )
+    if trained.study.cost is not None:
+        ratios, spending = trained.study.per_cost(ite), trained.study.spending
+        figures = np.reshape([share_and_mean(m, ratios, spending) for m in masks], (-1, 2))
+        table[COST_COLUMNS] = figures
     power = forecast(
         groups, means, overall, len(sample), n_test, plan.inference, plan.analysis.power_from
     )

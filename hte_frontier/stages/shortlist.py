@@ -34,7 +34,8 @@ def candidates(
     """
     points = evidence.worthwhile(frontier)
     ranked = points.loc[strength(points).sort_values(ascending=False, kind="stable").index]
-    if evidence.doubt == 1:  # there is no story, and every condition is dear already
+    # At full doubt there is no story, and every condition is dear already. Costs tell their own.
+    if evidence.doubt == 1 or frontier.costed:
         return ranked
     short = (ranked.index[ranked.complexity <= most][:1] for most in range(1, _CORE_CONDITIONS + 1))
     for core in map(frontier.rule_set, dict.fromkeys(index for own in short for index in own)):

@@ -54,10 +54,10 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
         ites = _model(plan)(adjustment, new_covariates)
         # The forest saw outcomes net of the covariates, so that is the noise it had to beat.
         sample = replace(sample, adjustment=adjustment.expected_outcome)
-        observed = adjustment.plain_scores, sample.terms
+        observed = study.per_cost(adjustment.plain_scores), sample.terms
     else:
         ites = Ites(study.ite, np.empty(0), "supplied by the user")
-    weights, gains = sample.row_weights, plan.search.sign * ites.training
+    weights, gains = study.spending, plan.search.sign * study.per_cost(ites.training)
     merits, cuts = level_merits(study.covariates, gains, weights, observed), {}
     if observed is not None and plan.search.n_cuts is None:
         cuts = fine_cuts(study.covariates, observed[0], weights)
@@ -66,8 +66,10 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
         searched = conditions_for(
             study.covariates, plan.search, study.table, Refinements(merits, cuts)
         )
-    frontier = search(searched, ites.training, weights, group, plan.search)
+    frontier = search(searched, ites.training, sample.row_weights, group, plan.search, study.cost)
     evidence = Evidence.of(sample, ites.training)
+    if study.cost is not None:
+        evidence = evidence.per_cost(ites.training, study.cost, sample.row_weights)
     rows = Rows(study.covariates)
     return Trained(study, sample, rows, adjustment, ites, conditions, frontier, evidence)
 

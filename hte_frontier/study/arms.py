@@ -14,6 +14,7 @@ from ..rules import text
 from ..rules.cells import read_cells
 from .labels import YES_NO, as_codes, label_key
 
+EVERY_OTHER = object()  # as `treated`: all arms but the control
 _MOST_ARMS = 5  # a number with more values is a dose
 _ARMS = [*YES_NO, *((c, t) for c in ("control", "untreated") for t in ("treated", "treatment"))]
 
@@ -79,7 +80,8 @@ def _named_arms(
     control: Any,
     treated: Any,
 ) -> np.ndarray:
-    arm = np.full(len(values), np.nan)
+    arm, pooling = np.full(len(values), np.nan), treated is EVERY_OTHER
+    treated = None if pooling else treated
     named = [(side, w) for side, own in enumerate((control, treated)) for w in _wanted_labels(own)]
     for side, wanted in named:
         key = {"true": "1", "false": "0"}.get(label_key(wanted))
@@ -98,10 +100,11 @@ def _named_arms(
         arm[np.isin(values, fits)] = side
     others = np.isnan(arm) & ~np.isnan(values)
     if treated is None or control is None:
-        if len(np.unique(values[others])) != 1:
+        if len(np.unique(values[others])) != 1 and not pooling:
             raise InputError(
                 f"The treatment {name!r} holds {listing(labels.values())}. Give both --treated and "
-                "--control (treated= and control=)."
+                "--control (treated= and control=), or compare every arm with the control: "
+                "--all-arms (analyze_arms)."
             )
         arm[others] = treated is None
     elif others.any():

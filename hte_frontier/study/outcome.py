@@ -23,7 +23,8 @@ _NO_ANSWER = re.compile(
 _CODES_OF_NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 997, 998, 999)
 
 
-def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
+def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = None) -> np.ndarray:
+    """`positions` are those of the rows in the user's own table, if this is a part of it."""
     cells = read_cells(table[name])
     _refuse_non_answers(table, name, cells)
     values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
@@ -33,8 +34,8 @@ def read_outcome(table: pd.DataFrame, name: str) -> np.ndarray:
             raise InputError(
                 f"The outcome {name!r} must hold numbers, but has "
                 f"{listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in "
-                f"{data_row(words[0], None)}). Correct it, or declare it missing with --na-values "
-                "(na_values= in read_table)."
+                f"{data_row(words[0], positions)}). Correct it, or declare it missing with "
+                "--na-values (na_values= in read_table)."
             )
         values = spread(cells.values, np.array(cells.levels, dtype=float))
     elif cells.kind == "category" and isinstance(cells.levels[0], str):

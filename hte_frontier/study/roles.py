@@ -22,7 +22,7 @@ MAX_PEOPLE = 20_000_000
 
 @dataclass(frozen=True)
 class Roles:
-    """See `analyze`. From `cluster` on, each is a column's name or a value for each row."""
+    """See `analyze`. From `cluster` to `cost`, each is a column's name or a value for each row."""
 
     outcome: str
     treatment: str
@@ -39,6 +39,10 @@ class Roles:
     train: Any = None
     scores: Any = None
     frequency_weights: Any = None
+    takeup: Any = None
+    cost: Any = None
+    other_outcomes: Any = None
+    where: Any = None
 
 
 class RoleReader:
@@ -164,9 +168,13 @@ def _stratum_name(values: Sequence[Any]) -> str:
     return ", ".join(text.number(float(v)) if isinstance(v, Real) else str(v) for v in values)
 
 
-def read_design(reader: RoleReader, roles: Roles, treated: np.ndarray) -> Design:
+def read_design(
+    reader: RoleReader, roles: Roles, treated: np.ndarray, *, strict: bool = True
+) -> Design:
+    """Unless `strict`, the rows that lack a cluster or a stratum share one."""
     weights, known = reader.weights(roles.weights), roles.propensity is not None
-    cluster, strata = reader.labels(roles.cluster, "cluster"), reader.labels(roles.strata, "strata")
+    cluster = reader.labels(roles.cluster, "cluster", strict=strict)
+    strata = reader.labels(roles.strata, "strata", strict=strict)
     propensity = _propensity(reader, roles.propensity, treated, strata, weights)
     unequal = known and bool(np.ptp(propensity) > 0)
     return Design(treated, propensity, unequal, weights, cluster, strata, known)

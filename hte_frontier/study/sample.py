@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,13 @@ class Sample(Design):
     outcome: np.ndarray
     adjustment: np.ndarray | None = None
     scores: np.ndarray | None = None
+
+    def with_outcome(self, outcome: np.ndarray) -> Sample:
+        """The same rows and design, none of which is worked out again."""
+        other = replace(self, outcome=outcome, adjustment=None, scores=None)
+        for name in ("units", "assigned", "assignment", "blocks"):
+            vars(other)[name] = getattr(self, name)
+        return other
 
     @cached_property
     def skewed(self) -> bool:

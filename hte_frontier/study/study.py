@@ -16,6 +16,7 @@ from ..rules.cells import Columns, read_cells
 from ..rules.matching import Rows
 from .arms import read_arms
 from .covariates import READING_COLUMNS, Covariates, read_covariates
+from .further import later_columns, read_cost, read_takeup, rows_where
 from .labels import YES_NO, as_codes
 from .outcome import read_outcome
 from .roles import RoleReader, Roles, read_design, with_both_arms
@@ -25,11 +26,15 @@ from .traps import check_repeats, check_weights
 
 @dataclass(frozen=True)
 class Response:
-    """All rows that were assigned an arm. The sample's outcome is 1 where they have an outcome."""
+    """All rows that were assigned an arm. The sample's outcome is 1 where they have an outcome.
+
+    `whole` has the full design and the outcomes, missing ones too; or it says why there is none.
+    """
 
     table: pd.DataFrame
     rows: np.ndarray
     sample: Sample
+    whole: Sample | str
 
     def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
         return _masks(self.table, self.rows, rule_sets)
@@ -53,9 +58,19 @@ class Study:
     ite: np.ndarray | None
     train: np.ndarray | None
     response: Response | None
+    takeup: np.ndarray | None = None
+    cost: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def spending(self) -> np.ndarray:
+        """Each row's weight in a budget."""
+        return self.sample.row_weights * (1.0 if self.cost is None else self.cost)
+
+    def per_cost(self, effects: np.ndarray) -> np.ndarray:
+        return effects if self.cost is None else effects / self.cost
 
     def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
         """Who each rule set covers, by any column of the table, whether a covariate or not."""
@@ -69,6 +84,8 @@ class Study:
             covariates=self.covariates.take(rows),
             sample=self.sample.take(rows),
             ite=None if self.ite is None else self.ite[rows],
+            takeup=None if self.takeup is None else self.takeup[rows],
+            cost=None if self.cost is None else self.cost[rows],
             train=None,
             response=None,
         )
@@ -85,9 +102,9 @@ def build_study(data: Any, roles: Roles) -> Study:
     )
     if names[0] == names[1]:
         raise InputError(f"{names[0]!r} is given as both the outcome and the treatment.")
-    chosen = _covariate_names(table, roles, names)
-    outcome = read_outcome(table, names[0])
-    arm, arms = read_arms(table, names[1], roles.control, roles.treated)
+    later = {names[0]: "outcome"} | later_columns(table, roles, names)
+    chosen = _covariate_names(table, roles, names, later)
+    outcome, arm, arms = _outcomes_and_arms(table, roles, rows_where(table, roles.where, later))
     assigned = _people(table, roles.frequency_weights, np.flatnonzero(~np.isnan(arm)))
     rows = _with_outcome(assigned, outcome, arm)
     if len(np.unique(arm[rows])) < 2:
@@ -123,7 +140,21 @@ def build_study(data: Any, roles: Roles) -> Study:
         ite=reader.numbers(roles.ite, "ite"),
         train=_train(reader, raw, roles.train),
         response=response,
+        takeup=read_takeup(reader, table, roles.takeup),
+        cost=read_cost(reader, table, roles.cost, later | {names[1]: "treatment"}),
     )
+
+
+def _outcomes_and_arms(
+    table: pd.DataFrame, roles: Roles, kept: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, tuple[str, str]]:
+    """For each row of the table; NaN outside `kept`, whose cells are not read."""
+    names = [find_column(table, name, "column") for name in (roles.outcome, roles.treatment)]
+    rows, (outcome, arm) = slice(None) if kept is None else kept, np.full((2, len(table)), np.nan)
+    part = table if kept is None else table[names].iloc[kept]
+    outcome[rows] = read_outcome(part, names[0], kept)
+    arm[rows], arms = read_arms(part, names[1], roles.control, roles.treated)
+    return outcome, arm, arms
 
 
 def _masks(table: pd.DataFrame, rows: np.ndarray, rule_sets: Sequence[RuleSet]) -> np.ndarray:
@@ -162,11 +193,17 @@ def _response(
         cluster=reader.labels(roles.cluster, "cluster", strict=False),
         strata=reader.labels(roles.strata, "strata", strict=False),
     )
-    return Response(table, rows, sample)
+    try:
+        design = read_design(reader, roles, treated, strict=False)
+    except InputError as error:
+        return Response(table, rows, sample, str(error))
+    return Response(table, rows, sample, Sample(**vars(design), outcome=outcome[rows]))
 
 
-def _covariate_names(table: pd.DataFrame, roles: Roles, names: tuple[str, str]) -> list[str]:
-    barred = dict(zip(names, ("outcome", "treatment"), strict=True))
+def _covariate_names(
+    table: pd.DataFrame, roles: Roles, names: tuple[str, str], later: dict[str, str]
+) -> list[str]:
+    barred = later | {names[1]: "treatment"}
     design = []
     for role in ("ite", "train", "scores", "cluster", "weights", "frequency_weights", "propensity"):
         if isinstance(getattr(roles, role), str):

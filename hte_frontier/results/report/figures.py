@@ -15,7 +15,8 @@ from ...rules import text
 from ...search.points import Points
 from ...stages.record import Record
 from .findings import Findings
-from .grids import marked
+from .gains_figure import draw_gains
+from .grids import frontier_columns, marked
 from .rendering import (
     BLUE,
     GREY,
@@ -26,6 +27,7 @@ from .rendering import (
     RULE_WIDTH,
     SIZE,
     SMALL,
+    TREE_MARKERS,
     axes,
     captioned_rows,
     label,
@@ -37,7 +39,7 @@ from .rendering import (
 from .scan_figure import draw_finding, finding_size
 from .summary import rule_lines
 
-_TREE_MARKERS = "^sDvP>"
+_SPENDING = "Share of the cost of treating everyone", "Predicted gain per unit of cost"
 
 
 def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = True) -> Axes:
@@ -63,40 +65,40 @@ def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = T
         )
     ax.axhline(frontier.overall_ite, color=GREY, lw=0.6)
     share_axis(ax)
-    label(ax, "Share of the rows searched", "Mean ITE")
+    label(ax, *(_SPENDING if frontier.costed else ("Share of the rows searched", "Mean ITE")))
     legend(ax)
     return ax
 
 
 def _frontier(result: Record, ax: Axes | None) -> Axes:
     ax = draw_frontier(result.points, ax=ax, simpler=False)
-    for (depth, trees), marker in zip(result.trees.groupby("depth"), _TREE_MARKERS, strict=False):
+    x, y = frontier_columns(result)
+    for (depth, trees), marker in zip(result.trees.groupby("depth"), TREE_MARKERS, strict=False):
         ax.plot(
-            trees.tree_train_share,
-            trees.tree_train_mean_ite,
+            trees[f"tree_{x}"],
+            trees[f"tree_{y}"],
             marker,
             color=ORANGE,
             mfc="none",
             ms=5,
             label=f"Trees, depth {depth}",
         )
-    _shortlist(ax, result.subgroups, "train_mean_ite", "o", "Shortlist")
-    label(ax, "Share of training rows", "Mean ITE")
+    _shortlist(ax, result.subgroups, x, y, "o", "Shortlist")
+    if not result.points.costed:
+        label(ax, "Share of training rows", "Mean ITE")
     legend(ax)
     return ax
 
 
-def _shortlist(ax: Axes, groups: pd.DataFrame, column: str, style: str, name: str) -> None:
+def _shortlist(ax: Axes, groups: pd.DataFrame, x: str, column: str, style: str, name: str) -> None:
     listed, chosen = groups[groups.kind == "rule_set"], groups[groups.selected]
-    ax.plot(listed.train_share, listed[column], style, color=INK, ms=3.5, lw=1.2, label=name)
-    ax.plot(
-        chosen.train_share, chosen[column], "*", color=INK, mfc="white", ms=12, label="Selected"
-    )
+    ax.plot(listed[x], listed[column], style, color=INK, ms=3.5, lw=1.2, label=name)
+    ax.plot(chosen[x], chosen[column], "*", color=INK, mfc="white", ms=12, label="Selected")
 
 
 def _tree_points(ax: Axes, groups: pd.DataFrame, x: str, y: str, *, filled: bool = True) -> None:
     trees = groups[(groups.kind == "policy_tree") & groups[y].notna()]
-    for (_, tree), marker in zip(trees.iterrows(), _TREE_MARKERS, strict=False):
+    for (_, tree), marker in zip(trees.iterrows(), TREE_MARKERS, strict=False):
         name = f"Tree, depth {tree.id[1:]}" if filled else None
         face = ORANGE if filled else "none"
         ax.plot(tree[x], tree[y], marker, mfc=face, mec=INK, ms=6, zorder=4, label=name)
@@ -127,7 +129,9 @@ def _boxes(result: Record, ax: Axes | None) -> Axes:
     ax.plot(
         boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"
     )
-    ax.axhline(result.points.overall_ite, color=INK, ls=":", lw=1, label="ATE (mean of all ITEs)")
+    ax.axhline(
+        groups.train_mean_ite.iloc[-1], color=INK, ls=":", lw=1, label="ATE (mean of all ITEs)"
+    )
     _tree_points(ax, groups, "train_share", "train_mean_ite")
     ax.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
     ax.set_xticks([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1])
@@ -181,7 +185,14 @@ def _curves(result: Record, ax: Axes | None) -> Axes:
 def _power(result: Record, ax: Axes | None) -> Axes:
     ax, groups = axes(ax), result.subgroups
     listed = groups[groups.kind == "rule_set"]
-    _shortlist(ax, groups, "power", "o-", f"Against {text.number(result.options['threshold'])}")
+    _shortlist(
+        ax,
+        groups,
+        "train_share",
+        "power",
+        "o-",
+        f"Against {text.number(result.options['threshold'])}",
+    )
     ax.plot(
         listed.train_share,
         listed.power_vs_ate,
@@ -307,6 +318,7 @@ FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
     "boxes": _boxes,
     "curves": _curves,
     "power": _power,
+    "gains": draw_gains,
     "stability": _stability,
     "finding": _finding,
 }
@@ -318,6 +330,7 @@ def render_all(result: Record, formats: Sequence[str]) -> dict[str, dict[str, by
     if result.scan is not None:
         sizes["finding"] = finding_size(result.scan)
     absent = {"stability": result.stability is None, "finding": result.scan is None}
+    absent["gains"] = result.gains is None
     return {
         name: render(partial(draw, result), formats, sizes.get(name, SIZE))
         for name, draw in FIGURES.items()

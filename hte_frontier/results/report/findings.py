@@ -12,7 +12,7 @@ from ...rules import text
 from ...stages.attrition import NOTE as UNEVEN
 from ...stages.record import Record
 from .numbers import formatter, p_phrase, percent
-from .story import Story, design_phrases, headline
+from .story import Story, design_phrases, headline, where
 
 _HINT = "no more than a hint, as the overall test decides"
 _UNCLEAR = "which these rows alone cannot tell from chance"
@@ -89,14 +89,15 @@ class Findings:
         if self._result.ate is None:
             rows = f"{self._result.about['n_test']:,} held-out rows"
             return self._average(f"{start}, on the {rows} alone,", self.everyone)
-        whole = f"{start}, over all {len(self._result.rows):,} rows,"
+        whole = f"{start}, over all {len(self._result.rows):,} rows{where(self._options)},"
         return self._average(whole, SimpleNamespace(**self._result.ate))
 
     def frontier(self) -> str:
         about = self._result.about
+        axes = "gain against spending" if self._result.points.costed else "size against effect"
         part = f"The held-out ATE, on the {about['n_test']:,} rows where groups are tested,"
         return (
-            f"The frontier of size against effect was found on {about['n_train']:,} training rows. "
+            f"The frontier of {axes} was found on {about['n_train']:,} training rows. "
             + self._average(part, self.everyone, brief=True)
         )
 
@@ -115,7 +116,8 @@ class Findings:
             "for its power"
             + " against the ATE" * (self._options.get("select_by") == "power_vs_ate")
             if budget is None
-            else f"as the best within a budget of {percent(budget)}"
+            else "as the best within a budget of "
+            f"{percent(budget)}{' of the cost' * self._result.points.costed}"
         )
         return f"{self.selected.id} was selected {why}, before the held-out rows were looked at:"
 
@@ -188,7 +190,9 @@ class Findings:
         apart = tested.id[tested.vs_ate_p_adjusted < self.size]
         if len(apart) and not self._varies:
             versus = f"the gap from the ATE in {', '.join(apart)} is {_HINT}"
-        return f"On held-out rows, allowing for all {len(tested)} tests, {own}; {versus}."
+        count = self._result.about.get("tests_over_arms")
+        family = f"{count} tests in all arms" if count else f"{len(tested)} tests"
+        return f"On held-out rows, allowing for all {family}, {own}; {versus}."
 
     def idle_trees(self) -> str:
         """For the trees that single out no group."""
@@ -200,15 +204,17 @@ class Findings:
         if table.empty:
             return ""
         sign = 1 if self._options["direction"] == "higher" else -1
+        column, size, merit = "train_mean_ite", "support", "mean ITE"
+        if self._result.points.costed:
+            column, size, merit = "train_gain_per_cost", "spending", "gain per cost"
         trained = np.sum(
-            sign * (table.train_mean_ite - table.tree_train_mean_ite)
-            > 1e-9 * table.train_mean_ite.abs()
+            sign * (table[column] - table[f"tree_{column}"]) > 1e-9 * table[column].abs()
         )
         ahead, clear = table.ahead.value_counts(), np.sum(table.difference_p_value < self.size)
         return (
             f"Against {len(table)} policy trees of up to {table.tree_complexity.max()} conditions "
-            f"({self._result.about['tree_solver']}), our best rule set of no less support has the "
-            f"stronger training mean ITE in {trained} cases. On held-out rows it is ahead in "
+            f"({self._result.about['tree_solver']}), our best rule set of no less {size} has the "
+            f"stronger training {merit} in {trained} cases. On held-out rows it is ahead in "
             f"{ahead.get('rule_set', 0)} and the tree in {ahead.get('tree', 0)}, with an "
             f"unadjusted two-sided p, against no difference, below {self.size:.3g} in {clear}."
         )
@@ -264,7 +270,8 @@ class Findings:
             f"{about['n_test']:,} held-out rows. Estimator: "
             f"{'; '.join([_ESTIMATORS[options['estimator']], *design, errors])}. Tests are "
             f"{sided}; "
-            "adjusted p-values are by the max-t method over the groups tested."
+            "adjusted p-values are by the max-t method over the groups tested"
+            f"{' in all arms' * ('tests_over_arms' in about)}."
             + f" For {', '.join(redrawn)}, {REDRAWN}."
             * bool(redrawn)
         )

@@ -13,7 +13,7 @@ from ...rules import RuleSet, text
 from ...search.points import Points
 from ...stages.record import Record
 from .findings import Findings
-from .numbers import formatter, p_cell, percent, plain
+from .numbers import formatter, interval, p_cell, percent, plain
 from .story import Story
 
 _BRIEF_ROWS = 3  # rule sets beside the selected one
@@ -51,16 +51,13 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
     """The held-out tests."""
     show = findings.effect
 
-    def interval(low: float, high: float) -> str:
-        return f"{show(low)} to {show(high)}" if show(low) else ""
-
     columns: dict[str, Callable[[Any], Any]] = {
         "Group": marked,
         "Rule set": lambda r: r.rule_set,
         "Share": lambda r: percent(r.test_share),
         "Mean ITE": lambda r: show(r.test_mean_ite),
         "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
-        f"{findings.level} interval": lambda r: interval(r.conf_low, r.conf_high),
+        f"{findings.level} interval": lambda r: interval(show, r.conf_low, r.conf_high),
         "p": lambda r: p_cell(r.p_value),
         "Adj. p": lambda r: p_cell(r.p_adjusted),
         "vs ATE (SE)": lambda r: (
@@ -169,6 +166,15 @@ def trees(result: Record, findings: Findings) -> Grid:
         "Gain over none": lambda r: f"{show(r.tree_gain_vs_none)} / {show(r.gain_vs_none)}",
         "Gain over all": lambda r: f"{show(r.tree_gain_vs_all)} / {show(r.gain_vs_all)}",
     }
+    if result.points.costed:
+        rate = formatter(findings.everyone.gain_per_cost_std_error)
+        columns["Cost"] = lambda r: rate(r.cost)
+        columns["Share"] = lambda r: (
+            f"{percent(r.tree_train_cost_share)} / {percent(r.train_cost_share)}"
+        )
+        columns["Difference (SE)"] = lambda r: with_error(
+            rate, r.difference, r.difference_std_error
+        )
     return Grid.of(result.trees, columns, ["Ahead"])
 
 
@@ -209,10 +215,19 @@ def readings(table: pd.DataFrame) -> Grid:
     return Grid.of(table, columns, ["Covariate", "Label", "Read as", "Note"])
 
 
+def frontier_columns(result: Record) -> tuple[str, str]:
+    """The columns of a tested group that place it on the frontier's axes."""
+    if result.points.costed:
+        return "train_cost_share", "train_gain_per_cost"
+    return "train_share", "train_mean_ite"
+
+
 def frontier_points(frontier: Points) -> pd.DataFrame:
     """The best rule set at each of a few support floors."""
     table = frontier.tidy()
-    rows = table.share.searchsorted([floor - 1e-12 for floor in FLOORS_SHOWN])
+    rows = table.get("cost_share", table.share).searchsorted(
+        [floor - 1e-12 for floor in FLOORS_SHOWN]
+    )
     return table.iloc[sorted(set(rows))]
 
 
@@ -225,4 +240,10 @@ def frontier_sample(frontier: Points) -> Grid:
         "Ceiling": lambda r: show(r.ceiling),
         "Rule set": lambda r: r.rule_set,
     }
+    if frontier.costed:
+        del columns["Mean ITE"]
+        columns = {
+            "Spending": lambda r: percent(r.cost_share),
+            "Gain per cost": lambda r: show(r.gain_per_cost),
+        } | columns
     return Grid.of(points, columns, ["Rule set"])

@@ -20,6 +20,7 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "-": "-{}",
 }
+_PAGE = 42  # rows
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
 
 
@@ -79,6 +80,31 @@ def latex_table(
             r"\end{table}",
             "",
         ]
+    )
+
+
+def latex_grid(caption: str, grid: Grid, notes: str, rules: list[str] | None = None) -> str:
+    """Any grid, in tables of at most a page each."""
+
+    def cell(item: str, name: str) -> str:
+        spelled = latex_text(item)
+        return spelled if name in grid.words else spelled.replace("-{}", "$-$")
+
+    head = [" & ".join(map(latex_text, grid.header)) + r" \\"]
+    # A brace keeps a row that starts with [ or * from being read as part of the last line's end.
+    rows = [
+        ["{}" + cell(row[0], grid.header[0]), *map(cell, row[1:], grid.header[1:])]
+        for row in grid.rows
+    ]
+    return "".join(
+        latex_table(
+            caption + " (continued)" * bool(start),
+            head,
+            rows[start : start + _PAGE],
+            rules or [],
+            notes,
+        )
+        for start in range(0, len(rows), _PAGE)
     )
 
 

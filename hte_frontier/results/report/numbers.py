@@ -23,6 +23,12 @@ def formatter(scale: float) -> Callable[[float], str]:
     return show
 
 
+def interval(show: Callable[[float], str], low: float, high: float) -> str:
+    if math.isinf(low) or math.isinf(high):
+        return "unbounded"
+    return f"{show(low)} to {show(high)}" if show(low) else ""
+
+
 def percent(share: float) -> str:
     if not math.isfinite(share):
         return ""

@@ -11,10 +11,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from ...rules import text
-from ...stages.record import Record, Scanned
+from ...stages.record import ArmsRecord, Record, Scanned
 from . import grids
+from .arms_story import ArmsStory
 from .findings import Findings
-from .numbers import p_phrase, percent
+from .further import Further
+from .numbers import formatter, p_phrase, percent
 from .story import Story
 from .summary import as_html
 
@@ -29,6 +31,7 @@ def page(result: Record, figures: Mapping[str, bytes]) -> str:
         result,
         figures,
         findings=findings,
+        further=Further(result, findings),
         story=findings.story,
         outcome=findings.outcome,
         shortlist=list(findings.groups[findings.groups.kind == "rule_set"].itertuples()),
@@ -41,8 +44,13 @@ def scan_page(scanned: Scanned, figures: Mapping[str, bytes]) -> str:
     return _rendered("scan.html", scanned, figures, story=story, outcome=story.outcome)
 
 
+def arms_page(arms: ArmsRecord) -> str:
+    told, each = ArmsStory(arms), {arm: Findings(own) for arm, own in arms.records.items()}
+    return _rendered("arms.html", arms, {}, told=told, each=each, story=None, outcome=told.outcome)
+
+
 def _rendered(
-    template: str, result: Record | Scanned, figures: Mapping[str, bytes], **more: Any
+    template: str, result: Record | Scanned | ArmsRecord, figures: Mapping[str, bytes], **more: Any
 ) -> str:
     environment = Environment(
         loader=PackageLoader("hte_frontier.results.report"),
@@ -65,7 +73,17 @@ def _rendered(
 def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
     """The frontier's best at each quarter percent of support, and the shortlisted rule sets."""
     frontier, show = result.points, findings.effect
-    pareto = frontier.pareto()
+    pareto, (x, y), words = (
+        frontier.pareto(),
+        grids.frontier_columns(result),
+        "training rows, mean ITE",
+    )
+    shown = show
+    if frontier.costed:
+        words, shown = (
+            "the cost, gain per cost",
+            formatter(findings.everyone.gain_per_cost_std_error),
+        )
     floors = np.arange(1, _EXPLORER_STEPS + 1) / _EXPLORER_STEPS - 1e-12
     points = {}
     for point in pareto.iloc[np.unique(pareto.share.searchsorted(floors))].itertuples():
@@ -82,7 +100,7 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
                 f"{show(row.conf_low)} to {show(row.conf_high)}; "
                 f"{findings.test(row.p_value, findings.threshold)}{adjusted})."
             )
-        points[result.rule_sets[row.id]] = row.train_share, row.train_mean_ite, row.id, test
+        points[result.rule_sets[row.id]] = getattr(row, x), getattr(row, y), row.id, test
     listed = [
         {
             "share": share,
@@ -91,7 +109,7 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
             "id": name,
             "test": test,
             "rules": [str(rule) for rule in rule_set.rules],
-            "about": f"{percent(share)} of training rows, mean ITE {show(mean)}, "
+            "about": f"{percent(share)} of {words} {shown(mean)}, "
             f"{rule_set.complexity} condition{'s' * (rule_set.complexity != 1)}",
         }
         for rule_set, (share, mean, name, test) in sorted(points.items(), key=lambda p: p[1][0])
@@ -100,9 +118,11 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
     return {"points": listed, "start": start}
 
 
-def _call(result: Record | Scanned) -> str:
+def _call(result: Record | Scanned | ArmsRecord) -> str:
     """The Python that repeats the run. Options given row by row show as <...>."""
     reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
     options = "".join(f"    {k}={v!r},\n" for k, v in result.options.items() if v is not None)
-    name = "analyze" if isinstance(result, Record) else "scan"
+    if isinstance(result, Record) and "tests_over_arms" in result.about:
+        return "# This is one arm of hf.analyze_arms. The report of all arms has the call."
+    name = {Record: "analyze", Scanned: "scan", ArmsRecord: "analyze_arms"}[type(result)]
     return f"data = hf.read_table(FILE{reading})\nresult = hf.{name}(\n    data,\n{options})"

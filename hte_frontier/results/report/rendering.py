@@ -17,6 +17,7 @@ from ...errors import warn
 
 # Series differ in marker or dash as well as in colour, so that greyscale loses nothing.
 INK, BLUE, ORANGE, GREY, PALE = "#1a1a1a", "#0f4c81", "#d9822b", "#777777", "#c9d7e6"
+TREE_MARKERS = "^sDvP>"
 SIZE = (4.6, 3.7)  # inches; at a column's 3.3 the smallest type is still about 6 points
 SMALL = 8
 LINE = 1.3 * SMALL / 72  # inches

@@ -28,6 +28,12 @@ def headline(p_value: float, level: float) -> str:
     return "No evidence of heterogeneity."
 
 
+def where(options: Mapping[str, Any]) -> str:
+    """For after the word rows."""
+    given = options.get("where")
+    return "" if given is None else f" where {text.printable(given)}"
+
+
 def design_phrases(options: Mapping[str, Any]) -> list[str]:
     return [
         f"{role.replace('_', ' ')} from {text.printable(_named(options[role]))}"
@@ -59,7 +65,7 @@ class Story:
         ate, show = self.scanned.ate, self.effect
         subject = (
             f"The average effect (ATE) on {self.outcome}, over all {self.scanned.about['n']:,} "
-            "rows and adjusted for the covariates,"
+            f"rows{where(self._options)} and adjusted for the covariates,"
         )
         if np.isnan(ate["p_value"]):
             return f"{subject} could not be tested: {ate['note']}."

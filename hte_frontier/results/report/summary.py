@@ -12,6 +12,7 @@ from ...search.points import Points
 from ...stages.record import Record, Scanned
 from . import grids
 from .findings import Findings
+from .further import Further
 from .grids import Grid
 from .numbers import plain
 from .story import Story
@@ -104,11 +105,11 @@ def as_html(grid: Grid) -> str:
     return f"<table>{head}<tbody>{''.join(row('td', cells) for cells in grid.rows)}</tbody></table>"
 
 
-def _summary(headline: str, blocks: list[str | Grid]) -> Summary:
+def summary_of(headline: str, blocks: list[str | Grid]) -> Summary:
     return Summary(headline, [b for b in blocks if (b.rows if isinstance(b, Grid) else b)])
 
 
-def _joined(*sentences: str) -> str:
+def joined(*sentences: str) -> str:
     return " ".join(filter(None, sentences))
 
 
@@ -122,7 +123,7 @@ def _finding(story: Story | None) -> list[str | Grid]:
     return [
         story.whom(),
         _rule(story.finding.rule_set),
-        _joined(story.size(), story.alternatives()),
+        joined(story.size(), story.alternatives()),
     ]
 
 
@@ -132,47 +133,52 @@ def summarize_scan(scanned: Scanned) -> Summary:
         "* The finding. Each p is against the ATE." if story.finding else "None of these stands up."
     )
     blocks = [
-        _joined(story.average(), story.variation()),
+        joined(story.average(), story.variation()),
         *_finding(story),
         grids.scanned(story, raw=False),
-        _joined(note, story.method()) if len(scanned.findings) else "",
+        joined(note, story.method()) if len(scanned.findings) else "",
     ]
-    return _summary(story.headline(), blocks)
+    return summary_of(story.headline(), blocks)
 
 
 def summarize(result: Record, *, full: bool = False) -> Summary:
     """The ATE; does it vary; for whom; then the frontier and its tests."""
     findings = Findings(result)
-    story = findings.story
-    blocks = [_joined(findings.average(), findings.variation()), *_finding(story)]
+    story, further = findings.story, Further(result, findings)
+    opening = joined(findings.average(), further.overall_takeup(), findings.variation())
+    blocks = [opening, *_finding(story)]
     if full and story:
         blocks += [grids.scanned(story, raw=False), story.method()]
     blocks += [
-        _joined(findings.frontier(), findings.caveat(), findings.selection()),
+        joined(findings.frontier(), findings.caveat(), findings.selection()),
         _rule(findings.selected.rule_set),
-        _joined(findings.selected_test(), findings.attrition(), findings.family()),
+        joined(findings.selected_test(), findings.attrition(), further.bounds(), findings.family()),
+        further.takeup(),
+        joined(further.cost(), further.outcomes()),
     ]
     legend = "* selected. R: rule set. T: policy tree of that depth."
     if not full:
         more = "For every test, see the report, --full or summary(full=True)."
-        blocks += [grids.brief_tests(findings, WIDTH), _joined(legend, findings.idle_trees(), more)]
-        return _summary(findings.headline(), [*blocks, findings.stability(), findings.repeats()])
+        blocks += [grids.brief_tests(findings, WIDTH), joined(legend, findings.idle_trees(), more)]
+        return summary_of(findings.headline(), [*blocks, findings.stability(), findings.repeats()])
     blocks += [
         grids.tests(findings),
         grids.key(findings),
-        _joined(
+        joined(
             legend,
             findings.idle_trees(),
             "Share, mean ITE and effect are on held-out rows; the mean ITE is the model's "
             "prediction, and only the effect is evidence.",
             findings.heterogeneity() if story else "",
         ),
+        *(block for panel in further.panels() for block in (panel.grid, panel.notes)),
         findings.trees(),
+        further.gains(),
         findings.stability(),
         findings.repeats(),
         f"{findings.method()} ITEs: {result.about['ites']}.",
     ]
-    return _summary(findings.headline(), blocks)
+    return summary_of(findings.headline(), blocks)
 
 
 def summarize_frontier(frontier: Points) -> Summary:
@@ -184,7 +190,8 @@ def summarize_frontier(frontier: Points) -> Summary:
             f"ceiling's {plain(frontier.ceiling_area)} (rows ranked by their own ITE)."
         )
     blocks: list[str | Grid] = [
-        f"The mean ITE of all rows is {plain(frontier.overall_ite)}. {reach}",
+        f"The {'gain per cost' if frontier.costed else 'mean ITE'} of all rows is "
+        f"{plain(frontier.overall_ite)}. {reach}",
         grids.frontier_sample(frontier),
         "These figures describe the ITEs on the rows searched. They are not tests.",
     ]

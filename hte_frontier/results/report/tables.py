@@ -8,7 +8,8 @@ from ...files.writing import csv_bytes
 from ...stages.record import Record
 from . import grids
 from .findings import Findings
-from .markup import latex_figure, latex_rule, latex_table, latex_text, markdown_table
+from .further import Further
+from .markup import latex_figure, latex_grid, latex_rule, latex_table, latex_text, markdown_table
 from .numbers import p_cell, percent
 
 
@@ -27,6 +28,10 @@ def _notes(result: Record, findings: Findings) -> str:
         *(f"{column}: {labels[column]}." for column in used if labels.get(column)),
     ]
     return " ".join(filter(None, sentences))
+
+
+def _of_arm(result: Record) -> str:
+    return f" of {result.about['treated']}" if "tests_over_arms" in result.about else ""
 
 
 def latex(result: Record) -> str:
@@ -56,14 +61,21 @@ def latex(result: Record) -> str:
         r"\cmidrule(lr){3-6}\cmidrule(l){7-9}",
         r"Group & Share & Est. & (SE) & $p$ & Adj.\ $p$ & Est. & (SE) & Adj.\ $p$ \\",
     ]
-    caption = f"Held-out effects on {findings.outcome}, by subgroup"
-    return latex_table(caption, head, lines, rules, _notes(result, findings))
+    caption = f"Held-out effects{_of_arm(result)} on {findings.outcome}, by subgroup"
+    panels = Further(result, findings).panels()
+    return latex_table(caption, head, lines, rules, _notes(result, findings)) + "".join(
+        latex_grid(panel.title, panel.grid, panel.notes) for panel in panels
+    )
 
 
 def markdown(result: Record) -> str:
     findings = Findings(result)
-    notes = " ".join(filter(None, [findings.idle_trees(), _notes(result, findings)]))
-    return markdown_table(grids.tests(findings, intervals=True, rules=True), notes)
+    arm = _of_arm(result) and f"Effects{_of_arm(result)}."
+    notes = " ".join(filter(None, [arm, findings.idle_trees(), _notes(result, findings)]))
+    panels = Further(result, findings).panels()
+    return markdown_table(grids.tests(findings, intervals=True, rules=True), notes) + "".join(
+        f"\n**{panel.title}**\n\n{markdown_table(panel.grid, panel.notes)}" for panel in panels
+    )
 
 
 def csv(result: Record) -> str:

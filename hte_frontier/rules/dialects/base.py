@@ -51,6 +51,10 @@ class Dialect(ABC):
     def by_storage(self, if_numbers: str, if_dates: str) -> str:
         """Programs differ in which of Stata's dates they leave as numbers."""
 
+    @abstractmethod
+    def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        """The value of the first (test, value) whose test holds."""
+
     @property
     def single(self) -> bool:
         """Whether the language may hold the column's numbers as 4-byte floats."""

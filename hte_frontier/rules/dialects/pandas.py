@@ -24,6 +24,10 @@ class Pandas(Dialect):
     def quoted(self, item: str) -> str:
         return repr(item)
 
+    def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        masks = "".join(f".mask({test}, {value})" for test, value in reversed(cases))
+        return f"df.assign(arm={otherwise})['arm'].astype(object){masks}"
+
     def missing(self, value: str, wanted: bool) -> str:
         return f"{value}.{'isna' if wanted else 'notna'}()"
 

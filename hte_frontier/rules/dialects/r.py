@@ -28,6 +28,13 @@ class R(Dialect):
         self.refuse_unless("\0" not in item, item)
         return item.replace("\\", "\\\\").replace(quote, "\\" + quote)
 
+    def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        return (
+            "".join(f"ifelse({test}, {value}, " for test, value in cases)
+            + otherwise
+            + ")" * len(cases)
+        )
+
     def missing(self, value: str, wanted: bool) -> str:
         return f"{'' if wanted else '!'}is.na({value})"
 

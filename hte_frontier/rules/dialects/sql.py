@@ -26,6 +26,10 @@ class Sql(Dialect):
         self.refuse_unless("\0" not in item, item)
         return "'" + item.replace("'", "''") + "'"
 
+    def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        whens = " ".join(f"WHEN {test} THEN {value}" for test, value in cases)
+        return f"CASE {whens} ELSE {otherwise} END" if cases else otherwise
+
     def missing(self, value: str, wanted: bool) -> str:
         return f"{value} IS {'' if wanted else 'NOT '}NULL"
 

@@ -28,6 +28,13 @@ class Stata(Dialect):
         ]
         return spelled[0] if len(spelled) == 1 else f"({' + '.join(spelled)})"
 
+    def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        return (
+            "".join(f"cond({test}, {value}, " for test, value in cases)
+            + otherwise
+            + ")" * len(cases)
+        )
+
     def missing(self, value: str, wanted: bool) -> str:
         return f"{'' if wanted else '!'}missing({value})"
 

@@ -1,0 +1,80 @@
+"""`analyze_arms`: a trial with several treatments and one control."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ..errors import InputError, recording
+from ..results.arms import Arms
+from ..stages.arms import run_arms
+from ..study.arms import EVERY_OTHER
+from ..study.several_arms import SeveralArms
+from .analysis import analyze, planned, study_of, with_call
+
+_REFUSED = {
+    "propensity": "one chance cannot describe several arms; give strata",
+    "ite": "each arm needs its own",
+    "other_outcomes": "the tests are adjusted over arms or over outcomes, not both",
+    "bootstrap": "the arms' resamples would differ",
+    "repeats": "its tests are not adjusted over arms",
+    "fair_to": "the assignment would not keep to it",
+}
+
+
+def analyze_arms(
+    data: Any, *, outcome: str, treatment: str, control: Any, covariates: Any, **options: Any
+) -> Arms:
+    """Find groups for each arm against the control, on one split and adjusted over all of them,
+    and a readable assignment of arms.
+
+    Takes `analyze`'s keywords, but for propensity, ite, other_outcomes, bootstrap, repeats, fair_to
+    and estimator="aipw".
+
+    Parameters
+    ----------
+    treated : the arms to compare with the control; by default all others.
+    cost : as in `analyze`, or a dict with a column or a number for each arm but the control.
+    budget : a share of the cost of giving everyone an arm; for the assignment, the dearest arm.
+    """
+    defaults = dict(analyze.__kwdefaults__ or {})
+    if unknown := set(options) - set(defaults):
+        raise TypeError(f"analyze_arms got unexpected keywords: {', '.join(sorted(unknown))}")
+    named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
+    given = named | defaults | options | {"control": control}
+    _refuse_what_arms_cannot_serve(given)
+    with recording() as warnings:
+        plan, roles, solver = planned(given)
+        pooling = replace(roles, treated=EVERY_OTHER if roles.treated is None else roles.treated)
+        pooled = study_of(data, replace(pooling, cost=None))
+        trial = SeveralArms.of(pooled, roles, plan.analysis.test_size, plan.search.seed)
+        shared = list(warnings)
+        record = run_arms(trial, plan, solver)
+    records = {
+        arm: with_call(
+            own,
+            given | {"treated": arm, "cost": trial.roles_of(number).cost},
+            pooled,
+            shared + own.warnings,
+        )
+        for number, (arm, own) in enumerate(record.records.items(), 1)
+    }
+    call = with_call(record.first, given, pooled, warnings)
+    return Arms(replace(record, records=records, options=call.options, warnings=call.warnings))
+
+
+def _refuse_what_arms_cannot_serve(given: dict[str, Any]) -> None:
+    if given["control"] is None:
+        raise InputError("Name the arm that the others are compared with: --control (control=).")
+    reasons = {
+        name: why
+        for name, why in _REFUSED.items()
+        if given[name] is not None and not (isinstance(given[name], int) and given[name] == 0)
+    }
+    if given["estimator"] == "aipw":
+        reasons['estimator="aipw"'] = "the assignment's value needs random arms"
+    for name, why in reasons.items():
+        raise InputError(
+            f"{name} cannot be used with several arms: {why}. Drop it, or compare one arm at a "
+            "time."
+        )

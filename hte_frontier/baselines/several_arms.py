@@ -1,0 +1,81 @@
+"""The optimal tree of depth two over several arms, as policytree defines it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base.workers import Workers
+from ..rules import RuleSet
+from ..rules.conditions import ConditionSet
+from ..search.problem import Limits, Problem
+from ..search.score_kernels import score_conditions
+from .convert import Branch, Tree, on_conditions
+from .policytree import PolicytreeSolver
+
+
+def arm_trees(
+    conditions: ConditionSet,
+    rewards: np.ndarray,
+    costs: np.ndarray,
+    prices: np.ndarray,
+    solver: str,
+    workers: Workers,
+) -> list[list[RuleSet]]:
+    """For each price, the rule set of each arm in the tree with the most reward less price x cost.
+
+    `rewards` and `costs` are (rows, arms), and hold any weights.
+    """
+    ones = np.ones(len(rewards))
+    problem = Problem(conditions, ones, ones, Limits(1, 1))
+    pairs = np.array([problem.merged(*own) for own in zip(costs.T, rewards.T, strict=True)])
+    if solver == "builtin":
+        trees = _solved(problem, pairs, prices, workers)
+    else:
+        solve = PolicytreeSolver(problem, hybrid=False).solve_arms
+        trees = [solve((pairs.imag - price * pairs.real).T) for price in prices]
+    return [[on_conditions(own, conditions) for own in tree] for tree in trees]
+
+
+def _solved(
+    problem: Problem, pairs: np.ndarray, prices: np.ndarray, workers: Workers
+) -> list[list[Tree]]:
+    """O(splits x arms x (rows x columns + splits x prices))."""
+    data, splits = problem.data, problem.splits
+    everyone = np.array([0, data.offsets[1] - 1, 0, 0], dtype=data.spans.dtype)
+    spans = np.vstack([everyone, data.spans[splits]])
+
+    def scored(mask: np.ndarray) -> np.ndarray:
+        """(prices, arms, 1 + splits): the net reward of the mask's rows, and of each split's."""
+        table, out = (
+            np.empty(data.offsets[-1], complex),
+            np.empty((len(pairs), len(spans)), complex),
+        )
+        for own, row in zip(pairs, out, strict=True):
+            score_conditions(mask, own, data.codes, data.offsets, spans, table, row)
+        return out.imag - prices[:, None, None] * out.real
+
+    whole = scored(data.everyone)
+    tie = 1e-12 * np.abs(pairs).sum()
+
+    def stumps(first: int) -> np.ndarray:
+        """(sides, 4, prices): each side's best reward, its second split and that one's two arms."""
+        inside, each, found = scored(data.bits[first]), np.arange(len(prices)), []
+        for met in (inside, whole - inside):
+            unmet = met[:, :, :1] - met
+            worth = met.max(axis=1) + unmet.max(axis=1)
+            second = (worth >= worth.max(axis=1, keepdims=True) - tie).argmax(axis=1)
+            arms = (own[each, :, second].argmax(axis=1) for own in (met, unmet))
+            found.append([worth[each, second], second, *arms])
+        return np.array(found)
+
+    by_first = np.array(workers.map(stumps, splits))
+
+    def tree(price: int, arm: int) -> Tree:
+        first = int(by_first[:, :, 0, price].sum(axis=1).argmax())
+        sides = (
+            Branch(int(splits[second - 1]), yes == arm, no == arm) if second else yes == arm
+            for second, yes, no in by_first[first, :, 1:, price].astype(int).tolist()
+        )
+        return Branch(int(splits[first]), *sides)
+
+    return [[tree(price, arm) for arm in range(len(pairs))] for price in range(len(prices))]

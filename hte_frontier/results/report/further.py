@@ -1,0 +1,274 @@
+"""The further questions, in words and tables: take-up, costs, gains, attrition, more outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...inference.compliers import UNBOUNDED, WEAK
+from ...rules import text
+from ...stages.attrition import NOTE as UNEVEN
+from ...stages.record import Record
+from .findings import Findings
+from .grids import Grid, marked, with_error
+from .numbers import formatter, interval, p_cell, p_phrase, percent
+
+ASSUMED = (
+    "Complier effects assume that assignment affects the outcome only through take-up (exclusion), "
+    "and makes no one less likely to take part (monotonicity)."
+)
+_CURVES = {"rule_sets": "Rule sets", "forest": "The ITEs' ranking", "random": "At random"}
+_MOST_NAMED = 4  # outcomes in one sentence
+
+
+class Panel(NamedTuple):
+    """A further table, with the sentences that lead to it and its notes."""
+
+    title: str
+    lead: str
+    grid: Grid
+    notes: str
+
+
+def curve_name(policy: str) -> str:
+    return _CURVES.get(policy) or f"Trees of depth {policy.removeprefix('trees_')}"
+
+
+def _points(share: float) -> str:
+    return f"{100 * share:.1f} points"
+
+
+class Further:
+    """Each sentence is empty where its question was not asked."""
+
+    def __init__(self, result: Record, findings: Findings) -> None:
+        self._result, self._findings = result, findings
+        self._groups, self._row = findings.groups[~findings.idle], findings.selected
+        self._sign = 1 if result.options["direction"] == "higher" else -1
+        self._whom = "everyone held out" if self._row.kind == "everyone" else self._row.id
+
+    def panels(self) -> list[Panel]:
+        asked = {
+            self._takeup_panel: "late" in self._groups,
+            self._cost_panel: "gain_per_cost" in self._groups,
+            self._bounds_panel: "lee_low" in self._groups and self._groups.lee_low.notna().any(),
+            self._outcomes_panel: self._result.outcomes is not None,
+        }
+        return [panel() for panel, wanted in asked.items() if wanted]
+
+    def _complier(self, row: Any, note: str) -> str:
+        show, level = formatter(self._late_scale()), self._findings.level
+        first = f"assignment changes take-up by {_points(row.takeup)}"
+        if np.isnan(row.late_conf_low):
+            return f"{first}, and the effect on compliers could not be estimated"
+        if UNBOUNDED in note:
+            return (
+                f"{first}, too weak a first stage to bound the effect on compliers (the "
+                "Anderson-Rubin interval is unbounded)"
+            )
+        kind = (
+            "Anderson-Rubin interval, as the first stage is weak," if WEAK in note else "interval"
+        )
+        ends = interval(show, row.late_conf_low, row.late_conf_high)
+        return f"{first}, and the effect on compliers is {show(row.late)} ({level} {kind} {ends})"
+
+    def _late_scale(self) -> float:
+        return float(self._findings.everyone.late_std_error)
+
+    def overall_takeup(self) -> str:
+        ate = self._result.ate
+        if ate is None or "late" not in ate:
+            return ""
+        return f"Over all rows, {self._complier(SimpleNamespace(**ate), ate['late_note'])}."
+
+    def takeup(self) -> str:
+        """The referee's question, for the selected group."""
+        row, size = self._row, self._findings.size
+        if "late" not in row:
+            return ""
+        if row.kind == "everyone" or np.isnan(row.takeup):
+            return ASSUMED
+        own = f"In {row.id}, {self._complier(row, row.note)}."
+        if np.isnan(row.late_vs_rest_p_value):
+            return f"{own} It could not be compared with the rest. {ASSUMED}"
+        show = formatter(self._late_scale())
+        gaps = [
+            f"{name} is {shown} {'higher' if gap > 0 else 'lower'} ({p_phrase(p_value)})"
+            if np.isfinite(gap * p_value) and gap
+            else f"{name} does not clearly differ"
+            for name, shown, gap, p_value in (
+                (
+                    "that change in take-up",
+                    _points(abs(row.takeup_vs_rest)),
+                    row.takeup_vs_rest,
+                    row.takeup_vs_rest_p_value,
+                ),
+                (
+                    "the effect on compliers",
+                    show(abs(row.late_vs_rest)),
+                    row.late_vs_rest,
+                    row.late_vs_rest_p_value,
+                ),
+            )
+        ]
+        more = row.takeup_vs_rest_p_value < size and row.takeup_vs_rest * row.takeup > 0
+        helps = row.late_vs_rest_p_value < size and self._sign * row.late_vs_rest > 0
+        verdict = {
+            (True, True): "So more of the group takes part, and it also helps them more.",
+            (
+                True,
+                False,
+            ): "So more of the group takes part; nothing shows that it helps them more.",
+            (False, True): "So it helps them more; nothing shows that more of them take part.",
+            (
+                False,
+                False,
+            ): "So these rows show neither that more take part nor that it helps them more.",
+        }[bool(more), bool(helps)]
+        return f"{own} Against the rest, two-sided, {' and '.join(gaps)}. {verdict} {ASSUMED}"
+
+    def _takeup_panel(self) -> Panel:
+        show, share = formatter(self._late_scale()), formatter(0.02)
+        columns: dict[str, Callable[[Any], Any]] = {
+            "Group": marked,
+            "First stage (SE)": lambda r: with_error(share, r.takeup, r.takeup_std_error),
+            "Its p vs rest": lambda r: p_cell(r.takeup_vs_rest_p_value),
+            "Compliers (SE)": lambda r: with_error(show, r.late, r.late_std_error),
+            f"{self._findings.level} interval": lambda r: (
+                interval(show, r.late_conf_low, r.late_conf_high)
+                + " (AR)" * (WEAK in r.note or UNBOUNDED in r.note)
+            ),
+            "vs rest": lambda r: show(r.late_vs_rest),
+            "p": lambda r: p_cell(r.late_vs_rest_p_value),
+        }
+        notes = (
+            "The first stage is the effect of assignment on take-up. AR: an Anderson-Rubin "
+            "interval, where its F statistic is under 105. Tests are two-sided and not adjusted."
+        )
+        lead = f"{self.overall_takeup()} {self.takeup()}".removesuffix(ASSUMED).strip()
+        grid = Grid.of(self._groups, columns, ["Group"])
+        return Panel("Take-up and effects on compliers", lead, grid, f"{notes} {ASSUMED}")
+
+    def cost(self) -> str:
+        row, everyone = self._row, self._findings.everyone
+        if "gain_per_cost" not in row or row.kind == "everyone" or np.isnan(row.gain_per_cost):
+            return ""
+        show = formatter(everyone.gain_per_cost_std_error)
+        return (
+            f"Treating {row.id} takes {percent(row.test_cost_share)} of the cost of treating "
+            f"everyone. Its effect for each unit of cost is {show(row.gain_per_cost)} (SE "
+            f"{show(row.gain_per_cost_std_error)}), against {show(everyone.gain_per_cost)} for "
+            "everyone."
+        )
+
+    def _cost_panel(self) -> Panel:
+        show = formatter(self._findings.everyone.gain_per_cost_std_error)
+        columns: dict[str, Callable[[Any], Any]] = {
+            "Group": marked,
+            "Share of rows": lambda r: percent(r.test_share),
+            "Share of the cost": lambda r: percent(r.test_cost_share),
+            "Predicted per cost": lambda r: show(r.train_gain_per_cost),
+            "Effect per cost (SE)": lambda r: with_error(
+                show, r.gain_per_cost, r.gain_per_cost_std_error
+            ),
+        }
+        notes = "Each group's effect over its mean cost. Only the prediction is from training rows."
+        return Panel("Costs", self.cost(), Grid.of(self._groups, columns, ["Group"]), notes)
+
+    def bounds(self) -> str:
+        row, show = self._row, self._findings.effect
+        if UNEVEN not in row.note or np.isnan(row.get("lee_low", np.nan)):
+            return ""
+        return (
+            f"For those in {self._whom} who would have an outcome in either arm, Lee's bounds put "
+            f"the effect at {interval(show, row.lee_low, row.lee_high)} ({self._findings.level} "
+            f"interval {interval(show, row.lee_conf_low, row.lee_conf_high)})."
+        )
+
+    def _bounds_panel(self) -> Panel:
+        show = self._findings.effect
+        columns: dict[str, Callable[[Any], Any]] = {
+            "Group": marked,
+            "Treated seen": lambda r: percent(r.response_treated),
+            "Controls seen": lambda r: percent(r.response_control),
+            "Effect": lambda r: show(r.estimate),
+            "Lee's bounds": lambda r: interval(show, r.lee_low, r.lee_high),
+            f"{self._findings.level} interval": lambda r: interval(
+                show, r.lee_conf_low, r.lee_conf_high
+            ),
+        }
+        notes = (
+            "The bounds are for those who would have an outcome in either arm. They assume that, "
+            "within a group, treatment moves response one way only. The interval is Imbens and "
+            "Manski's."
+        )
+        return Panel("Attrition", self.bounds(), Grid.of(self._groups, columns, ["Group"]), notes)
+
+    def _outcome_rows(self) -> tuple[pd.DataFrame, dict[str, Callable[[float], str]]]:
+        table = self._result.outcomes
+        assert table is not None
+        shows = {
+            r.outcome: formatter(r.std_error) for r in table[table.id == "everyone"].itertuples()
+        }
+        return table[table.id.isin(self._groups.id)], shows
+
+    def outcomes(self) -> str:
+        if self._result.outcomes is None:
+            return ""
+        table, shows = self._outcome_rows()
+        others = list(table[table.selected].itertuples())[1:]
+        parts = [
+            f"{shows[r.outcome](r.estimate)} on {text.printable(r.outcome)} "
+            f"({p_phrase(r.p_adjusted)})"
+            if np.isfinite(r.p_adjusted)
+            else f"untested on {text.printable(r.outcome)}"
+            for r in others[:_MOST_NAMED]
+        ]
+        more = f"; the table has {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
+        return (
+            f"For {self._whom}, the effect is {', '.join(parts)}{more}. Those tests are two-sided "
+            f"against 0, and allow for all groups on all {len(shows)} outcomes."
+        )
+
+    def _outcomes_panel(self) -> Panel:
+        table, shows = self._outcome_rows()
+        columns: dict[str, Callable[[Any], Any]] = {
+            "Outcome": lambda r: r.outcome,
+            "Group": marked,
+            "Rows": lambda r: f"{r.test_support:,}",
+            "Effect (SE)": lambda r: with_error(shows[r.outcome], r.estimate, r.std_error),
+            "Adj. p": lambda r: p_cell(r.p_adjusted),
+            "vs ATE (SE)": lambda r: (
+                ""
+                if r.kind == "everyone"
+                else with_error(shows[r.outcome], r.vs_ate, r.vs_ate_std_error)
+            ),
+            "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
+        }
+        uneven = dict.fromkeys(table.outcome[table.note.str.contains(UNEVEN, regex=False)])
+        notes = (
+            "Each outcome is tested on the held-out rows that have it. Tests are two-sided, and "
+            "adjusted over all groups and outcomes."
+            + f" For {', '.join(map(text.printable, uneven))}, {UNEVEN}; outcomes.csv has Lee's "
+            "bounds." * bool(uneven)
+        )
+        grid = Grid.of(table, columns, ["Outcome", "Group"])
+        return Panel("Further outcomes", self.outcomes(), grid, notes)
+
+    def gains(self) -> str:
+        """What readable rules cost."""
+        if (table := self._result.gains) is None:
+            return ""
+        areas = table.drop_duplicates("policy").set_index("policy").drop("random")
+        show = formatter(np.nan_to_num(areas.area_std_error.max()))
+        names = (name[0].lower() + name[1:] for name in map(curve_name, areas.index))
+        figures = (with_error(show, r.area, r.area_std_error) for r in areas.itertuples())
+        parts = (f"{figure} for {name}" for figure, name in zip(figures, names, strict=True))
+        return (
+            "Averaged over all budgets, the held-out gain per person beyond random targeting (the "
+            f"Qini coefficient, with its SE) is {'; '.join(parts)}."
+        )

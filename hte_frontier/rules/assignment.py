@@ -1,0 +1,57 @@
+"""An ordered list of rule sets, each with an arm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import text
+from .export import export_choice
+from .matching import Rows
+from .model import RuleSet
+
+Label = str | int | float
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A row gets the arm of the first of `rules` whose rule set it meets, or else `otherwise`."""
+
+    rules: tuple[tuple[RuleSet, Label], ...]
+    otherwise: Label
+
+    @property
+    def complexity(self) -> int:
+        """The number of conditions, over all rule sets."""
+        return sum(rule_set.complexity for rule_set, _ in self.rules)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the conditions read."""
+        return tuple(dict.fromkeys(c for rule_set, _ in self.rules for c in rule_set.columns))
+
+    def assign(self, rows: Any) -> np.ndarray:
+        """Each row's arm, by its label."""
+        labels = [*(arm for _, arm in self.rules), self.otherwise]
+        masks = Rows.of(rows).masks([rule_set for rule_set, _ in self.rules])
+        first = np.vstack([masks, np.ones((1, masks.shape[1]), dtype=bool)]).argmax(axis=0)
+        return np.array(labels, dtype=object if isinstance(self.otherwise, str) else None)[first]
+
+    def export(self, language: str) -> str:
+        """An expression for each row's arm, in "pandas", "r", "stata" or "sql"."""
+        cases = [(rule_set.export(language), arm) for rule_set, arm in self.rules]
+        return export_choice(cases, self.otherwise, language)
+
+    def __str__(self) -> str:
+        lines = [
+            f"{'else if' if place else 'if'} {rule_set}: {arm_text(arm)}"
+            for place, (rule_set, arm) in enumerate(self.rules)
+        ]
+        return "\n".join([*lines, f"{'else' if lines else 'everyone'}: {arm_text(self.otherwise)}"])
+
+
+def arm_text(arm: Label) -> str:
+    """As rule text spells a value."""
+    return text.value(arm if isinstance(arm, str) else float(arm))

@@ -1,0 +1,64 @@
+"""What targeting is worth on held-out rows: by rule sets, trees, the forest and chance."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..base.options import InferenceOptions, Plan
+from ..inference.contrasts import tested
+from ..inference.estimators import Estimate
+from ..inference.targeting import Targeting
+from ..rules import RuleSet
+from ..rules.model import EVERYONE
+from .held_out import HeldOut
+from .selection import Selection
+from .training import Trained
+
+BUDGETS = np.arange(1, 21) / 20
+_AT_RANDOM = (0.25, 0.5, 0.75, 1.0)
+
+
+def gain_curves(trained: Trained, selection: Selection, held: HeldOut, plan: Plan) -> pd.DataFrame:
+    """A row for each point of each curve. Gains are positive where the effect is as sought."""
+    sign, options = plan.search.sign, InferenceOptions(level=plan.inference.level)
+    scores = trained.adjustment.new_scores(held.study.covariates, held.sample)
+    worth = Targeting(held.sample, sign * (scores - plan.inference.threshold), held.study.cost)
+
+    def curve(
+        name: str,
+        policies: list[np.ndarray],
+        area: Estimate,
+        rule_sets: list[RuleSet] | None = None,
+    ) -> pd.DataFrame:
+        gains = tested(list(map(worth.gain, policies)), options, 0.0, np.ones(len(policies), bool))
+        leads = [(lead.value, lead.std_error) for lead in map(worth.over_random, policies)]
+        table = pd.DataFrame(
+            {
+                "policy": name,
+                "rule_set": list(map(str, rule_sets)) if rule_sets else "",
+                "spend": list(map(worth.spend, policies)),
+                "gain": gains["estimate"],
+                **{key: gains[key] for key in ("std_error", "band_low", "band_high")},
+            }
+        )
+        table[["vs_random", "vs_random_std_error"]] = leads
+        table = table.assign(area=area.value, area_std_error=area.std_error)
+        return table.sort_values("spend", kind="stable")
+
+    def of_rules(name: str, rule_sets: list[RuleSet]) -> pd.DataFrame:
+        rule_sets = list(dict.fromkeys([*(own for own in rule_sets if own.rules), EVERYONE]))
+        masks = list(held.rows.masks(rule_sets))
+        return curve(name, masks, worth.area(masks), rule_sets)
+
+    trees: dict[int, list[RuleSet]] = {}
+    for tree, _ in selection.trees:
+        trees.setdefault(tree.depth, []).append(tree.rule_set)
+    chance = [np.full(len(scores), budget) for budget in _AT_RANDOM]
+    curves = [
+        of_rules("rule_sets", trained.evidence.along(trained.frontier, BUDGETS[:-1])),
+        *(of_rules(f"trees_{depth}", own) for depth, own in trees.items()),
+        curve("forest", *worth.ranked(sign * held.ite, BUDGETS)),
+        curve("random", chance, worth.area(chance)),
+    ]
+    return pd.concat(curves, ignore_index=True).astype({"policy": str, "rule_set": str})

@@ -1,0 +1,98 @@
+"""The roles behind the further questions: a subset of rows, take-up, costs and more outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.checks import number
+from ..base.frames import data_row, find_column, listing, match_columns
+from ..errors import InputError, warn
+from ..rules import RuleSet
+from ..rules.cells import read_cells
+from ..rules.matching import Rows
+from .labels import YES_NO, as_codes
+from .roles import RoleReader, Roles
+
+
+def later_columns(table: pd.DataFrame, roles: Roles, taken: tuple[str, str]) -> dict[str, str]:
+    """The columns that were measured after assignment, beside the outcome, with their roles."""
+    later = dict.fromkeys(
+        match_columns(table, roles.other_outcomes, "other outcome", skip=taken), "other outcome"
+    )
+    if isinstance(roles.takeup, str):
+        later[find_column(table, roles.takeup, "takeup column")] = "takeup column"
+    for column, role in zip(taken, ("outcome", "treatment"), strict=True):
+        if column in later:
+            raise InputError(f"{column!r} is given as both the {role} and the {later[column]}.")
+    return later
+
+
+def rows_where(table: pd.DataFrame, where: Any, later: dict[str, str]) -> np.ndarray | None:
+    """The positions of the rows to use; None for all. `later` may not choose them."""
+    if where is None:
+        return None
+    if not isinstance(where, str | RuleSet):
+        raise InputError("where takes rule text, such as \"age >= 18 AND region != 'north'\".")
+    rule_set = where if isinstance(where, RuleSet) else RuleSet.parse(where)
+    for column in (find_column(table, name, "column of where") for name in rule_set.columns):
+        if column in later:
+            raise InputError(
+                f"where reads {column!r}, the {later[column]}. Choosing rows by what happened "
+                "after assignment undoes the randomization. Use columns measured before it."
+            )
+    kept = np.flatnonzero(Rows(table).covered(rule_set))
+    if not len(kept):
+        raise InputError(f"None of the {len(table):,} rows meets where: {rule_set}.")
+    warn(f"Kept the {len(kept):,} of {len(table):,} rows where {rule_set}.")
+    return kept
+
+
+def read_takeup(reader: RoleReader, table: pd.DataFrame, given: Any) -> np.ndarray | None:
+    """1 for the rows that took part, and 0 for the others."""
+    if given is None:
+        return None
+    column = reader.series(given, "takeup")
+    cells = read_cells(column)
+    values = cells.values if cells.kind == "number" else as_codes(table, column.name, cells, YES_NO)
+    if (missing := np.isnan(cells.values)).any():
+        raise InputError(
+            f"takeup is missing in {missing.sum():,} rows that have an outcome, first in "
+            f"{data_row(int(missing.argmax()), reader.rows)}. Fill it in (controls who could not "
+            "take part have 0), or drop those rows."
+        )
+    if values is None or not np.isin(values, (0, 1)).all():
+        raise InputError(
+            f"takeup must be 0 or 1, or no or yes, not {listing(map(str, column.unique()), 6)}. "
+            "A dose cannot be used; make a column for whether each took part."
+        )
+    if not np.ptp(values):
+        raise InputError(f"takeup is {values[0]:g} in every row, so there is no complier.")
+    return values
+
+
+def read_cost(
+    reader: RoleReader, table: pd.DataFrame, given: Any, barred: dict[str, str]
+) -> np.ndarray | None:
+    """What it would cost to treat each row, in whichever arm it is."""
+    if isinstance(given, Real):
+        return np.full(len(reader.rows), number("cost", given, 0, strict=True))
+    if isinstance(given, Mapping):
+        raise InputError("A cost for each arm needs analyze_arms (--all-arms). Give one column.")
+    if isinstance(given, str) and (column := find_column(table, given, "cost column")) in barred:
+        raise InputError(
+            f"{column!r} is the {barred[column]}, so it cannot be the cost, which must be known "
+            "before assignment."
+        )
+    costs = reader.numbers(given, "cost")
+    if costs is not None and (bad := (costs <= 0) | (costs > 1e100)).any():
+        first = int(bad.argmax())
+        raise InputError(
+            f"cost must be positive, but {data_row(first, reader.rows)} has {costs[first]:g}. It "
+            "is what treating a row would cost, known before assignment, so controls have one too."
+        )
+    return costs

@@ -1,0 +1,110 @@
+"""A trial of several arms: all rows read once, one split, and a study for each arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import means_by
+from ..base.frames import find_column, listing
+from ..errors import InputError, about, recording, warn
+from ..rules.assignment import Label
+from ..rules.cells import read_cells
+from .labels import label_key
+from .roles import Roles
+from .study import Study, build_study
+
+MOST_ARMS = 12
+
+
+@dataclass(frozen=True)
+class SeveralArms:
+    """`arm` is each row's place in `labels`, whose first is the control. `pooled` counts every
+    other arm as treated."""
+
+    pooled: Study
+    roles: Roles
+    labels: list[Label]
+    arm: np.ndarray
+    in_training: np.ndarray
+
+    @classmethod
+    def of(cls, pooled: Study, roles: Roles, test_size: float, seed: int) -> SeveralArms:
+        labels, arm = _arms(pooled, roles)
+        kept, given = _in_full_strata(pooled, arm), pooled.train
+        pooled, arm = pooled.take(kept), arm[kept]
+        if given is not None:
+            return cls(pooled, roles, labels, arm, given[kept])
+        # The smallest arm decides which strata are too small to divide.
+        design = replace(pooled.sample, treated=arm == np.bincount(arm).argmin())
+        held_out = design.draw(test_size, np.random.default_rng([seed, 0]))
+        return cls(pooled, roles, labels, arm, ~held_out)
+
+    def chances(self) -> np.ndarray:
+        """For each row, the chance of the arm that it got: that arm's share of its stratum."""
+        sample = self.pooled.sample
+        stratum = 0 * self.arm if sample.strata is None else sample.strata
+        shares = [means_by(stratum, self.arm == k, sample.weights) for k in range(len(self.labels))]
+        return np.array(shares)[self.arm, stratum]
+
+    def roles_of(self, number: int) -> Roles:
+        label, cost = self.labels[number], self.roles.cost
+        if isinstance(cost, Mapping):
+            costs = {label_key(name): own for name, own in cost.items()}
+            if set(costs) != set(map(label_key, self.labels[1:])):
+                raise InputError(
+                    f"cost names {listing(map(str, cost))}. It needs each of "
+                    f"{listing(map(str, self.labels[1:]))}, and not the control, which is free."
+                )
+            cost = costs[label_key(label)]
+        return replace(self.roles, treated=label, cost=cost)
+
+    def against_control(self, number: int) -> tuple[Study, np.ndarray]:
+        """One arm and the control, with the covariates and the split of all; and which rows."""
+        rows = np.isin(self.arm, (0, number))
+        with about(self.subject(number)), recording(muted=True):  # all was said of all the rows
+            own = build_study(self.pooled.table, replace(self.roles_of(number), covariates=None))
+        kept = np.flatnonzero(np.isin(own.rows, self.pooled.rows[rows]))
+        shared: dict[str, Any] = {
+            "covariates": self.pooled.covariates.take(np.flatnonzero(rows)),
+            "readings": self.pooled.readings,
+            "train": self.in_training[rows],
+        }
+        return replace(own.take(kept), response=own.response, **shared), rows
+
+    def subject(self, number: int) -> str:
+        return f"For the arm {self.labels[number]!r}"
+
+
+def _arms(pooled: Study, roles: Roles) -> tuple[list[Label], np.ndarray]:
+    name = find_column(pooled.table, roles.treatment, "treatment")
+    cells, treated = read_cells(pooled.table[name].iloc[pooled.rows]), pooled.sample.treated
+    control, others = (np.unique(cells.values[side]) for side in (~treated, treated))
+    if len(control) > 1:
+        raise InputError("With several arms the control must be one of them, and not a pool.")
+    if len(others) >= MOST_ARMS:
+        raise InputError(
+            f"The treatment {name!r} has {len(others) + 1:,} values, and the limit is {MOST_ARMS} "
+            "arms. A dose cannot be used. If they are arms, name some with --treated (treated=)."
+        )
+    found = [cells.levels[int(v)] if cells.levels else float(v) for v in (*control, *others)]
+    if len(set(map(label_key, found))) < len(found):
+        raise InputError(f"Two arms of {name!r} are spelled alike: {listing(found)}. Recode them.")
+    labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
+    return list(labels), np.where(treated, 1 + np.searchsorted(others, cells.values), 0)
+
+
+def _in_full_strata(pooled: Study, arm: np.ndarray) -> np.ndarray:
+    """The rows of the strata that hold every arm, so that all arms speak of the same people."""
+    if (strata := pooled.sample.strata) is None:
+        return np.arange(len(arm))
+    full = np.all([np.bincount(strata, arm == k) > 0 for k in range(arm.max() + 1)], axis=0)
+    if not full.any():
+        raise InputError("No stratum holds every arm. Compare the arms one at a time.")
+    if lacking := np.count_nonzero(~full[strata]):
+        count = len(np.unique(strata[~full[strata]]))
+        warn(f"Left out {lacking:,} rows in the strata that lack an arm ({count:,} of them).")
+    return np.flatnonzero(full[strata])
