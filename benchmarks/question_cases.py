@@ -36,7 +36,7 @@ def with_takeup(family: str, compliers: float, seed: int) -> Case:
 
 
 def with_attrition(family: str, gap: float, seed: int) -> Case:
-    """One arm loses the highest or the lowest outcomes, which puts the truth on one of the bounds."""
+    """One arm loses its highest or its lowest outcomes, which puts the truth on a bound."""
     data, roles, rng = _untreated(family, seed)
     rank = (rng.choice([-1, 1]) * data.Y + 1e-9 * rng.random(len(data))).rank(pct=True)
     lost = (rng.random(len(data)) < 0.15) | (rank < gap) & (rng.integers(2) == data.W)

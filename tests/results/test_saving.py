@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -16,19 +15,9 @@ from hypothesis import strategies as st
 import hte_frontier as hf
 from hte_frontier.files import writing
 from hte_frontier.results.json_tables import restored_table, table_document
-from tests.helpers import FIXTURES, dumps, kept
+from tests.helpers import FIXTURES, assert_same, dumps
 
-
-def assert_same(one, other):
-    if isinstance(one, hf.Result | hf.Frontier | hf.Scan):
-        assert_same(kept(one), kept(other))
-    elif isinstance(one, pd.DataFrame):
-        pd.testing.assert_frame_equal(one, other, check_exact=True)
-    elif hasattr(one, "__dataclass_fields__"):
-        for field in fields(one):
-            assert_same(getattr(one, field.name), getattr(other, field.name))
-    else:
-        assert one == other
+ADDED = {"format_version": 4, "gains": None, "outcomes": None}
 
 
 def contents(folder):
@@ -77,7 +66,7 @@ def test_version_2_still_opens():
     assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
     assert result.scan is None and result.p_value == document["heterogeneity"]["p_value"]
     document["evidence"]["doubt"] = 0
-    assert json.loads(dumps(result)) == document | {"format_version": 4, "scan": None}
+    assert json.loads(dumps(result)) == document | ADDED | {"scan": None}
 
 
 @pytest.mark.parametrize("name", ["result_v3.json", "scan_v3.json"])
@@ -86,7 +75,22 @@ def test_version_3_still_opens(name):
     found = getattr(loaded, "scan", loaded)
     assert str(found.rule_set) == "(has_child = 1)"
     assert found.p_value == document["scan"]["test"]["p_value"]
-    assert json.loads(dumps(loaded)) == document | {"format_version": 4}
+    assert json.loads(dumps(loaded)) == document | (
+        ADDED if "result" in name else {"format_version": 4}
+    )
+
+
+@pytest.mark.parametrize("name", ["result_v4.json", "arms_v4.json"])
+def test_version_4_still_opens(name):
+    loaded = hf.load(FIXTURES / name)
+    assert json.loads(dumps(loaded)) == json.loads((FIXTURES / name).read_text())
+    result = loaded if "result" in name else loaded.results["visit"]
+    assert result.gains.spend.max() == pytest.approx(1) and "late" in result.tidy()
+
+
+def test_version_4s_packed_columns_still_open():
+    packed = {"row": {"type": "int", "count": 3, "packed": "eAFjZIAARijNBqUBAHAACQ=="}}
+    assert restored_table(packed).row.tolist() == [1, 2, 8]
 
 
 @pytest.mark.usefixtures("no_images")
@@ -121,7 +125,7 @@ JSON = st.recursive(
 )
 
 
-@pytest.mark.parametrize("name", ["result_v1.json", "scan_v3.json"])
+@pytest.mark.parametrize("name", ["result_v1.json", "scan_v3.json", "arms_v4.json"])
 @given(st.data(), JSON, st.text())
 def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, junk, text):
     document = place = json.loads((FIXTURES / name).read_text())
@@ -140,7 +144,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, ju
     path = tmp_path_factory.mktemp("damaged") / "result.json"
     path.write_text(json.dumps(document))
     try:
-        assert isinstance(hf.load(path), hf.Result | hf.Scan)
+        assert isinstance(hf.load(path), hf.Result | hf.Scan | hf.Arms)
     except hf.InputError as error:
         assert "damaged" in str(error) or "Upgrade" in str(error)
     path.write_text(text)

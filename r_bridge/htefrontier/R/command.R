@@ -31,9 +31,9 @@ run_command <- function(...) {
   readLines(logs[1], encoding = "UTF-8", warn = FALSE)
 }
 
-SWITCHES <- c("scan", "full")
+SWITCHES <- c("scan", "full", "all_arms")
 LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values", "treated",
-                  "control", "strata")
+                  "control", "strata", "other_outcomes")
 
 # list(smoker = c(98, 99)) as "smoker=98", "smoker=99"; an order as "school=low<high".
 by_column <- function(option, values) {
@@ -55,9 +55,12 @@ as_flags <- function(options) {
     if (name %in% c("na_values", "ordered") && !is.null(names(value))) {
       value <- by_column(name, value)
     }
+    if (name == "cost" && !is.null(names(value))) {
+      value <- paste0('"', gsub('"', '""', by_column(name, value)), '"')
+    }
     if (name %in% SWITCHES) {
       if (!isTRUE(value) && !isFALSE(value)) stop(name, " must be TRUE or FALSE.", call. = FALSE)
-      return(paste0(if (value) "--" else "--no-", name))
+      return(paste0(if (value) "--" else "--no-", gsub("_", "-", name)))
     }
     if (is.numeric(value)) value <- vapply(value, format, "", digits = 15, scientific = FALSE)
     if (name %in% LIST_OPTIONS) value <- paste0('"', gsub('"', '""', value), '"')
@@ -85,6 +88,8 @@ read_output <- function(folder, name) {
   table
 }
 
+ATTACHED <- c("findings", "frontier", "trees", "gains", "outcomes", "values")
+
 # Runs `run`, `scan` or `search`, and returns its main table with the rest as attributes.
 fit <- function(command, data, options, out, table, class) {
   with_saved(data, function(scratch, file) {
@@ -96,11 +101,9 @@ fit <- function(command, data, options, out, table, class) {
       saved = readLines(file.path(folder, "result.json")),
       class = c(class, "hte_result", "data.frame")
     )
-    if (command == "run") {
-      attr(result, "frontier") <- read_output(folder, "frontier.csv")
-      attr(result, "trees") <- read_output(folder, "trees.csv")
-      if (file.exists(file.path(folder, "findings.csv"))) {
-        attr(result, "findings") <- read_output(folder, "findings.csv")
+    for (name in setdiff(ATTACHED, sub(".csv", "", table, fixed = TRUE))) {
+      if (file.exists(file.path(folder, paste0(name, ".csv")))) {
+        attr(result, name) <- read_output(folder, paste0(name, ".csv"))
       }
     }
     result

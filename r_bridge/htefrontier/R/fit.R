@@ -11,6 +11,12 @@ hte_analyze <- function(data, outcome, treatment, covariates, ..., held_out = NU
   fit("run", data, options, out, "subgroups.csv", "hte_analysis")
 }
 
+hte_arms <- function(data, outcome, treatment, control, covariates, ..., out = NULL) {
+  options <- list(outcome = outcome, treatment = treatment, control = control,
+                  covariates = covariates, ..., all_arms = TRUE)
+  fit("run", data, options, out, "subgroups.csv", "hte_arms")
+}
+
 hte_scan <- function(data, outcome, treatment, covariates, ..., out = NULL) {
   options <- list(outcome = outcome, treatment = treatment, covariates = covariates, ...)
   fit("scan", data, options, out, "findings.csv", "hte_scan")

@@ -19,7 +19,11 @@ predict.hte_result <- function(object, newdata, ...) {
     writeLines(attr(object, "saved"), file.path(scratch, "result.json"))
     marked <- file.path(scratch, "marked.csv")
     run_command("apply", scratch, file, as_flags(c(choice, list(out = marked))))
-    utils::read.csv(marked, encoding = "UTF-8", check.names = FALSE)$in_selected == 1
+    rows <- utils::read.csv(marked, encoding = "UTF-8", check.names = FALSE, na.strings = "")
+    if (length(choice) || !inherits(object, "hte_arms")) return(rows$in_selected == 1)
+    # The file guards text that a spreadsheet would run as a formula.
+    if (is.character(rows$assigned_arm)) sub("^'(?=\\s*[=+@-])", "", rows$assigned_arm, perl = TRUE)
+    else rows$assigned_arm
   })
 }
 
@@ -61,8 +65,10 @@ as_r_expression <- function(rule_set, finding = inherits(rule_set, "hte_scan")) 
     rule_set <- table$rule_set[table$found]
   }
   if (inherits(rule_set, "hte_analysis")) rule_set <- rule_set$rule_set[rule_set$selected]
-  if (!is.character(rule_set) || length(rule_set) != 1) {
-    stop("Give one rule set's text, or the result of hte_analyze or hte_scan.", call. = FALSE)
+  if (inherits(rule_set, "hte_arms")) {
+    rule_set <- NULL
+  } else if (!is.character(rule_set) || length(rule_set) != 1) {
+    stop("Give one rule set's text, or the result of hte_analyze, hte_arms or hte_scan.", call. = FALSE)
   }
   # The saved result knows how its columns were read, codes for missing included.
   record <- if (!is.null(saved)) tempfile()

@@ -61,6 +61,24 @@ stopifnot(
   identical(as_r_expression(result, finding = TRUE), as_r_expression(found))
 )
 
+trial <- data.frame(x = rbinom(n, 1, 0.5), z = runif(n), arm = sample(c("none", "+call", "a, b"), n, TRUE))
+trial$took <- (trial$arm != "none") * rbinom(n, 1, 0.8)
+trial$y <- 3 * trial$took * ((trial$arm == "+call") == trial$x) + rnorm(n)
+trial$more <- trial$y + rnorm(n)
+quick <- list(covariates = c("x", "z"), takeup = "took", cate = "lightgbm", effort = 0.02, scan = FALSE,
+              tree_depths = "none")
+arms <- suppressWarnings(do.call(hte_arms, c(list(trial, "y", "arm", "none", budget = 1,
+                                                  cost = list(`+call` = 1, `a, b` = 2)), quick)))
+one <- suppressWarnings(do.call(hte_analyze, c(list(trial, "y", "arm", treated = "+call", control = "none",
+                                                    other_outcomes = "more", where = "z > 0.1"), quick)))
+stopifnot(
+  setequal(arms$arm, c("'+call", "a, b")), attr(arms, "values")$vs_best_arm_p_value[1] < 0.01,
+  identical(predict(arms, trial), ifelse(trial$x == 1, "+call", "a, b")),
+  identical(eval(as_r_expression(arms), trial), predict(arms, trial)),
+  all.equal(one$late, one$estimate / one$takeup), "forest" %in% attr(one, "gains")$policy,
+  setequal(attr(one, "outcomes")$outcome, c("y", "more"))
+)
+
 if (requireNamespace("grf", quietly = TRUE)) {
   numeric <- data.frame(a = rnorm(n), b = rbinom(n, 1, 0.5), w = study$w)
   numeric$y <- 2 * numeric$b * numeric$w + rnorm(n)
