@@ -231,7 +231,7 @@ class Further:
         more = f"; the table has {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
         return (
             f"For {self._whom}, the effect is {', '.join(parts)}{more}. Those tests are two-sided "
-            f"against 0, and allow for all groups on all {len(shows)} outcomes."
+            f"against 0, and allow for every group on each of the {len(shows)} outcomes."
         )
 
     def _outcomes_panel(self) -> Panel:
