@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import warnings
 from functools import cache
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from .diagnosis import diagnose, install_command, package_problem
+
+_LIBRARY_PATH = "LD_LIBRARY_PATH"
 
 
 class RBridgeError(RuntimeError):
@@ -24,6 +27,7 @@ class RWarning(UserWarning):
 @cache
 def _session() -> tuple[Any, Any]:
     """rpy2's low-level interface, which no converter of the user's can alter, and our R code."""
+    paths = os.environ.get(_LIBRARY_PATH)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Environment variable")  # R sets some on every start
@@ -36,6 +40,11 @@ def _session() -> tuple[Any, Any]:
             f"R cannot be used from Python. {'; '.join(steps) or error}. "
             "`hte-frontier doctor` checks the set-up."
         ) from error
+    finally:
+        # R's folders there can hand a later Python, such as a worker, the system's own libpython.
+        os.environ.pop(_LIBRARY_PATH, None)
+        if paths is not None:
+            os.environ[_LIBRARY_PATH] = paths
     scope = rinterface.baseenv["new.env"](parent=rinterface.baseenv)
     rinterface.baseenv["sys.source"](str(Path(__file__).with_name("bridge.R")), scope)
     return rinterface, scope

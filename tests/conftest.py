@@ -38,6 +38,14 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def own_library_path():
+    """A test that starts R through rpy2 itself would pass R's folders on to later processes."""
+    with pytest.MonkeyPatch.context() as patcher:
+        patcher.setenv("LD_LIBRARY_PATH", os.environ.get("LD_LIBRARY_PATH", ""))
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """Path of one of the real experiments; skips unless HTE_FRONTIER_DATA holds it."""

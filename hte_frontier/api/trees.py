@@ -39,6 +39,7 @@ def policy_tree(
     ----------
     X : a table of raw covariates.
     ite : a number for each row, or the name of a column of X. So is `weights`.
+    cost : of treating one row, in the ITEs' units.
     solver : "builtin" (exact), "policytree" (exact, in R) or "hybrid" (R's hybrid_policy_tree).
     """
     options = pick(SearchOptions, locals())

@@ -154,10 +154,12 @@ class _Grower:
             rows = np.flatnonzero(fold != left_out)
             if len(rows) > _MOST_ROWS:
                 rows = np.sort(np.random.default_rng(seed).choice(rows, _MOST_ROWS, replace=False))
+            # LightGBM takes a tree that finds no split to predict 0, and not the mean.
+            mean = np.sum(weights[rows] * target[rows]) / (weights[rows].sum() or 1.0)
             with library("LightGBM's forest", _REMEDY):
-                trees = self._fitted(rows, target[rows], weights[rows], size, seed)
+                trees = self._fitted(rows, target[rows] - mean, weights[rows], size, seed)
                 own, others = (
-                    unit * trees.predict(part, num_threads=1) if len(part) else np.empty(0)
+                    unit * (mean + trees.predict(part, num_threads=1)) if len(part) else np.empty(0)
                     for part in (self._features[fold == left_out], new)
                 )
             return own, others

@@ -106,9 +106,8 @@ def _assigned(
     )
     lists = {"assignment": assigner.assignment()}
     if plan.analysis.tree_depths:
-        lists["tree"] = assigner.tree(
-            (ites if plan.analysis.tree_rewards == "ite" else scores)[known]
-        )
+        rewards = ites if plan.analysis.tree_rewards == "ite" else scores
+        lists["tree"] = assigner.tree(rewards[known], plan.analysis.tree_solver)
     if trial.roles.cost is not None and plan.analysis.budget is None:
         warn("Without a budget, costs do not bear on the assignment. Give budget to make them.")
 

@@ -104,7 +104,23 @@ class Assigner:
     def assignment(self) -> Listed:
         arm, share = self.best_arm()
         starts = dict.fromkeys([arm if share == 1 else 0, 0])
-        return max((self._grown(Listed((), start)) for start in starts), key=self._worth)
+        lists = [self._grown(Listed((), start)) for start in starts]
+        # Two entries that share a cut can hold each other at the wrong one; a tree cannot.
+        tree = self.tree(self._stakes.values, "builtin")
+        if self._worth(tree) > max(map(self._worth, lists)) and self._within_limits(tree):
+            lists.append(self._grown(tree))
+        return max(lists, key=self._worth)
+
+    def _within_limits(self, listed: Listed) -> bool:
+        limits = self._options
+        return all(
+            rule_set.complexity <= limits.max_complexity
+            and self._weights @ rule_set.covers(self._rows) >= limits.min_share
+            and len(rule) <= limits.max_length
+            and self._weights @ rule.covers(self._rows) >= limits.min_rule_share
+            for rule_set, _ in listed.rules
+            for rule in rule_set.rules
+        )
 
     def _worth(self, listed: Listed) -> float:
         conditions = sum(rule_set.complexity for rule_set, _ in listed.rules)
@@ -164,9 +180,9 @@ class Assigner:
                 best, most = listed._replace(rules=rules), worth.max()
         return best
 
-    def tree(self, rewards: np.ndarray) -> Listed:
+    def tree(self, rewards: np.ndarray, solver: str) -> Listed:
         """The best tree of depth two. Under a budget, the best within it over a sweep of prices."""
-        solver, costs, prices = self._plan.analysis.tree_solver, self._stakes.costs, np.zeros(1)
+        costs, prices = self._stakes.costs, np.zeros(1)
         if np.isfinite(self._stakes.budget):
             ratios = (self._stakes.values[:, 1:] / costs[:, 1:]).max(axis=1).clip(0)
             prices = np.unique([0, *np.quantile(ratios, np.linspace(0, 1, _TREE_PRICES[solver]))])

@@ -34,7 +34,7 @@ class OtherOutcomes:
         self._studies: dict[str, tuple[Study, np.ndarray]] = {}
         modelled = plan.inference.estimator != "difference"
         bare = replace(roles, ite=None, train=None, takeup=None, cost=None, other_outcomes=None)
-        bare = replace(bare, covariates=list(study.covariates.cells) if modelled else None)
+        bare = replace(bare, covariates=list(study.readings.column) if modelled else None)
         for name in match_columns(table, roles.other_outcomes, "other outcome", skip=taken):
             with about(f"For the outcome {name!r}"):
                 own = build_study(table, replace(bare, outcome=name))

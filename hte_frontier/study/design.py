@@ -144,24 +144,29 @@ class Design:
             )
         return np.unique(joined, return_inverse=True)[1]
 
-    def draw(self, share: float, rng: np.random.Generator) -> np.ndarray:
-        """A mask of about `share` of the bundles."""
-        places = self._dealing_order(share, rng) + rng.random() / share
+    def draw(
+        self, share: float, rng: np.random.Generator, arms: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A mask of about `share` of the bundles, in each arm or in each of several `arms`."""
+        places = self._dealing_order(share, rng, arms) + rng.random() / share
         return np.floor((places + 1) * share) > np.floor(places * share)
 
     def folds(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each row's fold."""
         return self._dealing_order(1 / count, rng) % count
 
-    def _dealing_order(self, share: float, rng: np.random.Generator) -> np.ndarray:
+    def _dealing_order(
+        self, share: float, rng: np.random.Generator, arms: np.ndarray | None = None
+    ) -> np.ndarray:
         """Each row's bundle's place when bundles are sorted by arm, then stratum, then at random.
 
         Dealing them out along this order balances every cell, even cells of one unit, which
         scikit-learn's stratified splitters refuse. Whole strata are sorted by size.
         """
         bundle = self.bundles(share)
-        treated = means_by(bundle, self.treated)
-        arm = np.where((treated > 0) & (treated < 1), 0.5, treated)
+        arms = self.treated if arms is None else arms
+        arm = means_by(bundle, arms)
+        arm[np.bincount(bundle, arms != arm[bundle]) > 0] = 0.5  # it holds several
         stratum = np.zeros(len(arm))
         if self.strata is not None:
             stratum[bundle] = rng.permutation(self.strata.max() + 1)[self.strata]

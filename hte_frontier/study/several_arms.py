@@ -14,8 +14,8 @@ from ..errors import InputError, about, recording, warn
 from ..rules.assignment import Label
 from ..rules.cells import read_cells
 from .labels import label_key
-from .roles import Roles
-from .study import Study, build_study
+from .roles import RoleReader, Roles
+from .study import Response, Study, build_study
 
 MOST_ARMS = 12
 
@@ -40,7 +40,7 @@ class SeveralArms:
             return cls(pooled, roles, labels, arm, given[kept])
         # The smallest arm decides which strata are too small to divide.
         design = replace(pooled.sample, treated=arm == np.bincount(arm).argmin())
-        held_out = design.draw(test_size, np.random.default_rng([seed, 0]))
+        held_out = design.draw(test_size, np.random.default_rng([seed, 0]), arm)
         return cls(pooled, roles, labels, arm, ~held_out)
 
     def chances(self) -> np.ndarray:
@@ -53,7 +53,11 @@ class SeveralArms:
     def roles_of(self, number: int) -> Roles:
         label, cost = self.labels[number], self.roles.cost
         if isinstance(cost, Mapping):
-            costs = {label_key(name): own for name, own in cost.items()}
+            name = find_column(self.pooled.table, self.roles.treatment, "treatment")
+            codes = self.pooled.table.attrs.get("value_codes", {}).get(name, {})
+            known = {label_key(code): label_key(own) for own, code in codes.items()}
+            known |= {label_key(own): label_key(own) for own in self.labels}
+            costs = {known.get(label_key(arm)): own for arm, own in cost.items()}
             if set(costs) != set(map(label_key, self.labels[1:])):
                 raise InputError(
                     f"cost names {listing(map(str, cost))}. It needs each of "
@@ -64,16 +68,28 @@ class SeveralArms:
 
     def against_control(self, number: int) -> tuple[Study, np.ndarray]:
         """One arm and the control, with the covariates and the split of all; and which rows."""
-        rows = np.isin(self.arm, (0, number))
-        with about(self.subject(number)), recording(muted=True):  # all was said of all the rows
-            own = build_study(self.pooled.table, replace(self.roles_of(number), covariates=None))
+        rows, roles = np.isin(self.arm, (0, number)), self.roles_of(number)
+        # All was said of all the rows. Take-up was read there too, and need not vary in each arm.
+        with about(self.subject(number)), recording(muted=True):
+            own = build_study(self.pooled.table, replace(roles, covariates=None, takeup=None))
         kept = np.flatnonzero(np.isin(own.rows, self.pooled.rows[rows]))
         shared: dict[str, Any] = {
             "covariates": self.pooled.covariates.take(np.flatnonzero(rows)),
             "readings": self.pooled.readings,
             "train": self.in_training[rows],
+            "takeup": None if self.pooled.takeup is None else self.pooled.takeup[rows],
+            "response": own.response and self._in_kept_strata(own.response),
         }
-        return replace(own.take(kept), response=own.response, **shared), rows
+        return replace(own.take(kept), **shared), rows
+
+    def _in_kept_strata(self, response: Response) -> Response | None:
+        """Rows with no outcome count unless their stratum was left out for lacking an arm."""
+        every = RoleReader(response.table, np.arange(len(response.table)))
+        if (strata := every.labels(self.roles.strata, "strata", strict=False)) is None:
+            return response
+        answered = strata[response.rows[response.sample.outcome == 1]]
+        left_out = np.setdiff1d(answered, strata[self.pooled.rows])
+        return response.take(np.flatnonzero(~np.isin(strata[response.rows], left_out)))
 
     def subject(self, number: int) -> str:
         return f"For the arm {self.labels[number]!r}"

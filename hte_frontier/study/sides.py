@@ -39,7 +39,7 @@ class Sides:
 
     def in_training(self, rows: np.ndarray) -> np.ndarray:
         known, drawn_by = self._study.rows, self.units(rows)
-        side = self._side_of(people(known), people(rows))
+        side = by_person = self._side_of(people(known), people(rows))
         if self._roles.train is not None:
             cells = read_cells(
                 RoleReader(self._study.table, rows).series(self._roles.train, "train")
@@ -56,7 +56,12 @@ class Sides:
                     drawn_by = np.where(np.isin(own, theirs), drawn_by, -1 - own)
         salt = np.random.default_rng([self._seed, 7]).integers(2**62)
         uniform = pd.util.hash_array(drawn_by ^ salt) / 2.0**64
-        return np.where(side < 0, uniform < self._training.mean(), side == 1)
+        sides = np.where(side < 0, uniform < self._training.mean(), side == 1)
+        if self._roles.cluster is not None and self._roles.train is None:
+            # A new cluster that spans strata follows its first row.
+            _, first, own = np.unique(self.units(rows), return_index=True, return_inverse=True)
+            return np.where(by_person < 0, sides[first[own]], sides)
+        return sides
 
     def _side_of(
         self, known: np.ndarray, wanted: np.ndarray, sides: np.ndarray | None = None

@@ -39,6 +39,13 @@ class Response:
     def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
         return _masks(self.table, self.rows, rule_sets)
 
+    def take(self, rows: np.ndarray) -> Response | None:
+        """Those rows alone; None if they all have an outcome."""
+        if self.sample.outcome[rows].all():
+            return None
+        whole = self.whole if isinstance(self.whole, str) else self.whole.take(rows)
+        return Response(self.table, self.rows[rows], self.sample.take(rows), whole)
+
 
 @dataclass(frozen=True)
 class Study:

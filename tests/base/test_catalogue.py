@@ -13,6 +13,7 @@ from hte_frontier.cli import app
 FUNCTIONS = hf.analyze, hf.find_frontier, hf.anneal, hf.evaluate, hf.policy_tree, hf.read_table
 FUNCTIONS += (hf.scan,)
 OWN_DEFAULTS = {("anneal", "min_share"): 0.0}  # the paper's algorithm has no floor
+OWN_DEFAULTS["policy_tree", "cost"] = 0.0  # one price for all, in the outcome's units
 RUN = typer.main.get_command(app).commands["run"].params
 
 

@@ -83,6 +83,13 @@ def test_tiny_and_degenerate_studies_get_finite_ites(quick):
     assert np.isfinite(quick(one_armed, **FAST, strata="site").rows.ite).all()
 
 
+@pytest.mark.parametrize("options", [{"min_leaf": 400}, {"covariates": "rare"}])
+def test_a_tree_that_finds_no_split_predicts_the_mean(quick, options):
+    data = hf.simulate.trial(n=1200, effect=0, noise=1)
+    data = data.assign(Y=data.Y + 4.5 * data.W, rare=(data.index % 33 == 0) * 1)
+    assert quick(data, **FAST, **options).rows.ite.mean() == pytest.approx(5, abs=0.25)
+
+
 @pytest.mark.parametrize("module", [fast_forest, forest])
 def test_long_data_is_fitted_on_samples_and_predicted_whole(quick, monkeypatch, module):
     monkeypatch.setattr(fast_forest, "_MOST_ROWS", 900)

@@ -68,7 +68,7 @@ def test_the_report_in_a_browser(browser, result, saved, width):
     chosen = result.tidy().query("selected").iloc[0]
     assert page.inner_text("h1") == "Evidence of heterogeneity: the effect varies."
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 8
     assert page.inner_text("#point-about").startswith(chosen.id)
     assert f"{chosen.estimate:.3f}" in page.inner_text("#point-test")
 

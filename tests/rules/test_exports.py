@@ -13,7 +13,7 @@ import pyreadstat
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.cli.applying import chosen_rule_sets
+from hte_frontier.cli.applying import chosen_rules
 from hte_frontier.results.saved import read_saved
 from tests.helpers import FIXTURES
 from tests.rules import engines
@@ -246,7 +246,7 @@ def case(request, tmp_path_factory, rscript, command):
             marks.append(pd.read_csv(marked).in_selected)
     assert np.mean([0 < mark.mean() < 1 for mark in marks]) > 0.9
     saved = read_saved(out)  # read once, where each command would read it again
-    rule_sets = [chosen_rule_sets(saved, {"rule": rule})["selected"] for _, rule in choices[1:-1]]
+    rule_sets = [chosen_rules(saved, {"rule": rule})["selected"] for _, rule in choices[1:-1]]
     exports = {}
     for language in ("pandas", "r", "stata", "sql"):
         ends = (choices[0], choices[-1])

@@ -15,6 +15,9 @@ from benchmarks import question_cases
 from benchmarks.brute_force import small_problem
 from hte_frontier.base.workers import Workers
 from hte_frontier.baselines.several_arms import arm_trees
+from hte_frontier.study.roles import Roles
+from hte_frontier.study.several_arms import SeveralArms
+from hte_frontier.study.study import build_study
 from tests.helpers import assert_same, conditions_of, dumps
 from tests.rules import engines
 
@@ -100,7 +103,7 @@ def test_held_out_outcomes_change_no_choice_and_lower_mirrors_higher(planted):
 
 
 def test_strata_with_their_own_chances_do_not_confound_the_values():
-    rng, n = np.random.default_rng(0), 3300
+    rng, n = np.random.default_rng([0, 9]), 3300  # not the stream that made the trial
     data = hf.simulate.trial(n=n, effect=0, noise=1).assign(site=rng.integers(2, size=n))
     arm = np.where(data.site, *(rng.choice(3, n, p=p) for p in ([0.2, 0.6, 0.2], [0.5, 0.2, 0.3])))
     data = data.assign(W=arm, Y=data.Y - data.tau * data.W + 6 * data.site + (arm == 2))
@@ -110,6 +113,24 @@ def test_strata_with_their_own_chances_do_not_confound_the_values():
     ):
         values = analyze(pd.concat([data, lone]), control=0, strata="site").values
     np.testing.assert_allclose(values.gain[values.policy == "arm"], [0, 1], atol=0.25)
+
+
+def test_the_split_holds_out_its_share_of_each_arms_clusters():
+    data = hf.simulate.trial(n=960).assign(school=np.arange(960) // 30, W=np.arange(960) // 30 % 4)
+    roles = Roles("Y", "W", control=0, treated=[1, 2, 3], cluster="school")
+    for seed in range(20):
+        held = ~SeveralArms.of(build_study(data, roles), roles, 0.3, seed).in_training
+        assert set(data[held].groupby("W").school.nunique()) <= {2, 3}
+
+
+def test_a_stratum_left_out_is_no_attrition_and_an_arm_may_have_no_takeup():
+    data = hf.simulate.trial(n=1200).assign(site=np.arange(1200) // 300, W=np.arange(1200) % 3)
+    data.loc[(data.site == 0) & (data.W == 2), "W"] = 1
+    data.loc[(data.site == 0) & (data.W == 1) & (data.age < 23), "Y"] = np.nan
+    found = analyze(data, control=0, strata="site", takeup=(data.W == 1) & (data.age > 18))
+    assert (found.tidy().response_treated.dropna() == 1).all() and "lee_low" not in found.tidy()
+    assert found.results[2].tidy().late.isna().all() and found.results[1].ate["takeup"] > 0.6
+    assert "too weak a first stage" in said(found)
 
 
 def test_a_budget_binds_the_assignment_and_its_rivals(planted):

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -110,6 +111,13 @@ def test_other_backends_work_and_a_refits_error_comes_back(trial, quick, serial)
         with pytest.raises(hf.InputError, match="Checking stability failed on a part of the rows"):
             rare = trial.assign(rare=(trial.index == trial.index[0]) * 1)
             quick(rare, **REFITS | {"repeats": 0}, train=trial.index % 3 < 2, covariates=["rare"])
+
+
+def test_starting_r_leaves_new_processes_their_own_libraries(r_package):
+    r_package("base")
+    code = "import os, r_bridge; a = os.environ.get('LD_LIBRARY_PATH'); r_bridge.require('base')"
+    code += "; assert os.environ.get('LD_LIBRARY_PATH') == a"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_worker_of_another_release_is_refused():

@@ -48,8 +48,8 @@ def asked(data, quick):
 @pytest.mark.parametrize(
     ("takeup", "effect", "verdict"),
     [
-        (0.5, 0, "more of the group takes part; nothing shows that it helps them more"),
-        (0, 3, "it helps them more; nothing shows that more of them take part"),
+        (0.5, 0, "So the offer moves its take-up more; nothing shows"),
+        (0, 3, "So taking part helps its members more; nothing shows"),
     ],
 )
 def test_the_summary_says_why_a_group_gains_more(quick, takeup, effect, verdict):
@@ -149,6 +149,11 @@ def test_each_outcome_is_tested_on_its_own_held_out_rows(data, quick, estimator)
             ].all()
 
 
+def test_another_outcome_survives_a_covariate_that_where_makes_constant(data, quick):
+    options = {"where": "female = 1", "categorical": "female", "estimator": "adjusted"}
+    assert len(quick(data, ite="tau", other_outcomes="full", **options).outcomes) > 2
+
+
 def test_a_copy_of_an_outcome_costs_no_power_and_an_unrelated_one_does(trial, quick):
     noise = np.random.default_rng(0).normal(size=len(trial))
     data = trial.assign(copy=trial.Y, noise=noise)
@@ -246,10 +251,11 @@ def test_all_of_it_is_saved_whole_and_reaches_the_report(asked, tmp_path):
     asked.save(tmp_path)
     assert_same(hf.load(tmp_path), asked)
     page = (tmp_path / "report.html").read_text()
-    for title in ("Take-up and effects", "Costs", "Attrition", "Further outcomes"):
+    for title in ("Costs", "Attrition", "Further outcomes"):
         assert (
             f"<h2>{title}" in page and title in asked.table() and title in asked.table("markdown")
         )
+    assert "<h2>Take-up" in page and "effects on compliers" in asked.table()
     assert "What targeting is worth" in page and "<b>[1]" not in page
     assert "Lee's bounds put the effect" in said(asked) and "Qini" in said(asked, full=True)
     assert set(pd.read_csv(tmp_path / "outcomes.csv").outcome) == {"Y", f"'{ODD}"}

@@ -42,13 +42,15 @@ class ArmsStory:
 
     def _beats(self, kind: str) -> bool:
         row = self._rows[kind]
-        return bool(row.vs_best_arm > 0 and row.vs_best_arm_p_value < self._size)
+        return bool(row.vs_best_arm > 0 and self._clear(row))
 
     def headline(self) -> str:
         if self._beats("assignment"):
             return f"Assigning arms by rule beats {self._best}."
         if "tree" in self._rows and self._beats("tree"):
-            return f"The policy tree beats {self._best}, but our assignment does not clearly."
+            return (
+                f"No evidence that our assignment beats {self._best}, though the policy tree may."
+            )
         return f"No evidence that assigning arms by rule beats {self._best}."
 
     def _over_arms(self, p_value: float) -> float:
@@ -59,7 +61,7 @@ class ArmsStory:
         return (
             f"Each arm's average effect on {self.outcome} against {self._control}, in a trial of "
             f"{about['n_train'] + about['n_test']:,} rows{where(self._arms.options)}, and the test "
-            "of whether it varies. Every p-value here allows for all the arms."
+            "of whether it varies. These p-values allow for all the arms."
         )
 
     def overview(self) -> Grid:
@@ -67,7 +69,7 @@ class ArmsStory:
             min((record.ate or {})["std_error"] for record in self._arms.records.values())
         )
         table = pd.DataFrame(
-            {"arm": arm, "varies": record.p_value, **(record.ate or {})}
+            {"arm": str(arm), "varies": record.p_value, **(record.ate or {})}
             for arm, record in self._arms.records.items()
         )
         columns: dict[str, Callable[[Any], Any]] = {
@@ -127,9 +129,7 @@ class ArmsStory:
         if np.isnan(row.vs_best_arm_p_value):
             own = f"That is the same as {best}."
         else:
-            how = "does not clearly beat"
-            if row.vs_best_arm_p_value < self._size:
-                how = "beats" if row.vs_best_arm > 0 else "does worse than"
+            how = self._fares(row)
             ends = interval(show, row.vs_best_arm_conf_low, row.vs_best_arm_conf_high)
             own = (
                 f"On {self._arms.about['n_test']:,} held-out rows it {how} {best}: the difference "
@@ -138,8 +138,17 @@ class ArmsStory:
             )
         if "tree" not in self._rows:
             return own
-        beats = "beats" if self._beats("tree") else "does not clearly beat"
-        return f"{own} The optimal policy tree of depth 2 {beats} that arm."
+        tree = self._rows["tree"]
+        test = f" (unadjusted {p_phrase(tree.vs_best_arm_p_value)})" * self._clear(tree)
+        return f"{own} The optimal policy tree of depth 2 {self._fares(tree)} that arm{test}."
+
+    def _clear(self, row: Any) -> bool:
+        return bool(row.vs_best_arm_p_value < self._size)
+
+    def _fares(self, row: Any) -> str:
+        if not self._clear(row):
+            return "does not clearly beat"
+        return "beats" if row.vs_best_arm > 0 else "does worse than"
 
     def values(self) -> Grid:
         show, table = self._gain, self._arms.values

@@ -192,7 +192,8 @@ class Findings:
             versus = f"the gap from the ATE in {', '.join(apart)} is {_HINT}"
         count = self._result.about.get("tests_over_arms")
         family = f"{count} tests in all arms" if count else f"{len(tested)} tests"
-        return f"On held-out rows, allowing for all {family}, {own}; {versus}."
+        allowing = f" allowing for all {family}," * ((count or len(tested)) > 1)
+        return f"On held-out rows,{allowing} {own}; {versus}."
 
     def idle_trees(self) -> str:
         """For the trees that single out no group."""

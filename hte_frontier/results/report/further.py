@@ -39,7 +39,7 @@ def curve_name(policy: str) -> str:
 
 
 def _points(share: float) -> str:
-    return f"{100 * share:.1f} points"
+    return f"{round(100 * share, 1) + 0.0:.1f} points"
 
 
 class Further:
@@ -117,17 +117,12 @@ class Further:
         ]
         more = row.takeup_vs_rest_p_value < size and row.takeup_vs_rest * row.takeup > 0
         helps = row.late_vs_rest_p_value < size and self._sign * row.late_vs_rest > 0
+        moved, helped = "the offer moves its take-up more", "taking part helps its members more"
         verdict = {
-            (True, True): "So more of the group takes part, and it also helps them more.",
-            (
-                True,
-                False,
-            ): "So more of the group takes part; nothing shows that it helps them more.",
-            (False, True): "So it helps them more; nothing shows that more of them take part.",
-            (
-                False,
-                False,
-            ): "So these rows show neither that more take part nor that it helps them more.",
+            (True, True): f"So {moved}, and {helped} too.",
+            (True, False): f"So {moved}; nothing shows that {helped}.",
+            (False, True): f"So {helped}; nothing shows that {moved}.",
+            (False, False): f"So these rows show neither that {moved}, nor that {helped}.",
         }[bool(more), bool(helps)]
         return f"{own} Against the rest, two-sided, {' and '.join(gaps)}. {verdict} {ASSUMED}"
 
@@ -230,8 +225,8 @@ class Further:
         ]
         more = f"; the table has {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
         return (
-            f"For {self._whom}, the effect is {', '.join(parts)}{more}. Those tests are two-sided "
-            f"against 0, and allow for every group on each of the {len(shows)} outcomes."
+            f"For {self._whom}, the effect is {', '.join(parts)}{more}. Each test is two-sided "
+            f"against 0, and allows for every group on each of the {len(shows)} outcomes."
         )
 
     def _outcomes_panel(self) -> Panel:
