@@ -164,6 +164,7 @@ def _values(
     kinds, words, chances = zip(*policies, strict=True)
     gains = [np.sum(scores * own, axis=1) for own in chances]
     weights = held_out.sample.row_weights
+    costs = costs / np.average(costs, axis=0, weights=weights).max()
     spends = [np.average(np.sum(costs * own, axis=1), weights=weights) for own in chances]
     table = pd.DataFrame({"policy": kinds, "rule": words, "spend": spends})
     for name, other in (("gain", None), ("vs_best_arm", "best_arm"), ("vs_tree", "tree")):

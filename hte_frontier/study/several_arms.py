@@ -15,6 +15,7 @@ from ..rules.assignment import Label
 from ..rules.cells import read_cells
 from .labels import label_key
 from .roles import RoleReader, Roles
+from .split import LEAST_ROWS, check_split
 from .study import Response, Study, build_study
 
 MOST_ARMS = 12
@@ -34,6 +35,13 @@ class SeveralArms:
     @classmethod
     def of(cls, pooled: Study, roles: Roles, test_size: float, seed: int) -> SeveralArms:
         labels, arm = _arms(pooled, roles)
+        for label, count in zip(labels, np.bincount(arm), strict=True):
+            if count < 2 * LEAST_ROWS:
+                raise InputError(
+                    f"The arm {label!r} has only {count} of the rows, and each needs "
+                    f"{2 * LEAST_ROWS}. Correct its spelling, or name the arms to use with "
+                    "--treated (treated=)."
+                )
         kept, given = _in_full_strata(pooled, arm), pooled.train
         pooled, arm = pooled.take(kept), arm[kept]
         if given is not None:
@@ -80,7 +88,10 @@ class SeveralArms:
             "takeup": None if self.pooled.takeup is None else self.pooled.takeup[rows],
             "response": own.response and self._in_kept_strata(own.response),
         }
-        return replace(own.take(kept), **shared), rows
+        study = replace(own.take(kept), **shared)
+        with about(self.subject(number)):  # before any arm's forest
+            check_split(study.sample, shared["train"])
+        return study, rows
 
     def _in_kept_strata(self, response: Response) -> Response | None:
         """Rows with no outcome count unless their stratum was left out for lacking an arm."""

@@ -245,13 +245,15 @@ def test_the_tables_compile(found, tmp_path):
         ({"control": "placebo"}, "has no 'placebo'"),
         ({"control": ["control", "letter"]}, "not a pool"),
         ({"cost": {"letter": 1}}, "It needs each of"),
+        ({"treatment": "typo"}, "The arm 'vist' has only 1 of the rows"),
         ({"treatment": "dose", "control": 0}, "limit is 12 arms"),
     ],
 )
 def test_what_arms_cannot_serve_is_refused_by_name(planted, monkeypatch, options, message):
     monkeypatch.setattr("hte_frontier.stages.pipeline.train", None)
+    typo = planted[0].W.mask(planted[0].index == 0, "vist")
     with pytest.raises(hf.InputError, match=message):
-        analyze(planted[0].assign(dose=np.arange(4300) % 30), **options)
+        analyze(planted[0].assign(dose=np.arange(4300) % 30, typo=typo), **options)
 
 
 def test_hillstrom(data_file):
