@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import sys
 from pathlib import Path
@@ -17,6 +16,7 @@ from ..base.catalogue import ANALYSIS, READING, ROLES
 from ..errors import HTEFrontierError, InputError
 from . import cluster, flags, terminal
 from .flags import CHOICE, given, with_flags
+from .preparing import named_columns, prepared, read_file
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -81,7 +81,7 @@ def run(
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
     options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
     with cluster.connected(values["scheduler"], options):
-        data, options = _prepared(kind, file, outcome, treatment, covariates, options, values, out)
+        data, options = prepared(kind, file, outcome, treatment, covariates, options, values, out)
         analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
         result = analyze(data, **{"control": None} | options)
     _finish(result, out, full=bool(values["full"]))
@@ -98,7 +98,7 @@ def scan(
     **values: Any,
 ) -> None:
     """Test on all rows whether the effect varies, and for whom. No forest is fitted."""
-    data, options = _prepared(
+    data, options = prepared(
         "scan", file, outcome, treatment, covariates, given(values, *_SCAN.values()), values, out
     )
     _finish(hf.scan(data, **options), out)
@@ -123,8 +123,8 @@ def search(
     options, names = given(values, *_SEARCH.values()), flags.split(covariates or ["*"])
     pick(SearchOptions, options)
     check_output(out, "search")
-    others = [ite, *_named_columns(options)]
-    data = _read(file, values, [*names, *others])
+    others = [ite, *named_columns(options)]
+    data = read_file(file, values, [*names, *others])
     others = match_columns(data, others, "column")
     chosen = match_columns(data, names, "covariate", skip=others[:1])
     # A column read only for --fair-to is no covariate.
@@ -202,84 +202,6 @@ def doctor() -> None:
             print(f"{'':14}To fix: {finding.remedy}")
     if any(finding.problem for finding in findings):
         print("\nOnly --cate grf and --tree-solver policytree or hybrid need these.")
-
-
-def _prepared(
-    command: str,
-    file: str,
-    outcome: str,
-    treatment: str,
-    covariates: list[str],
-    options: dict[str, Any],
-    values: dict[str, Any],
-    out: Path,
-) -> tuple[Any, dict[str, Any]]:
-    """The study's table and all keywords. Mistakes in those come out before the file is read."""
-    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
-    from ..results.folder import check_output
-
-    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
-        pick(kind, options)
-    check_output(out, command)
-    needed = [outcome, treatment, *(names := flags.split(covariates)), *_named_columns(options)]
-    data = _read(file, values, [*needed, *(values["strata"] or ())])
-    _settle_lists(options, values, data, treatment)
-    for role in {"propensity", "cost"} & set(options):
-        options[role] = _number_or_column(options[role], data)
-    if command == "arms" and isinstance(options.get("cost"), str) and options["cost"] not in data:
-        costs = _costs_by_arm(options["cost"])
-        options["cost"] = {
-            arm: _number_or_column(own, data) for arm, own in costs.items()
-        } or options["cost"]
-    return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
-
-
-def _number_or_column(typed: str, data: Any) -> str | float:
-    if typed not in data.columns:
-        with contextlib.suppress(ValueError):
-            return float(typed)
-    return typed
-
-
-def _costs_by_arm(typed: str) -> dict[str, str]:
-    """From letter=0.5,visit=price; empty if it is not of that form."""
-    items = [item.rpartition("=") for item in flags.split([typed])]
-    return {arm.strip(): own.strip() for arm, _, own in items} if all(i[0] for i in items) else {}
-
-
-def _named_columns(options: dict[str, Any]) -> list[str]:
-    roles = ["cluster", "weights", "frequency_weights", "propensity", "ite", "train"]
-    rules = (hf.RuleSet.parse(options[name]) for name in ("fair_to", "where") if name in options)
-    return [
-        *(options[role] for role in (*roles, "takeup", "cost") if role in options),
-        *_costs_by_arm(options.get("cost", "")).values(),
-        *options.get("strata", ()),
-        *options.get("other_outcomes", ()),
-        *(column for rule_set in rules for column in rule_set.columns),
-    ]
-
-
-def _settle_lists(
-    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str
-) -> None:
-    """A label or a column's name may hold a comma: what fits as typed is not a list."""
-    from ..base.frames import find_column, fold
-
-    labels = data[find_column(data, treatment, "treatment")].dropna().unique()
-    for name, known in (("treated", labels), ("control", labels), ("strata", data.columns)):
-        if name in options:
-            whole = {fold(str(item)) for item in known}
-            options[name] = [
-                item
-                for text in typed[name]
-                for item in ([text] if fold(text) in whole else flags.split([text]))
-            ]
-            if len(options[name]) == 1:
-                [options[name]] = options[name]
-
-
-def _read(file: str, values: dict[str, Any], needed: list[str]) -> Any:
-    return hf.read_table(file, needed=needed, **given(values, READING))
 
 
 def _finish(result: Any, out: Path, *, full: bool = False) -> None:

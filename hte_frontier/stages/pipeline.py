@@ -29,6 +29,7 @@ from .record import Record
 from .scan import scan_study
 from .selection import select
 from .training import train
+from .tree_tests import compare_trees
 
 
 class Analysis(NamedTuple):
@@ -90,7 +91,7 @@ def run_analysis(
         held_out_ite[kept],
         sides.units(study.rows)[in_tests],
     )
-    tests = run_tests(trained, selection, held, study.response, sides, plan)
+    tests = run_tests(selection, held, study.response, sides, plan)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
     record = Record(
@@ -98,7 +99,7 @@ def run_analysis(
         rule_sets=selection.rule_sets,
         ate=overall_effect(readied, plan.inference, takeup),
         heterogeneity=tests.heterogeneity,
-        trees=tests.trees,
+        trees=compare_trees(trained, selection, held, plan),
         contributions=descriptions.contributions(shortlisted, trained.rows, ite, weights),
         profiles=descriptions.profiles(
             {i: masks[i] for i in shortlisted}, training.covariates, labels, weights

@@ -1,0 +1,91 @@
+"""From a command's flags and its file to a table and Python's keywords."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import hte_frontier as hf
+
+from ..base.catalogue import READING
+from . import flags
+from .flags import given
+
+
+def prepared(
+    command: str,
+    file: str,
+    outcome: str,
+    treatment: str,
+    covariates: list[str],
+    options: dict[str, Any],
+    values: dict[str, Any],
+    out: Path,
+) -> tuple[Any, dict[str, Any]]:
+    """The study's table and all keywords. Mistakes in those come out before the file is read."""
+    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+    from ..results.folder import check_output
+
+    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
+        pick(kind, options)
+    check_output(out, command)
+    needed = [outcome, treatment, *(names := flags.split(covariates)), *named_columns(options)]
+    data = read_file(file, values, [*needed, *(values["strata"] or ())])
+    _settle_lists(options, values, data, treatment)
+    for role in {"propensity", "cost"} & set(options):
+        options[role] = _number_or_column(options[role], data)
+    if command == "arms" and isinstance(options.get("cost"), str) and options["cost"] not in data:
+        costs = _costs_by_arm(options["cost"])
+        options["cost"] = {
+            arm: _number_or_column(own, data) for arm, own in costs.items()
+        } or options["cost"]
+    return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
+
+
+def _number_or_column(typed: str, data: Any) -> str | float:
+    if typed not in data.columns:
+        with contextlib.suppress(ValueError):
+            return float(typed)
+    return typed
+
+
+def _costs_by_arm(typed: str) -> dict[str, str]:
+    """From letter=0.5,visit=price; empty if it is not of that form."""
+    items = [item.rpartition("=") for item in flags.split([typed])]
+    return {arm.strip(): own.strip() for arm, _, own in items} if all(i[0] for i in items) else {}
+
+
+def named_columns(options: dict[str, Any]) -> list[str]:
+    roles = ["cluster", "weights", "frequency_weights", "propensity", "ite", "train"]
+    rules = (hf.RuleSet.parse(options[name]) for name in ("fair_to", "where") if name in options)
+    return [
+        *(options[role] for role in (*roles, "takeup", "cost") if role in options),
+        *_costs_by_arm(options.get("cost", "")).values(),
+        *options.get("strata", ()),
+        *options.get("other_outcomes", ()),
+        *(column for rule_set in rules for column in rule_set.columns),
+    ]
+
+
+def _settle_lists(
+    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str
+) -> None:
+    """A label or a column's name may hold a comma: what fits as typed is not a list."""
+    from ..base.frames import find_column, fold
+
+    labels = data[find_column(data, treatment, "treatment")].dropna().unique()
+    for name, known in (("treated", labels), ("control", labels), ("strata", data.columns)):
+        if name in options:
+            whole = {fold(str(item)) for item in known}
+            options[name] = [
+                item
+                for text in typed[name]
+                for item in ([text] if fold(text) in whole else flags.split([text]))
+            ]
+            if len(options[name]) == 1:
+                [options[name]] = options[name]
+
+
+def read_file(file: str, values: dict[str, Any], needed: list[str]) -> Any:
+    return hf.read_table(file, needed=needed, **given(values, READING))
