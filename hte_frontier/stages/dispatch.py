@@ -58,14 +58,16 @@ def run_refits(
             pre_dispatch="all",
             max_nbytes=None,
         )
-        found, start = [], time.monotonic()
+        # A new worker's first refit also loads the libraries, so it says nothing of the pace.
+        found, times, first = [], [time.monotonic()], 0 if backend is _HERE else places
         try:
             with threadpool_limits(1, "blas"):
                 for result in parallel(joblib.delayed(_run)(work, task) for task in tasks):
                     found.append(result)
                     advance(len(found) / len(tasks))
-                    if len(found) == 1 and len(tasks) > places:
-                        seconds = (time.monotonic() - start) * len(tasks) / places
+                    times.append(time.monotonic())
+                    if len(found) == first + places < len(tasks):
+                        seconds = (times[-1] - times[first]) * len(tasks) / places
                         announce(title, seconds, FASTER * (plan.analysis.cate != "lightgbm"))
         except InputError as error:
             raise InputError(f"{title} failed on a part of the rows. {error}") from error

@@ -184,6 +184,17 @@ def test_rows_without_the_outcome_join_the_split_fairly(design):
         assert pd.Series(side).groupby(data.group.to_numpy()[rows]).nunique().max() == 1
 
 
+def test_a_cluster_without_the_outcome_that_spans_strata_stays_whole():
+    index = np.arange(2400)
+    data = pd.DataFrame({"school": index // 12, "block": (index + 6) // 4, "W": index % 2})
+    data["Y"] = np.where(data.school % 3 == 0, np.nan, np.sin(index))
+    roles = Roles("Y", "W", cluster="school", strata="block")
+    study = build_study(data, roles)
+    training = ~study.sample.draw(0.3, np.random.default_rng(0))
+    side = Sides(study, roles, training, 0).in_training(index)
+    assert pd.Series(side).groupby(data.school).nunique().max() == 1
+
+
 def test_held_out_takeup_and_outcomes_change_no_choice(data, quick):
     options = {
         "train": "odd",
