@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from ..base import progress, r_calls
 from ..base.catalogue import documented
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
@@ -94,7 +96,9 @@ def analyze(
     with recording() as warnings:
         plan, roles, solver = planned(given)
         study = study_of(data, roles)
-        record = run_analysis(study, roles, plan, solver).record
+        # Our own threads fill the cores, and the linear algebra's would only spin beside them.
+        with threadpool_limits(1 if isinstance(plan.analysis.cate, str) else None, "blas"):
+            record = run_analysis(study, roles, plan, solver).record
     return Result(with_call(record, given, study, warnings))
 
 

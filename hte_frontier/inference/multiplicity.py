@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
 _DRAWS = 50_000
+
+
+@lru_cache(maxsize=1)
+def _noise(seed: int, count: int) -> np.ndarray:
+    """Drawn once for the several families of one analysis."""
+    return np.random.default_rng(seed).standard_normal((count, _DRAWS))
 
 
 class MaxT:
@@ -20,7 +28,7 @@ class MaxT:
         standard = errors / np.sqrt(np.sum(errors**2, axis=1, keepdims=True))
         values, vectors = np.linalg.eigh(standard @ standard.T)
         root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        draws = root @ np.random.default_rng(seed).standard_normal((len(errors), _DRAWS))
+        draws = root @ _noise(seed, -(-len(errors) // 24) * 24)[: len(errors)]
         self._count = len(errors)
         self._highest = draws.max(axis=0)
         self._largest = np.maximum(self._highest, -draws.min(axis=0))

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from ..base.options import InferenceOptions, Plan
+from ..base.workers import Workers
 from ..inference.contrasts import tested
 from ..inference.estimators import Estimate
 from ..inference.targeting import Targeting
@@ -46,19 +49,22 @@ def gain_curves(trained: Trained, selection: Selection, held: HeldOut, plan: Pla
         table = table.assign(area=area.value, area_std_error=area.std_error)
         return table.sort_values("spend", kind="stable")
 
-    def of_rules(name: str, rule_sets: list[RuleSet]) -> pd.DataFrame:
+    def of_rules(name: str, rule_sets: list[RuleSet]) -> Callable[[], pd.DataFrame]:
         rule_sets = list(dict.fromkeys([*(own for own in rule_sets if own.rules), EVERYONE]))
         masks = list(held.rows.masks(rule_sets))
-        return curve(name, masks, worth.area(masks), rule_sets)
+        return lambda: curve(name, masks, worth.area(masks), rule_sets)
 
     trees: dict[int, list[RuleSet]] = {}
     for tree, _ in selection.trees:
         trees.setdefault(tree.depth, []).append(tree.rule_set)
     chance = [np.full(len(scores), budget) for budget in _AT_RANDOM]
-    curves = [
-        of_rules("rule_sets", trained.evidence.along(trained.frontier, BUDGETS[:-1])),
+    along = trained.evidence.along(trained.frontier, BUDGETS[:-1])
+    tasks = [
+        of_rules("rule_sets", along),
         *(of_rules(f"trees_{depth}", own) for depth, own in trees.items()),
-        curve("forest", *worth.ranked(sign * held.ite, BUDGETS)),
-        curve("random", chance, worth.area(chance)),
+        lambda: curve("forest", *worth.ranked(sign * held.ite, BUDGETS)),
+        lambda: curve("random", chance, worth.area(chance)),
     ]
+    with Workers(plan.search.n_jobs) as workers:
+        curves = workers.map(lambda task: task(), tasks)
     return pd.concat(curves, ignore_index=True).astype({"policy": str, "rule_set": str})
