@@ -17,10 +17,12 @@ from .roles import RoleReader, Roles
 
 MOST_DUMMIES = 100  # for one column in a model; rarer levels add time and memory, and have few rows
 # Up to this many levels, or from this many rows a level, a category keeps its dummies. They let the
-# arms' models differ by level, and let levels enter rules. Few levels that are also small leave a
-# bias, which docs/inference.md states.
-_FEW_LEVELS, _AMPLE_ROWS = 15, 50
-_LEAST_MIXED = 10  # levels with both arms, as for any variance that is summed over clusters
+# arms' models differ by level, and let levels enter rules. The penalty's bias grows with the number
+# of dummies, and shows with five levels of six rows.
+_FEW_LEVELS, _AMPLE_ROWS = 3, 50
+# Levels with both arms, as for any variance that is summed over clusters. Half will do where the
+# levels are few.
+_LEAST_MIXED = 10
 _CLEAR_Z = 2.33  # one-sided at 1%, since strata cost the rows of the levels with one arm
 
 
@@ -40,11 +42,12 @@ def with_small_levels(covariates: Columns, design: Design) -> dict[str, np.ndarr
         if level.max() + 1 <= min(MOST_DUMMIES, max(_FEW_LEVELS, len(level) / _AMPLE_ROWS)):
             continue
         shares = means_by(level, design.treated)
-        if np.sum((shares > 0) & (shares < 1)) >= _LEAST_MIXED:
+        least = min(_LEAST_MIXED, len(shares) // 2)
+        if np.sum((shares > 0) & (shares < 1)) >= least:
             found[name] = level
         else:
             warn(
-                f"Fewer than {_LEAST_MIXED} levels of {name!r} hold both arms, so its confounding "
+                f"Fewer than {least} levels of {name!r} hold both arms, so its confounding "
                 "cannot be removed. If treatment was decided for whole levels, give it as cluster "
                 "and not as a covariate, and adjust for what decided it."
             )
@@ -59,15 +62,16 @@ def confounding_category(covariates: Columns, design: Design) -> str | None:
 
 
 def _z(level: np.ndarray, design: Design) -> float:
-    """The score test of Breusch and Pagan (1980) for a level's effect on treatment, with a robust
-    variance. It sums the products of different assignment units' residuals within each level, over
-    the level's size, so that a few large levels do not drown the small ones."""
+    """The score test of Breusch and Pagan (1980) for a level's effect on treatment, with a
+    heteroskedasticity-robust variance. It sums the products of different assignment units'
+    residuals within each level, over the level's size, so that a few large levels do not drown the
+    small ones."""
     chance, treated = design.assignment
     pairs = np.unique(np.column_stack([level, design.assigned]), axis=0)
     residuals = (treated - chance)[pairs[:, 1]]
-    products = np.bincount(pairs[:, 0], residuals) ** 2 - np.bincount(pairs[:, 0], residuals**2)
-    products = products / np.bincount(pairs[:, 0])
-    return float(products.sum() / (np.linalg.norm(products) or np.inf))
+    sizes, sums, squares, fourths = (np.bincount(pairs[:, 0], residuals**k) for k in (0, 1, 2, 4))
+    variance = 2 * np.sum((squares**2 - fourths) / sizes**2)
+    return float(np.sum((sums**2 - squares) / sizes) / (np.sqrt(max(variance, 0)) or np.inf))
 
 
 def strata_with(table: pd.DataFrame, roles: Roles, name: str) -> pd.DataFrame:

@@ -49,6 +49,14 @@ def test_many_small_sites_neither_bias_the_ate_nor_make_it_vary(n, count):
     assert sum(found.p_value < 0.05 for found in scans) <= 1
 
 
+def test_a_few_small_sites_do_not_bias_the_ate():
+    studies = (sites(83, 14, seed, confounding=1.5) for seed in range(12))
+    found = pd.concat(
+        hf.evaluate("everyone", d, **ROLES, covariates=["site", "x"]) for d in studies
+    )
+    assert abs(((found.estimate - 1) / found.std_error).mean()) < 3 / np.sqrt(12)
+
+
 def test_sites_that_only_held_out_rows_have_are_absorbed_too():
     data = sites(3100, 250, 7)
     options = {"covariates": "site", "cluster": "site", "ite": data.x, "scan": False}
@@ -61,9 +69,9 @@ def test_only_small_levels_that_predict_treatment_become_strata():
     def chosen(data):
         return confounding_category(Columns.of(data), sample_of(data))
 
-    assert chosen(sites(1200, 60, 8)) == "site"
+    assert chosen(sites(1200, 60, 8)) == chosen(sites(230, 8, 8, confounding=1.5)) == "site"
     assert chosen(sites(1200, 60, 8).assign(district=lambda d: d.site.str[:-1] + "d")) == "site"
-    for other in (sites(1200, 60, 8, confounding=0), sites(1200, 20, 8), sites(200, 12, 8)):
+    for other in (sites(1200, 60, 8, confounding=0), sites(1200, 20, 8), sites(90, 3, 8)):
         assert chosen(other) is None
     with pytest.warns(hf.HTEFrontierWarning, match="Fewer than 10 levels of 'site' hold both"):
         assert chosen(sites(1200, 60, 8).assign(W=lambda d: 1 * (d.site < "s3"))) is None
