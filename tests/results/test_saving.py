@@ -107,6 +107,15 @@ def test_version_5_still_opens():
     assert arms.options["threshold"] == {"letter": 0, "visit": 0.5}
 
 
+def test_version_5s_tables_for_a_paper_still_open():
+    found = hf.load(path := FIXTURES / "paper_v5.json")
+    assert json.loads(dumps(found)) == json.loads(path.read_text()) | LATEST
+    assert found.moderators.covariate.tolist() == ["has_child", "age"]
+    assert found.outcomes.kind.tolist() == ["prespecified", "finding", "everyone"]
+    for kind in ("prespecified", "takeup", "attrition"):
+        assert "Woman = 1" in found.table("markdown", kind=kind)
+
+
 def test_version_4s_packed_columns_still_open():
     packed = {"row": {"type": "int", "count": 3, "packed": "eAFjZIAARijNBqUBAHAACQ=="}}
     assert restored_table(packed).row.tolist() == [1, 2, 8]
