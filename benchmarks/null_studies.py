@@ -54,6 +54,7 @@ KNOWN = [
     "uneven risk",
     "small noisy arm",
     "confounding rule",
+    "small sites",
 ]
 
 Study = tuple[pd.DataFrame, dict[str, Any]]
@@ -144,6 +145,7 @@ def _outcome(
 def known(name: str, seed: int) -> Study:
     rng = np.random.default_rng([seed, 100 + KNOWN.index(name)])
     n = {"0.2% against 0.5%": 110_000, "small noisy arm": 1_000, "confounding rule": 1_200}
+    n["small sites"] = 613
     data = _people(n.get(name, 3_000), rng)
     roles, n = _roles(list(data)), len(data)
     if name == "confounding rule":
@@ -155,6 +157,11 @@ def known(name: str, seed: int) -> Study:
         data["W"] = 1 * (rng.random(n) < 0.15)
         outcome = 0.5 * data.score + rng.normal(size=n) + data.W * rng.normal(1, 3, n)
         return data.assign(tau=1.0, Y=outcome), roles
+    if name == "small sites":  # whose few treated rows often tie
+        data["region"] = rng.choice(list("abcdefghijklmnopqrst"), n)
+        data["W"] = 1 * (rng.random(n) < 0.2)
+        outcome = 1 * (rng.random(n) < 0.43 + 0.14 * data.W)
+        return data.assign(tau=0.14, Y=outcome), _roles(COVARIATES)
     risk, lift = {
         "2% against 10%": (0.02, 0.08),
         "0.2% against 0.5%": (0.002, 0.003),

@@ -27,7 +27,7 @@ def one_run(cell: str, seed: int, whole: bool) -> dict[str, Any]:
     data, roles = (
         null_studies.known(cell, seed) if known else null_studies.study(*_CELLS[cell], seed)
     )
-    roles["prespecified"] = ["female", "urban", "age", "age > 65", *["region"] * (not known)]
+    roles["prespecified"] = ["female", "urban", "age", "age > 65", *["region"] * ("region" in data)]
     result = hf.analyze(data, **roles, **_LEAN, seed=seed, n_jobs=1) if whole else None
     found = result.scan if result else hf.scan(data, **roles, n_jobs=1)
     table, effect = found.tidy(), data.tau.iloc[0]

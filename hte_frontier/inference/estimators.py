@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..base.arrays import means_by
 from ..study.sample import Sample
 from . import randomization
 from .differences import differences
@@ -20,6 +21,8 @@ FEW_CLUSTERS = 10
 # Also the fewest events in all held-out rows with which heterogeneity is tested.
 FEW_EVENTS = 10
 NO_VARIANCE = "no variance in an arm"
+_TIED_ROWS = 10  # ten tosses of a coin all agree once in 500 times
+POOLED = f"under {_TIED_ROWS} rows in an arm, so the test pools the arms' variances"
 # A note is added if one row holds this share of the variance, or the estimate is this skewed. A
 # lower limit would warn of more rough tests, and of more sound ones.
 _EXTREME_INFLUENCE = 0.3
@@ -113,7 +116,24 @@ def comparable_estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     notes = _shape_notes(outcome, arms, row_influence[rows])
     if sample.cluster is not None and least < FEW_CLUSTERS:
         notes.insert(0, f"fewer than {FEW_CLUSTERS} clusters in an arm")
-    return Estimate(fit.value, unit_influence, fit.df, tuple(notes), residuals, variance or None)
+    found = Estimate(fit.value, unit_influence, fit.df, tuple(notes), residuals, variance or None)
+    simple = blocks is None and sample.scores is None and sample.cluster is None
+    if simple and least < _TIED_ROWS:
+        return _with_pooled_test(found, sample, rows)
+    return found
+
+
+def _with_pooled_test(found: Estimate, sample: Sample, rows: np.ndarray) -> Estimate:
+    """A few rows can tie, or nearly, and so show no variance. The test then takes the variance with
+    one spread in both of the group's arms, if that is larger."""
+    arm, weights = sample.treated[rows].astype(np.intp), arm_weights(sample)[rows]
+    residuals = sample.response[rows] - means_by(arm, sample.response[rows], weights)[arm]
+    shares = weights / np.bincount(arm, weights)[arm]
+    pooled = np.sqrt(residuals @ residuals / (len(rows) - 2) * (shares @ shares))
+    if not pooled > 1.001 * found.reference.scale:
+        return found
+    reference = replace(found.reference, scale=float(pooled))
+    return replace(found, notes=(*found.notes, POOLED), fixed_reference=reference)
 
 
 def mean_of(sample: Sample, scores: np.ndarray) -> Estimate:
@@ -169,7 +189,9 @@ def _shape_notes(
         # An arm with no case, as with take-up, is judged by the rate in both arms.
         rates = [np.mean((arm if np.ptp(arm) else outcome) == low) for arm in arms]
         events = min(len(arm) * min(rate, 1 - rate) for arm, rate in zip(arms, rates, strict=True))
-        rare = f"a rare outcome (under {FEW_EVENTS} cases in an arm), so the test is rough"
+        rare = (
+            f"few rows or a rare outcome (under {FEW_EVENTS} cases in an arm), so the test is rough"
+        )
         return [rare] if round(events) < FEW_EVENTS else []
     standard = influence / (np.sqrt(np.sum(influence**2)) or 1.0)
     squares = standard**2

@@ -14,6 +14,7 @@ import numpy as np
 from ..base.arrays import means_by
 from ..study.sample import Sample
 from .estimators import Estimate
+from .regression import effective_count
 
 # Less skewness than this is common in a few hundred normal residuals.
 _SKEWED_ARM = 0.4
@@ -22,6 +23,9 @@ _SKEWED_ARM = 0.4
 _SKEWED_ESTIMATE = 0.05
 # With fewer degrees of freedom, the far tail of Welch's test is too light even for normal outcomes.
 _FEW_DF = 10
+# A few rows of a discrete outcome can tie, and Welch's degrees of freedom then take their arm's
+# mean to be exact. So the rows that the estimate rests on are counted too, whatever their outcomes.
+_FEW_ROWS = 20
 
 
 def floored_difference(
@@ -62,6 +66,7 @@ def floored(
     if not (
         always
         or found.df < _FEW_DF
+        or effective_count(squares) < _FEW_ROWS
         or (skewness > _SKEWED_ARM and estimate_skewness > _SKEWED_ESTIMATE)
     ):
         return replace(found, residuals=None)

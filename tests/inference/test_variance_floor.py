@@ -1,8 +1,12 @@
 """Tests of differing effects hold their level where only the average effect is the same for all."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
 
+import hte_frontier as hf
 from hte_frontier.base.options import InferenceOptions
 from hte_frontier.estimands.difference import MeanDifferences
 from hte_frontier.inference.contrasts import Groups
@@ -52,3 +56,16 @@ def test_too_few_events_get_a_note_and_no_test(events, refused, usual):
     slope = heterogeneity(study("even arms", lambda _: (events > ROW) != usual), np.sin(ROW))
     assert np.isnan(slope.reference.tail(slope.value)[1]) == refused
     assert ("too few events" in "".join(slope.remarks)) == refused
+
+
+def test_two_treated_rows_that_tie_are_not_taken_for_an_exact_mean():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(640) // 32, "W": 1 * (np.arange(640) % 5 == 0)})
+    data["Y"] = rng.choice([1, 2, 3, 4], 640) + data.W
+    data.loc[:31, "W"], data.loc[:1, "Y"] = [1, 1] + [0] * 30, 5
+    row = hf.evaluate("g = 0", data, outcome="Y", treatment="W").iloc[0]
+    group = data[:32]
+    pooled = smf.ols("Y ~ W", group).fit().bse["W"]
+    assert row.df > 25 and row.std_error == pytest.approx(group.Y[2:].sem())  # Welch's
+    assert row.conf_high - row.estimate == pytest.approx(stats.t.ppf(0.975, row.df) * pooled)
+    assert row.conf_low < 1 and row.vs_rest_p_value > 0.05 and "pools" in row.note
