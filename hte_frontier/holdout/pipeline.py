@@ -129,7 +129,8 @@ def _analysis(
         scan=scanned,
         gains=gain_curves(trained, selection, held, plan),
         outcomes=_labelled(others(groups), selection) if others.studies else None,
-        about={
+        about=study.sizes()
+        | {
             "n_train": len(training),
             "n_test": len(kept),
             "test_clusters": None if tested.sample.cluster is None else tested.sample.n_units,

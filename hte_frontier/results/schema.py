@@ -142,6 +142,11 @@ _COLUMNS = {
     "sources": or_null(mapping_of(_SOURCE)),
 }
 _ROLE_LABELS = each("control treated", LABEL) | {"outcome_label": TEXT}
+_SIZES = {
+    **each("n_assigned n_one_armed", COUNT),
+    **each("clusters strata", or_null(COUNT)),
+    "absorbed": or_null(TEXT),
+}
 _ESTIMAND = {"estimand": parts(each("average scores estimator", TEXT) | {"adjusted": FLAG})}
 
 _SCAN = parts(
@@ -152,15 +157,15 @@ _SCAN = parts(
             _ROLE_LABELS | each("n complexity draws", COUNT) | {"clusters": or_null(COUNT)},
             {
                 **each("untested category attrition rest estimator", TEXT),
-                **each("bounded categories n_assigned n_treated n_control", COUNT),
-                "strata": or_null(COUNT),
+                **each("bounded categories n_treated n_control", COUNT),
+                **_SIZES,
                 "labels": mapping_of(TEXT),
                 "level_sets": list_of(TEXT),
                 **each("margin critical_value", NUMBER),
                 "scale": parts({"ratios": list_of(or_null(NUMBER)), "of_zeros": FLAG}),
                 **_ESTIMAND,
-                "balance": SHARE,
-                "thinned": FLAG,
+                **each("balance least_share", SHARE),
+                **each("thinned pairs", FLAG),
                 "other_side": parts({"rule_set": TEXT, "share": SHARE}),
             },
         ),
@@ -227,7 +232,7 @@ _RESULT_PARTS = _document(
             | each("n_train n_test", COUNT)
             | each("ites tree_solver", TEXT)
             | {"test_clusters": or_null(COUNT)},
-            {"tests_over_arms": COUNT} | _ESTIMAND,
+            {"tests_over_arms": COUNT} | _SIZES | _ESTIMAND,
         ),
         "selected": TEXT,
         "ate": or_null(_ATE),

@@ -83,6 +83,8 @@ def scan_study(
         "estimand": fitted.words._asdict(),
         "estimator": plain.words.estimator,
         "complexity": search.max_complexity,
+        "least_share": float(max(least, search.min_share)),
+        "pairs": len(space.paired) > 1,
     }
     scanned = Scanned(
         p_value=outcome.p_value,
@@ -114,14 +116,11 @@ def _described(
     study: Study, roles: Roles, named: list[RuleSet], outcomes: list[str]
 ) -> dict[str, Any]:
     """The study's sizes and words. `labels` are of the columns that are no covariates."""
-    sample, labels = study.sample, variable_labels(study.table)
+    labels = variable_labels(study.table)
     treatment = find_column(study.table, roles.treatment)
     columns = [treatment, *columns_read(study.table, named), *outcomes]
-    return {
+    return study.sizes() | {
         "n": len(study),
-        "n_assigned": len(study if study.response is None else study.response.rows),
-        "clusters": None if sample.cluster is None else sample.n_units,
-        "strata": None if sample.strata is None else len(np.unique(sample.strata)),
         "control": study.arms[0],
         "treated": study.arms[1],
         "outcome_label": study.outcome_label,

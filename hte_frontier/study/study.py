@@ -62,7 +62,7 @@ class Study:
 
     `rows` holds their positions in `table`, which is the user's. `response` is None
     where every assigned row has an outcome. `responding` has all the rows with an outcome, where
-    strata with one arm were left out of them.
+    strata with one arm were left out of them. `absorbed` is a confounder that AIPW made strata of.
     """
 
     table: pd.DataFrame
@@ -78,6 +78,8 @@ class Study:
     takeup: np.ndarray | None = None
     cost: np.ndarray | None = None
     responding: Design | None = None
+    n_in_one_armed_strata: int = 0
+    absorbed: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,6 +88,17 @@ class Study:
     def spending(self) -> np.ndarray:
         """Each row's weight in a budget."""
         return self.sample.row_weights * (1.0 if self.cost is None else self.cost)
+
+    def sizes(self) -> dict[str, Any]:
+        """What a paper says of the rows that were used, and of those that were not."""
+        sample, kept = self.sample, len(self) + self.n_in_one_armed_strata
+        return {
+            "n_assigned": kept if self.response is None else len(self.response.rows),
+            "n_one_armed": self.n_in_one_armed_strata,
+            "clusters": None if sample.cluster is None else sample.n_units,
+            "strata": None if sample.strata is None else len(np.unique(sample.strata)),
+            "absorbed": self.absorbed,
+        }
 
     def per_cost(self, effects: np.ndarray) -> np.ndarray:
         return effects if self.cost is None else effects / self.cost
@@ -120,7 +133,8 @@ def build_study(data: Any, roles: Roles) -> Study:
         f"{name!r} predicts treatment, and its levels are too many and too small for a model. So "
         "they serve as strata, and the arms are compared within each."
     )
-    return _read_study(study.table, replace(roles, strata=strata_with(study.table, roles, name)))
+    stratified = replace(roles, strata=strata_with(study.table, roles, name))
+    return replace(_read_study(study.table, stratified), absorbed=name)
 
 
 def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
@@ -172,6 +186,7 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
         train=_train(reader, raw, roles.train),
         response=response,
         responding=responding,
+        n_in_one_armed_strata=int(np.sum(~kept)),
         takeup=read_takeup(reader, table, roles.takeup),
         cost=read_cost(reader, table, roles.cost, later | {names[1]: "treatment"}),
     )

@@ -11,6 +11,7 @@ import pytest
 import hte_frontier as hf
 from hte_frontier.results.report.citations import works
 from tests.helpers import FIXTURES, assert_same
+from tests.models.test_fixed_effects import sites
 
 ROLES = {"outcome": "Y", "treatment": "W", "covariates": ["age", "region", "has_child"]}
 KINDS = ["findings", "prespecified", "rest", "moderators", "takeup", "attrition", "outcomes"]
@@ -136,3 +137,28 @@ def test_the_default_summary_has_one_ate_and_cuts_no_rule(result):
     assert said.count("(ATE)") == 1 and "ATE of" not in said and "held-out ATE, on" not in said
     assert "conditions on" not in said and "..." not in said
     assert "The held-out ATE, on" in " ".join(str(result.summary(full=True)).split())
+
+
+def test_the_methods_give_the_true_least_share_and_name_what_was_not_tested():
+    data = hf.simulate.trial(n=613, effect=0, seed=2).assign(W=lambda d: 1 * (d.index % 5 == 0))
+    data = data.assign(rare=1 * (data.index % 17 == 0), Z=data.Y + data.age)
+    roles = ROLES | {"covariates": ["female", "rare"], "other_outcomes": "Z"}
+    said = hf.scan(data, **roles).methods()
+    assert "at least 8.1% of the observations" in said and "one side to test rare." in said
+    assert "We repeat" not in said
+    assert "pairs" not in hf.scan(data, **ROLES | {"covariates": "female"}).methods()
+
+
+def test_a_weighted_share_is_called_one(data):
+    found = hf.scan(data, **ROLES, weights=1 + data.female, prespecified="has_child = 1")
+    said = " ".join(str(found).split())
+    assert "% of the weighted rows)" in said and "% of weighted rows where" in said
+    assert "% of the observations" not in found.methods()
+
+
+def test_the_methods_count_the_rows_of_one_armed_strata():
+    data = sites(400, 60, 3, confounding=2)
+    mixed = data.groupby("site").W.transform("nunique") == 2
+    found = hf.scan(data, outcome="Y", treatment="W", covariates=["site", "x"], estimator="aipw")
+    assert f"leave out {(~mixed).sum()} observations in strata with one arm" in found.methods()
+    assert "levels of site serve as strata" in found.methods()

@@ -37,6 +37,7 @@ def prespecified_sentences(
     level: float,
     show: Callable[[float], str],
     outcome: str,
+    rows_word: str,
     labels: Mapping[str, str],
 ) -> str:
     tested, rows = int(table.p_adjusted.notna().sum()), differing(table, level)
@@ -56,7 +57,7 @@ def prespecified_sentences(
         )
     sentences = [
         f"Where {in_words(RuleSet.parse(row.rule_set), labels)} ({percent(row.share)} of the "
-        f"rows), {_gap(row, outcome)}, by {show(abs(row.vs_rest))}: the effect is "
+        f"{rows_word}), {_gap(row, outcome)}, by {show(abs(row.vs_rest))}: the effect is "
         f"{show(row.estimate)}, against {show(row.rest)} in the rest (two-sided "
         f"{p_phrase(row.p_adjusted)} {null})."
         for row in rows[:_MOST_TOLD]

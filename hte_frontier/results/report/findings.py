@@ -12,7 +12,7 @@ from ...inference.randomization import NOTE as REDRAWN
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
 from .numbers import formatter, p_phrase, percent
-from .story import Story, design_phrases, estimand_words, headline, where
+from .story import Story, design_phrases, estimand_words, headline, weighted, where
 
 _HINT = "no more than a hint, as the overall test decides"
 _UNCLEAR = "which these rows alone cannot tell from chance"
@@ -125,7 +125,9 @@ class Findings:
         row = self.selected
         if row.kind == "everyone":
             return ""
-        covers = f"It covers {percent(row.test_share)} of the held-out rows"
+        covers = (
+            f"It covers {percent(row.test_share)} of the {weighted(self._options)}held-out rows"
+        )
         if np.isnan(row.p_value):
             return f"{covers}, but could not be tested: {row.note}."
         null = self.threshold

@@ -48,13 +48,20 @@ def data_paragraph(
     if "n_treated" in about:
         said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
     said += "."
-    if (lost := about.get("n_assigned", n) - n) > 0:
-        also = ", or lie in a stratum with one arm" * bool(about["strata"])
-        said += f" Another {lost:,} lack the outcome{also}, and are left out."
+    one_armed = about.get("n_one_armed", 0)
+    if (lost := about.get("n_assigned", n) - n - one_armed) > 0:
+        said += f" Another {lost:,} lack the outcome, and are left out."
+    if one_armed:
+        said += f" We leave out {counted(one_armed, 'observation')} in strata with one arm only."
     if about.get("strata") or options.get("strata") is not None:
         count = f"{about['strata']:,} " if about.get("strata") else ""
         given = "" if options.get("strata") is None else f" ({_given(options['strata'])})"
         said += f" The arms are compared within {count}strata{given}."
+    if absorbed := about.get("absorbed"):
+        said += (
+            f" The levels of {text.printable(absorbed)} serve as strata, since they predict "
+            "treatment and are too small for a model."
+        )
     if options.get("cluster") is not None:
         count = f"{about['clusters']:,} " if about.get("clusters") else ""
         said += f" Inference allows for {count}clusters ({_given(options['cluster'])})."
@@ -167,8 +174,9 @@ class ScanMethods:
         if "thinned" in about:
             return f"{self._story.method()} {outcome}"
         most = about["complexity"]
-        kinds = ["single conditions", *["pairs"] * (most > 1)]
-        kinds += ["crossovers"] * (most > 3 and self._options["max_length"] > 1)
+        pairs = about.get("pairs", most > 1)
+        kinds = ["single conditions", *["pairs"] * pairs]
+        kinds += ["crossovers"] * (pairs and most > 3 and self._options["max_length"] > 1)
         by_level = ", and a third compares the levels of categories" * bool(about.get("level_sets"))
         said = (
             "We test on all observations whether the average effect is the same in every group. A "
@@ -192,7 +200,8 @@ class ScanMethods:
     def _limits(self) -> str:
         forbidden = self._options.get("forbid")
         said = f", none of them on {_given(forbidden)}" if forbidden else ""
-        return f"{said}, and at least {percent(self._options['min_share'])} of the observations"
+        least = percent(self._about.get("least_share", self._options["min_share"]))
+        return f"{said}, and at least {least} of the {self._story.weighted}observations"
 
     def _finding(self) -> str:
         story, scanned, row = self._story, self._scanned, self._scanned.finding
@@ -206,7 +215,7 @@ class ScanMethods:
         said = (
             f"Among the groups with a significantly {side} effect, we report the one that fits "
             f"best after a penalty for its conditions: ({self._rule(row.rule_set)}), with "
-            f"{percent(row.share)} of the observations. "
+            f"{percent(row.share)} of the {story.weighted}observations. "
         )
         if "thinned" not in self._about:
             columns = set(RuleSet.parse(row.rule_set).columns)
@@ -226,14 +235,18 @@ class ScanMethods:
     def _moderators(self) -> str:
         if (table := self._scanned.moderators) is None or table.empty:
             return ""
-        clear = table.covariate[table.p_adjusted < 1 - self._options["level"]]
-        names = [text.printable(self._story.labels.get(name) or name) for name in clear]
+        names, untested = (
+            [text.printable(self._story.labels.get(name) or name) for name in table.covariate[rows]]
+            for rows in (table.p_adjusted < 1 - self._options["level"], table.p_adjusted.isna())
+        )
         verdict = f"the effect differs with {_some(names)}" if names else "none is significant"
         return (
             "We also report each covariate's best split. Its p-value is adjusted over all "
             f"covariates and cut points, by a max-t test {see('westfall1993')} on the same draws, "
             f"which gives each covariate about the same chance of a false alarm. At {self._size}, "
             f"{verdict}."
+        ) + (
+            f" Too few observations lie on one side to test {_some(untested)}." if untested else ""
         )
 
     def _further(self) -> str:
@@ -249,7 +262,7 @@ class ScanMethods:
             said.append(LEE)
         if any("balance_p_value" in table for table in shown):
             said.append("A score test checks that the covariates are balanced within each group.")
-        if scanned.outcomes is not None:
+        if scanned.outcomes is not None and shown:
             others = [
                 text.printable(self._story.labels.get(n) or n) for n in scanned.outcomes.outcome
             ]

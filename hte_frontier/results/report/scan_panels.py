@@ -210,11 +210,16 @@ class ScanPanels:
         columns = self._compared(lambda r: shows[r.outcome]) | {"Outcome and group": name}
         notes = (
             "Each outcome is studied on all the observations that have it "
-            f"({text.printable(self._scanned.about['estimator'])}). {_ERRORS} The p-values are "
-            "two-sided, against no difference from the rest. They are adjusted by max-t over these "
-            "outcomes, for the prespecified groups together and for the finding apart."
-            f"{self._searched()}{self._remarks(table[table.kind != 'everyone'], name)}"
+            f"({text.printable(self._scanned.about['estimator'])}). {_ERRORS}"
         )
+        if len(everyone) < len(table):
+            notes += (
+                " The p-values are two-sided, against no difference from the rest. They are "
+                "adjusted "
+                "by max-t over these outcomes, for the prespecified groups together and for the "
+                f"finding apart.{self._searched()}"
+                f"{self._remarks(table[table.kind != 'everyone'], name)}"
+            )
         grid = Grid.of(table, columns, ["Outcome and group"])
         return Panel("Further outcomes, on all rows", "", grid, notes)
 

@@ -50,6 +50,11 @@ def where(options: Mapping[str, Any]) -> str:
     return "" if given is None else f" where {text.printable(given)}"
 
 
+def weighted(options: Mapping[str, Any]) -> str:
+    """For before the word rows, where a share of them is given."""
+    return "weighted " * (options.get("weights") is not None)
+
+
 def design_phrases(options: Mapping[str, Any]) -> list[str]:
     return [
         f"{role.replace('_', ' ')} from {text.printable(_named(options[role]))}"
@@ -73,6 +78,7 @@ class Story:
         self._redrawn = "thinned" in scanned.about
         self.sides = "one-sided" if self._redrawn else "two-sided"
         self.words = estimand_words(scanned.about, self._options)
+        self.weighted = weighted(self._options)
         self.effect = formatter(scanned.ate["std_error"])
         self.level = f"{100 * self._options['level']:g}%"
         self.outcome = text.printable(scanned.about["outcome_label"])
@@ -90,8 +96,8 @@ class Story:
     def prespecified(self) -> str:
         if (table := self.scanned.prespecified) is None:
             return ""
-        level = self._options["level"]
-        return prespecified_sentences(table, level, self.effect, self.outcome, self.labels)
+        level, rows = self._options["level"], f"{self.weighted}rows"
+        return prespecified_sentences(table, level, self.effect, self.outcome, rows, self.labels)
 
     def takeup(self) -> str:
         if "late" not in (ate := self.scanned.ate):
@@ -149,7 +155,8 @@ class Story:
             return ""
         side, direction = ("below", "lower") if self._side == "above" else ("above", "higher")
         return (
-            f" {side} it: {other['rule_set']}, with {percent(other['share'])} of the rows. For its "
+            f" {side} it: {other['rule_set']}, with {percent(other['share'])} of the "
+            f"{self.weighted}rows. For its "
             f'estimate, run again with direction="{direction}".'
         )
 
@@ -161,10 +168,10 @@ class Story:
             f"{self.effect(abs(bound))} with {_SHARES_IN_WORDS[share]}"
             for share, bound in zip(bounds.share, bounds.vs_ate_bound, strict=True)
         )
-        first, *others = sizes
+        (first, *others), of_rows = sizes, f" of the {self.weighted}rows"
         return (
             f" A group of {self._bounded()} could still be {self._side} the ATE by as much as "
-            f"{', '.join([first + ' of the rows', *others])} ({self.level} bounds)."
+            f"{', '.join([first + of_rows, *others])} ({self.level} bounds)."
         )
 
     def _bounded(self) -> str:
@@ -181,7 +188,8 @@ class Story:
             return ""
         return (
             f"The finding: the effect is {self._options['direction']} in the "
-            f"{percent(self.finding.share)} of rows where {in_words(rule_set, self.labels)}."
+            f"{percent(self.finding.share)} of {self.weighted}rows where "
+            f"{in_words(rule_set, self.labels)}."
         )
 
     def introduction(self) -> str:
@@ -194,7 +202,7 @@ class Story:
             whom = f"where {in_words(RuleSet.parse(about['rest']), self.labels)}"
         return (
             f"The effect is {'lower' if self._side == 'above' else 'higher'} in the "
-            f"{percent(1 - row.share)} of rows {whom}. "
+            f"{percent(1 - row.share)} of {self.weighted}rows {whom}. "
             f"{from_the_rest(row, about['critical_value'], self.effect, self.level)} Those others "
             "are the finding:"
         )
