@@ -60,7 +60,7 @@ KNOWN = [
 Study = tuple[pd.DataFrame, dict[str, Any]]
 
 
-def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
+def people(n: int, rng: np.random.Generator) -> pd.DataFrame:
     data = pd.DataFrame({"age": rng.integers(18, 80, n), "score": rng.normal(size=n).round(2)})
     data["income"] = rng.lognormal(10, 0.6, n).round(-2)
     data["female"], data["urban"] = rng.integers(2, size=(2, n))
@@ -74,15 +74,15 @@ def _roles(covariates: list[str], **design: Any) -> dict[str, Any]:
 def study(design: str, outcome: str, n: int, seed: int) -> Study:
     """A table whose column `tau` is the one average effect, and the keywords that analyse it."""
     rng = np.random.default_rng([seed, DESIGNS.index(design), OUTCOMES.index(outcome)])
-    data = _people(n, rng)
+    data = people(n, rng)
     sizes = np.array([30, 20, 15, 12, 9, 7, 4, 3]) / 100
     data["region"] = rng.choice(list("abcdefgh"), n, p=sizes)
-    shared, keywords = _assign(data, design, rng)
+    shared, keywords = assign(data, design, rng)
     data["tau"], data["Y"] = _outcome(data, outcome, shared, rng)
     return data, _roles(COVARIATES, **keywords)
 
 
-def _assign(
+def assign(
     data: pd.DataFrame, design: str, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Adds the arms and the design's columns. Returns what a block or cluster shares."""
@@ -146,7 +146,7 @@ def known(name: str, seed: int) -> Study:
     rng = np.random.default_rng([seed, 100 + KNOWN.index(name)])
     n = {"0.2% against 0.5%": 110_000, "small noisy arm": 1_000, "confounding rule": 1_200}
     n["small sites"] = 613
-    data = _people(n.get(name, 3_000), rng)
+    data = people(n.get(name, 3_000), rng)
     roles, n = _roles(list(data)), len(data)
     if name == "confounding rule":
         eligible = (data.age >= 55) & (data.score > 0.5)

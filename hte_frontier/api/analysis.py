@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..results.result import Result
 from ..rules import RuleSet
 from ..study.checks import check_design
 from ..study.dummies import check_dummies
+from ..study.estimand_roles import check_combination
 from ..study.provenance import recorded_options
 from ..study.roles import Roles
 from ..study.study import Study, build_study
@@ -27,8 +29,8 @@ from ..study.study import Study, build_study
 def analyze(
     data: Any,
     *,
-    outcome: str,
-    treatment: str,
+    outcome: str | None = None,
+    treatment: str | None = None,
     covariates: Any,
     treated: Any = None,
     control: Any = None,
@@ -72,6 +74,9 @@ def analyze(
     select_by: str = "power",
     power_from: str = "ite",
     estimand: str = "difference",
+    event: Any = None,
+    horizon: float | None = None,
+    scores: Any = None,
     estimator: str = "difference",
     threshold: float = 0.0,
     alternative: str = "two-sided",
@@ -131,7 +136,7 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
     plan = Plan(
         pick(SearchOptions, given), pick(InferenceOptions, given), pick(AnalysisOptions, given)
     )
-    roles = pick(Roles, given)
+    check_combination(roles := pick(Roles, given))
     solver = _check_plan(plan, roles)
     _warn_of_clashes(plan)
     return plan, roles, solver
@@ -150,6 +155,8 @@ def study_of(data: Any, roles: Roles) -> Study:
 def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:
     """The record with the keywords that repeat it, and all that was said."""
     options = recorded_options(given, study.table)
+    if not isinstance(given["threshold"], Mapping):
+        options["threshold"] = pick(InferenceOptions, given).threshold
     options["tree_depths"] = list(pick(AnalysisOptions, given).tree_depths)
     said = [*study.table.attrs.get("notes", []), *warnings]
     call: dict[str, Any] = {"options": options, "warnings": said, "provenance": record.provenance}
@@ -174,6 +181,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("stability and repeats refit the forest, so they cannot be used with ite.")
     if roles.prespecified is not None and not options.scan:
         raise InputError("prespecified groups are tested with the scan. Drop them or scan=False.")
+    if roles.scores is not None and options.repeats:
+        raise InputError("repeats draws new splits, which scores cannot keep apart. Drop one.")
     if roles.train is not None and options.repeats:
         raise InputError("repeats draws new splits. Drop it or train.")
     if options.budget is not None and options.budget < plan.search.min_share:

@@ -23,6 +23,8 @@ _REFUSED = {
     "bootstrap": "the arms' resamples would differ",
     "prespecified": "their family would not be adjusted over arms",
     "repeats": "its tests are not adjusted over arms",
+    "event": "the assignment's value needs a difference in means",
+    "scores": "each arm needs separate scores",
     "fair_to": "the assignment would not keep to it",
 }
 
@@ -42,7 +44,8 @@ def analyze_arms(
         The experiment, as in `analyze`.
     **options
         The keywords of `analyze`, except `propensity`, `ite`, `other_outcomes`, `bootstrap`,
-        `prespecified`, `repeats`, `fair_to` and estimator="aipw". Four of them mean more here.
+        `prespecified`, `repeats`, `fair_to`, `event`, `scores`, another `estimand` and
+        estimator="aipw". Four of them mean more here.
 
     Returns
     -------
@@ -78,7 +81,12 @@ def analyze_arms(
     if unknown := set(options) - set(defaults):
         raise TypeError(f"analyze_arms got unexpected keywords: {', '.join(sorted(unknown))}")
     named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
-    given = named | defaults | options | {"control": control}
+    given = (
+        named
+        | {name: v for name, v in defaults.items() if name not in named}
+        | options
+        | {"control": control}
+    )
     _refuse_what_arms_cannot_serve(given)
     with recording() as warnings:
         by_arm = isinstance(given["threshold"], Mapping)
@@ -119,6 +127,8 @@ def _refuse_what_arms_cannot_serve(given: dict[str, Any]) -> None:
     }
     if given["estimator"] == "aipw":
         reasons['estimator="aipw"'] = "the assignment's value needs random arms"
+    if given["estimand"] != "difference":
+        reasons[f'estimand="{given["estimand"]}"'] = _REFUSED["event"]
     for name, why in reasons.items():
         raise InputError(
             f"{name} cannot be used with several arms: {why}. Drop it, or compare one arm at a "

@@ -11,7 +11,7 @@ from ..base.catalogue import documented
 from ..base.checks import valid_unicode
 from ..base.options import InferenceOptions, pick
 from ..errors import InputError, recording
-from ..estimands import estimand_named
+from ..estimands import type_of
 from ..estimands.base import Estimand
 from ..inference.contrasts import Groups, differences
 from ..questions.balance import check_given_rules
@@ -29,8 +29,8 @@ def evaluate(
     rule_sets: Any,
     data: Any,
     *,
-    outcome: str,
-    treatment: str,
+    outcome: str | None = None,
+    treatment: str | None = None,
     covariates: Any = None,
     treated: Any = None,
     control: Any = None,
@@ -42,8 +42,10 @@ def evaluate(
     where: str | RuleSet | None = None,
     takeup: Any = None,
     estimand: str = "difference",
-    estimator: str = "difference",
+    event: Any = None,
+    horizon: float | None = None,
     scores: Any = None,
+    estimator: str = "difference",
     ite: Any = None,
     threshold: float = 0.0,
     alternative: str = "two-sided",
@@ -64,13 +66,12 @@ def evaluate(
         The study. In place of the name of a column of the design, you can give a value for each
         row.
     covariates : str or list of str, optional
-        For the "adjusted" and "aipw" estimators, whose models are cross-fitted here.
-    scores : str or array-like, optional
-        Doubly robust scores computed elsewhere, such as grf's, in place of those models.
+        For the "adjusted" and "aipw" estimators, whose models are cross-fitted here; and for a
+        duration's censoring.
     ite : str or array-like, optional
         Predicted effects, which fill the column `test_mean_ite`.
     threshold : float, default 0.0
-        The effect under the null hypothesis.
+        The effect under the null hypothesis. For a ratio, 0 stands for 1.
     seed : int, default 0
         The same seed gives the same result.
 
@@ -118,7 +119,7 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
     data : pandas or polars DataFrame
         Rows that had no part in choosing the groups.
     **options
-        The keywords of `evaluate`, except `takeup`. `outcome` and `treatment` are required.
+        The keywords of `evaluate`, of which `takeup` only serves the effect on compliers.
 
     Returns
     -------
@@ -134,15 +135,19 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
     {'difference': 1.45, 'conf_low': 1.15, 'conf_high': 1.74}
     """
     unknown = set(options) - set(evaluate.__annotations__)
-    if unknown or not {"outcome", "treatment"} <= set(options):
+    if unknown or not ({"outcome", "treatment"} <= set(options) or "scores" in options):
         raise TypeError(
             f"compare takes outcome, treatment and evaluate's other keywords: {options}"
         )
-    if options.get("takeup") is not None:
-        raise InputError("compare takes no takeup. evaluate compares each group with the rest.")
     rule_sets = _listed([first, second])
     study, settings = _study(data, options, rule_sets)
-    groups = Groups(_estimand(study, settings).effects, study.raw_masks(rule_sets), settings)
+    fitted = _estimand(study, settings)
+    if study.takeup is not None and not fitted.reads_takeup:
+        raise InputError(
+            'compare takes no takeup, except with estimand="complier". evaluate compares each '
+            "group with the rest."
+        )
+    groups = Groups(fitted.effects, study.raw_masks(rule_sets), settings)
     difference = groups.difference(0, 1)
     notes = groups.effect(0).notes, groups.effect(1).notes, difference.remarks
     warn_of_notes(["the first", "the second", "their difference"], map("; ".join, notes))
@@ -160,14 +165,11 @@ def _listed(rule_sets: Any) -> list[RuleSet]:
 def _study(
     data: Any, given: dict[str, Any], rule_sets: list[RuleSet]
 ) -> tuple[Study, InferenceOptions]:
-    options, roles = pick(InferenceOptions, given), pick(Roles, given)
+    options = pick(InferenceOptions, given)
+    roles = pick(Roles, {"outcome": None, "treatment": None} | given)
     modelled = options.estimator != "difference" and roles.scores is None
     if modelled and roles.covariates is None:
         raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
-    if roles.scores is not None and options.estimator == "adjusted":
-        raise InputError('scores take the place of a model. Drop them or estimator="adjusted".')
-    if roles.scores is not None and roles.takeup is not None:
-        raise InputError("scores are for the outcome alone, so they cannot serve takeup. Drop one.")
     study = build_study(data, roles)
     check_design(study, roles)
     check_given_rules(study, rule_sets, options.estimator)
@@ -175,5 +177,5 @@ def _study(
 
 
 def _estimand(study: Study, options: InferenceOptions) -> Estimand:
-    kind = estimand_named(options.estimand)
+    kind = type_of(options.estimand, study.sample)
     return kind(study.covariates, study.sample, options.estimator, options.seed)

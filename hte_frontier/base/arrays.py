@@ -35,3 +35,15 @@ def sampled_rows(n_rows: int, most: int) -> np.ndarray:
     if n_rows <= most:
         return np.arange(n_rows)
     return np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
+
+
+def interleaved(first: np.ndarray, second: np.ndarray, in_first: np.ndarray) -> np.ndarray:
+    """The values of two sets of rows, back in the order of the mask that divided them."""
+    values = np.empty(len(in_first), dtype=first.dtype)
+    values[in_first], values[~in_first] = first, second
+    return values
+
+
+def ratio_or_zero(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """0 where the whole is not positive."""
+    return part / np.where(whole > 0, whole, np.inf)

@@ -40,8 +40,8 @@ def _names(help: str) -> Option:
 
 
 ROLES = {
-    "outcome": Option(None, "The outcome's column."),
-    "treatment": Option(None, "The column of assigned treatment."),
+    "outcome": Option(None, "The outcome's column. Only scores can take its place."),
+    "treatment": Option(None, "The column of assigned treatment. Only scores can take its place."),
     "covariates": _names("Columns measured before assignment: names, or patterns such as base_*."),
 }
 DESIGN = {
@@ -124,18 +124,27 @@ SELECTION = {
     ),
     "power_from": Option("ite", "Forecast power from a group's mean ite, or its training arms."),
 }
-TESTS = {
+EFFECT = {
     "estimand": Option(
-        "difference", "What the effect is: difference, the treated mean less the control mean."
+        "difference",
+        "difference or ratio, for the treated mean less or over the control mean; or complier, for "
+        "the effect on those who take part.",
     ),
+    "event": Option(None, "If the outcome is a time: the column that is 0 where it is censored."),
+    "horizon": Option(None, "With event: the time up to which the mean times are compared.", float),
+    "scores": _names(
+        "Scores from elsewhere: a column whose mean is the effect, or two for a ratio."
+    ),
+}
+TESTS = {
     "estimator": Option(
         "difference",
         "difference in means; adjusted for covariates; or aipw, for observational data.",
     ),
     "threshold": Option(
         0.0,
-        "The null effect, and the trees' treatment cost. With several arms it can be "
-        "each one's: a=0,b=1.",
+        "The null effect, and the trees' treatment cost. For a ratio, 0 stands for 1. With several "
+        "arms it can be each one's: a=0,b=1.",
     ),
     "alternative": Option("two-sided", "two-sided, greater or less."),
     "level": Option(0.95, "The level of intervals. Tests are at 1 less this.", float),
@@ -170,6 +179,7 @@ READING = {
 ANALYSIS = {
     "Design": DESIGN,
     "Columns": COLUMNS,
+    "The effect": EFFECT,
     "For a paper": PAPER,
     "Further questions": QUESTIONS,
     "Split": SPLIT,
@@ -197,6 +207,7 @@ _TYPES = {
     "ordered": "str, list or dict",
     "prespecified": "list of str or RuleSet",
     "labels": "dict",
+    "scores": "str or array-like, or a pair of those",
     "alphas": "list of float",
     "tree_depths": "tuple of int",
 }

@@ -23,16 +23,16 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 File = Annotated[str, typer.Argument(metavar="FILE", help="A data file, or - for standard input.")]
 _AT_HOME: dict[str, Any] = {"callback": lambda path: path and path.expanduser()}  # cmd leaves ~
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", **_AT_HOME)]
-Outcome = Annotated[str, typer.Option(help=ROLES["outcome"].help)]
-Treatment = Annotated[str, typer.Option(help=ROLES["treatment"].help)]
+Outcome = Annotated[str | None, typer.Option(help=ROLES["outcome"].help)]
+Treatment = Annotated[str | None, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
 _RUN = ANALYSIS | {"Refits": ANALYSIS["Refits"] | flags.CLUSTER}
 _RUN["Further questions"] = ANALYSIS["Further questions"] | flags.ARMS
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
 _SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
-_SCAN["For a paper"] = ANALYSIS["For a paper"]
+_SCAN |= {heading: ANALYSIS[heading] for heading in ("The effect", "For a paper")}
 _SCAN["Further questions"] = {name: QUESTIONS[name] for name in ("takeup", "other_outcomes")}
-_SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimand", "estimator", "level")}
+_SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
 
 
 def _show_version(asked: bool) -> None:
@@ -74,8 +74,9 @@ def demo(
 @with_flags(**_RUN, Reading=READING, Output=flags.OUTPUT)
 def run(
     file: File,
-    outcome: Outcome,
-    treatment: Treatment,
+    *,
+    outcome: Outcome = None,
+    treatment: Treatment = None,
     covariates: Covariates,
     out: Folder,
     **values: Any,
@@ -93,8 +94,9 @@ def run(
 @with_flags(**_SCAN, Reading=READING, Output=flags.OUTPUT)
 def scan(
     file: File,
-    outcome: Outcome,
-    treatment: Treatment,
+    *,
+    outcome: Outcome = None,
+    treatment: Treatment = None,
     covariates: Covariates,
     out: Folder,
     **values: Any,

@@ -17,8 +17,8 @@ from .flags import given
 def prepared(
     command: str,
     file: str,
-    outcome: str,
-    treatment: str,
+    outcome: str | None,
+    treatment: str | None,
     covariates: list[str],
     options: dict[str, Any],
     values: dict[str, Any],
@@ -28,13 +28,17 @@ def prepared(
     from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
     from ..results.folder import check_output
 
+    for flag, name in (("--outcome", outcome), ("--treatment", treatment)):
+        if name is None and "scores" not in options:
+            raise InputError(f"Missing option '{flag}'. Only --scores can take its place.")
     if "threshold" in options:
         options["threshold"] = _threshold(options["threshold"])
     by_arm = command == "arms" and isinstance(options.get("threshold"), dict)
     for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
         pick(kind, options | {"threshold": 0.0} if by_arm else options)
     check_output(out, command)
-    needed = [outcome, treatment, *(names := flags.split(covariates)), *named_columns(options)]
+    names = flags.split(covariates)
+    needed = [*filter(None, (outcome, treatment)), *names, *named_columns(options)]
     data = read_file(file, values, [*needed, *(values["strata"] or ())])
     _settle_lists(options, values, data, treatment)
     if "prespecified" in options:
@@ -86,10 +90,11 @@ def named_columns(options: dict[str, Any]) -> list[str]:
     roles = ["cluster", "weights", "frequency_weights", "propensity", "ite", "train"]
     rules = (hf.RuleSet.parse(options[name]) for name in ("fair_to", "where") if name in options)
     return [
-        *(options[role] for role in (*roles, "takeup", "cost") if role in options),
+        *(options[role] for role in (*roles, "takeup", "cost", "event") if role in options),
         *_by_arm(options.get("cost", "")).values(),
         *options.get("strata", ()),
         *options.get("other_outcomes", ()),
+        *options.get("scores", ()),
         *(column for rule_set in rules for column in rule_set.columns),
         *(column for typed in options.get("prespecified", ()) for column in _columns_in(typed)),
     ]
@@ -108,12 +113,12 @@ def _columns_in(typed: str) -> list[str]:
 
 
 def _settle_lists(
-    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str
+    options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str | None
 ) -> None:
     """A label or a column's name may hold a comma: what fits as typed is not a list."""
     from ..base.frames import find_column, fold
 
-    labels = data[find_column(data, treatment, "treatment")].dropna().unique()
+    labels = data[find_column(data, treatment, "treatment")].dropna().unique() if treatment else []
     for name, known in (("treated", labels), ("control", labels), ("strata", data.columns)):
         if name in options:
             whole = {fold(str(item)) for item in known}

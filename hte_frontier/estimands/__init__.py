@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 from ..base.checks import one_of
+from ..study.sample import Sample
 from .base import Estimand
+from .complier import Complier
 from .difference import Difference
+from .duration import Duration
+from .own_scores import OwnScores
+from .ratio import Ratio
 
-ESTIMANDS: dict[str, type[Estimand]] = {"difference": Difference}
+ESTIMANDS: dict[str, type[Estimand]] = {
+    "difference": Difference,
+    "ratio": Ratio,
+    "complier": Complier,
+}
 
 
-def estimand_named(name: str) -> type[Estimand]:
-    return ESTIMANDS[one_of("estimand", name, ESTIMANDS)]
+def type_of(name: str, sample: Sample) -> type[Estimand]:
+    """The estimand of that name, unless the user's columns define one."""
+    named = ESTIMANDS[one_of("estimand", name, ESTIMANDS)]
+    if sample.scores is not None:
+        return OwnScores
+    return named if sample.event is None else Duration

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,16 +19,19 @@ from .effects import Effects
 if TYPE_CHECKING:
     from ..models.model import CateModel, Ites
 
-_ESTIMATORS = {
-    "difference": "difference in means",
-    "adjusted": "covariate-adjusted difference in means",
-    "aipw": "augmented inverse propensity weighting (AIPW)",
-}
+_AIPW = "augmented inverse propensity weighting (AIPW)"
+
+
+def adjusted_words(estimator: str, plain: str) -> tuple[str, str]:
+    """The words for the scan's scores, and for the estimator whose `plain` form is given."""
+    if estimator == "aipw":
+        return "AIPW scores", f"{plain} by {_AIPW}"
+    return "covariate-adjusted scores", "covariate-adjusted " * (estimator == "adjusted") + plain
 
 
 def difference_words(estimator: str) -> Words:
-    scores = "AIPW scores" if estimator == "aipw" else "covariate-adjusted scores"
-    return Words("average effect (ATE)", scores, _ESTIMATORS[estimator], adjusted=True)
+    scores, name = adjusted_words(estimator, "difference in means")
+    return Words("average effect (ATE)", scores, _AIPW if estimator == "aipw" else name, True)
 
 
 class MeanDifferences(Effects):
@@ -37,10 +40,7 @@ class MeanDifferences(Effects):
     def on_ratio_scale(
         self, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float
     ) -> Scale | None:
-        sample = self.sample
-        if sample.scores is not None and not (sample.known or sample.unequal):
-            return None  # scores from elsewhere do not say how to weight the controls
-        return compare_scales(sample, mask, effects, critical)
+        return compare_scales(self.sample, mask, effects, critical)
 
     def attrition_bounds(
         self, assigned: Sample, masks: np.ndarray, level: float
@@ -54,37 +54,27 @@ class Difference(Estimand):
     agrees with other software. docs/inference.md has the formulas."""
 
     @property
+    def refits(self) -> bool:
+        return False
+
+    @property
     def words(self) -> Words:
         return difference_words(self.estimator)
 
     def scores(self, covariates: Columns, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """The doubly robust score (Robins, Rotnitzky and Zhao 1994), and 1."""
-        doubly_robust = self.new_pseudo_outcomes(covariates, self.apply(covariates, sample))
+        doubly_robust = self.net_gains(covariates, self.apply(covariates, sample), 0.0)
         return doubly_robust, np.ones(len(sample))
 
     @cached_property
     def effects(self) -> Effects:
         """Predictions for these rows are cross-fitted."""
-        if self.estimator == "difference" or self.sample.scores is not None:
+        if self.estimator == "difference":
             return MeanDifferences(self.sample)
         return MeanDifferences(self.nuisance.sample)
 
     def apply(self, covariates: Columns, sample: Sample) -> Effects:
         return MeanDifferences(self.nuisance.apply(covariates, sample))
-
-    def on_all_rows(
-        self, covariates: Columns, sample: Sample, learned_from: np.ndarray, others: Effects
-    ) -> Effects:
-        """No row's prediction comes from coefficients that were fitted to it."""
-        training = self.effects.sample
-        joined: dict[str, Any] = {"unequal": training.unequal}
-        learned = ("propensity",) if training.scores is not None else ()
-        for name in ("adjustment", "scores", *learned):
-            if getattr(training, name) is not None:
-                joined[name] = values = np.empty(len(sample))
-                values[learned_from] = getattr(training, name)
-                values[~learned_from] = getattr(others.sample, name)
-        return MeanDifferences(replace(sample, **joined))
 
     def for_scan(self) -> tuple[Effects, np.ndarray]:
         """The scan favours covariates that predict the outcome, net of the average effect."""
@@ -103,5 +93,5 @@ class Difference(Estimand):
     def pseudo_outcomes(self, ite: np.ndarray | None = None) -> np.ndarray:
         return self.nuisance.plain_scores if ite is None else self.nuisance.scores(ite)
 
-    def new_pseudo_outcomes(self, covariates: Columns, effects: Effects) -> np.ndarray:
-        return self.nuisance.new_scores(covariates, effects.sample)
+    def net_gains(self, covariates: Columns, effects: Effects, threshold: float) -> np.ndarray:
+        return self.nuisance.new_scores(covariates, effects.sample) - threshold

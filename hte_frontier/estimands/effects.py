@@ -5,11 +5,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.arrays import interleaved
 from ..inference import bounds, diagnostics
 from ..inference.bootstrap import bootstrapped
 from ..inference.estimators import Estimate, comparable_estimate
@@ -19,6 +19,8 @@ from ..inference.variance_floor import floored_difference
 from ..study.sample import Sample
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..inference.null_draws import Bootstrap
     from ..inference.scores import Scores
 
@@ -30,10 +32,13 @@ FEWEST_EVENTS = 20
 class Effects:
     """A `mask` marks a group among the rows of `sample`, which has its nuisance predictions.
 
-    Callers may read the sample's weights, clusters and strata, but never its arms.
+    Callers may read the sample's weights, clusters and strata, but never its arms. Where effects
+    are `linear`, everyone's is the groups' average, and every interval is symmetric.
     """
 
     sample: Sample
+
+    linear: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -41,13 +46,49 @@ class Effects:
     def take(self, rows: np.ndarray) -> Effects:
         return replace(self, sample=self.sample.take(rows))
 
+    def joined(self, others: Effects, sample: Sample, mine: np.ndarray) -> Effects:
+        """On all of `sample`, whose rows are these where `mine` marks them, and else the others."""
+        names = [
+            "outcome",
+            "adjustment",
+            "scores",
+            *["propensity"] * (self.sample.scores is not None),
+        ]
+        parts = ((name, getattr(self.sample, name), getattr(others.sample, name)) for name in names)
+        joined = {name: interleaved(a, b, mine) for name, a, b in parts if a is not None}
+        return replace(self, sample=replace(sample, unequal=self.sample.unequal, **joined))  # type: ignore[arg-type]
+
+    def expansion(self) -> tuple[Sample, float, np.ndarray]:
+        """What `ScoreModels` takes: a sample, the effect from which its effects are measured, and
+        the denominator's scores over their mean."""
+        return self.sample, 0.0, np.ones(len(self))
+
+    def expecting(self, denominators: np.ndarray) -> Effects:
+        """With the predictions of those scores, which the scan needs unless they are constant."""
+        return self
+
+    def net_of(self, predictions: np.ndarray) -> Effects:
+        """With predictions of the `expansion`'s response taken off it. Scores need none."""
+        return self
+
+    def in_outcome_units(self, threshold: float) -> tuple[Effects, float]:
+        """Effects of assignment on the outcome, and a cost. A group's effect there passes that cost
+        if its effect here passes the threshold."""
+        return self, threshold
+
+    def of_assignment(self) -> Effects:
+        """What the first stage divides, to give the effect on compliers."""
+        return self
+
     def estimate(self, mask: np.ndarray) -> Estimate:
         """The group's effect, with influence values even where its outcome is constant."""
         return comparable_estimate(self.sample, mask)
 
-    def floored(self, difference: Estimate, masks: np.ndarray, always: bool) -> Estimate:
-        """The difference between two groups' effects, with a variance that its test can trust."""
-        return floored_difference(difference, self.sample, masks, always)
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate:
+        """The difference between a pair of groups' effects, in a form that its test can trust."""
+        return floored_difference(difference, self.sample, masks, any(e.constant for e in pair))
 
     def bootstrapped(
         self, masks: np.ndarray, estimates: list[Estimate], count: int, seed: int
@@ -77,8 +118,7 @@ class Effects:
         """
         if not np.isfinite(overall["std_error"]):
             return str(overall["note"])
-        outcome, treated = self.sample.outcome, self.sample.treated
-        arms = outcome[treated], outcome[~treated]
+        arms = (self.sample.outcome[arm] for arm in self.sample.arms)
         events = sum(np.count_nonzero(arm != np.median(arm)) for arm in arms)
         if events >= FEWEST_EVENTS:
             return ""
@@ -88,14 +128,13 @@ class Effects:
         )
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's numbers of treated rows and of controls."""
+        """Each group's numbers of treated rows and of controls; zeros if there are no arms."""
         n_treated = np.count_nonzero(masks & self.sample.treated, axis=1)
-        return n_treated, masks.sum(axis=1) - n_treated
+        return n_treated, (masks.sum(axis=1) - n_treated) * self.sample.has_arms
 
     def smaller_arm(self, mask: np.ndarray | None = None) -> tuple[int, int]:
         """The fewest rows, and the fewest clusters, that an arm has in the group or in all."""
-        treated, within = self.sample.treated, True if mask is None else mask
-        arms = treated & within, ~treated & within
+        arms = [arm if mask is None else arm & mask for arm in self.sample.arms]
         return min(int(arm.sum()) for arm in arms), min(map(self.sample.n_units_in, arms))
 
     def arm_means(self, mask: np.ndarray) -> list[float]:
@@ -110,6 +149,10 @@ class Effects:
     def imbalance(self, features: np.ndarray) -> float:
         """The p-value of a test that the arms are alike in these features."""
         return diagnostics.imbalance(self.sample, features).p_value
+
+    def curves(self, mask: np.ndarray) -> pd.DataFrame | None:
+        """The group's survival curves, where the outcome is a time."""
+        return None
 
     def on_ratio_scale(
         self, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float
@@ -128,42 +171,3 @@ class Effects:
 
 def no_bounds(masks: np.ndarray, reason: str) -> tuple[np.ndarray, str]:
     return np.full((len(masks), len(bounds.COLUMNS)), np.nan), reason
-
-
-@dataclass(frozen=True)
-class ScoreRatios(Effects):
-    """A group's effect is sum(w a) / sum(w b) over its members, for their scores a and b and their
-    sampling weights w. Its influence values are those of the mean of a - effect x b, over the mean
-    of b (the delta method).
-
-    `sample.scores` hold the same expansion about everyone's effect, which the scan searches.
-    """
-
-    a: np.ndarray
-    b: np.ndarray
-
-    @classmethod
-    def of(cls, sample: Sample, a: np.ndarray, b: np.ndarray) -> ScoreRatios:
-        everyone = np.ones(len(sample), dtype=bool)
-        return cls(_linearized(sample, a, b, everyone), a, b)
-
-    def take(self, rows: np.ndarray) -> Effects:
-        return self.of(self.sample.take(rows), self.a[rows], self.b[rows])
-
-    def estimate(self, mask: np.ndarray) -> Estimate:
-        if mask.any() and not self.sample.row_weights[mask] @ self.b[mask]:
-            return Estimate(np.nan, None, np.nan, ("its effect has a denominator of 0",))
-        sample = _linearized(self.sample, self.a, self.b, mask) if mask.any() else self.sample
-        return comparable_estimate(sample, mask)
-
-    def bootstrapped(
-        self, masks: np.ndarray, estimates: list[Estimate], count: int, seed: int
-    ) -> list[Estimate]:
-        raise InputError("bootstrap serves only a difference in means. Drop it.")
-
-
-def _linearized(sample: Sample, a: np.ndarray, b: np.ndarray, mask: np.ndarray) -> Sample:
-    """With scores whose mean in the group is its ratio."""
-    weights = sample.row_weights * mask
-    mean_a, mean_b = (np.average(values, weights=weights) for values in (a, b))
-    return replace(sample, scores=mean_a / mean_b + (a - mean_a / mean_b * b) / mean_b)

@@ -29,10 +29,10 @@ def gain_curves(trained: Trained, selection: Selection, held: HeldOut, plan: Pla
     threshold), as in Athey and Wager (2021).
     """
     sign, options = plan.search.sign, InferenceOptions(level=plan.inference.level)
-    scores = trained.estimand.new_pseudo_outcomes(held.study.covariates, held.effects)
-    targeting = Targeting(
-        held.effects.sample, sign * (scores - plan.inference.threshold), held.study.cost
+    scores = trained.estimand.net_gains(
+        held.study.covariates, held.effects, plan.inference.threshold
     )
+    targeting = Targeting(held.effects.sample, sign * scores, held.study.cost)
 
     def curve(
         name: str,

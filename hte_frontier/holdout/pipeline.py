@@ -90,7 +90,7 @@ def _analysis(
     held_out_ite = trained.ites.new[: len(held_out)] if held_out.ite is None else held_out.ite
     rows.loc[~in_training, "ite"] = held_out_ite
     kept = np.flatnonzero(in_tests[~in_training])
-    both_sides = study.covariates, held_out.covariates, in_training
+    both_sides = held_out.covariates, in_training
     on_all_rows, effects = _applied(trained.estimand, study.sample, *both_sides)
     overall_first_stage = first_stage = None
     if study.takeup is not None:
@@ -155,13 +155,12 @@ def _analysis(
 def _applied(
     estimand: Estimand,
     sample: Sample,
-    covariates: Columns,
     new_covariates: Columns,
     in_training: np.ndarray,
 ) -> tuple[Effects, Effects]:
     """On all rows, and on the held-out ones. No held-out outcome reaches any model."""
     held_out = estimand.apply(new_covariates, sample.take(~in_training))
-    return estimand.on_all_rows(covariates, sample, in_training, held_out), held_out
+    return estimand.on_all_rows(sample, in_training, held_out), held_out
 
 
 def _labelled(outcomes: Answer, selection: Selection) -> pd.DataFrame:
@@ -178,6 +177,12 @@ def _check_design(study: Study, training: Study, plan: Plan) -> None:
         warn(
             "The ITEs were supplied. The held-out tests hold only if those ITEs never saw the "
             "held-out outcomes: fit their model on the training rows alone."
+        )
+    if study.sample.scores is not None:
+        warn(
+            "The scores were supplied. The held-out tests hold only if the training rows' scores "
+            "never saw the held-out outcomes: give the split as train, and fit the scores' models "
+            "on the training rows alone."
         )
     if np.ptp(training.sample.outcome) == 0:
         raise InputError(

@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from ..base.options import Plan
-from ..estimands import estimand_named
+from ..estimands import type_of
 from ..estimands.base import Estimand
 from ..estimands.effects import Effects
 from ..models.fast_forest import FastForest
@@ -84,7 +84,7 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
 def estimand_for(covariates: Columns, sample: Sample, plan: Plan) -> Estimand:
     """The plan's estimand, to be learned from these rows."""
     settings = plan.inference.estimator, plan.search.seed, plan.search.n_jobs
-    return estimand_named(plan.inference.estimand)(covariates, sample, *settings)
+    return type_of(plan.inference.estimand, sample)(covariates, sample, *settings)
 
 
 def _model(plan: Plan) -> CateModel:

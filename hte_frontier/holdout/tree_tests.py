@@ -8,7 +8,6 @@ import pandas as pd
 from ..base.arrays import share_and_mean
 from ..base.options import Plan
 from ..inference.contrasts import Groups, differences, tested
-from ..inference.estimators import Estimate
 from .held_out import HeldOut
 from .selection import COST_COLUMNS, Selection
 from .training import Trained
@@ -30,8 +29,10 @@ def compare_trees(
         name: inside[name] for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value")
     }
     # Treating a group gains its effect over treating no one, and spares everyone else theirs.
+    in_units, threshold = held.effects.in_outcome_units(options.threshold)
+    gaining = groups if in_units is held.effects else Groups(in_units, masks, options)
     for name, first, side in (("vs_none", 0, sign), ("vs_all", 2 * count, -sign)):
-        gains = [groups.gain(first + i, options.threshold) for i in range(2 * count)]
+        gains = [gaining.gain(first + i, threshold) for i in range(2 * count)]
         gain, std_error = np.reshape(gains, (-1, 2)).T
         figures |= {f"gain_{name}": side * gain + 0.0, f"gain_{name}_std_error": std_error}
     figures = {"test_share": shares} | figures
@@ -60,10 +61,8 @@ def compare_trees(
         )
         table = table.join(selection.tree_table[COST_COLUMNS].add_prefix("tree_"))
         table[COST_COLUMNS] = per_cost
-        contrasts = [
-            _difference(groups.per_cost(count + i, cost), groups.per_cost(i, cost))
-            for i in range(count)
-        ]
+        pairs = ((groups.per_cost(count + i, cost), groups.per_cost(i, cost)) for i in range(count))
+        contrasts = [one.less(other, min(one.df, other.df)) for one, other in pairs]
     gaps = differences(contrasts, options)
     signed_difference = np.nan_to_num(sign * gaps.difference.to_numpy())
     return table.assign(
@@ -75,13 +74,3 @@ def compare_trees(
             dtype=str,
         ),
     )
-
-
-def _difference(one: Estimate, other: Estimate) -> Estimate:
-    """The difference of two estimates on the same rows, whose influence values subtract too."""
-    influence = (
-        None
-        if one.influence is None or other.influence is None
-        else one.influence - other.influence
-    )
-    return Estimate(one.value - other.value, influence, min(one.df, other.df))

@@ -32,13 +32,17 @@ class Estimator(Protocol):
 
     def estimate(self, mask: np.ndarray) -> Estimate: ...
 
-    def floored(self, difference: Estimate, masks: np.ndarray, always: bool) -> Estimate: ...
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate: ...
 
     def bootstrapped(
         self, masks: np.ndarray, estimates: list[Estimate], count: int, seed: int
     ) -> list[Estimate]: ...
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def of_assignment(self) -> Estimator: ...
 
 
 class Known(NamedTuple):
@@ -118,11 +122,8 @@ class Groups:
             unit = "rows" if sample.cluster is None else "clusters"
             place = "outside the group" if masks[1].all() else "in just one of the groups"
             return Estimate(value, None, np.nan, (f"too few {unit} {place} to compare",))
-        residuals = one.residuals - other.residuals if one.residuals and other.residuals else None
-        found = Estimate(
-            value, one.influence - other.influence, min(one.df, other.df, df), (), residuals
-        )
-        return self._effects.floored(found, masks, one.constant or other.constant)
+        found = one.less(other, min(one.df, other.df, df))
+        return self._effects.compared(found, (one, other), masks)
 
     def gain(self, index: int, cost: float) -> tuple[float, float]:
         """The group's share x (its effect - the cost), and the delta method's standard error.

@@ -58,6 +58,31 @@ class Estimate:
             self.std_error, self.df, self.residuals
         )
 
+    def statistic(self, gap: float) -> float:
+        """The t statistic against an effect that lies `gap` below the estimate."""
+        return gap / self.std_error
+
+    def reach(self, t: float) -> float:
+        """The gap at which the statistic is t."""
+        return t * self.std_error
+
+    def distance(self, truth: float, null: float) -> float:
+        """What a test of `null` has to detect, in the units of the standard error."""
+        return truth - null
+
+    def beyond(self, null: float, distance: float) -> float:
+        """How far above `null` the truth lies, at that `distance`."""
+        return distance
+
+    def less(self, other: Estimate, df: float) -> Estimate:
+        """The difference of two estimates on the same rows, whose influence values subtract too."""
+        if self.influence is None or other.influence is None:
+            return Estimate(self.value - other.value, None, df)
+        residuals = self.residuals - other.residuals if self.residuals and other.residuals else None
+        return Estimate(
+            self.value - other.value, self.influence - other.influence, df, (), residuals
+        )
+
     @property
     def constant(self) -> bool:
         """Whether the outcome shows no variance in the group."""
@@ -85,8 +110,7 @@ def comparable_estimate(sample: Sample, mask: np.ndarray) -> Estimate:
     difference in means, `Stratified`'s under strata, or the mean of the doubly robust scores.
     """
     rows = np.flatnonzero(mask)
-    treated = sample.treated[rows]
-    least = min(sample.n_units_in(mask & arm) for arm in (sample.treated, ~sample.treated))
+    least = min(sample.n_units_in(mask & arm) for arm in sample.arms)
     if least < 2:
         if not len(rows):
             return Estimate(np.nan, None, np.nan, ("it covers no rows",))
@@ -107,7 +131,7 @@ def comparable_estimate(sample: Sample, mask: np.ndarray) -> Estimate:
             fit = stratified.fit(blocks.singleton)  # Neyman's (1923), which papers report
             variance = float(np.sum(np.bincount(sample.units, fit.influence) ** 2))
     outcome = sample.outcome[rows]
-    arms = outcome.compress(treated), outcome.compress(~treated)
+    arms = tuple(outcome.compress(arm[rows]) for arm in sample.arms)
     # Influence values can also cancel in every cluster or stratum, leaving only rounding error.
     cancelled = np.abs(unit_influence).max() < 1e-12 * np.ptp(outcome) / len(rows)
     residuals = UnitResiduals.of(sample, row_influence)
@@ -143,6 +167,15 @@ def mean_of(sample: Sample, scores: np.ndarray) -> Estimate:
         return Estimate(fit.value, None, np.nan)
     residuals = UnitResiduals.of(sample, fit.influence)
     return Estimate(fit.value, sample.by_unit(fit.influence), fit.df, (), residuals)
+
+
+def without_leverage(sample: Sample, mask: np.ndarray, influence: np.ndarray) -> float | None:
+    """The HC0 variance, from the HC2 influence values of a difference in means. That is what a
+    Poisson or instrumental regression reports, and Greenwood's formula. None in other designs."""
+    if sample.scores is not None or sample.cluster is not None or sample.blocks is not None:
+        return None
+    arm, weights = sample.treated.astype(np.intp), arm_weights(sample) * mask
+    return float(influence**2 @ (1 - weights / np.bincount(arm, weights)[arm]))
 
 
 def _distinct(units: np.ndarray) -> int:

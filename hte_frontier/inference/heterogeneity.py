@@ -23,7 +23,7 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     the coefficient of treatment x prediction in a regression weighted by inverse propensities, or
     under AIPW the slope of the scores on the prediction.
     """
-    arms = sample.treated, ~sample.treated
+    arms = sample.arms
     # Each arm fits an intercept and a slope, and needs two more units to estimate a variance.
     if min(sample.n_units_in(arm) for arm in arms) < 4:
         return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))

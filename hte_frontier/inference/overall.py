@@ -21,7 +21,10 @@ def overall_effect(
     figures = {name: float(v[0]) for name, v in tested([found], options, options.threshold).items()}
     if takeup is not None:
         first = Groups(takeup, no_groups, options).effect(-1)
-        values, note = complier_row(found, first, options.level)
+        assigned = found
+        if (on_outcome := effects.of_assignment()) is not effects:
+            assigned = Groups(on_outcome, no_groups, options).effect(-1)
+        values, note = complier_row(assigned, first, options.level)
         figures |= dict(zip(COMPLIERS, map(float, values), strict=False))
         return figures | {"note": "; ".join(found.remarks), "late_note": note}
     return figures | {"note": "; ".join(found.remarks)}

@@ -104,11 +104,11 @@ def forecast(
         absolute, relative = (
             Forecast(found, n_test / n_train, options) for found in (effect, versus)
         )
-        gaps = {"ite": mean_ite - options.threshold, "arms": effect.value - options.threshold}
-        vs_ate = mean_ite - overall_ite if power_from == "ite" else versus.value
+        truths = {"ite": mean_ite, "arms": effect.value}
+        gaps = {name: effect.distance(truth, options.threshold) for name, truth in truths.items()}
+        vs_ate = effect.distance(mean_ite, overall_ite) if power_from == "ite" else versus.value
+        mde = effect.beyond(options.threshold, absolute.mde())
         powers = {source: absolute.power(gap) for source, gap in gaps.items()}
         needed = np.ceil(absolute.ratio_needed(gaps[power_from]) * n_train)
-        rows.append(
-            (powers[power_from], relative.power(vs_ate), *powers.values(), absolute.mde(), needed)
-        )
+        rows.append((powers[power_from], relative.power(vs_ate), *powers.values(), mde, needed))
     return pd.DataFrame(rows, columns=COLUMNS)

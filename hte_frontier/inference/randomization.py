@@ -45,7 +45,9 @@ class UnitResiduals:
     skewed: bool
 
     @classmethod
-    def of(cls, sample: Sample, influence: np.ndarray) -> UnitResiduals:
+    def of(cls, sample: Sample, influence: np.ndarray) -> UnitResiduals | None:
+        if not sample.has_arms:
+            return None
         chance, treated = sample.assignment
         values = np.bincount(sample.assigned, influence) * np.where(treated, chance, chance - 1)
         return cls(values, chance, treated, sample.skewed)
@@ -71,6 +73,16 @@ class ReferenceDistribution:
     scale: float
     df: float
     quantiles: np.ndarray | None = None
+
+    def no_lighter(self) -> ReferenceDistribution:
+        """With neither tail lighter than Student's."""
+        if self.quantiles is None:
+            return self
+        heavier = np.where(
+            _NORMAL_SCORES > 0, np.maximum(self.quantiles, _NORMAL_SCORES), self.quantiles
+        )
+        heavier = np.where(_NORMAL_SCORES < 0, np.minimum(heavier, _NORMAL_SCORES), heavier)
+        return replace(self, quantiles=np.sort(heavier))
 
     def tail(self, gap: float) -> tuple[float, float]:
         """The chances of a gap this low, and this high."""

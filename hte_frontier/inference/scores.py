@@ -39,6 +39,7 @@ class Scores:
         for a pair that lies in two clusters.
     cluster : the variance cluster, from 0 up. It is a cluster, a small stratum, or else the row.
     by_leaf : the row's expected squared score, given its covariates.
+    spreads : the row's relative standard deviation, which the pooled variances allow for.
     """
 
     values: np.ndarray
@@ -50,9 +51,10 @@ class Scores:
     inflation: np.ndarray
     cluster: np.ndarray
     by_leaf: np.ndarray
+    spreads: np.ndarray | float = 1.0
 
     @classmethod
-    def of(cls, sample: Sample, features: np.ndarray) -> Scores:
+    def of(cls, sample: Sample, features: np.ndarray, spreads: np.ndarray | float = 1.0) -> Scores:
         """`sample` has predicted outcomes to adjust by, or doubly robust scores."""
         weights, arm = sample.row_weights / sample.row_weights.sum(), sample.treated.astype(np.intp)
         design_weights = weights * _inverse_chances(sample)
@@ -62,9 +64,15 @@ class Scores:
         inflation = _inflation(arm, design_weights, cluster) * _split_pair_inflation(
             sample, values, cluster
         )
-        by_leaf = _tree_variances(features, values / unit * inflation, weights)
+        by_leaf = _tree_variances(features, values / unit * inflation, weights * spreads)
         design = weights, design_weights, arm, _chances(sample, features), inflation, cluster
-        return cls(values / unit, unit, *design, by_leaf)
+        return cls(values / unit, unit, *design, by_leaf, spreads)
+
+    def reweighted(self, weights: np.ndarray, mean: float) -> Scores:
+        """For a ratio, where a group's share is its part of the denominator. The scores' `mean`,
+        which was taken off evenly, is then taken off in proportion to these `weights`."""
+        values = self.values + mean / self.unit * (self.weights - weights)
+        return replace(self, values=values, weights=weights)
 
     @cached_property
     def n_clusters(self) -> int:
@@ -82,13 +90,15 @@ class Scores:
     @cached_property
     def by_arm(self) -> np.ndarray:
         """Each row's variance, if residuals had one spread throughout an arm."""
-        squares = self.design_weights**2
+        squares = (self.design_weights * self.spreads) ** 2
         spreads = np.bincount(self.arm, self.residuals**2) / np.bincount(self.arm, squares)
         return squares * spreads[self.arm]
 
     @cached_property
     def precisions(self) -> np.ndarray:
         """For each row, one over its arm's residual variance, scaled to be at most 1."""
+        if not self.arm.any():  # scores without arms
+            return np.ones(len(self.arm))
         spreads = means_by(self.arm, self.by_arm / self.design_weights**2)
         # The other arm's variance is in proportion to one over this arm's, and can be 0.
         return spreads[1 - self.arm] / (spreads.max() or 1.0)
@@ -102,6 +112,8 @@ class Scores:
         weighted rows or none, and their variance does not show. The other arm's residuals stand in
         for them.
         """
+        if not self.arm.any():
+            return self.residuals**2
         chance = self.chance
         ratios = _spread_ratios(self.residuals / self.design_weights, self.arm)
         return self.residuals**2 * chance * (1 + ratios[self.arm] * chance / (1 - chance))

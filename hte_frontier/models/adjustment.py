@@ -130,11 +130,23 @@ class Adjustment:
         """Without `covariates`, for the rows learned from."""
         if self._estimator == "difference":
             return sample
-        features = None
-        if covariates is not None:
-            features = _with_design(self.encoder.complete(covariates), sample)
         if self._estimator == "adjusted":
-            return replace(sample, adjustment=_predicted(self._outcome, features))
+            predicted = _predicted(self._outcome, self._new_features(sample, covariates))
+            return replace(sample, adjustment=predicted)
+        sample, *outcomes = self.by_arm(sample, covariates)
+        return replace(sample, scores=doubly_robust_scores(sample, *outcomes))
+
+    def _new_features(self, sample: Sample, covariates: Columns | None) -> np.ndarray | None:
+        return (
+            None if covariates is None else _with_design(self.encoder.complete(covariates), sample)
+        )
+
+    def by_arm(
+        self, sample: Sample, covariates: Columns | None
+    ) -> tuple[Sample, np.ndarray, np.ndarray]:
+        """For AIPW: the rows with their propensity, and their predicted outcomes without and with
+        treatment. Without `covariates`, they are the rows learned from."""
+        features = self._new_features(sample, covariates)
         if self._learns_propensity:
             columns = None if features is None else self._for_treatment(features)
             chances = checked_overlap(_predicted(self._treatment, columns))
@@ -145,8 +157,8 @@ class Adjustment:
             columns = self._controls.for_outcome(features)
             if self._fixed_effects is not None:
                 offsets = self._fixed_effects.of(covariates, features, sample)
-        outcomes = (offsets + _predicted(model, columns) for model in self._arms)
-        return replace(sample, scores=doubly_robust_scores(sample, *outcomes))
+        untreated, treated = (offsets + _predicted(model, columns) for model in self._arms)
+        return sample, untreated, treated
 
     @cached_property
     def _predictors(self) -> np.ndarray:

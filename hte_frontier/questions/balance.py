@@ -50,7 +50,7 @@ class Balance:
             if p_value < GROUP_IMBALANCE_P and index in significant:
                 warn(
                     f"The arms are not balanced within {groups.names[index]} (two-sided p = "
-                    f"{p_value:.1g} against balance), so its difference from the ATE may be "
+                    f"{p_value:.1g} against balance), so its difference from the rest may be "
                     "confounding. Check how treatment was assigned in that group, and add what "
                     "decided it to the covariates, strata or propensity."
                 )
@@ -61,12 +61,16 @@ class Balance:
 def check_covariates(study: Study, learned_from: Study, estimator: str) -> None:
     """For a search. Only the outcomes of `learned_from` are read."""
     check_leaks(learned_from.covariates, learned_from.sample)
-    _check_baseline(study.covariates, study, estimator != "aipw" or study.sample.known)
+    _check_baseline(study.covariates, study, _randomized(study, estimator))
+
+
+def _randomized(study: Study, estimator: str) -> bool:
+    return study.sample.known or (estimator != "aipw" and study.sample.scores is None)
 
 
 def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str) -> None:
     """The covariates, and the columns that the rule sets read."""
-    table, sample = study.table, study.sample
+    table = study.table
     used = columns_read(table, rule_sets)
     read = Columns.of(table[[n for n in used if n not in study.covariates.cells]].iloc[study.rows])
     # A rule may read numbers that are too large for a model.
@@ -75,8 +79,7 @@ def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str
         for name, column in (study.covariates.cells | read.cells).items()
     }
     if cells:
-        randomized = sample.known or (estimator != "aipw" and sample.scores is None)
-        _check_baseline(Columns(cells, len(study)), study, randomized)
+        _check_baseline(Columns(cells, len(study)), study, _randomized(study, estimator))
         check_dummies(Columns(cells, len(study)), used)
 
 
@@ -89,6 +92,8 @@ def check_further_columns(study: Study, rule_sets: Sequence[RuleSet], estimator:
 
 def _check_baseline(covariates: Columns, study: Study, randomized: bool) -> None:
     """Name the columns that do not look as if they were measured before assignment."""
+    if not study.sample.has_arms:
+        return
     lopsided = one_armed(covariates, study.sample, randomized=randomized)
     for found in lopsided[:_MOST_NAMED]:
         arm = "treated" if found.among_treated else "controls"

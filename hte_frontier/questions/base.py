@@ -91,8 +91,9 @@ Question = Callable[[GroupSet], Answer]
 
 
 def joined_notes(*columns: Iterable[str]) -> list[str]:
-    """Several notes for each row, as one."""
-    return ["; ".join(filter(None, notes)) for notes in zip(*columns, strict=True)]
+    """Several notes for each row, as one that says nothing twice."""
+    parts = ("; ".join(notes).split("; ") for notes in zip(*columns, strict=True))
+    return ["; ".join(filter(None, dict.fromkeys(some))) for some in parts]
 
 
 def by_note(names: Sequence[str], notes: Iterable[str]) -> dict[str, list[str]]:

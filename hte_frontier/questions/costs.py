@@ -26,7 +26,8 @@ def costs(groups: GroupSet) -> Answer:
 
 def check_cost(study: Study, estimator: str) -> None:
     """A cost that is known before random assignment cannot differ between the arms."""
-    if study.cost is None or estimator == "aipw" or not np.ptp(study.cost):
+    observational = estimator == "aipw" or study.sample.scores is not None
+    if study.cost is None or observational or not np.ptp(study.cost):
         return
     if (p_value := imbalance(study.sample, np.log(study.cost)[:, None]).p_value) < IMBALANCE_P:
         warn(

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..base.frames import find_column, match_columns
+from ..base.frames import match_columns
 from ..errors import about
-from ..estimands import estimand_named
+from ..estimands import type_of
 from ..inference.families import Family, adjusted_together
+from ..study.estimand_roles import main_columns
 from ..study.roles import Roles
 from ..study.split import check_split, rows_to_test
 from ..study.study import Study, build_study
@@ -22,8 +23,9 @@ from .base import Answer, GroupSet
 def other_studies(study: Study, roles: Roles) -> dict[str, Study]:
     """For each further outcome, the study of the rows that have it."""
     table, studies = study.table, {}
-    taken = [find_column(table, name, "column") for name in (roles.outcome, roles.treatment)]
-    bare = replace(roles, ite=None, train=None, takeup=None, cost=None, other_outcomes=None)
+    taken = list(main_columns(table, roles).values())
+    takeup = roles.takeup if type_of(roles.estimand, study.sample).reads_takeup else None
+    bare = replace(roles, ite=None, train=None, takeup=takeup, cost=None, other_outcomes=None)
     covariates = None if roles.estimator == "difference" else list(study.readings.column)
     for name in match_columns(table, roles.other_outcomes, "other outcome", skip=taken):
         with about(f"For the outcome {name!r}"):
@@ -40,7 +42,7 @@ class OtherOutcomes:
     def __init__(self, study: Study, roles: Roles, split: TableSplit, tested: np.ndarray) -> None:
         """`tested` marks the rows of `study` on which the groups will be tested."""
         self._split, self._units = split, split.units(study.rows)[tested]
-        self._main = find_column(study.table, roles.outcome, "column")
+        self._main = main_columns(study.table, roles).get("outcome", "")
         self.studies: dict[str, tuple[Study, np.ndarray]] = {}
         for name, other in other_studies(study, roles).items():
             with about(f"For the outcome {name!r}"):
@@ -71,7 +73,7 @@ class OtherOutcomes:
         (study, training), options = self.studies[name], groups.options
         rows = np.flatnonzero(rows_to_test(study.sample, training))
         tested, learned = study.take(rows), study.take(np.flatnonzero(training))
-        estimand = estimand_named(options.estimand)(
+        estimand = type_of(options.estimand, learned.sample)(
             learned.covariates, learned.sample, options.estimator, options.seed
         )
         effects = estimand.apply(tested.covariates, tested.sample)

@@ -39,5 +39,6 @@ def _warn(found: Scale, name: str, outcome: str) -> None:
         f"mean of {outcome!r} is {inside:.3g} there and {outside:.3g} in the rest, and "
         f"treatment multiplies {what} by {' and '.join(ratios)}, which could "
         "differ by chance. Report the result as a difference in absolute effects, "
-        "beside the control means, and not as a stronger relative response."
+        "beside the control means, and not as a stronger relative response. To test the relative "
+        f'response, use estimand="ratio"{" on 1 less the outcome" * found.of_zeros}.'
     )

@@ -21,5 +21,8 @@ class Takeup:
 
     def __call__(self, groups: GroupSet) -> Answer:
         takeup = Groups(self.first_stage, groups.masks, groups.options)
-        table = complier_table(groups.estimates, takeup, groups.options.level)
+        assigned = groups.estimates
+        if (on_outcome := groups.effects.of_assignment()) is not groups.effects:
+            assigned = Groups(on_outcome, groups.masks, groups.options)
+        table = complier_table(assigned, takeup, groups.options.level)
         return Answer(table.drop(columns="note"), list(table.note))

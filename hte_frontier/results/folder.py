@@ -45,11 +45,12 @@ def _table_files(kind: str, in_analysis: bool) -> dict[str, str]:
 
 def _scan_files(in_analysis: bool) -> list[str]:
     tables = (name for kind in ("findings", *KINDS) for name in _table_files(kind, in_analysis))
-    return ["result.json", "report.html", *tables, *_METHODS, *_figure_files(*_SCAN_FIGURES)]
+    figures = _figure_files(*_SCAN_FIGURES)
+    return ["result.json", "report.html", *tables, "survival.csv", *_METHODS, *figures]
 
 
 _FIGURES = ("frontier", "estimates", "boxes", "curves", "power", "gains", "stability")
-_SCAN_FIGURES = ("finding", "moderators")
+_SCAN_FIGURES = ("finding", "moderators", "survival")
 _METHODS = {"methods.md": "markdown", "methods.tex": "latex", "references.bib": "bibtex"}
 _FILES = {
     "search": ["result.json", "frontier.csv", *_figure_files("frontier")],
@@ -168,13 +169,18 @@ def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
 def _scan_figures(scanned: Scanned | None) -> list[str]:
     if scanned is None:
         return []
-    return ["finding"] if scanned.moderators is None else list(_SCAN_FIGURES)
+    return [
+        name for name in _SCAN_FIGURES if name == "finding" or getattr(scanned, name) is not None
+    ]
 
 
 def _scan_texts(scanned: Scanned | None, *, in_analysis: bool) -> dict[str, str]:
     if scanned is None:
         return {}
-    return {
+    curves = (
+        {} if scanned.survival is None else {"survival.csv": csv_bytes(scanned.survival).decode()}
+    )
+    return curves | {
         name: scan_table(scanned, form, kind)
         for kind in ("findings", *ScanPanels(Story(scanned)).all())
         for name, form in _table_files(kind, in_analysis).items()

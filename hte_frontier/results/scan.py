@@ -133,16 +133,18 @@ class Scan:
         """
         return scan_table(self._scanned, format, kind)
 
-    def plot(self, ax: Axes | None = None, *, kind: str = "finding") -> Axes:
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Axes:
         """Draw one of the scan's figures.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
-        kind : str, default "finding"
-            "finding", for each complexity's effect, raw and corrected, with its band; or
-            "moderators", for the forest plot of the prespecified groups and the covariates.
+        kind : str, optional
+            "finding", for each complexity's effect, raw and corrected, with its band; "moderators",
+            for the forest plot of the prespecified groups and the covariates; or "survival", for
+            the arms' curves inside and outside the finding. The default is "finding", and for a
+            duration "survival".
 
         Returns
         -------
@@ -153,6 +155,8 @@ class Scan:
 
         if isinstance(ax, str):  # as `Result.plot` takes it
             ax, kind = None, ax
+        if kind is None:
+            kind = "finding" if self._scanned.survival is None else "survival"
         return SCAN_FIGURES[one_of("kind", kind, SCAN_FIGURES)][0](self._scanned, ax)
 
     def methods(self, format: str = "markdown") -> str:

@@ -81,6 +81,7 @@ OPTIONAL_SCAN_TABLES = {
     "moderators": table(f"covariate {_BESIDE}"),
     "prespecified": table(f"{_BESIDE} response_treated response_control balance_p_value"),
     "outcomes": table(f"outcome kind {_BESIDE}"),
+    "survival": table("kind rule_set time survival_treated survival_control"),
 }
 
 # Options that name columns or arms take many forms, and are only ever shown.
@@ -96,6 +97,7 @@ _OPTIONS = {
     "level": between(0.5, 1),
     "threshold": or_mapping(NUMBER),
     "estimand": TEXT,
+    "horizon": or_null(NUMBER),
     "where": or_null(TEXT),
     "scan": FLAG,
 }
@@ -147,7 +149,12 @@ _SIZES = {
     **each("clusters strata", or_null(COUNT)),
     "absorbed": or_null(TEXT),
 }
-_ESTIMAND = {"estimand": parts(each("average scores estimator", TEXT) | {"adjusted": FLAG})}
+_ESTIMAND = {
+    "estimand": parts(
+        each("average scores estimator", TEXT) | {"adjusted": FLAG},
+        each("short scale assumes method sources", TEXT) | {"null": NUMBER},
+    )
+}
 
 _SCAN = parts(
     {
@@ -166,6 +173,7 @@ _SCAN = parts(
                 **_ESTIMAND,
                 **each("balance least_share", SHARE),
                 **each("thinned pairs", FLAG),
+                "passed_over": parts(each("rule_set note", TEXT)),
                 "other_side": parts({"rule_set": TEXT, "share": SHARE}),
             },
         ),

@@ -34,11 +34,12 @@ _NAMES = {
     _Column(("int",), least=0): "complexity tree_complexity depth row",
     _NUMBER._replace(least=0): """support test_support n_treated n_control rest_n_treated
         rest_n_control missing freedom""",
-    _NUMBER._replace(complete=True): "score",
+    _NUMBER._replace(complete=True): "score time",
     _SHARE._replace(least=0, complete=True): "train_share rate",
     _SHARE: """share row_share test_share tree_train_share tree_test_share train_cost_share
         tree_train_cost_share test_cost_share power power_vs_ate power_ite power_arms tree_power
-        tree_power_vs_ate response_treated response_control inclusion_rate""",
+        tree_power_vs_ate response_treated response_control inclusion_rate survival_treated
+        survival_control""",
     _NUMBER: """estimate df mde n_test_needed mean_ite row_mean_ite train_mean_ite test_mean_ite
         ceiling ite q05 q25 q50 q75 q95 cost spend gain area corrected difference members others
         standardized_difference share_without mean_ite_without overlap chance kappa vs_ate

@@ -18,7 +18,9 @@ from ..questions.rest import beside_the_rest
 from ..questions.takeup import Takeup
 from ..rules import RuleSet
 from ..rules.matching import Rows
+from ..rules.model import EVERYONE
 from ..study.study import Study
+from .bands import REST_BANDS, Comparisons
 from .record import Scanned
 
 
@@ -46,7 +48,8 @@ def with_answers(
     balance, response = Balance(features)(groups), attrition.attrition(groups, with_rest=True)
     scales = scale.scale(groups)
     if finding is not None:
-        about["balance"] = float(balance.table.balance_p_value[finding.Index])
+        if np.isfinite(p_value := balance.table.balance_p_value[finding.Index]):
+            about["balance"] = float(p_value)
         row = scales.table.loc[finding.Index]
         ratios = [
             float(row[name]) if np.isfinite(row[name]) else None for name in scale.RATIO_COLUMNS
@@ -59,13 +62,42 @@ def with_answers(
             about["attrition"] = _uneven_response(table.rule_set[index], response.table.loc[index])
             warn(f"In the outcome {study.outcome_label!r}: {about['attrition']}")
     beside = beside_the_rest(groups)[0].table.drop(columns=["share", "estimate", "std_error"])
-    table = response.added_to(_with_rest_band(table.join(beside)))
+    table = table.join(beside)
+    if "vs_rest_band_low" in table:  # the groups were refitted, and have their bands
+        table = table[[*table.columns.drop(REST_BANDS), *REST_BANDS]]
+        table["note"] = [Comparisons.of(groups.estimates, i).obstacle for i in range(len(groups))]
+    else:
+        table = _with_rest_band(table)
+    table = response.added_to(table)
     table = scales.only([]).added_to(table.drop(columns=attrition.REST_COLUMNS))
     table = table.join(balance.table)
     if first_stage is not None and len(table):
         table = Takeup(first_stage)(groups).added_to(table)
     note_last = [*table.columns.drop("note"), "note"]
     return replace(scanned, findings=table[note_last], about=about)
+
+
+def survival_table(
+    scanned: Scanned, prespecified: list[RuleSet], study: Study, effects: Effects
+) -> pd.DataFrame | None:
+    """survival.csv: the curves of the finding and the rest. Without a finding they are those of the
+    prespecified group that differs most clearly, or else everyone's."""
+    kind, rule_set = "finding", scanned.rule_set
+    if rule_set is None and scanned.prespecified is not None:
+        kind, rule_set = (
+            "prespecified",
+            prespecified[scanned.prespecified.p_value.fillna(2).argmin()],
+        )
+    if rule_set is None:
+        kind, rule_set = "everyone", EVERYONE
+    rows = Rows(study.covariates).masks if kind != "prespecified" else study.raw_masks
+    [mask] = rows([rule_set])
+    if (inside := effects.curves(mask)) is None:
+        return None
+    sides = {kind: inside} if mask.all() else {kind: inside, "rest": effects.curves(~mask)}
+    table = pd.concat(sides, names=["kind", None]).reset_index("kind").reset_index(drop=True)
+    table.insert(1, "rule_set", str(rule_set))
+    return table.astype({"kind": str, "rule_set": str})
 
 
 def _with_rest_band(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..base.options import InferenceOptions
 from ..estimands.effects import Effects
 from ..inference.contrasts import Groups, Known
 from ..inference.estimators import Estimate
+from .bands import REST_BANDS, Comparisons, refitted_figures, symmetric_figures
 from .categories import Category
 from .correction import level_bias, selection_bias
 from .search import Group
@@ -45,16 +46,19 @@ class Selection(NamedTuple):
     std_error: float
     p_value: float
     criterion: float
+    pooled: Comparisons | None = None  # where the group is reported as refitted
 
 
 @dataclass(frozen=True)
 class Selector:
     """Chooses among the groups on one side of the ATE. `p_value` is the headline's.
 
+    Groups are tested by `effects`, and shown by `reported` if the estimand refits them.
     Criteria are rounded to 6 places, so that rounding error cannot break a tie.
     """
 
     effects: Effects
+    reported: Effects | None
     aggregator: ScoreAggregator
     space: RuleSpace
     tests: GroupTests
@@ -63,6 +67,7 @@ class Selector:
     sign: int
     p_value: float
     known: Known = field(default_factory=lambda: Known({}, {}))
+    known_refits: Known = field(default_factory=lambda: Known({}, {}))
 
     @property
     def _size(self) -> float:
@@ -76,7 +81,19 @@ class Selector:
         masks = np.array([self.space.mask(rules) for rules in rule_sets])
         return Groups(self.effects, masks, self.options, self.known)
 
-    def _refitted(self, group: Group) -> tuple[float, float]:
+    def _shown(self, rule_sets: Sequence[Rules]) -> Groups:
+        if self.reported is None:
+            return self._groups(rule_sets)
+        masks = np.array([self.space.mask(rules) for rules in rule_sets])
+        return Groups(self.reported, masks, self.options, self.known_refits)
+
+    def share(self, group: Group) -> float:
+        """Of the weighted rows. For a ratio, `group.share` is of its denominator."""
+        if self.effects.linear:
+            return group.share
+        return float(np.average(self.space.mask(group.rules), weights=self.effects.sample.weights))
+
+    def _net_of_effect(self, group: Group) -> tuple[float, float]:
         """The group's standard error once its effect is fitted, and its penalized t^2 with that."""
         scores, mask = self.aggregator.scores, self.space.mask(group.rules)
         # An outcome without noise leaves only rounding error, which must not rank the groups.
@@ -91,7 +108,7 @@ class Selector:
         for count in sorted({complexity(group.rules) for group in candidates}):
             groups = [group for group in candidates if complexity(group.rules) == count]
             significant = [group for group in groups if self._p_value(group) < self._size]
-            ranked = sorted(significant, key=lambda group: -round(self._refitted(group)[1], 6))
+            ranked = sorted(significant, key=lambda group: -round(self._net_of_effect(group)[1], 6))
             others = [group for group in groups if group not in significant]
             ranked += sorted(others, key=lambda group: -round(self._penalized(group), 6))
             for group in ranked:
@@ -112,7 +129,17 @@ class Selector:
         difference = estimates.versus_ate(0)
         if not np.isfinite(difference.std_error):
             return None
-        std_error, criterion = self._refitted(group)
+        std_error, criterion = self._net_of_effect(group)
+        if self.reported is not None:
+            pooled, shown = Comparisons.of(estimates), Comparisons.of(self._shown([group.rules]))
+            if (
+                not (pooled.comparable and shown.comparable)
+                or self.share(group) < self.space.min_share
+            ):
+                return None
+            group = group._replace(t=min(group.t, pooled.t(self.sign)))
+            figures = difference.value, std_error, self._p_value(group), criterion
+            return Selection(group, shown.effect, *figures, pooled)
         std_error = max(std_error, difference.std_error)
         group = group._replace(t=min(group.t, self.sign * difference.value / std_error))
         figures = difference.value, std_error, self._p_value(group), criterion
@@ -122,49 +149,46 @@ class Selector:
         significant = [selection for selection in selections if selection.p_value < self._size]
         return max(significant, key=lambda selection: round(selection.criterion, 6), default=None)
 
+    def passed_over(self, candidates: Sequence[Group]) -> tuple[Group, str] | None:
+        """The group that the scores favour most, and why it cannot be named, if it is significant
+        and it or the rest has no bounded estimate."""
+        best = max(candidates, key=lambda group: round(self._penalized(group), 6), default=None)
+        if best is None or self.reported is None or not self._p_value(best) < self._size:
+            return None
+        shown = Comparisons.of(self._shown([best.rules]))
+        if shown.comparable and np.isfinite(shown.vs_rest.reach(2.0)):  # at about 95%
+            return None
+        return best, shown.obstacle or "it has no estimate"
+
     def critical_value(self, selection: Selection) -> float:
         return self.tests.critical_value(selection.group, self._size)
 
     def table(
         self, selections: Sequence[Selection], finding: Selection | None, ate_std_error: float
     ) -> pd.DataFrame:
-        """findings.csv. Each band is the estimate +/- the group's critical value x its standard
-        error.
-        """
+        """findings.csv."""
         rows = []
         for selection in selections:
-            critical, distance = self.critical_value(selection), self.sign * selection.vs_ate
-            half_width = critical * selection.std_error
-            if (
-                not selection.p_value < self._size
-            ):  # the band must then hold the ATE, as the test does
-                half_width = max(
-                    half_width, distance * max(critical / max(selection.group.t, 1), 1 + 1e-9)
+            critical, significant = self.critical_value(selection), selection.p_value < self._size
+            distance, corrected = self.sign * selection.vs_ate, self._corrected(selection, finding)
+            if selection.pooled is None:
+                half_width = critical * selection.std_error
+                if not significant:  # the band must then hold the ATE, as the test does
+                    reach = max(critical / max(selection.group.t, 1), 1 + 1e-9)
+                    half_width = max(half_width, distance * reach)
+                bias = self.sign * np.clip(distance - corrected, 0, half_width)
+                vs_ate, given = selection.vs_ate, (half_width, bias, critical, ate_std_error)
+                figures = symmetric_figures(selection.effect, vs_ate, *given)
+            else:
+                shown = Comparisons.of(self._shown([selection.group.rules]))
+                kept, vs_ate = (
+                    min(corrected / distance, 1.0) if distance > 0 else 1.0,
+                    shown.vs_ate.value,
                 )
-            bias = self.sign * np.clip(
-                distance - self._corrected(selection, finding), 0, half_width
-            )
-            effect, row = (
-                selection.effect.value,
-                self._described(selection.group, selection.effect, selection.vs_ate),
-            )
-            # The ATE is all but uncorrelated with a group's difference from it.
-            effect_half_width = np.fmax(
-                critical * selection.effect.std_error,
-                np.hypot(half_width, critical * ate_std_error),
-            )
-            row |= {
-                "found": selection is finding,
-                "corrected": effect - bias,
-                "band_low": effect - effect_half_width,
-                "band_high": effect + effect_half_width,
-                "vs_ate_corrected": selection.vs_ate - bias,
-                "vs_ate_band_low": selection.vs_ate - half_width,
-                "vs_ate_band_high": selection.vs_ate + half_width,
-                "p_adjusted": selection.p_value,
-            }
-            rows.append(row)
-        return typed(rows, COLUMNS)
+                figures = refitted_figures(selection.pooled, shown, critical, kept, significant)
+            row = self._described(selection.group, selection.effect, vs_ate) | figures
+            rows.append(row | {"found": selection is finding, "p_adjusted": selection.p_value})
+        return typed(rows, COLUMNS + REST_BANDS * (self.reported is not None))
 
     def _corrected(self, selection: Selection, finding: Selection | None) -> float:
         """The group's distance beyond the ATE, without the winner's curse.
@@ -200,8 +224,8 @@ class Selector:
                 outside = (weights @ ~(mask | inside)) / (weights @ ~(mask & inside))
                 if min(overlap, outside) < _ALIKE:
                     continue
-                both = self._groups([found, group.rules])
-                gap = both.difference(0, 1)
+                both = self._shown([found, group.rules])
+                gap = self._groups([found, group.rules]).difference(0, 1)
                 if not self.sign * gap.value > _WITHIN_NOISE * gap.std_error:
                     seen.add(self._columns(group.rules))
                     row = self._described(group, both.effect(1), both.versus_ate(1).value)
@@ -213,7 +237,7 @@ class Selector:
 
     def _described(self, group: Group, effect: Estimate, vs_ate: float) -> dict:
         text = str(self.space.conditions.rule_set(group.rules))
-        figures = complexity(group.rules), group.share, effect.value, effect.std_error, vs_ate
+        figures = complexity(group.rules), self.share(group), effect.value, effect.std_error, vs_ate
         return dict(zip(_DESCRIPTION, (text, *figures), strict=True))
 
 

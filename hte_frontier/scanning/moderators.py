@@ -8,6 +8,7 @@ about as likely to give a false alarm, however many cuts they have and however a
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,14 +101,18 @@ class Moderators:
         if not difference.std_error > 0:
             return row | {"note": "too few rows, or no variance, on one side"}
         # As for the finding, the larger of two standard errors and the lesser of two t statistics.
-        refitted = self._scores.net_of(mask).std_error(mask) / (1 - row["share"])
-        std_error = max(difference.std_error, refitted)
-        t = min(abs(self._t[best]), abs(difference.value) / std_error)
+        if self._effects.linear:
+            of_scores = self._scores.net_of(mask).std_error(mask) / (1 - row["share"])
+            tested_as = replace(difference, variance=max(difference.std_error, of_scores) ** 2)
+        else:
+            tested_as = difference
+        t = min(abs(self._t[best]), abs(tested_as.statistic(difference.value)))
         p_value = float(tested([difference], self._options, 0.0)["p_value"][0])
         log_weight, size = self._log_weights[best], 1 - self._options.level
         p_adjusted = max(max_t_p_value(self._maxima, t, log_weight), p_value)
-        half_width = max_t_critical_value(self._maxima, log_weight, size) * std_error
-        if not p_adjusted < size:  # the band must then hold 0, as the test does
-            half_width = max(half_width, abs(difference.value) * (1 + 1e-9))
-        band = difference.value - half_width, difference.value + half_width
+        critical = max_t_critical_value(self._maxima, log_weight, size)
+        # The band of a split that is not significant must hold 0, as the test does.
+        least = 0.0 if p_adjusted < size else abs(difference.value) * (1 + 1e-9)
+        down, up = (max(abs(tested_as.reach(side * critical)), least) for side in (1, -1))
+        band = difference.value - down, difference.value + up
         return row | dict(zip(TESTS, (p_value, p_adjusted, *band), strict=True)) | {"note": ""}

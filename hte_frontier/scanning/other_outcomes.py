@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base.options import InferenceOptions
 from ..errors import about
-from ..estimands import estimand_named
+from ..estimands import type_of
 from ..inference.families import on_shared_units
 from ..questions.attrition import attrition
 from ..questions.base import GroupSet
@@ -39,7 +39,7 @@ def outcomes_table(
     tables, differences, units = [], [], []
     for outcome, study in studies.items():
         with about(f"For the outcome {outcome!r}"):
-            kind = estimand_named(options.estimand)
+            kind = type_of(options.estimand, study.sample)
             effects = kind(study.covariates, study.sample, options.estimator).effects
             masks = study.raw_masks(rule_sets)
             groups = GroupSet(rule_sets, names, masks, study, effects, options, study.response)

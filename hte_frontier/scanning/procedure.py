@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
 
 def run_scan(
     effects: Effects,
+    reported: Effects | None,
     scores: Scores,
     trends: Trends,
     space: RuleSpace,
@@ -58,7 +59,8 @@ def run_scan(
     workers: Workers,
     advance: Advance,
 ) -> Outcome:
-    """`sign` says on which side of the ATE a group is named. The p-value owes it nothing."""
+    """`sign` says on which side of the ATE a group is named. The p-value owes it nothing.
+    `reported` gives the figures that are shown, if the estimand refits its groups."""
     size = 1 - options.level
     bootstrap = effects.null_draws(scores, size)
     aggregator = ScoreAggregator(space.conditions, scores, bootstrap)
@@ -85,23 +87,28 @@ def run_scan(
         this_side, other_side = (
             _joined(*two) for two in zip((this_side, other_side), searched(True), strict=True)
         )
-    selector = Selector(effects, aggregator, space, tests, categories, options, sign, p_value)
+    selector = Selector(
+        effects, reported, aggregator, space, tests, categories, options, sign, p_value
+    )
     selections = selector.selections(this_side)
     found = selector.finding(selections)
     ruled_out = finding.typed([], bounds.COLUMNS)
-    if found is None:
+    if found is None and effects.linear:
         ruled_out = bounds.ruled_out(aggregator, space, enumeration, sign, options.level)
         about |= {"bounded": bounds.bounded_complexity(space), "categories": len(categories)}
-    else:
+    elif found is not None:
         about["critical_value"] = selector.critical_value(found)
         about["margin"] = found.group.t - about["critical_value"]
         if (rest := complement(space.conditions, found.group.rules)) is not None:
             about["rest"] = str(rest)
     if p_value < size:
         about |= _other_side(replace(selector, sign=-sign), other_side, found)
+        if passed := selector.passed_over(this_side):
+            rule_set = str(space.conditions.rule_set(passed[0].rules))
+            about["passed_over"] = {"rule_set": rule_set, "note": passed[1]}
     table = selector.table(selections, found, ate_std_error)
     moderators = Moderators(
-        effects, aggregator, space, enumeration.singles, categories, options, sign
+        reported or effects, aggregator, space, enumeration.singles, categories, options, sign
     ).table(workers)
     alternatives = selector.alternatives(this_side, found)
     return Outcome(p_value, table, alternatives, ruled_out, moderators, about)
@@ -120,4 +127,4 @@ def _other_side(
     if other is None or (found is not None and other.criterion < found.criterion + _CLEARER):
         return {}
     rule_set = selector.space.conditions.rule_set(other.group.rules)
-    return {"other_side": {"rule_set": str(rule_set), "share": other.group.share}}
+    return {"other_side": {"rule_set": str(rule_set), "share": selector.share(other.group)}}

@@ -24,6 +24,7 @@ class Scanned:
     moderators: pd.DataFrame | None
     prespecified: pd.DataFrame | None
     outcomes: pd.DataFrame | None
+    survival: pd.DataFrame | None
     readings: pd.DataFrame
     levels: Levels
     sources: Sources

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from ..base import progress
-from ..base.frames import find_column
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
-from ..estimands import estimand_named
+from ..estimands import type_of
 from ..inference.overall import overall_effect
 from ..questions.balance import check_further_columns
 from ..rules import RuleSet
 from ..rules.conditions import Refinements
 from ..search.allowed import conditions_for, fairness_group
 from ..search.frontier import problem_for
+from ..study.estimand_roles import main_columns
 from ..study.prespecified import prespecified_groups
 from ..study.roles import Roles
 from ..study.study import Study, columns_read
 from ..study.table_split import TableLabels
 from ..study.variable_labels import variable_labels
 from .categories import level_means
-from .context import with_answers
+from .context import survival_table, with_answers
 from .other_outcomes import outcomes_table
 from .prespecified import prespecified_table
 from .procedure import Outcome, run_scan
@@ -46,21 +46,21 @@ def scan_study(
     the provenance."""
     search = replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS))
     estimator = "aipw" if inference.estimator == "aipw" else "adjusted"
-    options = InferenceOptions(estimator=estimator, level=inference.level)
-    as_asked = replace(options, estimator=inference.estimator, estimand=inference.estimand)
+    options = InferenceOptions(estimator, level=inference.level, estimand=inference.estimand)
+    as_asked = replace(options, estimator=inference.estimator)
     named = prespecified_groups(study, roles)
     check_further_columns(study, named, inference.estimator)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
-        fitted = estimand_named(inference.estimand)(
+        fitted = type_of(inference.estimand, study.sample)(
             study.covariates, study.sample, estimator, n_jobs=search.n_jobs
         )
         (effects, net_outcome), weights = fitted.for_scan(), study.sample.row_weights
         features, owners = fitted.nuisance.features, fitted.nuisance.encoder.owners
-        same = inference.estimator == estimator
-        plain = fitted if same else replace(fitted, estimator=inference.estimator)
-        if same and named:  # their models are yet to be fitted, on the features as they are
+        plain = fitted.with_estimator(inference.estimator)
+        reporting, reported = (plain, plain.effects) if fitted.refits else (fitted, effects)
+        if plain is fitted and named:  # their models are yet to be fitted, on these features
             features = features.copy(order="K")
-        first_stage = None if study.takeup is None else fitted.of_takeup(study.takeup).effects
+        first_stage = None if study.takeup is None else reporting.of_takeup(study.takeup).effects
         standardize(features, weights)
         scores = effects.scores(features)
         trends = Trends(features, owners, prognosis(features, owners, net_outcome, scores))
@@ -70,17 +70,25 @@ def scan_study(
         problem = problem_for(conditions, np.zeros(len(study)), weights, group, search)
         least = least_share(effects.smaller_arm()[0], search.min_share)
         space = RuleSpace(problem, trends.prognosis.weights, means, least, search.min_share)
-        ate = overall_effect(effects, options, first_stage)
+        ate = overall_effect(reported, options, first_stage)
         if reason := effects.untestable(ate):
             outcome = Outcome.untested(reason)
         else:
-            given = effects, scores, trends, space, options, search.sign
+            given = (
+                effects,
+                reported if fitted.refits else None,
+                scores,
+                trends,
+                space,
+                options,
+                search.sign,
+            )
             outcome = run_scan(*given, ate["std_error"], workers, advance)
     [n_treated], [n_control] = effects.arm_sizes(np.ones((1, len(study)), dtype=bool))
     about: dict[str, Any] = _described(study, roles, named, list(others)) | {
         "n_treated": int(n_treated),
         "n_control": int(n_control),
-        "estimand": fitted.words._asdict(),
+        "estimand": reporting.words._asdict(),
         "estimator": plain.words.estimator,
         "complexity": search.max_complexity,
         "least_share": float(max(least, search.min_share)),
@@ -95,6 +103,7 @@ def scan_study(
         moderators=outcome.moderators,
         prespecified=prespecified_table(named, study, plain, features, options) if named else None,
         outcomes=None,
+        survival=None,
         readings=study.readings,
         levels=conditions.levels,
         sources=conditions.sources,
@@ -103,7 +112,8 @@ def scan_study(
         warnings=[],
         provenance={},
     )
-    scanned = with_answers(scanned, study, effects, first_stage, features, options)
+    scanned = with_answers(scanned, study, reported, first_stage, features, options)
+    scanned = replace(scanned, survival=survival_table(scanned, named, study, reported))
     if not others:
         return scanned
     labels = TableLabels(study.table, roles)
@@ -117,7 +127,7 @@ def _described(
 ) -> dict[str, Any]:
     """The study's sizes and words. `labels` are of the columns that are no covariates."""
     labels = variable_labels(study.table)
-    treatment = find_column(study.table, roles.treatment)
+    treatment = main_columns(study.table, roles).get("treatment", "")
     columns = [treatment, *columns_read(study.table, named), *outcomes]
     return study.sizes() | {
         "n": len(study),

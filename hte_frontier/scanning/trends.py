@@ -46,6 +46,7 @@ class Trends(NamedTuple):
         standardize(predicted, scores.weights)
 
         def slope(feature: np.ndarray) -> tuple[float, np.ndarray]:
+            feature = feature - scores.weights @ feature
             if not np.ptp(feature) or not (variance := scores.variance(feature)) > 0:
                 return 0.0, np.zeros(bootstrap.n_bins)
             return feature @ scores.values / np.sqrt(variance), bootstrap.by_bin(feature)

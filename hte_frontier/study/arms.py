@@ -54,7 +54,8 @@ def _unnamed_arms(name: str, shown: list[str], numeric: bool) -> InputError:
             f"The treatment {name!r} looks like a dose: it has {len(shown):,} values, from "
             f"{float(shown[0]):.6g} to {float(shown[-1]):.6g}. Only two arms can be compared, not "
             "a dose. Give the column of random assignment, or make a 0/1 column such as any dose "
-            "against none. If the values are arms, name two with --treated and --control."
+            "against none. If the values are arms, name two with --treated and --control. For a "
+            "dose's slope, give its scores and no treatment."
         )
     return InputError(
         f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "

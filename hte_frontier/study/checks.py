@@ -12,7 +12,7 @@ from .traps import check_propensity, check_weights
 
 _COLUMN_ROLES = {field.name for field in fields(Roles)} - {
     *("covariates", "categorical", "ordered", "treated", "control", "where", "other_outcomes"),
-    *("estimator", "prespecified", "labels"),
+    *("estimator", "prespecified", "labels", "estimand", "horizon"),
 }
 
 
@@ -27,7 +27,8 @@ def check_design(study: Study, roles: Roles) -> None:
         name = f"The propensity {given!r}" if isinstance(given, str) else "The propensity"
         name = f"propensity={given:g}" if isinstance(given, float) else name
         check_propensity(responding if isinstance(assigned, str) else assigned, responding, name)
-    if roles.frequency_weights is not None:  # a cell's events and non-events are two rows
+    # Under frequency weights, a cell's events and non-events are two rows.
+    if roles.frequency_weights is not None or not sample.has_arms:
         return
     named = (
         column for role in _COLUMN_ROLES for column in column_names(getattr(roles, role), table)

@@ -23,7 +23,7 @@ class Design:
 
     `propensity` is each row's chance of treatment, which is `known` if the user gave it. It
     reweights a difference in means only where `unequal` says that it varies in a way that `strata`
-    do not capture.
+    do not capture. Scores from elsewhere may come without arms, and then no row is `treated`.
     """
 
     treated: np.ndarray
@@ -33,6 +33,7 @@ class Design:
     cluster: np.ndarray | None = None
     strata: np.ndarray | None = None
     known: bool = False
+    has_arms: bool = True
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -41,6 +42,11 @@ class Design:
         """The given rows alone."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
+
+    @property
+    def arms(self) -> tuple[np.ndarray, ...]:
+        """Masks of the treated and the controls; or, without arms, one of all rows."""
+        return (self.treated, ~self.treated) if self.has_arms else (~self.treated,)
 
     @cached_property
     def units(self) -> np.ndarray:

@@ -24,14 +24,15 @@ _FREE_ROWS = (
 )
 
 
-def later_columns(table: pd.DataFrame, roles: Roles, taken: tuple[str, str]) -> dict[str, str]:
-    """The columns that were measured after assignment, beside the outcome, with their roles."""
-    later = dict.fromkeys(
-        match_columns(table, roles.other_outcomes, "other outcome", skip=taken), "other outcome"
-    )
-    if isinstance(roles.takeup, str):
-        later[find_column(table, roles.takeup, "takeup column")] = "takeup column"
-    for column, role in zip(taken, ("outcome", "treatment"), strict=True):
+def later_columns(table: pd.DataFrame, roles: Roles, main: dict[str, str]) -> dict[str, str]:
+    """The columns that were measured after assignment, with their roles. `main` has the columns of
+    the outcome and the treatment, which are not among them."""
+    others = match_columns(table, roles.other_outcomes, "other outcome", skip=list(main.values()))
+    later = dict.fromkeys(others, "other outcome")
+    for role in ("takeup", "event"):
+        if isinstance(given := getattr(roles, role), str):
+            later[find_column(table, given, f"{role} column")] = f"{role} column"
+    for role, column in main.items():
         if column in later:
             raise InputError(f"{column!r} is given as both the {role} and the {later[column]}.")
     return later
@@ -61,22 +62,33 @@ def read_takeup(reader: RoleReader, table: pd.DataFrame, given: Any) -> np.ndarr
     """1 for the rows that took part, and 0 for the others."""
     if given is None:
         return None
-    column = reader.series(given, "takeup")
+    remedies = (
+        "Fill it in (controls who could not take part have 0), or drop those rows.",
+        "A dose cannot be used; make a column for whether each took part.",
+    )
+    values = read_indicator(reader, table, given, "takeup", remedies)
+    if not np.ptp(values):
+        raise InputError(f"takeup is {values[0]:g} in every row, so there is no complier.")
+    return values
+
+
+def read_indicator(
+    reader: RoleReader, table: pd.DataFrame, given: Any, role: str, remedies: tuple[str, str]
+) -> np.ndarray:
+    """A 0/1 column. `remedies` are for a missing cell, and for any other value."""
+    column = reader.series(given, role)
     cells = read_cells(column)
     values = cells.values if cells.kind == "number" else as_codes(table, column.name, cells, YES_NO)
     if (missing := np.isnan(cells.values)).any():
         raise InputError(
-            f"takeup is missing in {missing.sum():,} rows that have an outcome, first in "
-            f"{data_row(int(missing.argmax()), reader.rows)}. Fill it in (controls who could not "
-            "take part have 0), or drop those rows."
+            f"{role} is missing in {missing.sum():,} rows that have an outcome, first in "
+            f"{data_row(int(missing.argmax()), reader.rows)}. {remedies[0]}"
         )
     if values is None or not np.isin(values, (0, 1)).all():
         raise InputError(
-            f"takeup must be 0 or 1, or no or yes, not {listing(map(str, column.unique()), 6)}. "
-            "A dose cannot be used; make a column for whether each took part."
+            f"{role} must be 0 or 1, or no or yes, not {listing(map(str, column.unique()), 6)}. "
+            f"{remedies[1]}"
         )
-    if not np.ptp(values):
-        raise InputError(f"takeup is {values[0]:g} in every row, so there is no complier.")
     return values
 
 

@@ -14,9 +14,8 @@ from ..rules import Condition, Rule, RuleSet
 from ..rules.cells import Columns
 from ..rules.conditions import build_conditions
 from .covariates import read_covariates
-from .further import later_columns
 from .roles import Roles
-from .study import Study, columns_read
+from .study import Study, barred_columns, columns_read
 
 _MOST_GROUPS = 200  # four times the states of the US; more are a search, and not a hypothesis
 
@@ -66,9 +65,7 @@ def _names_a_column(item: str, study: Study) -> bool:
 
 
 def _check_baseline(columns: list[str], study: Study, roles: Roles) -> None:
-    outcome, treatment = (find_column(study.table, n) for n in (roles.outcome, roles.treatment))
-    later = later_columns(study.table, roles, (outcome, treatment))
-    later |= {outcome: "outcome", treatment: "treatment"}
+    later = barred_columns(study.table, roles)
     for column in columns:
         if column in later:
             raise InputError(

@@ -20,7 +20,7 @@ from .several_arms import SeveralArms
 from .study import Study
 
 _BY_ROW = {"cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train"}
-_BY_ROW |= {"takeup", "cost"}
+_BY_ROW |= {"takeup", "cost", "event", "scores"}
 _PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
 
 
@@ -75,7 +75,8 @@ def study_provenance(study: Study) -> dict[str, Any]:
         sample.strata,
         sample.propensity,
     )
-    further = (values for values in (study.takeup, study.cost) if values is not None)
+    given = study.takeup, study.cost, sample.event, sample.scores, sample.denominators
+    further = (values for values in given if values is not None)
     return provenance(
         study.covariates, *columns, study.ite, study.train, *further, source=study.table
     )
@@ -91,8 +92,9 @@ def arms_provenance(trial: SeveralArms, costs: np.ndarray) -> dict[str, Any]:
 def recorded_options(given: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Any]:
     """The keywords of a call as a result keeps them. `n_jobs` changes nothing, so it is no part."""
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
-    if not isinstance(given["strata"], str) and (names := column_names(given["strata"], table)):
-        options["strata"] = names
+    for name in ("strata", "scores"):
+        if not isinstance(given[name], str) and (names := column_names(given[name], table)):
+            options[name] = names
     del options["n_jobs"]
     return options
 

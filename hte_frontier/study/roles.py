@@ -25,8 +25,8 @@ MAX_PEOPLE = 20_000_000
 class Roles:
     """See `analyze`. From `cluster` to `cost`, each is a column's name or a value for each row."""
 
-    outcome: str
-    treatment: str
+    outcome: Any
+    treatment: Any
     covariates: Any = None
     categorical: Any = None
     ordered: Any = None
@@ -46,6 +46,9 @@ class Roles:
     where: Any = None
     prespecified: Any = None
     labels: Any = None
+    event: Any = None
+    horizon: Any = None
+    estimand: str = "difference"
     estimator: str = "difference"  # under AIPW, a covariate can become the strata
 
 
@@ -183,7 +186,9 @@ def read_design(
     strata = reader.labels(roles.strata, "strata", strict=strict)
     propensity = _propensity(reader, roles.propensity, treated, strata, weights)
     unequal = known and bool(np.ptp(propensity) > 0)
-    return Design(treated, propensity, unequal, weights, cluster, strata, known)
+    return Design(
+        treated, propensity, unequal, weights, cluster, strata, known, roles.treatment is not None
+    )
 
 
 def _propensity(

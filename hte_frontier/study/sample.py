@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +19,47 @@ _SKEWED = 0.4
 class Sample(Design):
     """With `scores` (doubly robust ones), an effect is their mean and not a difference in means.
     `adjustment` is taken off the outcome before the arms are compared.
+
+    The other fields are there if the user gave them, for the estimands that read them.
+    `denominators` is a second column of scores, and `event` marks the times that are not censored.
+    Unless `has_outcome`, the scores stand in for it.
     """
 
     outcome: np.ndarray
     adjustment: np.ndarray | None = None
     scores: np.ndarray | None = None
+    denominators: np.ndarray | None = None
+    takeup: np.ndarray | None = None
+    event: np.ndarray | None = None
+    horizon: float = np.inf
+    has_outcome: bool = True
 
     def with_outcome(self, outcome: np.ndarray) -> Sample:
+        cleared = dict.fromkeys(("adjustment", "scores", "denominators", "event"))
+        return self.changed(outcome=outcome, **cleared)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Its scores, if it has scores, and otherwise its response."""
+        return self.response if self.scores is None else self.scores
+
+    def row_scores(self) -> np.ndarray:
+        """Its scores, or else those that take each arm's mean response as its prediction."""
+        if self.scores is not None:
+            return self.scores
+        weights = self.row_weights * self.inverse_chances
+        untreated, treated = means_by(self.treated * 1, self.response, weights)
+        return doubly_robust_scores(self.with_outcome(self.response), untreated, treated)
+
+    def measuring(self, values: np.ndarray) -> Sample:
+        """With these values as what is `measured`, and its outcome unchanged."""
+        if self.scores is not None:
+            return self.changed(scores=values)
+        return self.changed(adjustment=self.outcome - values)
+
+    def changed(self, **outcomes: Any) -> Sample:
         """The same rows and design, none of which is worked out again."""
-        other = replace(self, outcome=outcome, adjustment=None, scores=None)
+        other = replace(self, **outcomes)
         for name in ("units", "assigned", "assignment", "blocks"):
             vars(other)[name] = getattr(self, name)
         return other

@@ -15,11 +15,11 @@ from ..base.frames import find_column, listing
 from ..errors import InputError, about, recording, warn
 from ..rules.assignment import Label
 from ..rules.cells import read_cells
-from .further import later_columns, read_cost
+from .further import read_cost
 from .labels import label_key
 from .roles import RoleReader, Roles
 from .split import LEAST_ROWS, check_split
-from .study import Response, Study, build_study
+from .study import Response, Study, barred_columns, build_study
 
 # Each arm costs a whole analysis, and a column with more values is more likely a dose.
 MOST_ARMS = 12
@@ -87,11 +87,7 @@ class SeveralArms:
         if self.roles.cost is None:
             return None
         table, given = self.pooled.table, self.by_arm("cost", self.roles.cost)
-        outcome, treatment = (
-            find_column(table, name) for name in (self.roles.outcome, self.roles.treatment)
-        )
-        barred = later_columns(table, self.roles, (outcome, treatment))
-        barred |= {outcome: "outcome", treatment: "treatment"}
+        barred = barred_columns(table, self.roles)
         costs, reader = (
             np.zeros((len(self.arm), len(self.labels))),
             RoleReader(table, self.pooled.rows),
@@ -121,10 +117,11 @@ class SeveralArms:
             "covariates": self.pooled.covariates.take(np.flatnonzero(rows)),
             "readings": self.pooled.readings,
             "train": self.in_training[rows],
-            "takeup": None if self.pooled.takeup is None else self.pooled.takeup[rows],
             "response": two_arms.response and self._in_kept_strata(two_arms.response),
         }
         study = replace(two_arms.take(kept), **shared)
+        if (takeup := self.pooled.takeup) is not None:
+            study = replace(study, sample=replace(study.sample, takeup=takeup[rows]))
         with about(self.subject(number)):  # before any arm's forest
             check_split(study.sample, shared["train"])
         return study, rows

@@ -15,6 +15,12 @@ LEAST_ROWS = 10
 _LEAST_KEPT = 0.2
 
 
+def _named_arms(design: Design) -> list[tuple[str, np.ndarray]]:
+    return list(
+        zip(("treated ", "control ") if design.has_arms else ("",), design.arms, strict=True)
+    )
+
+
 def check_split(design: Design, training: np.ndarray) -> None:
     """Refuse a split that divides a cluster, or leaves a side too small to use."""
     divided = np.flatnonzero(design.holding(training) & design.holding(~training))
@@ -25,11 +31,11 @@ def check_split(design: Design, training: np.ndarray) -> None:
             "out."
         )
     for side, rows in (("training", training), ("held-out", ~training)):
-        for arm, in_arm in (("treated", design.treated), ("control", ~design.treated)):
+        for arm, in_arm in _named_arms(design):
             count, clusters = np.sum(rows & in_arm), design.n_units_in(rows & in_arm)
             if count < LEAST_ROWS or clusters < 2:
                 raise InputError(
-                    f"The {side} side has {count} {arm} rows"
+                    f"The {side} side has {count} {arm}rows"
                     + (f" in {clusters} clusters" if design.cluster is not None else "")
                     + f"; each side needs {LEAST_ROWS} rows and 2 clusters in each arm. Use more "
                     "data or another test_size."
@@ -38,11 +44,11 @@ def check_split(design: Design, training: np.ndarray) -> None:
 
 def check_scannable(design: Design) -> None:
     """Refuse a study that is too small to scan: what a split's two sides would need."""
-    for arm, rows in (("treated", design.treated), ("control", ~design.treated)):
+    for arm, rows in _named_arms(design):
         count, clusters = rows.sum(), design.n_units_in(rows)
         if count < 2 * LEAST_ROWS or clusters < 4:
             raise InputError(
-                f"There are {count} {arm} rows"
+                f"There are {count} {arm}rows"
                 + (f" in {clusters} clusters" if design.cluster is not None else "")
                 + f"; a scan needs {2 * LEAST_ROWS} rows and 4 clusters in each arm."
             )

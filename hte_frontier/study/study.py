@@ -18,6 +18,14 @@ from ..rules.matching import Rows
 from .arms import read_arms
 from .covariates import READING_COLUMNS, Covariates, read_covariates
 from .design import Design
+from .estimand_roles import (
+    check_combination,
+    main_columns,
+    read_scores,
+    read_spells,
+    refuse_negative,
+    score_columns,
+)
 from .further import later_columns, read_cost, read_takeup, rows_where
 from .labels import YES_NO, as_codes
 from .outcome import read_outcome
@@ -75,7 +83,6 @@ class Study:
     ite: np.ndarray | None
     train: np.ndarray | None
     response: Response | None
-    takeup: np.ndarray | None = None
     cost: np.ndarray | None = None
     responding: Design | None = None
     n_in_one_armed_strata: int = 0
@@ -83,6 +90,10 @@ class Study:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def takeup(self) -> np.ndarray | None:
+        return self.sample.takeup
 
     @property
     def spending(self) -> np.ndarray:
@@ -115,7 +126,6 @@ class Study:
             covariates=self.covariates.take(rows),
             sample=self.sample.take(rows),
             ite=None if self.ite is None else self.ite[rows],
-            takeup=None if self.takeup is None else self.takeup[rows],
             cost=None if self.cost is None else self.cost[rows],
             train=None,
             response=None,
@@ -125,6 +135,7 @@ class Study:
 
 def build_study(data: Any, roles: Roles) -> Study:
     """Read each role's column. Rows that cannot be used are left out, with a warning."""
+    check_combination(roles)
     study = _read_study(with_labels(as_frame(data), roles.labels), roles)
     modelled = roles.estimator == "aipw" and roles.propensity is None and roles.scores is None
     if not (modelled and (name := confounding_category(study.covariates, study.sample))):
@@ -138,37 +149,29 @@ def build_study(data: Any, roles: Roles) -> Study:
 
 
 def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
-    if not isinstance(roles.outcome, str) or not isinstance(roles.treatment, str):
-        raise InputError("outcome and treatment must be the names of columns.")
-    names = (
-        find_column(table, roles.outcome, "outcome"),
-        find_column(table, roles.treatment, "treatment"),
-    )
-    if names[0] == names[1]:
-        raise InputError(f"{names[0]!r} is given as both the outcome and the treatment.")
-    later = {names[0]: "outcome"} | later_columns(table, roles, names)
-    chosen = _covariate_names(table, roles, names, later)
-    outcome, arm, arms = _outcomes_and_arms(table, roles, rows_where(table, roles.where, later))
+    main = main_columns(table, roles)
+    barred = barred_columns(table, roles)
+    chosen = _covariate_names(table, roles, barred)
+    later = {column: role for column, role in barred.items() if role != "treatment"}
+    kept = rows_where(table, roles.where, later)
+    outcome, arm, arms = _outcomes_and_arms(table, roles, main, kept)
     assigned = _people(table, roles.frequency_weights, np.flatnonzero(~np.isnan(arm)))
     rows = _with_outcome(assigned, outcome, arm)
-    if len(np.unique(arm[rows])) < 2:
-        raise InputError(
-            f"Both arms need rows with an outcome; check {names[0]!r} and {names[1]!r}."
-        )
+    if "treatment" in main and len(np.unique(arm[rows])) < 2:
+        names = " and ".join(map(repr, main.values()))
+        raise InputError(f"Both arms need rows with an outcome; check {names}.")
     response = None
     if len(rows) < len(assigned):
         response = _response(RoleReader(table, assigned), table, roles, outcome, arm)
-    kept, responding = with_both_arms(RoleReader(table, rows), roles.strata, arm[rows] == 1), None
-    if not kept.all() and roles.propensity is not None:
+    compared = with_both_arms(RoleReader(table, rows), roles.strata, arm[rows] == 1)
+    responding = None
+    if not compared.all() and roles.propensity is not None:
         with suppress(InputError):  # the rows left out need have no propensity
             responding = read_design(RoleReader(table, rows), roles, arm[rows] == 1)
-    rows = rows[kept]
+    rows = rows[compared]
     raw = table if np.array_equal(rows, np.arange(len(table))) else table.iloc[rows]
     reader = RoleReader(table, rows)
-    design = read_design(reader, roles, arm[rows] == 1)
-    sample = Sample(
-        **vars(design), outcome=outcome[rows], scores=reader.numbers(roles.scores, "scores")
-    )
+    sample = _read_sample(reader, table, roles, outcome[rows], arm[rows] == 1)
     covariates = Covariates(Columns({}, len(rows)), pd.DataFrame(columns=READING_COLUMNS))
     if chosen:
         covariates = read_covariates(
@@ -181,26 +184,54 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
         covariates.readings,
         sample,
         arms,
-        outcome_label=variable_labels(table).get(names[0]) or names[0],
+        outcome_label=variable_labels(table).get(name := main.get("outcome", "the outcome"))
+        or name,
         ite=reader.numbers(roles.ite, "ite"),
         train=_train(reader, raw, roles.train),
         response=response,
         responding=responding,
-        n_in_one_armed_strata=int(np.sum(~kept)),
-        takeup=read_takeup(reader, table, roles.takeup),
-        cost=read_cost(reader, table, roles.cost, later | {names[1]: "treatment"}),
+        n_in_one_armed_strata=int(np.sum(~compared)),
+        cost=read_cost(reader, table, roles.cost, barred),
     )
 
 
+def _read_sample(
+    reader: RoleReader, table: pd.DataFrame, roles: Roles, outcome: np.ndarray, treated: np.ndarray
+) -> Sample:
+    design = read_design(reader, roles, treated)
+    given = read_scores(reader, roles.scores) | read_spells(reader, table, roles, outcome)
+    if roles.outcome is None or roles.treatment is None:
+        outcome, given["has_outcome"] = given["scores"], False
+    if roles.estimand == "ratio":
+        remedy = 'A ratio of means then has no meaning: use estimand="difference".'
+        refuse_negative(outcome, reader.rows, f"The outcome {roles.outcome!r}", remedy)
+    takeup = read_takeup(reader, table, roles.takeup)
+    return Sample(**vars(design), outcome=outcome, takeup=takeup, **given)
+
+
+def barred_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
+    """The columns that were not known before assignment, and so define no group, by role."""
+    main = main_columns(table, roles)
+    barred = {column: role for role, column in main.items()} | later_columns(table, roles, main)
+    for given in [] if roles.scores is None else score_columns(roles.scores):
+        if isinstance(given, str):
+            column = find_column(table, given, "scores column")
+            if barred.setdefault(column, "scores column") != "scores column":
+                raise InputError(f"{column!r} is given as both the {barred[column]} and scores.")
+    return barred
+
+
 def _outcomes_and_arms(
-    table: pd.DataFrame, roles: Roles, kept: np.ndarray | None
+    table: pd.DataFrame, roles: Roles, main: dict[str, str], kept: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, str]]:
-    """For each row of the table; NaN outside `kept`, whose cells are not read."""
-    names = [find_column(table, name, "column") for name in (roles.outcome, roles.treatment)]
+    """For each row of the table; NaN outside `kept`, whose cells are not read. What scores stand in
+    for is 0. Without arms an outcome only lends its name."""
     rows, (outcome, arm) = slice(None) if kept is None else kept, np.full((2, len(table)), np.nan)
-    part = table if kept is None else table[names].iloc[kept]
-    outcome[rows] = read_outcome(part, names[0], kept)
-    arm[rows], arms = read_arms(part, names[1], roles.control, roles.treated)
+    part = table if kept is None else table[list(main.values())].iloc[kept]
+    outcome[rows] = read_outcome(part, main["outcome"], kept) if len(main) == 2 else 0
+    arm[rows], arms = 0, ("", "")
+    if "treatment" in main:
+        arm[rows], arms = read_arms(part, main["treatment"], roles.control, roles.treated)
     return outcome, arm, arms
 
 
@@ -252,18 +283,15 @@ def _response(
     return Response(table, rows, whole.with_outcome(sample.outcome), whole)
 
 
-def _covariate_names(
-    table: pd.DataFrame, roles: Roles, names: tuple[str, str], later: dict[str, str]
-) -> list[str]:
-    barred = later | {names[1]: "treatment"}
-    design = []
-    for role in ("ite", "train", "scores", "cluster", "weights", "frequency_weights", "propensity"):
+def _covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -> list[str]:
+    barred, design = dict(later), []
+    for role in ("ite", "train", "cluster", "weights", "frequency_weights", "propensity"):
         if isinstance(getattr(roles, role), str):
             column = find_column(table, getattr(roles, role), f"{role} column")
-            if column in names:
+            if later.get(column) in ("outcome", "treatment"):
                 raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
             design.append(column)
-            if role in ("ite", "train", "scores"):
+            if role in ("ite", "train"):
                 barred[column] = f"{role} column"
     chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *design])
     for column in set(chosen) & set(barred):

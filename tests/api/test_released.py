@@ -15,6 +15,11 @@ def current(result, saved):
     return describe(result, saved)
 
 
+def serves(now, then):
+    """A parameter that was required may gain a default."""
+    return now == then or (now is not None and now[0] == then[0] and not then[1])
+
+
 def breaks(released, current):
     """Each way in which `current` fails a program written against `released`."""
     for name, then in released.items():
@@ -28,7 +33,7 @@ def breaks(released, current):
         if set(then.get("keys", [])) - set(now.get("keys", [])):
             yield f"{name} lost a key"
         old, new = then.get("parameters", {}), now.get("parameters", {})
-        yield from (f"{name}: {key} changed" for key in old if new.get(key) != old[key])
+        yield from (f"{name}: {key} changed" for key in old if not serves(new.get(key), old[key]))
         yield from (f"{name}: {key} is needed" for key in set(new) - set(old) if not new[key][1])
         by_place = [[key for key in own if "POSITIONAL" in own[key][0]] for own in (old, new)]
         if by_place[1][: len(by_place[0])] != by_place[0]:

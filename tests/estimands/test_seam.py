@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 import hte_frontier as hf
 from hte_frontier.estimands import ESTIMANDS
 from hte_frontier.estimands.difference import Difference
-from hte_frontier.estimands.effects import ScoreRatios
+from hte_frontier.estimands.score_ratios import ScoreRatios
 from hte_frontier.study.roles import Roles
 from hte_frontier.study.study import build_study
 from tests.estimands.toy import Lift
@@ -60,15 +60,16 @@ def test_evaluate_agrees_with_a_poisson_regression():
     assert row.std_error == pytest.approx(ratio * fit.bse["W"], rel=0.02)
 
 
-def test_analyze_tests_supplied_effects_and_refuses_by_name_what_it_cannot_serve(quick):
+def test_analyze_serves_it_and_refuses_by_name_what_it_cannot_serve(quick):
     data = study(young_lift=1.2)
     options = {"covariates": ROLES["covariates"], "estimand": "lift", "tree_depths": ()}
     result = quick(data, **options, ite=0.5 + 0.7 * data.young)
     row = result.tidy().query("selected").iloc[0]
     assert row.rule_set == "(young = 1)" and row.conf_low < 1.2 < row.conf_high
     assert "Estimator: ratio of weighted means" in " ".join(str(result.summary(full=True)).split())
-    with pytest.raises(hf.InputError, match="No forest estimates the relative lift"):
-        quick(data, **options)
+    assert "young = 1" in str(
+        quick(data, **options, cate="lightgbm", select_by="power_vs_ate").selected
+    )
     for refused in ({"takeup": data.W * data.rich}, {"bootstrap": 100}):
         with pytest.raises(hf.InputError, match=next(iter(refused))):
             hf.evaluate("rich = 1", data, **ROLES, estimand="lift", **refused)
@@ -80,7 +81,9 @@ def test_the_differences_scores_give_its_adjusted_estimate():
     built = build_study(study(young_lift=1.2), Roles(**ROLES))
     estimand, young = Difference(built.covariates, built.sample, "adjusted"), built.table.young == 1
     scores = estimand.scores(built.covariates, built.sample)
-    by_scores = ScoreRatios.of(built.sample, *scores).estimate(young.to_numpy())
+    by_scores = ScoreRatios.of(built.sample.changed(scores=scores[0]), *scores).estimate(
+        young.to_numpy()
+    )
     usual = estimand.effects.estimate(young.to_numpy())
     assert by_scores.value == pytest.approx(usual.value, abs=usual.std_error / 2)
     assert by_scores.std_error == pytest.approx(usual.std_error, rel=0.15)

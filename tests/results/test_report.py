@@ -15,6 +15,7 @@ from hte_frontier.results.report.findings import Findings
 from hte_frontier.results.report.scan_figure import finding_size
 from hte_frontier.results.report.summary import rule_lines
 from hte_frontier.rules.text import printable
+from tests.estimands.studies import planted
 from tests.helpers import kept
 
 HOSTILE = {
@@ -184,6 +185,9 @@ def test_wrapped_rule_text_loses_nothing(hostile):
 @pytest.mark.parametrize("kind", FIGURES)
 @pytest.mark.parametrize("column_width", [False, True])
 def test_no_text_collides_or_is_cut_off(hostile, kind, column_width):
+    if kind == "survival":
+        data, roles = planted("duration", n=500)
+        hostile = hf.scan(data, **roles, labels={"Y": r"$\frac$ <b> " * 9, "female": "$_$"})
     size = (
         (3.4, 3.2)
         if column_width
@@ -195,7 +199,7 @@ def test_no_text_collides_or_is_cut_off(hostile, kind, column_width):
     )
     figure = Figure(size, layout="constrained")
     ax = figure.add_subplot()
-    assert hostile.plot(kind, ax=ax) is ax
+    assert hostile.plot(kind=kind, ax=ax) is ax
     figure.draw_without_rendering()
     texts = [*ax.texts, ax.xaxis.label, ax.yaxis.label, *ax.get_legend().get_texts()]
     texts += ax.get_yticklabels() if kind in ("estimates", "stability", "finding") else []

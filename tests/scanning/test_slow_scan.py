@@ -169,7 +169,7 @@ def package_scan(data, monkeypatch):
         n_jobs=1,
         **design,
     )
-    (effects, _, _, space, *_), groups = seen["run_scan"][0], seen["Enumeration"][1]
+    (effects, _, _, _, space, *_), groups = seen["run_scan"][0], seen["Enumeration"][1]
     priors = zip(space.names, space.weights, strict=True)
     prognostic = {name for name, weight in priors if weight > space.weights.min()}
     taken = effects.sample.adjustment, space.conditions.conditions, prognostic

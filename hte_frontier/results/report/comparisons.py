@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ...inference.compliers import UNBOUNDED
 from ...rules import RuleSet
-from .numbers import interval, p_phrase, percent, points
+from .numbers import formatter, interval, p_phrase, percent, points
 from .words import in_words
 
 _MOST_TOLD = 3  # groups in sentences; the table has them all
@@ -36,10 +37,11 @@ def prespecified_sentences(
     table: pd.DataFrame,
     level: float,
     show: Callable[[float], str],
-    outcome: str,
+    outcome: str | None,
     rows_word: str,
     labels: Mapping[str, str],
 ) -> str:
+    """`outcome` is its label, or None where the effect is no plain rise or fall in it."""
     tested, rows = int(table.p_adjusted.notna().sum()), differing(table, level)
     null = "against no difference" + f", adjusted over the {tested} groups" * (tested > 1)
     if not tested:
@@ -66,22 +68,39 @@ def prespecified_sentences(
     return " ".join([*sentences, *more])
 
 
-def _gap(row: Any, outcome: str) -> str:
-    if row.estimate * row.rest <= 0:
+def _gap(row: Any, outcome: str | None) -> str:
+    if outcome is None or row.estimate * row.rest <= 0:
         return f"the effect is {'higher' if row.vs_rest > 0 else 'lower'}"
     more = "more" if abs(row.estimate) > abs(row.rest) else "less"
     return f"treatment makes {outcome} {'rise' if row.rest > 0 else 'fall'} {more}"
 
 
-def from_the_rest(row: Any, critical: float, show: Callable[[float], str], level: str) -> str:
+def from_the_rest(
+    row: Any, critical: float, show: Callable[[float], str], level: str, null: float
+) -> str:
     """The effect outside a finding that holds most of the rows, with a band that allows for the
     search."""
     said, half_width = show(row.rest), critical * row.rest_std_error
-    if np.isfinite(half_width):
-        said += f" ({level} band {show(row.rest - half_width)} to {show(row.rest + half_width)})"
-    if abs(row.rest) <= np.fmin(half_width, _NOTHING * abs(row.estimate)):
+    low = getattr(row, "rest_band_low", row.rest - half_width)
+    high = getattr(row, "rest_band_high", row.rest + half_width)
+    if ends := interval(show, low, high):
+        said += f" ({level} band {ends})"
+    if not (null < low or high < null) and abs(row.rest - null) <= _NOTHING * abs(
+        row.estimate - null
+    ):
         said = f"about nothing: {said}"
     return f"Their effect is {said}, against {show(row.estimate)} for the others."
+
+
+def overall_takeup(ate: Mapping[str, Any] | None, level: str, scale: float | None = None) -> str:
+    """Everyone's first stage, and the effect on compliers unless that is the ATE's figure too.
+    `scale` is the standard error that sets its digits."""
+    if ate is None or "late" not in ate:
+        return ""
+    if np.isclose(ate["late"], ate["estimate"], rtol=1e-9, atol=0):
+        return f"Over all rows, assignment changes take-up by {points(ate['takeup'])}."
+    show = formatter(ate["late_std_error"] if scale is None else scale)
+    return f"Over all rows, {on_compliers(SimpleNamespace(**ate), ate['late_note'], show, level)}."
 
 
 def on_compliers(row: Any, note: str, show: Callable[[float], str], level: str) -> str:

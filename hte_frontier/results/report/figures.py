@@ -37,14 +37,18 @@ from .rendering import (
     captioned_size,
     label,
     legend,
+    mark_unbounded,
     render,
     share_axis,
     short_labels,
     shortened,
     width_of,
+    within_view,
 )
 from .scan_figure import draw_finding, finding_size
-from .words import labelled
+from .story import on_scale
+from .survival_figure import draw_survival, survival_size
+from .words import capitalized, labelled
 
 _SPENDING = "Share of the cost of treating everyone", "Predicted gain per unit of cost"
 
@@ -92,7 +96,7 @@ def _frontier(result: Record, ax: Axes | None) -> Axes:
         )
     _shortlist(ax, result.subgroups, x, y, "o", "Shortlist")
     if not result.points.costed:
-        label(ax, "Share of training rows", "Mean ITE")
+        label(ax, "Share of training rows", on_scale("Mean ITE", Findings(result).words))
     legend(ax)
     return ax
 
@@ -137,7 +141,11 @@ def _boxes(result: Record, ax: Axes | None) -> Axes:
         boxes.train_share, boxes.train_mean_ite, "o", color=BLUE, ms=3.5, zorder=4, label="Mean ITE"
     )
     ax.axhline(
-        groups.train_mean_ite.iloc[-1], color=INK, ls=":", lw=1, label="ATE (mean of all ITEs)"
+        groups.train_mean_ite.iloc[-1],
+        color=INK,
+        ls=":",
+        lw=1,
+        label=f"{capitalized(Findings(result).short)} (mean of all ITEs)",
     )
     _tree_points(ax, groups, "train_share", "train_mean_ite")
     ax.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
@@ -207,7 +215,7 @@ def _power(result: Record, ax: Axes | None) -> Axes:
         color=BLUE,
         mfc="white",
         ms=4,
-        label="Against the ATE",
+        label=f"Against the {Findings(result).short}",
     )
     _tree_points(ax, groups, "train_share", "power")
     ax.axhline(0.8, color=GREY, ls=":", lw=1)
@@ -249,13 +257,21 @@ def _estimates(result: Record, ax: Axes | None) -> Axes:
     ax, findings = axes(ax, estimates_size(result)), Findings(result)
     groups = findings.groups
     places = captioned_rows(ax, _captions(result), [marked(row) for row in groups.itertuples()])
-    ax.hlines(places, groups.band_low, groups.band_high, color=INK, lw=0.8, label="Simultaneous")
-    ax.hlines(places, groups.conf_low, groups.conf_high, color=BLUE, lw=3, label="Pointwise")
+    ends = groups[["band_low", "band_high", "conf_low", "conf_high", "estimate"]]
+    low, high, conf_low, conf_high, _ = within_view(ends.to_numpy(float)).T
+    ax.hlines(places, low, high, color=INK, lw=0.8, label="Simultaneous")
+    ax.hlines(places, conf_low, conf_high, color=BLUE, lw=3, label="Pointwise")
+    mark_unbounded(ax, places[np.isinf(groups.band_low)])
     ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
     ax.axvline(result.options["threshold"], color=GREY, lw=0.8, zorder=0)
     if np.isfinite(findings.everyone.estimate):
         ax.axvline(
-            findings.everyone.estimate, color=INK, ls=":", lw=1, zorder=0, label="Held-out ATE"
+            findings.everyone.estimate,
+            color=INK,
+            ls=":",
+            lw=1,
+            zorder=0,
+            label=f"Held-out {findings.short}",
         )
     ax.locator_params(axis="x", nbins=5)
     outcome = textwrap.fill(f"Held-out effect on {shortened(findings.outcome)}", 44)
@@ -324,7 +340,11 @@ def draw_trace(trace: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 # Each one's drawing, and its size.
-SCAN_FIGURES = {"finding": (draw_finding, finding_size), "moderators": (draw_forest, forest_size)}
+SCAN_FIGURES = {
+    "finding": (draw_finding, finding_size),
+    "moderators": (draw_forest, forest_size),
+    "survival": (draw_survival, survival_size),
+}
 FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
     "frontier": _frontier,
     "estimates": _estimates,

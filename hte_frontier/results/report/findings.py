@@ -11,8 +11,8 @@ from ...holdout.record import Record
 from ...inference.randomization import NOTE as REDRAWN
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
-from .numbers import formatter, p_phrase, percent
-from .story import Story, design_phrases, estimand_words, headline, weighted, where
+from .numbers import formatter, interval, p_phrase, percent
+from .story import Story, design_phrases, estimand_words, headline, on_scale, weighted, where
 
 _HINT = "no more than a hint, as the overall test decides"
 _UNCLEAR = "which these rows alone cannot tell from chance"
@@ -23,7 +23,7 @@ class Findings:
 
     def __init__(self, result: Record) -> None:
         self._result, self._options = result, result.options
-        self._words = estimand_words(result.about, result.options)
+        self.words = estimand_words(result.about, result.options)
         self.groups = result.subgroups
         self.everyone = self.groups[self.groups.kind == "everyone"].iloc[0]
         self.selected = self.groups[self.groups.selected].iloc[0]
@@ -34,7 +34,8 @@ class Findings:
         self.threshold = text.number(self._options["threshold"])
         self.story = None if result.scan is None else Story(result.scan, result.p_value)
         self._varies = result.p_value < self.size
-        self.outcome = text.printable(result.about["outcome_label"])
+        self._label, self.short = text.printable(result.about["outcome_label"]), self.words.short
+        self.outcome = on_scale(self._label, self.words)
         self.labels = dict(zip(result.readings.column, result.readings.label, strict=True))
 
     def headline(self) -> str:
@@ -63,10 +64,15 @@ class Findings:
         return f"Held-out rows with higher predicted effects {did} higher effects ({phrase})."
 
     def caveat(self) -> str:
-        if self._options["ite"] is None:
+        supplied = {
+            "ITEs": self._options["ite"],
+            "training rows' scores": self._options.get("scores"),
+        }
+        if not (names := [name for name, given in supplied.items() if given is not None]):
             return ""
         return (
-            "The ITEs were supplied: these tests hold only if they never saw the held-out outcomes."
+            f"The {' and the '.join(names)} were supplied: these tests hold only if they never saw "
+            "the held-out outcomes."
         )
 
     def test(self, p_value: float, null: str) -> str:
@@ -77,25 +83,28 @@ class Findings:
         return f"one-sided {p_phrase(p_value)} against {null}, for an effect {side} it"
 
     def _interval(self, row: Any) -> str:
-        low, high = self.effect(row.conf_low), self.effect(row.conf_high)
-        return f"{self.effect(row.estimate)} ({self.level} interval {low} to {high}"
+        ends = interval(self.effect, row.conf_low, row.conf_high)
+        return f"{self.effect(row.estimate)} ({self.level} interval {ends}"
 
     def _estimate(self, row: Any, null: str | None = None) -> str:
         return f"{self._interval(row)}; {self.test(row.p_value, null or self.threshold)})"
 
     def average(self) -> str:
-        start = f"The {self._words.average} on {self.outcome}"
+        start = f"The {self.words.average} on {self._label}"
         if self._result.ate is None:
             rows = f"{self._result.about['n_test']:,} held-out rows"
             return self._average(f"{start}, on the {rows} alone,", self.everyone)
         whole = f"{start}, over all {len(self._result.rows):,} rows{where(self._options)},"
-        return self._average(whole, SimpleNamespace(**self._result.ate))
+        said = self._average(whole, SimpleNamespace(**self._result.ate))
+        return f"{said} {self.words.assumes}".rstrip()
 
     def frontier(self, *, brief: bool = False) -> str:
         """If `brief`, the held-out ATE is left to the table that compares groups with it."""
         about = self._result.about
         axes = "gain against spending" if self._result.points.costed else "size against effect"
-        part = f"The held-out ATE, on the {about['n_test']:,} rows where groups are tested,"
+        part = (
+            f"The held-out {self.short}, on the {about['n_test']:,} rows where groups are tested,"
+        )
         found = f"The frontier of {axes} was found on {about['n_train']:,} training rows"
         if brief:
             return f"{found}."
@@ -114,7 +123,7 @@ class Findings:
             return "No rule set was selected; the selected group is everyone."
         why = (
             "for its power"
-            + " against the ATE" * (self._options.get("select_by") == "power_vs_ate")
+            + f" against the {self.short}" * (self._options.get("select_by") == "power_vs_ate")
             if budget is None
             else "as the best within a budget of "
             f"{percent(budget)}{' of the cost' * self._result.points.costed}"
@@ -139,13 +148,13 @@ class Findings:
             verdict += self._untested_side(row.estimate - self._options["threshold"], "; ")
         effect_sentence = f"{covers}. Its effect there is {self._estimate(row)}, {verdict}."
         if np.isnan(row.vs_ate_p_value):
-            return f"{effect_sentence} It could not be compared with the held-out ATE."
+            return f"{effect_sentence} It could not be compared with the held-out {self.short}."
         gap = f"{self.effect(abs(row.vs_ate))} {'above' if row.vs_ate > 0 else 'below'}"
         clear = self._untested_side(row.vs_ate, "but ") or _UNCLEAR
         if row.vs_ate_p_value < self.size:
             clear = "more than chance would readily explain" if self._varies else _HINT
-        test = self.test(row.vs_ate_p_value, "that ATE")
-        return f"{effect_sentence} That is {gap} the held-out ATE ({test}), {clear}."
+        test = self.test(row.vs_ate_p_value, f"that {self.short}")
+        return f"{effect_sentence} That is {gap} the held-out {self.short} ({test}), {clear}."
 
     def _untested_side(self, gap: float, prefix: str) -> str:
         side = {"greater": 1, "less": -1}.get(self._options["alternative"], 0)
@@ -188,10 +197,10 @@ class Findings:
         versus_threshold = verdict(
             tested.p_adjusted, tested.estimate - self._options["threshold"], self.threshold
         )
-        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, "the ATE")
+        versus = verdict(tested.vs_ate_p_adjusted, tested.vs_ate, f"the {self.short}")
         apart = tested.id[tested.vs_ate_p_adjusted < self.size]
         if len(apart) and not self._varies:
-            versus = f"the gap from the ATE in {', '.join(apart)} is {_HINT}"
+            versus = f"the gap from the {self.short} in {', '.join(apart)} is {_HINT}"
         count = self._result.about.get("tests_over_arms")
         family = f"{count} tests in all arms" if count else f"{len(tested)} tests"
         allowing = f" allowing for all {family}," * ((count or len(tested)) > 1)
@@ -243,12 +252,14 @@ class Findings:
             return ""
         effect, vs_ate = (
             self._estimate(row, null) if np.isfinite(row.conf_low) else "not estimable"
-            for row, null in zip(found.overall.itertuples(), (None, "the ATE"), strict=True)
+            for row, null in zip(
+                found.overall.itertuples(), (None, f"the {self.short}"), strict=True
+            )
         )
         return (
             f"Over {len(found.splits)} further splits, the selected rule set's median held-out "
             "effect "
-            f"is {effect}, and its difference from the ATE is {vs_ate}."
+            f"is {effect}, and its difference from the {self.short} is {vs_ate}."
         )
 
     def method(self) -> str:
@@ -272,7 +283,7 @@ class Findings:
         return (
             f"Rule sets were found on {about['n_train']:,} training rows and tested on "
             f"{about['n_test']:,} held-out rows. Estimator: "
-            f"{'; '.join([self._words.estimator, *design, std_errors])}. Tests are "
+            f"{'; '.join([self.words.estimator, *design, std_errors])}. Tests are "
             f"{sided}; "
             "adjusted p-values are by the max-t method over the groups tested"
             f"{' in all arms' * ('tests_over_arms' in about)}."

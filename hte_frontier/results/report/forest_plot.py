@@ -29,7 +29,7 @@ from .rendering import (
     shortened,
 )
 from .story import Story
-from .words import labelled
+from .words import capitalized, labelled
 
 _MOST_COVARIATES = 20  # the clearest, so that the figure fits a page; the table has them all
 
@@ -75,13 +75,24 @@ def draw_forest(scanned: Scanned, ax: Axes | None) -> Axes:
                 "lw": 1.1,
                 "label": name,
             }
-            spread = z * table[std_error][rows]
+            spread = z * table[std_error][rows].to_numpy()
+            if story.words.null:  # effects multiply, and intervals are made on the log scale
+                ratios = table[value][rows].to_numpy()
+                logs = spread / np.where(ratios > 0, ratios, np.nan)
+                spread = ratios * np.abs(np.expm1([-logs, logs]))
             ax.errorbar(table[value][rows], places[rows] + shift, xerr=spread, **style)
     if named.any() and not named.all():
         last = named.sum() - 1
         ax.axhline(places[last] + (len(table.caption[last]) + 0.8) / 2, color=GREY, lw=0.5)
     if np.isfinite(scanned.ate["estimate"]):
-        ax.axvline(scanned.ate["estimate"], color=INK, ls=":", lw=1, zorder=0, label="ATE")
+        ax.axvline(
+            scanned.ate["estimate"],
+            color=INK,
+            ls=":",
+            lw=1,
+            zorder=0,
+            label=capitalized(story.short),
+        )
     beside = {"fontsize": SMALL, "transform": ax.get_yaxis_transform(), **AS_TEXT}
     ax.text(1.02, 0, "Adj. p", va="bottom", **beside)
     for place, p_value in zip(places, table.p_adjusted, strict=True):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from ...holdout.record import Record
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
-from .comparisons import on_compliers
+from .comparisons import on_compliers, overall_takeup
 from .findings import Findings
 from .grids import Grid, Panel, marked, with_error
 from .numbers import formatter, interval, p_cell, p_phrase, percent, points
@@ -67,10 +66,9 @@ class Further:
         return float(self._findings.everyone.late_std_error)
 
     def overall_takeup(self) -> str:
-        ate = self._result.ate
-        if ate is None or "late" not in ate:
+        if "late" not in self._groups:
             return ""
-        return f"Over all rows, {self._complier(SimpleNamespace(**ate), ate['late_note'])}."
+        return overall_takeup(self._result.ate, self._findings.level, self._late_scale())
 
     def takeup(self) -> str:
         """The referee's question, for the selected group."""
@@ -202,7 +200,8 @@ class Further:
         more = f"; the table has {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
         return (
             f"For {self._whom}, the effect is {', '.join(parts)}{more}. Each test is two-sided "
-            f"against 0, and allows for every group on each of the {len(shows)} outcomes."
+            f"against {text.number(self._findings.words.null)}, and allows for every group on each "
+            f"of the {len(shows)} outcomes."
         )
 
     def _outcomes_panel(self) -> Panel:
@@ -213,7 +212,7 @@ class Further:
             "Rows": lambda r: f"{r.test_support:,}",
             "Effect (SE)": lambda r: with_error(shows[r.outcome], r.estimate, r.std_error),
             "Adj. p": lambda r: p_cell(r.p_adjusted),
-            "vs ATE (SE)": lambda r: (
+            f"vs {self._findings.short} (SE)": lambda r: (
                 ""
                 if r.kind == "everyone"
                 else with_error(shows[r.outcome], r.vs_ate, r.vs_ate_std_error)

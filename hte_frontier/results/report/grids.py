@@ -71,7 +71,7 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
         f"{findings.level} interval": lambda r: interval(show, r.conf_low, r.conf_high),
         "p": lambda r: p_cell(r.p_value),
         "Adj. p": lambda r: p_cell(r.p_adjusted),
-        "vs ATE (SE)": lambda r: (
+        f"vs {findings.short} (SE)": lambda r: (
             "" if r.kind == "everyone" else with_error(show, r.vs_ate, r.vs_ate_std_error)
         ),
         "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
@@ -98,7 +98,7 @@ def brief_tests(findings: Findings) -> Grid:
         "Group": lambda r: "all" if r.kind == "everyone" else marked(r),
         "Share": lambda r: percent(r.test_share),
         "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
-        "vs ATE (SE)": lambda r: (
+        f"vs {findings.short} (SE)": lambda r: (
             "" if r.kind == "everyone" else with_error(show, r.vs_ate, r.vs_ate_std_error)
         ),
         "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
@@ -115,9 +115,7 @@ def scanned(story: Story, *, raw: bool = True) -> Grid:
         "Share": lambda r: percent(r.share),
         "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
         "Corrected": lambda r: show(r.corrected),
-        f"{story.level} band": lambda r: (
-            f"{show(r.band_low)} to {show(r.band_high)}" * bool(show(r.band_low))
-        ),
+        f"{story.level} band": lambda r: interval(show, r.band_low, r.band_high),
         "Adj. p": lambda r: p_cell(r.p_adjusted),
         "Rule set": lambda r: r.rule_set,
     }
@@ -140,11 +138,13 @@ def planning(findings: Findings) -> Grid:
         "Control": lambda r: f"{r.n_control:,}",
         "vs the rest (SE)": lambda r: with_error(show, r.vs_rest, r.vs_rest_std_error),
         "Power": lambda r: chance(r.power),
-        "Power vs ATE": lambda r: chance(r.power_vs_ate),
+        f"Power vs {findings.short}": lambda r: chance(r.power_vs_ate),
         "Detectable effect": lambda r: show(r.mde),
         "Held-out rows for 80%": lambda r: formatter(100)(r.n_test_needed),
         "Note": lambda r: r.note,
     }
+    if not findings.everyone.n_treated:  # scores without arms
+        del columns["Treated"], columns["Control"]
     return Grid.of(findings.groups, columns, ["Group", "Note"])
 
 

@@ -89,10 +89,12 @@ def _tests(result: Record, findings: Findings) -> str:
         tested.append(f"{counted(trees, 'policy tree')} {see('athey2021')}")
     words = estimand_words(result.about, options)
     estimator = f"The estimator is the {text.printable(words.estimator)}."
-    if words.adjusted:
+    if words.method and result.scan is not None:
+        estimator = "Effects are estimated as above."
+    elif words.adjusted or words.method:
         estimator = estimator_sentences(options["estimator"], options, result.about)
     if options["bootstrap"]:
-        estimator = estimator[: estimator.rindex(" Standard errors")]
+        estimator = estimator.rsplit(" Standard errors", 1)[0]
         estimator += f" Standard errors come from {options['bootstrap']:,} bootstrap resamples."
     redrawn = result.subgroups.note.str.contains(REDRAWN, regex=False).any()
     return joined(

@@ -112,6 +112,19 @@ def _rows(ax: Axes, captions: list[list[str]]) -> np.ndarray:
     return places
 
 
+def within_view(figures: np.ndarray) -> np.ndarray:
+    """With infinite ends of intervals moved to the outermost finite figures."""
+    finite = figures[np.isfinite(figures)]
+    return figures.clip(finite.min(), finite.max()) if len(finite) else figures
+
+
+def mark_unbounded(ax: Axes, places: np.ndarray) -> None:
+    """Arrowheads at both edges, in the rows whose intervals have no ends."""
+    for edge, marker, name in ((0, "<", None), (1, ">", "Unbounded")) if len(places) else ():
+        style: dict[str, Any] = {"color": GREY, "ms": 4, "clip_on": False, "label": name}
+        ax.plot(0 * places + edge, places, marker, transform=ax.get_yaxis_transform(), **style)
+
+
 def legend(ax: Axes) -> None:
     """Above the axes, where it can cover no data, in as many columns as fit."""
     room = width_of(ax) - max(_ticks_width(ax) / ax.figure.dpi - 0.4, 0)

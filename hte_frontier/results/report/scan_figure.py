@@ -19,11 +19,13 @@ from .rendering import (
     captioned_size,
     label,
     legend,
+    mark_unbounded,
     short_labels,
     shortened,
+    within_view,
 )
 from .story import Story
-from .words import labelled
+from .words import capitalized, labelled
 
 
 def _captions(scanned: Scanned) -> list[list[str]]:
@@ -49,13 +51,20 @@ def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
     short = [f"{row.complexity}{'*' * row.found}" for row in table.itertuples()]
     places = captioned_rows(ax, _captions(scanned), short)
     colours = [BLUE if found else GREY for found in table.found]
-    ax.hlines(
-        places, table.band_low, table.band_high, colors=colours, lw=2, label=f"{story.level} band"
-    )
+    low, high, _ = within_view(table[["band_low", "band_high", "estimate"]].to_numpy(float)).T
+    ax.hlines(places, low, high, colors=colours, lw=2, label=f"{story.level} band")
+    mark_unbounded(ax, places[np.isinf(table.band_low)])
     ax.plot(table.estimate, places, "o", color=INK, mfc="white", ms=5, label="As estimated")
     ax.plot(table.corrected, places, "D", color=INK, ms=4.5, label="Corrected")
     if np.isfinite(scanned.ate["estimate"]):
-        ax.axvline(scanned.ate["estimate"], color=INK, ls=":", lw=1, zorder=0, label="ATE")
+        ax.axvline(
+            scanned.ate["estimate"],
+            color=INK,
+            ls=":",
+            lw=1,
+            zorder=0,
+            label=capitalized(story.short),
+        )
     ax.locator_params(axis="x", nbins=5)
     label(ax, textwrap.fill(f"Effect on {shortened(story.outcome)}, all rows", 44))
     legend(ax)

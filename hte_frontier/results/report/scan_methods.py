@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...estimands.base import Words
 from ...questions.rest import FLOORED
 from ...rules import RuleSet, text
 from ...scanning.record import Scanned
 from ...scanning.sizes import HELD_OUT_SHARE
 from .citations import by, see
 from .numbers import p_phrase, percent
-from .story import Story, where
+from .story import Story, estimand_words, where
 from .words import counted, labelled, listed
 
 _MOST_LISTED = 30  # covariates or groups; a longer list belongs in a table
@@ -42,10 +43,12 @@ def data_paragraph(
     """The rows, the design as it was declared, and the covariates."""
     used = readings[readings.read_as != "left out"]
     names = [text.printable(row.label or row.column) for row in used.itertuples()]
-    treatment = about.get("labels", {}).get(options["treatment"], options["treatment"])
+    treatment = about.get("labels", {}).get(
+        options["treatment"], options["treatment"] or "treatment"
+    )
     outcome, treatment = map(text.printable, (about["outcome_label"], treatment))
     said = f"We study the effect of {treatment} on {outcome} in {n:,} observations{where(options)}"
-    if "n_treated" in about:
+    if about.get("n_treated"):
         said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
     said += "."
     one_armed = about.get("n_one_armed", 0)
@@ -80,7 +83,9 @@ def estimator_sentences(
     estimator: str, options: Mapping[str, Any], about: Mapping[str, Any]
 ) -> str:
     """What identifies an effect, how it is estimated, and its standard error."""
-    clustered = options.get("cluster") is not None
+    clustered, words = options.get("cluster") is not None, estimand_words(about, options)
+    if words.method:
+        return _of_estimand(words, estimator, options)
     if estimator == "aipw":
         known = options.get("propensity") is not None
         selection = (
@@ -105,6 +110,24 @@ def estimator_sentences(
     if clustered:
         return f"{said}. Standard errors are cluster-robust, in the CR2 form of {by('bell2002')}."
     return f"{said}. Standard errors are robust, in the HC2 form of {by('mackinnon1985')}."
+
+
+def _of_estimand(words: Words, estimator: str, options: Mapping[str, Any]) -> str:
+    """The same, for any effect but a difference in means."""
+    said = f"{words.method} {see(*words.sources.split(','))}."
+    clustered = options.get("cluster") is not None
+    errors = f"Standard errors are {'cluster-' * clustered}robust."
+    if options.get("scores") is not None:
+        return f"{said} {errors}"
+    confounded = estimator == "aipw" and options.get("propensity") is None
+    assigned = "is as good as random given the covariates" if confounded else "was random"
+    adjusted = {
+        "adjusted": " A cross-fitted prediction from the covariates is taken off each outcome "
+        f"{see('chernozhukov2018dml')}.",
+        "aipw": f" Means are those of cross-fitted doubly robust scores "
+        f"{see('robins1994', 'chernozhukov2018dml')}.",
+    }
+    return f"We assume that assignment {assigned}. {said}{adjusted.get(estimator, '')} {errors}"
 
 
 def takeup_sentences(options: Mapping[str, Any]) -> str:
@@ -139,8 +162,15 @@ class ScanMethods:
 
     def _estimation(self) -> str:
         estimator = "aipw" if self._options["estimator"] == "aipw" else "adjusted"
-        said = f"The scan uses {self._story.words.scores}."
-        if self._story.words.adjusted:
+        said, words = f"The scan uses {self._story.words.scores}.", self._story.words
+        if words.method:
+            said = estimator_sentences(self._options["estimator"], self._options, self._about)
+            if self._story.refitted and self._options.get("scores") is None:
+                said += (
+                    f" The search, its tests and its bands use {words.scores} from models of all "
+                    "observations. Each group that we report is then estimated by itself."
+                )
+        elif words.adjusted:
             said = estimator_sentences(estimator, self._options, self._about)
         return f"{said} {self._story.average()}"
 
@@ -260,7 +290,7 @@ class ScanMethods:
             ]
         if any("lee_low" in table and table.lee_low.notna().any() for table in shown):
             said.append(LEE)
-        if any("balance_p_value" in table for table in shown):
+        if any("balance_p_value" in t and t.balance_p_value.notna().any() for t in shown):
             said.append("A score test checks that the covariates are balanced within each group.")
         if scanned.outcomes is not None and shown:
             others = [

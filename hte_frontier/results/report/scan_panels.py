@@ -12,7 +12,7 @@ from ...rules import text
 from .further import ASSUMED, takeup_columns
 from .grids import Grid, Panel, with_error
 from .numbers import formatter, interval, p_cell, p_phrase, percent
-from .story import Story, design_phrases
+from .story import Story, design_phrases, on_scale
 from .words import labelled, listed
 
 _Columns = dict[str, Callable[[Any], Any]]
@@ -44,7 +44,7 @@ class ScanPanels:
     def _compared(self, show: Callable[[Any], Callable[[float], str]]) -> _Columns:
         """`show` gives a row's formatter."""
         columns: _Columns = {
-            "Share": lambda r: percent(r.share) if r.n_treated + r.n_control else "",
+            "Share": lambda r: percent(r.share),
             "Effect (SE)": lambda r: with_error(show(r), r.estimate, r.std_error),
             "The rest (SE)": lambda r: with_error(show(r), r.rest, r.rest_std_error),
             "Difference (SE)": lambda r: with_error(show(r), r.vs_rest, r.vs_rest_std_error),
@@ -53,14 +53,21 @@ class ScanPanels:
             "Control mean": lambda r: show(r)(r.control_mean),
             "Treated [controls]": lambda r: f"{r.n_treated:,} [{r.n_control:,}]",
         }
-        no_room = ("p", "Control mean", "Treated [controls]") if self._brief else ("Share",)
+        no_room: tuple[str, ...] = (
+            ("p", "Control mean", "Treated [controls]") if self._brief else ("Share",)
+        )
+        if not self._story.has_arms:
+            no_room = (*("p",) * self._brief, "Control mean", "Treated [controls]")
+        elif self._scanned.options.get("scores") is not None:
+            no_room = (*no_room, "Control mean")
         return {name: cell for name, cell in columns.items() if name not in no_room}
 
     def _sample(self, estimator: str) -> str:
         about = self._scanned.about
         design = [text.printable(estimator), *design_phrases(self._scanned.options)]
         design += [f"{about['clusters']:,} clusters"] if about["clusters"] else []
-        return f"All {about['n']:,} observations are used ({'; '.join(design)}). {_ERRORS}"
+        used = f"All {about['n']:,} observations are used ({'; '.join(design)}). {_ERRORS}"
+        return f"{self._story.words.assumes} {used}".lstrip()
 
     def _remarks(self, table: pd.DataFrame, name: Callable[[Any], str]) -> str:
         """Each kind of note once, with the rows that have it."""
@@ -103,6 +110,8 @@ class ScanPanels:
             ["Treated; controls", *("{:,}; {:,}".format(*pair) for pair in sizes), ""],
             ["Share", percent(row.share), percent(1 - row.share), ""],
         ]
+        absent = ("Treated",) * (not story.has_arms) + ("Control",) * (not show(row.control_mean))
+        rows = [cells for cells in rows if not cells[0].startswith(absent)]
         if self._brief:  # the summary's sentences have the others
             rows = [
                 cells for cells in rows if cells[0].startswith(("Effect", "Control", "Treated"))
@@ -113,8 +122,13 @@ class ScanPanels:
             + (f" The rest are ({labelled(rest, story.labels)})." if rest else "")
             + f" {self._sample(story.words.estimator)} Those ignore the search. The bands and the "
             "two-sided p-value allow for it, and corrected figures have the winner's curse taken "
-            f"off. The test of balance within the finding, which ignores the search, gives "
-            f"{p_phrase(row.balance_p_value)}.{self._remarks(self._found(), self._rule)}"
+            "off."
+            + f" The bands and the p-value come from the {story.words.scores}."
+            * story.refitted
+            + " The test of balance within the finding, which ignores the search, gives "
+            f"{p_phrase(row.balance_p_value)}."
+            * bool(row.balance_p_value >= 0)
+            + self._remarks(self._found(), self._rule)
         )
         grid = Grid(["", "The finding", "The rest", "Difference"], rows, ("",))
         return Panel(
@@ -221,7 +235,9 @@ class ScanPanels:
                 f"{self._remarks(table[table.kind != 'everyone'], name)}"
             )
         grid = Grid.of(table, columns, ["Outcome and group"])
-        return Panel("Further outcomes, on all rows", "", grid, notes)
+        return Panel(
+            on_scale("Further outcomes", self._story.words) + ", on all rows", "", grid, notes
+        )
 
 
 def _of_both(row: Any) -> tuple[list[float], list[float]]:

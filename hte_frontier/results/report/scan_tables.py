@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import chain
 
 import pandas as pd
@@ -23,12 +24,13 @@ def _notes(story: Story) -> str:
     used = [RuleSet.parse(spelled).columns for spelled in story.scanned.findings.rule_set]
     sentences = [
         story.average(),
+        story.words.assumes,
         story.variation(),
         "* marks the finding." if story.finding else "",
         story.scale(),
         story.attrition() if story.finding else "",
         "Standard errors, in parentheses, ignore the search; corrected effects have the winner's "
-        f"curse taken off. Adjusted p-values are {story.sides}, against the ATE.",
+        f"curse taken off. Adjusted p-values are {story.sides}, against the {story.short}.",
         story.method(),
         *(f"{c}: {story.labels[c]}." for c in dict.fromkeys(chain(*used)) if story.labels.get(c)),
     ]
@@ -43,6 +45,7 @@ def _latex(scanned: Scanned) -> str:
 
     for row in scanned.findings.itertuples():
         band = f"[{figure(row.band_low)}, {figure(row.band_high)}]" * bool(figure(row.band_low))
+        band = "unbounded" if math.isinf(row.band_low) else band
         rows.append(
             [
                 f"{row.complexity}{'*' * row.found}",
@@ -53,7 +56,8 @@ def _latex(scanned: Scanned) -> str:
         )
         rules.append(latex_rule(str(row.complexity), row.rule_set))
     head = [
-        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{2}{c}{Less the ATE} \\",
+        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{2}{c}"
+        rf"{{Less the {latex_text(story.short)}}} \\",
         r"\cmidrule(lr){3-6}\cmidrule(l){7-8}",
         rf"Conditions & Share & Est. & (SE) & Corrected & {latex_text(story.level)} band & "
         r"Corrected & Adj.\ $p$ \\",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...questions.balance import GROUP_IMBALANCE_P
 from ...questions.scale import NOTE as ONE_RATIO
 from ...rules import RuleSet, text
 from ...scanning.record import Scanned
-from .comparisons import differing, from_the_rest, on_compliers, prespecified_sentences
+from .comparisons import differing, from_the_rest, overall_takeup, prespecified_sentences
 from .numbers import formatter, interval, p_phrase, percent
 from .words import in_words
 
@@ -33,7 +32,15 @@ def estimand_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> Word
     """A result that was saved without them is of a difference in means."""
     if "estimand" not in about:
         return difference_words(options["estimator"])
-    return Words(*(about["estimand"][name] for name in Words._fields))
+    saved = about["estimand"]
+    words = Words(**{name: saved[name] for name in Words._fields if name in saved})
+    texts = {name: text.printable(v) for name, v in words._asdict().items() if isinstance(v, str)}
+    return words._replace(**texts)  # type: ignore[arg-type]
+
+
+def on_scale(label: str, words: Words) -> str:
+    """The outcome as titles name it, after "the effect on"."""
+    return f"{label} ({words.scale})" if words.scale else label
 
 
 def headline(p_value: float, level: float) -> str:
@@ -81,9 +88,12 @@ class Story:
         self.weighted = weighted(self._options)
         self.effect = formatter(scanned.ate["std_error"])
         self.level = f"{100 * self._options['level']:g}%"
-        self.outcome = text.printable(scanned.about["outcome_label"])
+        self.label, self.short = text.printable(scanned.about["outcome_label"]), self.words.short
+        self.outcome = on_scale(self.label, self.words)
         self.labels = dict(zip(scanned.readings.column, scanned.readings.label, strict=True))
         self.labels |= scanned.about.get("labels", {})
+        self.refitted = "rest_band_low" in scanned.findings
+        self.has_arms = self._options["treatment"] is not None
         # Results of earlier releases compare the finding with the ATE alone.
         self.has_rest = self.finding is not None and "vs_rest" in scanned.findings
 
@@ -97,27 +107,27 @@ class Story:
         if (table := self.scanned.prespecified) is None:
             return ""
         level, rows = self._options["level"], f"{self.weighted}rows"
-        return prespecified_sentences(table, level, self.effect, self.outcome, rows, self.labels)
+        outcome = None if self.words.scale else self.label
+        return prespecified_sentences(table, level, self.effect, outcome, rows, self.labels)
 
-    def takeup(self) -> str:
-        if "late" not in (ate := self.scanned.ate):
-            return ""
-        show = formatter(ate["late_std_error"])
-        said = on_compliers(SimpleNamespace(**ate), ate["late_note"], show, self.level)
-        return f"Over all rows, {said}."
+    def opening(self) -> str:
+        """Everyone's effect, what it means, and any first stage."""
+        parts = self.average(), self.words.assumes, overall_takeup(self.scanned.ate, self.level)
+        return " ".join(filter(None, parts))
 
     def average(self) -> str:
         ate, show = self.scanned.ate, self.effect
         adjusted = " and adjusted for the covariates" * self.words.adjusted
         subject = (
-            f"The {self.words.average} on {self.outcome}, over all {self.scanned.about['n']:,} "
+            f"The {self.words.average} on {self.label}, over all {self.scanned.about['n']:,} "
             f"rows{where(self._options)}{adjusted},"
         )
         if np.isnan(ate["p_value"]):
             return f"{subject} could not be tested: {ate['note']}."
         return (
-            f"{subject} is {show(ate['estimate'])} ({self.level} interval {show(ate['conf_low'])} "
-            f"to {show(ate['conf_high'])}; two-sided {p_phrase(ate['p_value'])} against 0)."
+            f"{subject} is {show(ate['estimate'])} ({self.level} interval "
+            f"{interval(show, ate['conf_low'], ate['conf_high'])}; two-sided "
+            f"{p_phrase(ate['p_value'])} against {text.number(self.words.null)})."
         ) + f" Note: {ate['note']}." * bool(ate["note"])
 
     def variation(self) -> str:
@@ -136,8 +146,17 @@ class Story:
                 f"({test}).{self.ruled_out()}"
             )
         if self.finding is not None:
-            return f"{start}{subject} varies with the covariates ({test})."
-        return f"{start}{subject} {self._without_finding(test)} {self.attrition()}".rstrip()
+            return f"{start}{subject} varies with the covariates ({test}).{self._passed_over()}"
+        said = self._without_finding(test) + self._passed_over()
+        return f"{start}{subject} {said} {self.attrition()}".rstrip()
+
+    def _passed_over(self) -> str:
+        if not (group := self.scanned.about.get("passed_over")):
+            return ""
+        return (
+            f" The strongest sign of that is in {group['rule_set']}, which cannot be named: "
+            f"{group['note']}. Check the assumptions there before you rely on this test."
+        )
 
     def _without_finding(self, test: str) -> str:
         how = "varies with the covariates"
@@ -146,7 +165,10 @@ class Story:
         elif category := self.scanned.about.get("category"):
             how = f"differs between the levels of {text.printable(text.name(category))}"
         if other := self._other_side():
-            return f"{how} ({test}). No group stands out {self._side} the ATE, but one does{other}"
+            return (
+                f"{how} ({test}). No group stands out {self._side} the {self.short}, but one "
+                f"does{other}"
+            )
         return f"{how} ({test}), but no one short rule stands out clearly enough to be named."
 
     def _other_side(self) -> str:
@@ -170,7 +192,8 @@ class Story:
         )
         (first, *others), of_rows = sizes, f" of the {self.weighted}rows"
         return (
-            f" A group of {self._bounded()} could still be {self._side} the ATE by as much as "
+            f" A group of {self._bounded()} could still be {self._side} the {self.short} by as "
+            "much as "
             f"{', '.join([first + of_rows, *others])} ({self.level} bounds)."
         )
 
@@ -200,11 +223,11 @@ class Story:
         whom = "outside the finding"
         if "rest" in about:
             whom = f"where {in_words(RuleSet.parse(about['rest']), self.labels)}"
+        given = about["critical_value"], self.effect, self.level, self.words.null
         return (
             f"The effect is {'lower' if self._side == 'above' else 'higher'} in the "
             f"{percent(1 - row.share)} of {self.weighted}rows {whom}. "
-            f"{from_the_rest(row, about['critical_value'], self.effect, self.level)} Those others "
-            "are the finding:"
+            f"{from_the_rest(row, *given)} Those others are the finding:"
         )
 
     def sides_of_finding(self) -> str:
@@ -240,7 +263,7 @@ class Story:
             )
         return (
             f"Corrected for the winner's curse, its effect is {show(row.corrected)}{curse} "
-            f"({self.level} band {show(row.band_low)} to {show(row.band_high)}). {compared} and "
+            f"({self.level} band {interval(show, row.band_low, row.band_high)}). {compared} and "
             f"test allow for the whole search.{self._cautions(advice)}"
         )
 
@@ -255,7 +278,7 @@ class Story:
             said += (
                 f" Note: the arms are not balanced in this group (two-sided "
                 f"{p_phrase(about['balance'])} against balance), so its difference from the "
-                "ATE may be confounding."
+                f"{self.short} may be confounding."
             )
         return f"{said} {self.attrition()}".rstrip()
 
@@ -266,7 +289,8 @@ class Story:
     def scale(self, *, beside_table: bool = False) -> str:
         """The control means, which older saved results lack, and the effects as ratios.
         `beside_table` says that the means are shown already."""
-        if (row := self.finding) is None or "scale" not in self.scanned.about:
+        row = self.finding
+        if row is None or "scale" not in self.scanned.about or np.isnan(row.control_mean):
             return ""
         scale, show = self.scanned.about["scale"], self.effect
         said = (
@@ -293,7 +317,7 @@ class Story:
                 f"Near-equal descriptions, which the data cannot tell from it: {listed}."
             )
         if other := self._other_side():
-            sentences.append(f"Against the ATE, the clearer group lies{other}")
+            sentences.append(f"Against the {self.short}, the clearer group lies{other}")
         return " ".join(sentences)
 
     def method(self) -> str:
@@ -310,4 +334,4 @@ class Story:
         return (
             f"The scan took the best rule set of each complexity on all {about['n']:,} rows "
             f"({'; '.join(design)}). Its bands and p-values come from {source}."
-        )
+        ) + f" Each group's estimate is its own {self.words.estimator}." * self.refitted

@@ -141,14 +141,14 @@ def _all_rows(story: Story, average: str, full: bool) -> list[str | Grid]:
 def summarize_scan(scanned: Scanned, *, full: bool = False) -> Summary:
     story = Story(scanned)
     note = (
-        "* The finding. Each p is against the ATE."
+        f"* The finding. Each p is against the {story.short}."
         if story.finding
         else "None of these is significant."
     )
     further = [name for name in ScanPanels(story).all() if name not in ("prespecified", "rest")]
     more = f"For more ({', '.join(further)}), {_MORE}" if further and not full else ""
     blocks = [
-        *_all_rows(story, joined(story.average(), story.takeup()), full),
+        *_all_rows(story, story.opening(), full),
         grids.scanned(story, raw=False),
         joined(note, story.method(), more) if len(scanned.findings) else more,
     ]

@@ -18,6 +18,7 @@ def _notes(result: Record, findings: Findings) -> str:
     used = dict.fromkeys(c for rule_set in result.rule_sets.values() for c in rule_set.columns)
     sentences = [
         f"Standard errors in parentheses. The null effect is {findings.threshold}.",
+        findings.words.assumes,
         findings.method(),
         "* marks the group selected beforehand, whose unadjusted test stands.",
         f"T: policy tree of that depth ({result.about['tree_solver']})."
@@ -57,7 +58,8 @@ def latex(result: Record) -> str:
         if not alone:
             rules.append(latex_rule(row.id, row.rule_set))
     head = [
-        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{3}{c}{Effect less the ATE} \\",
+        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{3}{c}"
+        rf"{{Effect less the {latex_text(findings.short)}}} \\",
         r"\cmidrule(lr){3-6}\cmidrule(l){7-9}",
         r"Group & Share & Est. & (SE) & $p$ & Adj.\ $p$ & Est. & (SE) & Adj.\ $p$ \\",
     ]

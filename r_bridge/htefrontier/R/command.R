@@ -33,7 +33,7 @@ run_command <- function(...) {
 
 SWITCHES <- c("scan", "full", "all_arms")
 LIST_OPTIONS <- c("covariates", "categorical", "ordered", "forbid", "na_values", "treated",
-                  "control", "strata", "other_outcomes")
+                  "control", "strata", "other_outcomes", "scores")
 PHRASE_OPTIONS <- c("prespecified", "labels")  # which may hold commas, so the flag is repeated
 
 # list(smoker = c(98, 99)) as "smoker=98", "smoker=99"; an order as "school=low<high".
@@ -133,7 +133,7 @@ read_output <- function(folder, name, saved, labels) {
 }
 
 ATTACHED <- c("findings", "frontier", "trees", "gains", "outcomes", "values", "prespecified",
-              "moderators", "scan_outcomes")
+              "moderators", "scan_outcomes", "survival")
 
 # The tables for a paper and the methods, by file name.
 paper_texts <- function(folder) {

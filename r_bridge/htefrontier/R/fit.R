@@ -1,4 +1,5 @@
-hte_analyze <- function(data, outcome, treatment, covariates, ..., held_out = NULL, out = NULL) {
+hte_analyze <- function(data, outcome = NULL, treatment = NULL, covariates, ..., held_out = NULL,
+                        out = NULL) {
   if (inherits(data, "causal_forest")) {
     study <- forest_study(data, held_out, outcome, treatment, list(...))
     return(fit("run", study$data, study$options, out, "subgroups.csv", "hte_analysis"))
@@ -17,7 +18,7 @@ hte_arms <- function(data, outcome, treatment, control, covariates, ..., out = N
   fit("run", data, options, out, "subgroups.csv", "hte_arms")
 }
 
-hte_scan <- function(data, outcome, treatment, covariates, ..., out = NULL) {
+hte_scan <- function(data, outcome = NULL, treatment = NULL, covariates, ..., out = NULL) {
   options <- list(outcome = outcome, treatment = treatment, covariates = covariates, ...)
   fit("scan", data, options, out, "findings.csv", "hte_scan")
 }
@@ -59,6 +60,14 @@ forest_study <- function(forest, held_out, outcome, treatment, options) {
   if (is.null(held_out)) {
     stop("A forest has seen all of its own rows, so tests need others: pass held_out, a data ",
          "frame. For the frontier alone, use find_frontier(forest).", call. = FALSE)
+  }
+  if (is.null(outcome) || is.null(treatment)) {
+    stop("Name the outcome and the treatment, as columns of held_out.", call. = FALSE)
+  }
+  if (!is.null(options$event) || !is.null(options$scores) ||
+      !(is.null(options$estimand) || identical(options$estimand, "difference"))) {
+    stop("A causal forest predicts differences in means, so it cannot be used with another ",
+         "estimand, event or scores. Give a data frame.", call. = FALSE)
   }
   held_out <- as.data.frame(held_out)
   training <- forest_covariates(forest)

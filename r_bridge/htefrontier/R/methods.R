@@ -35,18 +35,18 @@ plot.hte_frontier <- function(x, xlab = "Share of rows", ylab = "Mean ITE", ...)
 }
 
 plot.hte_analysis <- function(x, xlab = "Share of held-out rows", ylab = "Held-out effect", ...) {
-  limits <- range(x$conf_low, x$conf_high, x$estimate, na.rm = TRUE)
+  limits <- range(x$conf_low, x$conf_high, x$estimate, finite = TRUE)
   shapes <- ifelse(x$selected, 8, ifelse(x$kind == "policy_tree", 2, 16))
   graphics::plot(x$test_share, x$estimate, ylim = limits, pch = shapes, xlab = xlab, ylab = ylab, ...)
   graphics::segments(x$test_share, x$conf_low, y1 = x$conf_high)
   graphics::abline(h = x$estimate[x$kind == "everyone"], lty = 3)
-  graphics::legend("topright", c("Rule set", "Selected", "Policy tree", "ATE"),
+  graphics::legend("topright", c("Rule set", "Selected", "Policy tree", "Everyone"),
                    pch = c(16, 8, 2, NA), lty = c(NA, NA, NA, 3), bty = "n")
   invisible(x)
 }
 
 plot.hte_scan <- function(x, xlab = "Conditions", ylab = "Corrected effect, with its band", ...) {
-  limits <- range(x$band_low, x$band_high, x$estimate, na.rm = TRUE)
+  limits <- range(x$band_low, x$band_high, x$estimate, finite = TRUE)
   graphics::plot(x$complexity, x$corrected, ylim = limits, pch = ifelse(x$found, 8, 16), xaxt = "n",
                  xlab = xlab, ylab = ylab, ...)
   graphics::axis(1, x$complexity)

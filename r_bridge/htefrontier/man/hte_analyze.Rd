@@ -13,22 +13,25 @@ All run the \command{hte-frontier} command, which is sought on the \env{PATH} un
 \code{options(htefrontier.command = )} or \env{HTE_FRONTIER_COMMAND} gives its path.
 }
 \usage{
-hte_analyze(data, outcome, treatment, covariates, ..., held_out = NULL, out = NULL)
+hte_analyze(data, outcome = NULL, treatment = NULL, covariates, ..., held_out = NULL,
+            out = NULL)
 hte_arms(data, outcome, treatment, control, covariates, ..., out = NULL)
-hte_scan(data, outcome, treatment, covariates, ..., out = NULL)
+hte_scan(data, outcome = NULL, treatment = NULL, covariates, ..., out = NULL)
 find_frontier(X, ite, ..., out = NULL)
 }
 \arguments{
 \item{data, X}{A data frame or, for \code{hte_analyze} and \code{find_frontier}, a fitted \code{grf::causal_forest}. Factors, \code{NA} and
 \pkg{haven}'s labels are kept.}
 \item{outcome, treatment, covariates}{Column names. With a forest, \code{outcome} and
-\code{treatment} name columns of \code{held_out}, and the covariates are the forest's.}
+\code{treatment} name columns of \code{held_out}, and the covariates are the forest's. With
+\code{scores}, the first two are optional.}
 \item{control}{The label of the arm that the others are compared with.}
 \item{held_out}{With a forest: rows, and clusters, that it never saw. The tests are for a randomized
 experiment unless \code{estimator = "aipw"} is given.}
 \item{ite}{An effect for each row, or the name of a column. A forest gives its out-of-bag ones.}
 \item{...}{Any flag of \command{hte-frontier run}, \command{scan} or \command{search}, with underscores, such as
 \code{cluster = "school"}, \code{strata = c("site", "sex")}, \code{takeup = "enrolled"},
+\code{estimand = "ratio"}, \code{event = "found_job"} with \code{horizon = 720}, \code{scores = c("a", "b")},
 \code{prespecified = c("age < 25", "sex")} or \code{labels = c(inc = "Household income")}. For
 \code{hte_arms}, \code{cost} can be a list with a column or a number for each arm, and 0 is allowed.
 \code{threshold} can be a named vector of each arm's cost in the outcome's units, for the assignment with the best net gain.}
@@ -40,7 +43,7 @@ the frontier. The result of
 \code{hte_analyze} has the data frames \code{"findings"}, \code{"frontier"}, \code{"trees"}, \code{"gains"}
 and, with \code{other_outcomes}, \code{"outcomes"} as attributes. That of \code{hte_arms} has \code{"values"}.
 Scans and analyses also have \code{"moderators"} and, if any were given, \code{"prespecified"}. The further outcomes on
-all rows are a scan's \code{"outcomes"}, and an analysis's \code{"scan_outcomes"}.
+all rows are a scan's \code{"outcomes"}, and an analysis's \code{"scan_outcomes"}. A duration's curves are \code{"survival"}.
 }
 \seealso{\code{\link{hte_text}}, \code{\link{predict.hte_result}}}
 \examples{

@@ -87,6 +87,20 @@ stopifnot(
   setequal(attr(one, "outcomes")$outcome, c("y", "more"))
 )
 
+spells <- data.frame(x = rbinom(n, 1, 0.5), w = rbinom(n, 1, 0.5), ended = rbinom(n, 1, 0.8))
+spells$weeks <- rexp(n, 1 + 3 * spells$x * spells$w)
+spells$b <- 1 + runif(n)
+spells$a <- spells$b * (1 + spells$x) + rnorm(n)
+duration <- hte_scan(spells, "weeks", "w", "x", event = "ended", horizon = 1, direction = "lower")
+scored <- hte_scan(spells, covariates = "x", scores = c("a", "b"))
+ratio <- hte_scan(spells, "weeks", "w", "x", estimand = "ratio", direction = "lower")
+means <- with(spells[spells$x == 1, ], tapply(weeks, w, mean))
+stopifnot(
+  setequal(attr(duration, "survival")$kind, c("finding", "rest")),
+  all.equal(scored$estimate[scored$found], with(spells[spells$x == 1, ], sum(a) / sum(b))),
+  all.equal(ratio$estimate[ratio$found], means[[2]] / means[[1]])
+)
+
 if (requireNamespace("grf", quietly = TRUE)) {
   numeric <- data.frame(a = rnorm(n), b = rbinom(n, 1, 0.5), w = study$w)
   numeric$y <- 2 * numeric$b * numeric$w + rnorm(n)

@@ -1,0 +1,244 @@
+"""The difference in restricted mean times, for spells that may not have ended."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, library, warn
+from ..inference.estimators import FEW_EVENTS, Estimate, comparable_estimate, without_leverage
+from ..inference.heterogeneity import TOO_FEW_EVENTS
+from ..inference.spells import LEAST_FOLLOWED, Spells
+from ..rules import text
+from ..rules.cells import Columns
+from ..study.sample import Sample
+from .base import Estimand, Words
+from .difference import Difference, adjusted_words
+from .effects import FEWEST_EVENTS, Effects
+
+if TYPE_CHECKING:
+    from ..models.adjustment import Adjustment
+    from ..models.features import Encoder
+    from ..models.hazards import Hazards
+    from ..models.model import CateModel, Ites
+
+NO_FOLLOW_UP = "no row of an arm is followed to the horizon"
+_FEW_FOLLOWED = 5  # Greenwood's variance is too small where the curve's end rests on so few
+_SELDOM_FOLLOWED = 0.05  # of the rows; fewer hardly move an estimate
+_BY_MODELS = (
+    "Censored times are replaced by doubly robust pseudo-outcomes. Those come from proportional "
+    "hazards models of the event and of censoring in each arm, whose baseline curves are refitted "
+    "in each group",
+    "cox1972,rubin2007",
+)
+_BY_CURVES = (
+    "No covariate was needed for that, so each mean is the area under a Kaplan-Meier curve",
+    "kaplan1958",
+)
+
+
+@dataclass(frozen=True)
+class RestrictedMeans(Effects):
+    """The sample's outcomes are pseudo-outcomes from everyone's curves. A group's estimate takes
+    those from its own."""
+
+    spells: Spells
+
+    def take(self, rows: np.ndarray) -> Effects:
+        return RestrictedMeans(self.sample.take(rows), self.spells.take(rows))
+
+    def joined(self, others: Effects, sample: Sample, mine: np.ndarray) -> Effects:
+        assert isinstance(others, RestrictedMeans)
+        both = super().joined(others, sample, mine).sample
+        return RestrictedMeans(both, self.spells.joined(others.spells, mine))
+
+    def _refitted(self, rows: np.ndarray) -> Sample:
+        sample, outcome = self.sample, self.sample.outcome.copy()
+        outcome[rows] = self.spells.pseudo_outcomes(rows)
+        if sample.scores is None:
+            return sample.changed(outcome=outcome)
+        change = (
+            np.where(sample.treated, 1, -1) * sample.inverse_chances * (outcome - sample.outcome)
+        )
+        return sample.changed(outcome=outcome, scores=sample.scores + change)
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        rows = np.flatnonzero(mask)
+        if not (followed := self.spells.followed(rows)):
+            return Estimate(np.nan, None, np.nan, (NO_FOLLOW_UP,))
+        found = comparable_estimate(sample := self._refitted(rows), mask)
+        if found.influence is None or found.constant:
+            return found
+        few = (
+            f"under {_FEW_FOLLOWED} rows of an arm are followed to the horizon, so the test is "
+            "rough"
+        )
+        return replace(
+            found,
+            notes=(*found.notes, *[few] * bool(followed < _FEW_FOLLOWED)),
+            variance=without_leverage(sample, mask, found.influence) or found.variance,
+            fixed_reference=found.reference,
+        )
+
+    def control_mean(self, mask: np.ndarray) -> float:
+        rows = np.flatnonzero(mask & ~self.sample.treated)
+        if not (len(rows) and self.spells.followed(rows)):
+            return np.nan
+        return float(
+            np.average(self.spells.pseudo_outcomes(rows), weights=self.spells.weights[rows])
+        )
+
+    def slope(self, predicted: np.ndarray) -> Estimate:
+        found = super().slope(predicted)
+        if self.spells.event.sum() < FEW_EVENTS:
+            return Estimate(found.value, None, np.nan, (TOO_FEW_EVENTS,))
+        return found
+
+    def untestable(self, overall: Mapping[str, Any]) -> str:
+        if (events := int(self.spells.event.sum())) < FEWEST_EVENTS:
+            return (
+                f"only {events} spells end before the horizon, and a valid test needs "
+                f"{FEWEST_EVENTS}"
+            )
+        return super().untestable(overall)
+
+    def curves(self, mask: np.ndarray) -> pd.DataFrame | None:
+        time, (control, treated) = self.spells.take(np.flatnonzero(mask)).curves()
+        return pd.DataFrame(
+            {"time": time, "survival_treated": treated, "survival_control": control}
+        )
+
+    def bootstrapped(
+        self, masks: np.ndarray, estimates: list[Estimate], count: int, seed: int
+    ) -> list[Estimate]:
+        raise InputError("bootstrap cannot be used with event: it would not refit the curves.")
+
+
+class Duration(Estimand):
+    """A `Difference` in the pseudo-outcomes of `Spells`, whose risks are learned in each arm."""
+
+    @property
+    def words(self) -> Words:
+        horizon, spells = text.number(self.sample.horizon), self._own_spells
+        scores, estimator = adjusted_words(self.estimator, "difference in restricted means")
+        given = "the arm and the covariates" if self.covariates.cells else "the arm"
+        how, sources = _BY_MODELS if spells.modelled else _BY_CURVES
+        return Words(
+            f"effect (the difference in restricted mean times, up to {horizon})",
+            scores,
+            estimator,
+            adjusted=self.estimator != "difference",
+            scale=f"restricted mean, up to {horizon}",
+            assumes=f"Every time here is cut at {horizon}. The estimates assume that censoring "
+            f"says nothing of when a spell would have ended, given {given}.",
+            method=f"An effect is the difference in restricted mean times, up to {horizon}. We "
+            f"assume that censoring is independent of the time, given {given}. {how}",
+            sources=sources,
+        )
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        from ..models.features import Encoder
+
+        return Encoder(self.covariates)
+
+    @cached_property
+    def _hazards(self) -> list[Hazards]:
+        """The controls', and the treated's. None is needed without covariates or censoring."""
+        plain = _plain_spells(self.sample)
+        if not (self.covariates.cells and plain.censored.any()):
+            return []
+        from ..models.hazards import Hazards
+
+        features = self._encoder.complete(self.covariates)
+        with library("The model of censoring", "Name fewer covariates, or use more rows."):
+            return [
+                Hazards(features[arm], plain.time[arm], plain.event[arm], plain.horizon)
+                for arm in (~self.sample.treated, self.sample.treated)
+            ]
+
+    def _spells(self, covariates: Columns, sample: Sample) -> Spells:
+        spells = _plain_spells(sample)
+        features = self._encoder.complete(covariates) if self._hazards else np.empty(0)
+        for arm, hazards in enumerate(self._hazards):
+            rows = spells.arm == arm
+            predicted = hazards.predict(features[rows])
+            spells.event_risk[rows], spells.censoring_risk[rows], spells.leaf[rows] = predicted
+        return spells
+
+    @cached_property
+    def _own_spells(self) -> Spells:
+        spells = self._spells(self.covariates, self.sample)
+        if (share := spells.seldom_followed()) > _SELDOM_FOLLOWED:
+            warn(
+                f"{share:.0%} of the rows have under a {LEAST_FOLLOWED:.0%} chance of being "
+                "followed "
+                "to the horizon. Their later times rest on a model, so tests and intervals may be "
+                "too confident. Use a shorter horizon, or set those rows aside with where."
+            )
+        return spells
+
+    @cached_property
+    def _difference(self) -> Difference:
+        sample = _on_pseudo_outcomes(self.sample, self._own_spells)
+        return Difference(self.covariates, sample, self.estimator, self.seed, self.n_jobs)
+
+    @cached_property
+    def nuisance(self) -> Adjustment:
+        return self._difference.nuisance
+
+    def scores(self, covariates: Columns, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        return self.net_gains(covariates, self.apply(covariates, sample), 0.0), np.ones(len(sample))
+
+    @cached_property
+    def effects(self) -> Effects:
+        return RestrictedMeans(self._difference.effects.sample, self._own_spells)
+
+    def apply(self, covariates: Columns, sample: Sample) -> Effects:
+        spells = self._spells(covariates, sample)
+        adjusted = self._difference.apply(covariates, _on_pseudo_outcomes(sample, spells))
+        return RestrictedMeans(adjusted.sample, spells)
+
+    def for_scan(self) -> tuple[Effects, np.ndarray]:
+        effects, net_outcome = self._difference.for_scan()
+        return RestrictedMeans(effects.sample, self._own_spells), net_outcome
+
+    def with_estimator(self, estimator: str) -> Estimand:
+        """The risks do not depend on it, and are not fitted again."""
+        other = super().with_estimator(estimator)
+        for name in ("_encoder", "_hazards", "_own_spells"):
+            vars(other)[name] = getattr(self, name)
+        return other
+
+    def of_takeup(self, takeup: np.ndarray) -> Estimand:
+        return self._difference.of_takeup(takeup)
+
+    def fit_forest(self, forest: CateModel, new_covariates: Columns) -> tuple[Ites, Effects]:
+        return self._difference.fit_forest(forest, new_covariates)
+
+    def pseudo_outcomes(self, ite: np.ndarray | None = None) -> np.ndarray:
+        return self._difference.pseudo_outcomes(ite)
+
+    def net_gains(self, covariates: Columns, effects: Effects, threshold: float) -> np.ndarray:
+        return self._difference.net_gains(covariates, effects, threshold)
+
+
+def _plain_spells(sample: Sample) -> Spells:
+    """With one risk for all."""
+    assert sample.event is not None
+    time, count = np.minimum(sample.outcome, sample.horizon), len(sample)
+    event, weights = (
+        sample.event & (time < sample.horizon),
+        sample.row_weights * sample.inverse_chances,
+    )
+    risks = np.ones(count), np.ones(count), np.zeros(count, dtype=np.intp)
+    return Spells(sample.horizon, time, event, sample.treated.astype(np.intp), weights, *risks)
+
+
+def _on_pseudo_outcomes(sample: Sample, spells: Spells) -> Sample:
+    return sample.with_outcome(spells.pseudo_outcomes(np.arange(len(sample))))

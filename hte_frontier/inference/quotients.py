@@ -1,0 +1,146 @@
+"""Estimates of ratios, whose intervals are not the estimate +/- t x its standard error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from .estimators import Estimate
+from .randomization import ReferenceDistribution, reference_distribution
+
+_LARGEST_T = 40.0  # the normal tail underflows here
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ThroughStatistic(ReferenceDistribution):
+    """The distribution of an estimate's own t statistic, seen from estimate - truth."""
+
+    estimate: Estimate
+
+    def tail(self, gap: float) -> tuple[float, float]:
+        return super().tail(self.estimate.statistic(gap))
+
+    def quantile(self, chance: float) -> float:
+        return self.estimate.reach(super().quantile(chance))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Curved(Estimate):
+    @cached_property
+    def _spread(self) -> float:
+        """The standard error that the tests use."""
+        assert self.influence is not None
+        return float(np.linalg.norm(self.influence))
+
+    @cached_property
+    def reference(self) -> ReferenceDistribution:
+        """A skewed outcome can raise a critical value above Student's, but never lowers it."""
+        if self.fixed_reference is not None or not self._spread > 0:
+            return self.fixed_reference or ReferenceDistribution(np.nan, self.df)
+        usual = reference_distribution(self._spread, self.df, self.residuals).no_lighter()
+        return _ThroughStatistic(
+            usual.scale / self._spread, self.df, usual.quantiles, estimate=self
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quotient(_Curved):
+    """A / B. `linear` is the estimate of A - c B, for a c that all groups share."""
+
+    linear: Estimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fieller(Quotient):
+    """The value x is tested by the t statistic of A - x B, which holds however near B is to 0
+    (Fieller 1954). For compliers that is the test of Anderson and Rubin (1949).
+
+    `of_denominator` has B's influence values, over B.
+    """
+
+    of_denominator: np.ndarray
+
+    @cached_property
+    def _moments(self) -> tuple[float, float, float]:
+        """At x = estimate - gap, Var(A - x B) / B^2 is v + 2 c gap + r gap^2."""
+        relative = self.of_denominator
+        return self._spread**2, float(self.influence @ relative), float(relative @ relative)
+
+    def statistic(self, gap: float) -> float:
+        v, c, r = self._moments
+        variance = v + 2 * c * gap + r * gap**2
+        return gap / math.sqrt(variance) if variance > 0 else math.copysign(np.inf, gap)
+
+    def reach(self, t: float) -> float:
+        """It is infinite unless B's own t statistic is the greater."""
+        v, c, r = self._moments
+        if (room := 1 - t * t * r) <= 0:
+            return math.copysign(np.inf, t)
+        return t * (t * c + math.sqrt((t * c) ** 2 + v * room)) / room
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogRatio(Quotient):
+    """A positive ratio, tested on the log scale. Its standard error is ratio x the log's."""
+
+    def statistic(self, gap: float) -> float:
+        if gap >= self.value:
+            return np.inf
+        return -math.log1p(-gap / self.value) * self.value / self._spread
+
+    def reach(self, t: float) -> float:
+        # The cap keeps the exponential finite.
+        return -self.value * math.expm1(min(-t * self._spread / self.value, 200.0))
+
+    def distance(self, truth: float, null: float) -> float:
+        return self.value * math.log(truth / null) if min(truth, null) > 0 else np.nan
+
+    def beyond(self, null: float, distance: float) -> float:
+        return null * math.expm1(min(distance / self.value, 200.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recovered(_Curved):
+    """The difference of two ratios, with an interval made from theirs (Zou and Donner 2008).
+
+    If the first could be d1 lower and the second d2 higher, their difference could be lower by
+    sqrt(d1^2 + d2^2 - 2 x correlation x d1 d2). So it is unbounded if either is. `inflation`
+    multiplies every critical value.
+    """
+
+    one: Estimate
+    other: Estimate
+    correlation: float
+    inflation: float
+
+    @classmethod
+    def of(cls, difference: Estimate, one: Estimate, other: Estimate, inflation: float) -> Estimate:
+        assert one.influence is not None and other.influence is not None
+        spreads = np.linalg.norm(one.influence) * np.linalg.norm(other.influence)
+        found = cls(
+            *(difference.value, difference.influence, difference.df),
+            one=one,
+            other=other,
+            correlation=float(one.influence @ other.influence / spreads) if spreads else 0.0,
+            inflation=inflation,
+        )
+        return replace(found, variance=(inflation * found.std_error) ** 2)
+
+    def reach(self, t: float) -> float:
+        d1, d2 = self.one.reach(self.inflation * t), -self.other.reach(-self.inflation * t)
+        if math.isinf(d1) or math.isinf(d2):
+            return math.copysign(np.inf, t)
+        return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)
+
+    def statistic(self, gap: float) -> float:
+        def shortfall(t: float) -> float:
+            return min(abs(self.reach(math.copysign(t, gap)) / gap), 2.0) - 1
+
+        if not abs(gap) > 0:
+            return gap
+        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else optimize.brentq(shortfall, 0, _LARGEST_T)
+        return math.copysign(t, gap)
