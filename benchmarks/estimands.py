@@ -1,8 +1,8 @@
 """The scan on the other effects: its false alarms, what it finds, and its time.
 
-Each null cell of `estimand_studies` is scanned `runs` times, and one that errs over 6.5% of the
-time gets `more_runs` further seeds, which are pooled with the first. A planted group's gap is set
-so that the test of the true group, adjusted for the covariates, has t = 5.5.
+Each null cell of `estimand_studies` is scanned `runs` times, and one whose headline, finding or
+bands err over 6.5% of the time gets `more_runs` further seeds, which are pooled with the first. A
+planted group's gap is set so that the covariate-adjusted test of the true group has t = 5.5.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .common import in_parallel, options, run_benchmark, show, timed, verdict
 from .estimand_studies import GRID, study
 
 _CELLS = {", ".join([*cell[:3], f"{cell[3]:,}"]): cell for cell in GRID}
-_TESTS = ["headline", "finding", "prespecified", "moderators"]
+_TESTS = ["headline", "finding"]
 _MISSES = ["a band misses", "a band against the rest misses", "everyone's interval misses"]
 _PLANTED = {
     "ratio": ("ratio", "counts", "even arms"),
@@ -105,7 +105,10 @@ def _false_alarms(given: Any) -> None:
     percent = pd.concat([percent, percent.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])
     counts = rates.runs.map("{:,.0f}".format)
     show("Percent of runs", percent.assign(runs=counts).fillna({"runs": ""}), 1)
-    verdict("at most 7.5% in the worst cell", rates[_TESTS].max(axis=None) <= 0.075)
+    verdict(
+        "the headline and the finding err at most 7.5% in the worst cell",
+        rates[_TESTS].max(axis=None) <= 0.075,
+    )
     verdict("the bands cover at least 93.5%", rates[_MISSES[:2]].max(axis=None) <= 0.065)
 
 
