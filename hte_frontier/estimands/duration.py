@@ -49,6 +49,8 @@ class RestrictedMeans(Effects):
 
     spells: Spells
 
+    has_curves = True
+
     def take(self, rows: np.ndarray) -> Effects:
         return RestrictedMeans(self.sample.take(rows), self.spells.take(rows))
 
@@ -107,7 +109,7 @@ class RestrictedMeans(Effects):
             )
         return super().untestable(overall)
 
-    def curves(self, mask: np.ndarray) -> pd.DataFrame | None:
+    def curves(self, mask: np.ndarray) -> pd.DataFrame:
         time, (control, treated) = self.spells.take(np.flatnonzero(mask)).curves()
         return pd.DataFrame(
             {"time": time, "survival_treated": treated, "survival_control": control}

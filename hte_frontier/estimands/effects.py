@@ -39,6 +39,7 @@ class Effects:
     sample: Sample
 
     linear: ClassVar[bool] = True
+    has_curves: ClassVar[bool] = False
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -150,9 +151,9 @@ class Effects:
         """The p-value of a test that the arms are alike in these features."""
         return diagnostics.imbalance(self.sample, features).p_value
 
-    def curves(self, mask: np.ndarray) -> pd.DataFrame | None:
-        """The group's survival curves, where the outcome is a time."""
-        return None
+    def curves(self, mask: np.ndarray) -> pd.DataFrame:
+        """The group's survival curves, if it `has_curves`."""
+        raise NotImplementedError
 
     def on_ratio_scale(
         self, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float

@@ -82,6 +82,8 @@ def survival_table(
 ) -> pd.DataFrame | None:
     """survival.csv: the curves of the finding and the rest. Without a finding they are those of the
     prespecified group that differs most clearly, or else everyone's."""
+    if not effects.has_curves:
+        return None
     kind, rule_set = "finding", scanned.rule_set
     if rule_set is None and scanned.prespecified is not None:
         kind, rule_set = (
@@ -92,8 +94,7 @@ def survival_table(
         kind, rule_set = "everyone", EVERYONE
     rows = Rows(study.covariates).masks if kind != "prespecified" else study.raw_masks
     [mask] = rows([rule_set])
-    if (inside := effects.curves(mask)) is None:
-        return None
+    inside = effects.curves(mask)
     sides = {kind: inside} if mask.all() else {kind: inside, "rest": effects.curves(~mask)}
     table = pd.concat(sides, names=["kind", None]).reset_index("kind").reset_index(drop=True)
     table.insert(1, "rule_set", str(rule_set))
