@@ -99,6 +99,13 @@ def in_parallel(work: Callable[..., Any], tasks: Iterable[tuple], log: str = "")
     return [known[key] for key in keyed]
 
 
+def rates_by_cell(runs: pd.DataFrame) -> pd.DataFrame:
+    """A refusal to judge is counted apart, and the other rates are over the rest."""
+    by_cell = runs.groupby("cell", sort=False)
+    judged = runs[runs.refused == 0].groupby("cell", sort=False).mean()
+    return judged.assign(refused=by_cell.refused.mean(), runs=by_cell.size())
+
+
 def installed(module: str) -> bool:
     """Whether a peer can be imported; says so if it cannot."""
     found = importlib.util.find_spec(module) is not None

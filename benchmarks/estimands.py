@@ -16,7 +16,7 @@ import pandas as pd
 
 import hte_frontier as hf
 
-from .common import in_parallel, options, run_benchmark, show, timed, verdict
+from .common import in_parallel, options, rates_by_cell, run_benchmark, show, timed, verdict
 from .estimand_studies import GRID, study
 
 _CELLS = {", ".join([*cell[:3], f"{cell[3]:,}"]): cell for cell in GRID}
@@ -84,23 +84,18 @@ def planted_run(name: str, group: str, gap: float, seed: int) -> dict[str, Any]:
     }
 
 
-def _rates(runs: pd.DataFrame) -> pd.DataFrame:
-    """A refusal to judge is counted apart, and the other rates are over the rest."""
-    by_cell = runs.groupby("cell", sort=False)
-    judged = runs[runs.refused == 0].groupby("cell", sort=False).mean()
-    return judged.assign(refused=by_cell.refused.mean(), runs=by_cell.size())
-
-
 def _false_alarms(given: Any) -> None:
     def measured(cells: list[str], start: int, stop: int) -> pd.DataFrame:
         tasks = [(cell, given.first_seed + run) for run in range(start, stop) for cell in cells]
         return pd.DataFrame(in_parallel(null_run, tasks, given.log)).set_index("cell").astype(float)
 
     runs = measured([cell for cell in _CELLS if given.only in cell], 0, given.runs)
-    high = list(_rates(runs)[_TESTS + _MISSES[:2]].max(axis=1).loc[lambda s: s > 0.065].index)
+    high = list(
+        rates_by_cell(runs)[_TESTS + _MISSES[:2]].max(axis=1).loc[lambda s: s > 0.065].index
+    )
     if given.more_runs and high:
         runs = pd.concat([runs, measured(high, given.runs, given.runs + given.more_runs)])
-    rates = _rates(runs)
+    rates = rates_by_cell(runs)
     percent = 100 * rates.drop(columns="runs")
     percent = pd.concat([percent, percent.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])
     counts = rates.runs.map("{:,.0f}".format)

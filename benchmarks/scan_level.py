@@ -15,7 +15,7 @@ import pandas as pd
 import hte_frontier as hf
 
 from . import null_studies
-from .common import in_parallel, options, run_benchmark, show, verdict
+from .common import in_parallel, options, rates_by_cell, run_benchmark, show, verdict
 
 _LEAN = {"n_trees": 16, "min_leaf": 10, "effort": 0.001, "tree_depths": (), "shortlist": 1}
 _TESTS = ["headline", "finding", "prespecified", "moderators"]
@@ -47,13 +47,6 @@ def one_run(cell: str, seed: int, whole: bool) -> dict[str, Any]:
     }
 
 
-def _rates(runs: pd.DataFrame) -> pd.DataFrame:
-    """A refusal to judge is counted apart, and the other rates are over the rest."""
-    by_cell = runs.groupby("cell", sort=False)
-    judged = runs[runs.refused == 0].groupby("cell", sort=False).mean()
-    return judged.assign(refused=by_cell.refused.mean(), runs=by_cell.size())
-
-
 def main() -> None:
     every = "; ".join([*_CELLS, *null_studies.KNOWN])
     given = options(
@@ -70,10 +63,10 @@ def main() -> None:
 
     runs = measured(given.cells.split("; "), 0, given.runs)
     if given.more_runs and (
-        high := list(_rates(runs)[_TESTS].max(axis=1).loc[lambda s: s > 0.065].index)
+        high := list(rates_by_cell(runs)[_TESTS].max(axis=1).loc[lambda s: s > 0.065].index)
     ):
         runs = pd.concat([runs, measured(high, given.runs, given.runs + given.more_runs)])
-    rates = _rates(runs)
+    rates = rates_by_cell(runs)
     held_out = ["held-out test at 5%", "it alone decides"]
     percent = 100 * rates.drop(columns=["runs", *held_out])
     percent = pd.concat([percent, percent.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from ..base.arrays import means_by, sampled_rows
+from ..base.arrays import means_by, ratio_or_zero, sampled_rows
 from ..inference.stepwise import predictors
 from ..inference.time_grid import Grid
 from .tails import Tails
@@ -115,7 +115,7 @@ class _Cox:
         grid, stratum, risk = self._grid, self._stratum, self.risks(self._terms)
         at_risk = grid.at_risk(risk, self._exposure, stratum)
         baseline = grid.totals(self._stopped, stratum)
-        baseline[:, :-1] /= np.where(at_risk > 0, at_risk, np.inf)
+        baseline[:, :-1] = ratio_or_zero(baseline[:, :-1], at_risk)
         baseline[:, intervals:] = 0
         own = stratum, grid.interval
         return risk * (baseline.cumsum(axis=1)[own] - (1 - self._exposure) * baseline[own])

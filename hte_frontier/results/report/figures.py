@@ -37,6 +37,7 @@ from .rendering import (
     captioned_size,
     label,
     legend,
+    mark_average,
     mark_unbounded,
     render,
     share_axis,
@@ -264,15 +265,7 @@ def _estimates(result: Record, ax: Axes | None) -> Axes:
     mark_unbounded(ax, places[np.isinf(groups.band_low)])
     ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
     ax.axvline(result.options["threshold"], color=GREY, lw=0.8, zorder=0)
-    if np.isfinite(findings.everyone.estimate):
-        ax.axvline(
-            findings.everyone.estimate,
-            color=INK,
-            ls=":",
-            lw=1,
-            zorder=0,
-            label=f"Held-out {findings.short}",
-        )
+    mark_average(ax, findings.everyone.estimate, f"Held-out {findings.short}")
     ax.locator_params(axis="x", nbins=5)
     outcome = textwrap.fill(f"Held-out effect on {shortened(findings.outcome)}", 44)
     label(ax, f"{outcome}\n({findings.level} intervals)")

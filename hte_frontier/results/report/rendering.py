@@ -112,6 +112,12 @@ def _rows(ax: Axes, captions: list[list[str]]) -> np.ndarray:
     return places
 
 
+def mark_average(ax: Axes, effect: float, name: str) -> None:
+    """A dotted line at everyone's effect, if there is one."""
+    if np.isfinite(effect):
+        ax.axvline(effect, color=INK, ls=":", lw=1, zorder=0, label=name)
+
+
 def within_view(figures: np.ndarray) -> np.ndarray:
     """With infinite ends of intervals moved to the outermost finite figures."""
     finite = figures[np.isfinite(figures)]
