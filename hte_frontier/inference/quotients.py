@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from .estimators import Estimate
+from .estimators import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
 
 _LARGEST_T = 40.0  # the normal tail underflows here
@@ -36,6 +36,11 @@ class _Curved(Estimate):
         assert self.influence is not None
         return float(np.linalg.norm(self.influence))
 
+    @property
+    def _least_scale(self) -> float:
+        """Of the reference distribution, in standard errors."""
+        return 0.0
+
     @cached_property
     def reference(self) -> ReferenceDistribution:
         """A skewed outcome can raise a critical value above Student's, but never lowers it."""
@@ -43,7 +48,10 @@ class _Curved(Estimate):
             return self.fixed_reference or ReferenceDistribution(np.nan, self.df)
         usual = reference_distribution(self._spread, self.df, self.residuals).no_lighter()
         return _ThroughStatistic(
-            usual.scale / self._spread, self.df, usual.quantiles, estimate=self
+            max(usual.scale / self._spread, self._least_scale),
+            self.df,
+            usual.quantiles,
+            estimate=self,
         )
 
 
@@ -52,6 +60,12 @@ class Quotient(_Curved):
     """A / B. `linear` is the estimate of A - c B, for a c that all groups share."""
 
     linear: Estimate
+
+    @property
+    def _least_scale(self) -> float:
+        """An arm of a few rows widens the test of the ratio as much as that of `linear`."""
+        pooled = POOLED in self.notes and self.linear.std_error > 0
+        return self.linear.reference.scale / self.linear.std_error if pooled else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -110,3 +110,11 @@ def test_the_held_out_test_allows_for_a_prediction_that_follows_the_denominator(
         slope = effects.slope(1.0 * (data.age < (55 if case[0] == "ratio" else 40)).to_numpy())
         t.append(slope.value / slope.std_error)
     assert abs(np.mean(t)) < 0.35 and 0.7 < np.std(t) < 1.2
+
+
+def test_tied_rows_pool_a_compliers_test_as_they_do_a_differences():
+    data = pd.DataFrame({"W": [1, 1] + [0] * 30, "Y": [5, 5] + [1, 2, 3] * 10})
+    roles = {"outcome": "Y", "treatment": "W"}
+    usual = hf.evaluate("everyone", data, **roles).iloc[0]
+    row = hf.evaluate("everyone", data, **roles, takeup=data.W, estimand="complier").iloc[0]
+    assert "pools" in row.note and row.conf_low == pytest.approx(usual.conf_low)
