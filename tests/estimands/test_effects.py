@@ -250,3 +250,12 @@ def test_a_small_group_that_missed_the_scores_tail_gets_a_note():
     data = pd.DataFrame({"a": scores, "row": range(2000)})
     assert "long tail" in hf.evaluate("row < 150", data, scores="a").note[0]
     assert not hf.evaluate("row < 150", data[data.a < 9], scores="a").note[0]
+
+
+def test_an_unbounded_band_is_drawn_through_every_figure_shown():
+    data, roles = study("complier", "weak", "even arms", 1500, 1)
+    found = hf.scan(data, **roles)
+    table, segments = found.tidy(), found.plot().collections[0].get_segments()
+    assert np.isinf(table.band_low).all() and len(segments) == len(table)
+    for (low, _), (high, _) in segments:
+        assert low <= table.corrected.min() and table.estimate.max() <= high

@@ -52,7 +52,8 @@ def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
     short = [f"{row.complexity}{'*' * row.found}" for row in table.itertuples()]
     places = captioned_rows(ax, _captions(scanned), short)
     colours = [BLUE if found else GREY for found in table.found]
-    low, high, _ = within_view(table[["band_low", "band_high", "estimate"]].to_numpy(float)).T
+    shown = table[["band_low", "band_high", "estimate", "corrected"]]
+    low, high, *_ = within_view(shown.to_numpy(float)).T
     ax.hlines(places, low, high, colors=colours, lw=2, label=f"{story.level} band")
     mark_unbounded(ax, places[np.isinf(table.band_low)])
     ax.plot(table.estimate, places, "o", color=INK, mfc="white", ms=5, label="As estimated")

@@ -134,7 +134,7 @@ class Story:
         """The search's verdict, which follows the prespecified groups' if there are any."""
         after = self.scanned.prespecified is not None
         start = "Apart from that, all the covariates were searched. " * after
-        subject = "The effect" if after else "It"
+        subject = "The effect" if after or self.words.assumes else "It"
         if np.isnan(self._p_value):
             reason = self.scanned.about.get("untested", self.scanned.ate["note"])
             return f"{start}Whether {subject.lower()} varies has no test: {reason}."
