@@ -106,6 +106,30 @@ def rates_by_cell(runs: pd.DataFrame) -> pd.DataFrame:
     return judged.assign(refused=by_cell.refused.mean(), runs=by_cell.size())
 
 
+def false_alarms(null_run: Callable[[str, int], dict], cells: list[str], given: Any) -> None:
+    """Show each cell's error rates, with `more_runs` where the first `runs` give one over 6.5%."""
+    tests, misses = ["headline", "finding"], ["a band misses", "a band against the rest misses"]
+
+    def measured(cells: list[str], start: int, stop: int) -> pd.DataFrame:
+        tasks = [(cell, given.first_seed + run) for run in range(start, stop) for cell in cells]
+        return pd.DataFrame(in_parallel(null_run, tasks, given.log)).set_index("cell").astype(float)
+
+    runs = measured(cells, 0, given.runs)
+    high = list(rates_by_cell(runs)[tests + misses].max(axis=1).loc[lambda s: s > 0.065].index)
+    if given.more_runs and high:
+        runs = pd.concat([runs, measured(high, given.runs, given.runs + given.more_runs)])
+    rates = rates_by_cell(runs)
+    percent = 100 * rates.drop(columns="runs")
+    percent = pd.concat([percent, percent.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])
+    counts = rates.runs.map("{:,.0f}".format)
+    show("Percent of runs", percent.assign(runs=counts).fillna({"runs": ""}), 1)
+    verdict(
+        "the headline and the finding err at most 7.5% in the worst cell",
+        rates[tests].max(axis=None) <= 0.075,
+    )
+    verdict("the bands cover at least 93.5%", rates[misses].max(axis=None) <= 0.065)
+
+
 def installed(module: str) -> bool:
     """Whether a peer can be imported; says so if it cannot."""
     found = importlib.util.find_spec(module) is not None

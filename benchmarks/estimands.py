@@ -16,11 +16,10 @@ import pandas as pd
 
 import hte_frontier as hf
 
-from .common import in_parallel, options, rates_by_cell, run_benchmark, show, timed, verdict
+from .common import false_alarms, in_parallel, options, run_benchmark, show, timed, verdict
 from .estimand_studies import GRID, study
 
 _CELLS = {", ".join([*cell[:3], f"{cell[3]:,}"]): cell for cell in GRID}
-_TESTS = ["headline", "finding"]
 _MISSES = ["a band misses", "a band against the rest misses", "everyone's interval misses"]
 _PLANTED = {
     "ratio": ("ratio", "counts", "even arms"),
@@ -84,29 +83,6 @@ def planted_run(name: str, group: str, gap: float, seed: int) -> dict[str, Any]:
     }
 
 
-def _false_alarms(given: Any) -> None:
-    def measured(cells: list[str], start: int, stop: int) -> pd.DataFrame:
-        tasks = [(cell, given.first_seed + run) for run in range(start, stop) for cell in cells]
-        return pd.DataFrame(in_parallel(null_run, tasks, given.log)).set_index("cell").astype(float)
-
-    runs = measured([cell for cell in _CELLS if given.only in cell], 0, given.runs)
-    high = list(
-        rates_by_cell(runs)[_TESTS + _MISSES[:2]].max(axis=1).loc[lambda s: s > 0.065].index
-    )
-    if given.more_runs and high:
-        runs = pd.concat([runs, measured(high, given.runs, given.runs + given.more_runs)])
-    rates = rates_by_cell(runs)
-    percent = 100 * rates.drop(columns="runs")
-    percent = pd.concat([percent, percent.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])
-    counts = rates.runs.map("{:,.0f}".format)
-    show("Percent of runs", percent.assign(runs=counts).fillna({"runs": ""}), 1)
-    verdict(
-        "the headline and the finding err at most 7.5% in the worst cell",
-        rates[_TESTS].max(axis=None) <= 0.075,
-    )
-    verdict("the bands cover at least 93.5%", rates[_MISSES[:2]].max(axis=None) <= 0.065)
-
-
 def _power(given: Any) -> None:
     cases = [(name, group) for name in _PLANTED if given.only in name for group in _GROUPS]
     gaps = in_parallel(gap_for, cases, given.log)
@@ -148,7 +124,7 @@ def main() -> None:
         log="",
     )
     if given.runs:
-        _false_alarms(given)
+        false_alarms(null_run, [cell for cell in _CELLS if given.only in cell], given)
     if given.draws:
         _power(given)
     if given.sizes:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .api.loading import load
     from .api.scanning import scan
     from .api.trees import policy_tree
+    from .base.designs import Discontinuity, Panel
     from .baselines.convert import rule_set_from_tree
     from .files.reading import read_table
     from .results.arms import Arms
@@ -34,6 +35,8 @@ _HOMES = {
     "Assignment": "rules.assignment",
     "analyze_arms": "api.arms",
     "Condition": "rules",
+    "Discontinuity": "base.designs",
+    "Panel": "base.designs",
     "Frontier": "results.frontier",
     "Result": "results.result",
     "Rule": "rules",
@@ -56,10 +59,12 @@ __all__ = [
     "Assignment",
     "BackendError",
     "Condition",
+    "Discontinuity",
     "Frontier",
     "HTEFrontierError",
     "HTEFrontierWarning",
     "InputError",
+    "Panel",
     "Result",
     "Rule",
     "RuleSet",

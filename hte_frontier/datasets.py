@@ -19,12 +19,15 @@ __all__ = [
     "JOB_CORPS_COVARIATES",
     "LEGISLATORS_COVARIATES",
     "PENSION_COVARIATES",
+    "load_benefit_duration",
     "load_hillstrom",
     "load_job_corps",
     "load_job_corps_full",
     "load_jtpa",
     "load_legislators",
+    "load_minimum_wage",
     "load_pension",
+    "load_runoffs",
     "load_school_trial",
     "load_welfare",
 ]
@@ -92,6 +95,24 @@ _WELFARE = _Source(
     "f71a9d072aabadf4da95e71baa757842a2d295c9",
     "data/welfare.rda",
     "565b73b7965731f07431f89ac00b1029f07661d505a92bdaefe574bc6baff192",
+)
+_MINIMUM_WAGE = _Source(
+    "CausalAIBook/MetricsMLNotebooks",
+    "bdf652a8cb18b4c85815330300e848ac8b7534c7",
+    "data/minwage_data.csv",
+    "d2a297af4de02bfaa991cdbcdc4fcdf860a0f56e3cf7647530c833c26ed782e5",
+)
+_RUNOFFS = _Source(
+    "rdpackages/rdhte",
+    "24a26620ab7706bdc01dbf5d531cb80362de763d",
+    "R/rdhte_dataset.csv",
+    "6db9e11f7cdc34e9b8934fa061dd00edc251d5b6c17bc303e57a46ae9a13ce7b",
+)
+_BENEFIT_DURATION = _Source(
+    "cran/causalweight",
+    "5dcd6d7b449480b5a893eab242f9259ca6862563",
+    "data/ubduration.RData",
+    "3a0e33b347d0690696ac9252fb5d0e9ddaa23a03441bb624e43a037e376e0488",
 )
 
 
@@ -247,6 +268,64 @@ def load_welfare() -> pd.DataFrame:
     (36501, 2)
     """
     return _load(_WELFARE, na_values=(-999,))
+
+
+def load_minimum_wage() -> pd.DataFrame:
+    """Load Callaway and Sant'Anna's (2021) panel of US counties, from 2001 to 2007.
+
+    Returns
+    -------
+    pandas.DataFrame
+        18,851 rows, one for each county `id` and `year`. The outcome `lemp` is the log of
+        teenagers' employment. `treated` is 1 from the year `G` in which the state raised its
+        minimum wage.
+
+    Examples
+    --------
+    >>> import hte_frontier as hf
+    >>> data = hf.datasets.load_minimum_wage()
+    >>> data.id.nunique(), data.year.nunique()
+    (2693, 7)
+    """
+    return _load(_MINIMUM_WAGE)
+
+
+def load_runoffs() -> pd.DataFrame:
+    """Load Granzier, Pons and Tricaud's (2023) two leading candidates in French first rounds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        39,534 rows. The running variable `x` is the candidate's margin over the other, and the
+        outcome `y` is 1 for running in the second round. `cluster_var` is the district.
+
+    Examples
+    --------
+    >>> import hte_frontier as hf
+    >>> data = hf.datasets.load_runoffs()
+    >>> data.groupby(data.x >= 0).y.mean().round(2).tolist()
+    [0.94, 1.0]
+    """
+    return _load(_RUNOFFS)
+
+
+def load_benefit_duration() -> pd.DataFrame:
+    """Load Lalive's (2008) unemployed Austrian women, whose benefits last longer from age 50.
+
+    Returns
+    -------
+    pandas.DataFrame
+        5,659 rows. The running variable `z` is age less 50, and the outcome `y` is the length of
+        unemployment in weeks. The other columns are covariates.
+
+    Examples
+    --------
+    >>> import hte_frontier as hf
+    >>> data = hf.datasets.load_benefit_duration()
+    >>> len(data), data.z.nunique()
+    (5659, 96)
+    """
+    return _load(_BENEFIT_DURATION)
 
 
 def load_legislators() -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 from ..base import progress, r_calls
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
+from ..base.designs import Discontinuity, Panel, as_design
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
 from ..baselines.trees import check_solver
 from ..errors import InputError, recording, warn
@@ -77,6 +78,7 @@ def analyze(
     event: Any = None,
     horizon: float | None = None,
     scores: Any = None,
+    design: Panel | Discontinuity | None = None,
     estimator: str = "difference",
     threshold: float = 0.0,
     alternative: str = "two-sided",
@@ -183,6 +185,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("prespecified groups are tested with the scan. Drop them or scan=False.")
     if roles.scores is not None and options.repeats:
         raise InputError("repeats draws new splits, which scores cannot keep apart. Drop one.")
+    if getattr(as_design(roles.design), "bandwidth", 1) is None and options.repeats:
+        raise InputError("repeats draws new splits, whose bandwidths would differ. Give bandwidth.")
     if roles.train is not None and options.repeats:
         raise InputError("repeats draws new splits. Drop it or train.")
     if options.budget is not None and options.budget < plan.search.min_share:

@@ -25,6 +25,7 @@ _REFUSED = {
     "repeats": "its tests are not adjusted over arms",
     "event": "the assignment's value needs a difference in means",
     "scores": "each arm needs separate scores",
+    "design": "the arms must have been assigned at random",
     "fair_to": "the assignment would not keep to it",
 }
 
@@ -44,7 +45,7 @@ def analyze_arms(
         The experiment, as in `analyze`.
     **options
         The keywords of `analyze`, except `propensity`, `ite`, `other_outcomes`, `bootstrap`,
-        `prespecified`, `repeats`, `fair_to`, `event`, `scores`, another `estimand` and
+        `prespecified`, `repeats`, `fair_to`, `event`, `scores`, `design`, another `estimand` and
         estimator="aipw". Four of them mean more here.
 
     Returns

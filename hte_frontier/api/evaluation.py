@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
+from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, pick
 from ..errors import InputError, recording
 from ..estimands import type_of
@@ -45,6 +46,7 @@ def evaluate(
     event: Any = None,
     horizon: float | None = None,
     scores: Any = None,
+    design: Panel | Discontinuity | None = None,
     estimator: str = "difference",
     ite: Any = None,
     threshold: float = 0.0,
@@ -135,7 +137,9 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
     {'difference': 1.45, 'conf_low': 1.15, 'conf_high': 1.74}
     """
     unknown = set(options) - set(evaluate.__annotations__)
-    if unknown or not ({"outcome", "treatment"} <= set(options) or "scores" in options):
+    if unknown or not (
+        {"outcome", "treatment"} <= set(options) or {"scores", "design"} & set(options)
+    ):
         raise TypeError(
             f"compare takes outcome, treatment and evaluate's other keywords: {options}"
         )

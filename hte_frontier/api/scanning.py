@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
+from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, SearchOptions, pick
 from ..errors import InputError, recording
 from ..questions.balance import check_covariates
@@ -57,6 +58,7 @@ def scan(
     event: Any = None,
     horizon: float | None = None,
     scores: Any = None,
+    design: Panel | Discontinuity | None = None,
     estimator: str = "difference",
     level: float = 0.95,
     seed: int = 0,

@@ -41,7 +41,9 @@ def _names(help: str) -> Option:
 
 ROLES = {
     "outcome": Option(None, "The outcome's column. Only scores can take its place."),
-    "treatment": Option(None, "The column of assigned treatment. Only scores can take its place."),
+    "treatment": Option(
+        None, "The column of assigned treatment. Scores or a sharp cutoff need none."
+    ),
     "covariates": _names("Columns measured before assignment: names, or patterns such as base_*."),
 }
 DESIGN = {
@@ -136,6 +138,23 @@ EFFECT = {
         "Scores from elsewhere: a column whose mean is the effect, or two for a ratio."
     ),
 }
+# One keyword in Python, and these flags on the command line.
+DECLARED = {"design": Option(None, "A Panel or a Discontinuity, in place of random assignment.")}
+PANEL = {
+    "unit": Option(None, "For a panel: the column of units. Treatment is 1 in treated periods."),
+    "time": Option(None, "For a panel: the column of periods."),
+    "comparison": Option("not yet", "A panel's controls: those not yet treated, or never."),
+    "window": Option(
+        None, "The first and last period since treatment, such as 0,3.", int, many=True
+    ),
+}
+CUTOFF = {
+    "running": Option(None, "For a cutoff: the running variable's column."),
+    "cutoff": Option(0.0, "Where treatment changes.", float),
+    "bandwidth": Option(
+        None, "How far from the cutoff rows count. By default the data say.", float
+    ),
+}
 TESTS = {
     "estimator": Option(
         "difference",
@@ -194,7 +213,9 @@ ANALYSIS = {
     "Running": RUNNING,
 }
 OPTIONS = {
-    name: option for group in (ROLES, *ANALYSIS.values(), READING) for name, option in group.items()
+    name: option
+    for group in (ROLES, *ANALYSIS.values(), DECLARED, READING)
+    for name, option in group.items()
 }
 DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
 

@@ -12,7 +12,7 @@ import typer
 import hte_frontier as hf
 
 from ..base import progress
-from ..base.catalogue import ANALYSIS, QUESTIONS, READING, ROLES
+from ..base.catalogue import ANALYSIS, CUTOFF, PANEL, QUESTIONS, READING, ROLES
 from ..errors import HTEFrontierError, InputError
 from . import cluster, flags, terminal
 from .flags import CHOICE, given, with_flags
@@ -26,6 +26,7 @@ Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write."
 Outcome = Annotated[str | None, typer.Option(help=ROLES["outcome"].help)]
 Treatment = Annotated[str | None, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
+_DESIGNS = {"Panels and cutoffs": PANEL | CUTOFF}
 _RUN = ANALYSIS | {"Refits": ANALYSIS["Refits"] | flags.CLUSTER}
 _RUN["Further questions"] = ANALYSIS["Further questions"] | flags.ARMS
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
@@ -71,7 +72,7 @@ def demo(
 
 
 @app.command()
-@with_flags(**_RUN, Reading=READING, Output=flags.OUTPUT)
+@with_flags(**_RUN, **_DESIGNS, Reading=READING, Output=flags.OUTPUT)
 def run(
     file: File,
     *,
@@ -91,7 +92,7 @@ def run(
 
 
 @app.command()
-@with_flags(**_SCAN, Reading=READING, Output=flags.OUTPUT)
+@with_flags(**_SCAN, **_DESIGNS, Reading=READING, Output=flags.OUTPUT)
 def scan(
     file: File,
     *,

@@ -8,7 +8,7 @@ from typing import Any
 
 import hte_frontier as hf
 
-from ..base.catalogue import READING
+from ..base.catalogue import CUTOFF, PANEL, READING
 from ..errors import InputError
 from . import flags
 from .flags import given
@@ -28,8 +28,11 @@ def prepared(
     from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
     from ..results.folder import check_output
 
+    if (design := _design(values)) is not None:
+        options["design"] = design
+    sharp = "--treatment" * isinstance(design, hf.Discontinuity)
     for flag, name in (("--outcome", outcome), ("--treatment", treatment)):
-        if name is None and "scores" not in options:
+        if name is None and "scores" not in options and flag != sharp:
             raise InputError(f"Missing option '{flag}'. Only --scores can take its place.")
     if "threshold" in options:
         options["threshold"] = _threshold(options["threshold"])
@@ -39,6 +42,7 @@ def prepared(
     check_output(out, command)
     names = flags.split(covariates)
     needed = [*filter(None, (outcome, treatment)), *names, *named_columns(options)]
+    needed += filter(None, (values[role] for role in ("unit", "time", "running")))
     data = read_file(file, values, [*needed, *(values["strata"] or ())])
     _settle_lists(options, values, data, treatment)
     if "prespecified" in options:
@@ -55,6 +59,22 @@ def prepared(
             arm: _number_or_column(cost, data) for arm, cost in costs.items()
         } or options["cost"]
     return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
+
+
+def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
+    panel, cutoff = given(values, PANEL), given(values, CUTOFF)
+    if panel and cutoff:
+        raise InputError(
+            f"--{next(iter(panel))} is for a panel, and --{next(iter(cutoff))} for a cutoff. Give "
+            "one "
+            "design."
+        )
+    for flagged, needed in ((panel, ("unit", "time")), (cutoff, ("running",))):
+        if flagged and (absent := [f"--{name}" for name in needed if name not in flagged]):
+            raise InputError(f"--{next(iter(flagged))} needs {' and '.join(absent)}.")
+    if "comparison" in panel:
+        panel["comparison"] = panel["comparison"].replace("-", " ")  # not-yet needs no quotes
+    return hf.Panel(**panel) if panel else hf.Discontinuity(**cutoff) if cutoff else None
 
 
 def _threshold(typed: str) -> float | dict[str, float]:

@@ -30,6 +30,7 @@ class Words(NamedTuple):
     scores, estimator : what the scan searches, and how a group's effect is estimated.
     adjusted : whether everyone's effect in a scan is adjusted for the covariates.
     scale : for after the outcome's name, in a title.
+    rows : what is counted.
     null : the effect of a treatment that does nothing.
     assumes : sentences on whom the estimates are about, and what they rest on.
     method, sources : sentences for a paper, and their keys in references.bib, set apart by commas.
@@ -45,6 +46,7 @@ class Words(NamedTuple):
     assumes: str = ""
     method: str = ""
     sources: str = ""
+    rows: str = "rows"
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,12 @@ class Estimand(ABC):
     n_jobs: int | None = 1
 
     reads_takeup: ClassVar[bool] = False
+    values_policies: ClassVar[bool] = True
+
+    @classmethod
+    def searching_estimator(cls, estimator: str) -> str:
+        """The one that the scan tests its groups by, given the user's."""
+        return "aipw" if estimator == "aipw" else "adjusted"
 
     @property
     def refits(self) -> bool:

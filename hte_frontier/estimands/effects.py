@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,18 +28,32 @@ if TYPE_CHECKING:
 FEWEST_EVENTS = 20
 
 
+class Sides(NamedTuple):
+    """One of a design's checks."""
+
+    group: Estimate
+    rest: Estimate
+    difference: Estimate
+
+    @classmethod
+    def without(cls, reason: str) -> Sides:
+        return cls(*[Estimate(np.nan, None, np.nan, (reason,))] * 3)
+
+
 @dataclass(frozen=True)
 class Effects:
     """A `mask` marks a group among the rows of `sample`, which has its nuisance predictions.
 
     Callers may read the sample's weights, clusters and strata, but never its arms. Where effects
-    are `linear`, everyone's is the groups' average, and every interval is symmetric.
+    are `linear`, everyone's is the groups' average, and every interval is symmetric. A design
+    that has checks names the table behind its `figure`.
     """
 
     sample: Sample
 
     linear: ClassVar[bool] = True
     has_curves: ClassVar[bool] = False
+    figure: ClassVar[str] = ""
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -153,6 +167,15 @@ class Effects:
 
     def curves(self, mask: np.ndarray) -> pd.DataFrame:
         """The group's survival curves, if it `has_curves`."""
+        raise NotImplementedError
+
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
+        """Of the design's assumptions, by name. `mask` marks a group among the rows `around` the
+        study, which are its own rows unless it has a cutoff."""
+        raise NotImplementedError
+
+    def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
+        """That group's rows of the table behind the design's `figure`."""
         raise NotImplementedError
 
     def on_ratio_scale(

@@ -111,6 +111,7 @@ def _analysis(
     tests = run_tests(selection, groups, held)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
+    valued = trained.estimand.values_policies
     record = Record(
         points=trained.frontier,
         relevant=trained.relevant(),
@@ -127,7 +128,7 @@ def _analysis(
         stability=stability,
         repeats=repeats,
         scan=scanned,
-        gains=gain_curves(trained, selection, held, plan),
+        gains=gain_curves(trained, selection, held, plan) if valued else None,
         outcomes=_labelled(others(groups), selection) if others.studies else None,
         about=study.sizes()
         | {

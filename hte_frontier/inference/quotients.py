@@ -16,7 +16,7 @@ _LARGEST_T = 40.0  # the normal tail underflows here
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ThroughStatistic(ReferenceDistribution):
+class ThroughStatistic(ReferenceDistribution):
     """The distribution of an estimate's own t statistic, seen from estimate - truth."""
 
     estimate: Estimate
@@ -47,7 +47,7 @@ class _Curved(Estimate):
         if self.fixed_reference is not None or not self._spread > 0:
             return self.fixed_reference or ReferenceDistribution(np.nan, self.df)
         usual = reference_distribution(self._spread, self.df, self.residuals).no_lighter()
-        return _ThroughStatistic(
+        return ThroughStatistic(
             max(usual.scale / self._spread, self._least_scale),
             self.df,
             usual.quantiles,

@@ -64,7 +64,7 @@ class Scores:
         inflation = _inflation(arm, design_weights, cluster) * _split_pair_inflation(
             sample, values, cluster
         )
-        by_leaf = _tree_variances(features, values / unit * inflation, weights * spreads)
+        by_leaf = tree_variances(features, values / unit * inflation, weights * spreads)
         design = weights, design_weights, arm, _chances(sample, features), inflation, cluster
         return cls(values / unit, unit, *design, by_leaf, spreads)
 
@@ -301,7 +301,7 @@ def _spread_ratios(residuals: np.ndarray, arm: np.ndarray) -> np.ndarray:
     return np.minimum(variances[::-1] / variances * np.exp(2 * std_error), 1)
 
 
-def _tree_variances(features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def tree_variances(features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Squared scores pooled in the leaves of a small regression tree, over both arms.
 
     A split must pass twice Schwarz's (1978) penalty, since its place is chosen too. With even noise

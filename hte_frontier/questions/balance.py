@@ -11,7 +11,7 @@ from scipy import special
 
 from ..base.arrays import sampled_rows
 from ..base.frames import listing
-from ..errors import recording, warn
+from ..errors import InputError, recording, warn
 from ..inference.diagnostics import IMBALANCE_P, imbalance, like_takeup
 from ..models.features import LARGEST, Encoder
 from ..rules import RuleSet
@@ -78,6 +78,9 @@ def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str
         name: replace(column, values=column.values.clip(-LARGEST, LARGEST))
         for name, column in (study.covariates.cells | read.cells).items()
     }
+    if study.screen is not None and read.cells:
+        for name, reason in study.screen.barred(read, in_given_rules=True).items():
+            raise InputError(f"No group may be defined by {name!r}, which {reason}.")
     if cells:
         _check_baseline(Columns(cells, len(study)), study, _randomized(study, estimator))
         check_dummies(Columns(cells, len(study)), used)
@@ -92,7 +95,7 @@ def check_further_columns(study: Study, rule_sets: Sequence[RuleSet], estimator:
 
 def _check_baseline(covariates: Columns, study: Study, randomized: bool) -> None:
     """Name the columns that do not look as if they were measured before assignment."""
-    if not study.sample.has_arms:
+    if not study.sample.has_arms or study.screen is not None:
         return
     lopsided = one_armed(covariates, study.sample, randomized=randomized)
     for found in lopsided[:_MOST_NAMED]:

@@ -46,11 +46,20 @@ def _table_files(kind: str, in_analysis: bool) -> dict[str, str]:
 def _scan_files(in_analysis: bool) -> list[str]:
     tables = (name for kind in ("findings", *KINDS) for name in _table_files(kind, in_analysis))
     figures = _figure_files(*_SCAN_FIGURES)
-    return ["result.json", "report.html", *tables, "survival.csv", *_METHODS, *figures]
+    return [
+        "result.json",
+        "report.html",
+        *tables,
+        *(f"{name}.csv" for name in OWN_FIGURES),
+        *_METHODS,
+        *figures,
+    ]
 
 
 _FIGURES = ("frontier", "estimates", "boxes", "curves", "power", "gains", "stability")
-_SCAN_FIGURES = ("finding", "moderators", "survival")
+# Those that only some effects or designs have. Each is drawn from the table of its name.
+OWN_FIGURES = ("survival", "event_study", "binned")
+_SCAN_FIGURES = ("finding", "moderators", *OWN_FIGURES)
 _METHODS = {"methods.md": "markdown", "methods.tex": "latex", "references.bib": "bibtex"}
 _FILES = {
     "search": ["result.json", "frontier.csv", *_figure_files("frontier")],
@@ -177,10 +186,8 @@ def _scan_figures(scanned: Scanned | None) -> list[str]:
 def _scan_texts(scanned: Scanned | None, *, in_analysis: bool) -> dict[str, str]:
     if scanned is None:
         return {}
-    curves = (
-        {} if scanned.survival is None else {"survival.csv": csv_bytes(scanned.survival).decode()}
-    )
-    return curves | {
+    drawn = {name: table for name in OWN_FIGURES if (table := getattr(scanned, name)) is not None}
+    return {f"{name}.csv": csv_bytes(table).decode() for name, table in drawn.items()} | {
         name: scan_table(scanned, form, kind)
         for kind in ("findings", *ScanPanels(Story(scanned)).all())
         for name, form in _table_files(kind, in_analysis).items()

@@ -218,7 +218,7 @@ class Result:
         ----------
         kind : str, default "frontier"
             "frontier", "estimates", "boxes", "curves", "power", "gains", "stability", or the
-            scan's "finding", "moderators" or "survival".
+            scan's "finding", "moderators", "survival", "event_study" or "binned".
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
 

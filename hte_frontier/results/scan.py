@@ -10,7 +10,7 @@ import pandas as pd
 from ..base.checks import one_of
 from ..rules import RuleSet
 from ..scanning.record import Scanned
-from .folder import save_scan
+from .folder import OWN_FIGURES, save_scan
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
 from .report.scan_tables import scan_table
@@ -72,6 +72,11 @@ class Scan:
         return _copy(self._scanned.outcomes)
 
     @property
+    def checks(self) -> pd.DataFrame | None:
+        """A panel's earlier trends, or a cutoff's other bandwidths and bunching; otherwise None."""
+        return _copy(self._scanned.checks)
+
+    @property
     def alternatives(self) -> pd.DataFrame:
         """Other descriptions that the data cannot tell from the finding."""
         return self._scanned.alternatives.copy()
@@ -124,7 +129,7 @@ class Scan:
             "latex", "markdown" or "csv".
         kind : str, default "findings"
             "findings", which is `tidy()`; "prespecified"; "rest", for the finding beside the rest;
-            "moderators"; "takeup"; "attrition"; or "outcomes".
+            "moderators"; "takeup"; "attrition"; "outcomes"; or "checks".
 
         Returns
         -------
@@ -142,9 +147,10 @@ class Scan:
             Where to draw. By default a new figure is made.
         kind : str, optional
             "finding", for each complexity's effect, raw and corrected, with its band; "moderators",
-            for the forest plot of the prespecified groups and the covariates; or "survival", for
-            the arms' curves inside and outside the finding. The default is "finding", and for a
-            duration "survival".
+            for the forest plot of the prespecified groups and the covariates; or, inside and
+            outside the finding, a duration's "survival" curves, a panel's "event_study" or a
+            cutoff's "binned" means. The default is whichever of the last three there is, or else
+            "finding".
 
         Returns
         -------
@@ -156,7 +162,8 @@ class Scan:
         if isinstance(ax, str):  # as `Result.plot` takes it
             ax, kind = None, ax
         if kind is None:
-            kind = "finding" if self._scanned.survival is None else "survival"
+            own = (name for name in OWN_FIGURES if getattr(self._scanned, name) is not None)
+            kind = next(own, "finding")
         return SCAN_FIGURES[one_of("kind", kind, SCAN_FIGURES)][0](self._scanned, ax)
 
     def methods(self, format: str = "markdown") -> str:

@@ -82,6 +82,12 @@ OPTIONAL_SCAN_TABLES = {
     "prespecified": table(f"{_BESIDE} response_treated response_control balance_p_value"),
     "outcomes": table(f"outcome kind {_BESIDE}"),
     "survival": table("kind rule_set time survival_treated survival_control"),
+    "checks": table(
+        """kind rule_set check estimate std_error p_value rest rest_std_error rest_p_value vs_rest
+        vs_rest_std_error vs_rest_p_value note"""
+    ),
+    "event_study": table("kind rule_set part period estimate std_error conf_low conf_high"),
+    "binned": table("kind rule_set part above running outcome_mean n"),
 }
 
 # Options that name columns or arms take many forms, and are only ever shown.
@@ -99,6 +105,7 @@ _OPTIONS = {
     "estimand": TEXT,
     "horizon": or_null(NUMBER),
     "where": or_null(TEXT),
+    "design": or_null(parts({}, each("unit time comparison running", TEXT) | {"cutoff": NUMBER})),
     "scan": FLAG,
 }
 
@@ -152,7 +159,7 @@ _SIZES = {
 _ESTIMAND = {
     "estimand": parts(
         each("average scores estimator", TEXT) | {"adjusted": FLAG},
-        each("short scale assumes method sources", TEXT) | {"null": NUMBER},
+        each("short scale assumes method sources rows", TEXT) | {"null": NUMBER},
     )
 }
 

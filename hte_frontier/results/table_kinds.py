@@ -29,12 +29,12 @@ _NUMBER = _Column(("float", "int"))
 _SHARE = _NUMBER._replace(least=-ROUNDING, most=1 + ROUNDING)
 _NAMES = {
     _Column(("text",)): """id kind rule_set solver note first second tree ahead part rule condition
-        covariate label column read_as policy outcome variable quantity""",
-    _Column(("bool",)): "selected found train in_selected",
+        covariate label column read_as policy outcome variable quantity check""",
+    _Column(("bool",)): "selected found train in_selected above",
     _Column(("int",), least=0): "complexity tree_complexity depth row",
     _NUMBER._replace(least=0): """support test_support n_treated n_control rest_n_treated
         rest_n_control missing freedom""",
-    _NUMBER._replace(complete=True): "score time",
+    _NUMBER._replace(complete=True): "score time period running outcome_mean n",
     _SHARE._replace(least=0, complete=True): "train_share rate",
     _SHARE: """share row_share test_share tree_train_share tree_test_share train_cost_share
         tree_train_cost_share test_cost_share power power_vs_ate power_ite power_arms tree_power

@@ -14,6 +14,7 @@ from ..estimands.effects import Effects
 from ..questions import attrition, scale
 from ..questions.balance import Balance
 from ..questions.base import GroupSet
+from ..questions.design_checks import Named, design_tables
 from ..questions.rest import beside_the_rest
 from ..questions.takeup import Takeup
 from ..rules import RuleSet
@@ -99,6 +100,18 @@ def survival_table(
     table = pd.concat(sides, names=["kind", None]).reset_index("kind").reset_index(drop=True)
     table.insert(1, "rule_set", str(rule_set))
     return table.astype({"kind": str, "rule_set": str})
+
+
+def with_design_tables(
+    scanned: Scanned, prespecified: list[RuleSet], study: Study, effects: Effects, level: float
+) -> Scanned:
+    """With a panel's or a cutoff's checks, and the points of its figure."""
+    if not effects.figure:
+        return scanned
+    groups = [Named("everyone", EVERYONE)]
+    groups += [] if scanned.rule_set is None else [Named("finding", scanned.rule_set)]
+    groups += [Named("prespecified", rule_set) for rule_set in prespecified]
+    return replace(scanned, **design_tables(groups, study, effects, level))
 
 
 def _with_rest_band(table: pd.DataFrame) -> pd.DataFrame:

@@ -24,7 +24,6 @@ class Scanned:
     moderators: pd.DataFrame | None
     prespecified: pd.DataFrame | None
     outcomes: pd.DataFrame | None
-    survival: pd.DataFrame | None
     readings: pd.DataFrame
     levels: Levels
     sources: Sources
@@ -32,6 +31,10 @@ class Scanned:
     options: dict[str, Any]
     warnings: list[str]
     provenance: dict[str, Any]
+    survival: pd.DataFrame | None = None
+    checks: pd.DataFrame | None = None
+    event_study: pd.DataFrame | None = None
+    binned: pd.DataFrame | None = None
 
     @property
     def finding(self) -> Any:

@@ -25,7 +25,7 @@ from ..study.study import Study, columns_read
 from ..study.table_split import TableLabels
 from ..study.variable_labels import variable_labels
 from .categories import level_means
-from .context import survival_table, with_answers
+from .context import survival_table, with_answers, with_design_tables
 from .other_outcomes import outcomes_table
 from .prespecified import prespecified_table
 from .procedure import Outcome, run_scan
@@ -45,15 +45,14 @@ def scan_study(
     """`others` has each further outcome's study. The caller fills in the options, the warnings and
     the provenance."""
     search = replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS))
-    estimator = "aipw" if inference.estimator == "aipw" else "adjusted"
+    kind = type_of(inference.estimand, study.sample)
+    estimator = kind.searching_estimator(inference.estimator)
     options = InferenceOptions(estimator, level=inference.level, estimand=inference.estimand)
     as_asked = replace(options, estimator=inference.estimator)
     named = prespecified_groups(study, roles)
     check_further_columns(study, named, inference.estimator)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
-        fitted = type_of(inference.estimand, study.sample)(
-            study.covariates, study.sample, estimator, n_jobs=search.n_jobs
-        )
+        fitted = kind(study.covariates, study.sample, estimator, n_jobs=search.n_jobs)
         (effects, net_outcome), weights = fitted.for_scan(), study.sample.row_weights
         features, owners = fitted.nuisance.features, fitted.nuisance.encoder.owners
         plain = fitted.with_estimator(inference.estimator)
@@ -103,7 +102,6 @@ def scan_study(
         moderators=outcome.moderators,
         prespecified=prespecified_table(named, study, plain, features, options) if named else None,
         outcomes=None,
-        survival=None,
         readings=study.readings,
         levels=conditions.levels,
         sources=conditions.sources,
@@ -114,6 +112,7 @@ def scan_study(
     )
     scanned = with_answers(scanned, study, reported, first_stage, features, options)
     scanned = replace(scanned, survival=survival_table(scanned, named, study, reported))
+    scanned = with_design_tables(scanned, named, study, reported, options.level)
     if not others:
         return scanned
     labels = TableLabels(study.table, roles)

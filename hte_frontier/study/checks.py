@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 
 from ..base.frames import find_column, match_columns
+from .estimand_roles import design_columns
 from .repeats import check_repeats
 from .roles import Roles, column_names
 from .study import Study
@@ -12,7 +13,8 @@ from .traps import check_propensity, check_weights
 
 _COLUMN_ROLES = {field.name for field in fields(Roles)} - {
     *("covariates", "categorical", "ordered", "treated", "control", "where", "other_outcomes"),
-    *("estimator", "prespecified", "labels", "estimand", "horizon"),
+    *("estimator", "prespecified", "labels", "estimand", "horizon", "design"),
+    *("test_size", "seed"),
 }
 
 
@@ -35,5 +37,8 @@ def check_design(study: Study, roles: Roles) -> None:
     )
     in_roles = {find_column(table, column, "column") for column in named}
     in_roles |= set(match_columns(table, roles.other_outcomes, "other outcome"))
+    if study.screen is not None:
+        in_roles |= {find_column(table, name) for name in design_columns(roles).values()}
+        return study.screen.check_clusters(in_roles)
     labels = table[find_column(table, roles.treatment, "treatment")]
     check_repeats(study, in_roles, labels.nunique())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.checks import number
+from ..base.designs import Discontinuity, as_design
 from ..base.frames import data_row, find_column
 from ..errors import InputError
 from .further import read_indicator
@@ -15,8 +16,11 @@ from .roles import RoleReader, Roles
 
 
 def main_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
-    """The outcome's column and the treatment's, by role. With `scores` either may be absent."""
+    """The outcome's column and the treatment's, by role. With `scores` either may be absent, and
+    at a cutoff the treatment."""
     given = {"outcome": roles.outcome, "treatment": roles.treatment}
+    if roles.treatment is None and isinstance(as_design(roles.design), Discontinuity):
+        del given["treatment"]
     if roles.scores is not None:
         given = {role: name for role, name in given.items() if name is not None}
     elif any(name is None for name in given.values()):
@@ -29,6 +33,15 @@ def main_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
     return found
 
 
+def design_columns(roles: Roles) -> dict[str, str]:
+    """The names of a panel's or a cutoff's own columns, by role."""
+    if (design := as_design(roles.design)) is None:
+        return {}
+    if isinstance(design, Discontinuity):
+        return {"running": design.running}
+    return {"unit": design.unit, "time": design.time}
+
+
 def check_combination(roles: Roles) -> None:
     """Refuse, by name, the roles that the effect asked for cannot serve."""
 
@@ -37,6 +50,8 @@ def check_combination(roles: Roles) -> None:
             if getattr(roles, name) is not None:
                 raise InputError(f"{name} cannot be used with {subject}: {why}. Drop one of them.")
 
+    if (design := as_design(roles.design)) is not None:
+        refuse(*_not_for_design(roles, isinstance(design, Discontinuity)))
     per_cost = {"cost": "a gain per unit of cost needs a difference in means"}
     if roles.estimand in ("ratio", "complier"):
         reasons = {
@@ -67,6 +82,28 @@ def check_combination(roles: Roles) -> None:
     if roles.treatment is None:
         names = "treated", "control", "strata", "propensity"
         refuse("scores that lack treatment", dict.fromkeys(names, "it describes the arms"))
+
+
+def _not_for_design(roles: Roles, cutoff: bool) -> tuple[str, dict[str, str]]:
+    """The design's name, and why it cannot serve each role."""
+    subject = "a cutoff" if cutoff else "a panel"
+    fuzzy = " For a fuzzy design, give who took part as treatment." * cutoff
+    if roles.estimand != "difference":
+        raise InputError(
+            f'estimand="{roles.estimand}" cannot be used with {subject}. Drop it.{fuzzy}'
+        )
+    if cutoff and roles.estimator == "aipw":
+        raise InputError('estimator="aipw" cannot be used with a cutoff. Use "adjusted".')
+    reasons = dict.fromkeys(("strata", "propensity"), "it describes a random assignment")
+    reasons |= dict.fromkeys(("event", "horizon", "scores"), "the design says what the effect is")
+    reasons["takeup"] = "give who took part as treatment"
+    reasons["cost"] = "its effects do not say what treating others would gain"
+    reasons["other_outcomes"] = "each outcome needs a run of its own"
+    if not cutoff:
+        reasons["frequency_weights"] = "a unit is one observation, and its size goes in weights"
+    if roles.treatment is None:
+        reasons |= dict.fromkeys(("treated", "control"), "there is no treatment for it to name")
+    return subject, reasons
 
 
 def score_columns(given: Any) -> list[Any]:

@@ -1,4 +1,5 @@
-"""The roles behind the further questions: a subset of rows, take-up, costs and more outcomes."""
+"""The roles behind the further questions: a subset of rows, take-up, costs, more outcomes and
+the split."""
 
 from __future__ import annotations
 
@@ -125,3 +126,20 @@ def read_cost(
             * bool(costs[first] == 0)
         )
     return costs
+
+
+def read_train(reader: RoleReader, table: pd.DataFrame, given: Any) -> np.ndarray | None:
+    if given is None:
+        return None
+    cells = read_cells(reader.series(given, "train"))
+    spellings = [*YES_NO, ("test", "train")]
+    marks = (
+        cells.values
+        if cells.kind == "number"
+        else as_codes(table, given if isinstance(given, str) else "", cells, spellings)
+    )
+    if marks is None or not np.isin(marks, (0, 1)).all() or np.ptp(marks) == 0:
+        raise InputError(
+            "train must be 1 for training rows and 0 for held-out rows, with both present."
+        )
+    return marks == 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import platform
 from collections.abc import Mapping, Set, Sized
+from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.designs import as_design
 from ..base.version import VERSION
 from ..rules import RuleSet
 from ..rules.cells import Columns
@@ -75,7 +77,11 @@ def study_provenance(study: Study) -> dict[str, Any]:
         sample.strata,
         sample.propensity,
     )
-    given = study.takeup, study.cost, sample.event, sample.scores, sample.denominators
+    given: tuple = study.takeup, study.cost, sample.event, sample.scores, sample.denominators
+    if (histories := sample.histories) is not None:
+        given += histories.outcomes, histories.start, histories.period
+    if (positions := sample.positions) is not None:
+        given += positions.distance, positions.received
     further = (values for values in given if values is not None)
     return provenance(
         study.covariates, *columns, study.ite, study.train, *further, source=study.table
@@ -95,6 +101,8 @@ def recorded_options(given: Mapping[str, Any], table: pd.DataFrame) -> dict[str,
     for name in ("strata", "scores"):
         if not isinstance(given[name], str) and (names := column_names(given[name], table)):
             options[name] = names
+    if (design := as_design(given["design"])) is not None:
+        options["design"] = plain(asdict(design))
     del options["n_jobs"]
     return options
 

@@ -48,8 +48,11 @@ class Roles:
     labels: Any = None
     event: Any = None
     horizon: Any = None
+    design: Any = None
     estimand: str = "difference"
     estimator: str = "difference"  # under AIPW, a covariate can become the strata
+    test_size: float | None = None  # with the seed, for a bandwidth from the training rows alone
+    seed: int = 0
 
 
 class RoleReader:
@@ -107,6 +110,11 @@ class RoleReader:
                 f"{MAX_PEOPLE:,}. If they are sampling weights, give them as weights."
             )
         return counts.astype(np.int64)
+
+    def people(self, frequency_weights: Any) -> np.ndarray:
+        """The rows, each as often as its frequency weight says."""
+        counts = self.counts(frequency_weights)
+        return self.rows if counts is None else np.repeat(self.rows, counts)
 
     def columns_of(self, given: Any, role: str) -> list[pd.Series]:
         """The one column given, or the several whose crossing forms the strata."""

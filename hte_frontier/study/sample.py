@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.arrays import means_by
 from .design import Design
+from .design_rows import Histories, Positions
 
 # Less skewness than this is common in a few hundred normal residuals.
 _SKEWED = 0.4
@@ -22,7 +23,8 @@ class Sample(Design):
 
     The other fields are there if the user gave them, for the estimands that read them.
     `denominators` is a second column of scores, and `event` marks the times that are not censored.
-    Unless `has_outcome`, the scores stand in for it.
+    Unless `has_outcome`, the scores stand in for it. A panel has `histories`, and a cutoff
+    `positions`.
     """
 
     outcome: np.ndarray
@@ -33,6 +35,16 @@ class Sample(Design):
     event: np.ndarray | None = None
     horizon: float = np.inf
     has_outcome: bool = True
+    histories: Histories | None = None
+    positions: Positions | None = None
+
+    def take(self, rows: np.ndarray) -> Sample:
+        taken = super().take(rows)
+        if self.histories is not None:
+            return replace(taken, histories=self.histories.take(rows))
+        return (
+            taken if self.positions is None else replace(taken, positions=self.positions.take(rows))
+        )
 
     def with_outcome(self, outcome: np.ndarray) -> Sample:
         cleared = dict.fromkeys(("adjustment", "scores", "denominators", "event"))

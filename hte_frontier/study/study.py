@@ -10,25 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.designs import Panel, as_design
 from ..base.frames import as_frame, find_column, match_columns
 from ..errors import InputError, warn
 from ..rules import RuleSet
-from ..rules.cells import Columns, read_cells
+from ..rules.cells import Columns
 from ..rules.matching import Rows
 from .arms import read_arms
 from .covariates import READING_COLUMNS, Covariates, read_covariates
+from .cutoff import read_cutoff
 from .design import Design
+from .design_reading import Screen
 from .estimand_roles import (
     check_combination,
+    design_columns,
     main_columns,
     read_scores,
     read_spells,
     refuse_negative,
     score_columns,
 )
-from .further import later_columns, read_cost, read_takeup, rows_where
-from .labels import YES_NO, as_codes
+from .further import later_columns, read_cost, read_takeup, read_train, rows_where
 from .outcome import read_outcome
+from .panel import read_panel
 from .roles import RoleReader, Roles, read_design, with_both_arms
 from .sample import Sample
 from .small_levels import confounding_category, strata_with
@@ -71,6 +75,10 @@ class Study:
     `rows` holds their positions in `table`, which is the user's. `response` is None
     where every assigned row has an outcome. `responding` has all the rows with an outcome, where
     strata with one arm were left out of them. `absorbed` is a confounder that AIPW made strata of.
+
+    In a panel a row is a unit, read at its first row of the table. A panel or a cutoff has a
+    `screen` for the columns of rules, and a cutoff has the rows `around` it, to twice the
+    bandwidth.
     """
 
     table: pd.DataFrame
@@ -87,6 +95,8 @@ class Study:
     responding: Design | None = None
     n_in_one_armed_strata: int = 0
     absorbed: str | None = None
+    screen: Screen | None = None
+    around: Study | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -130,6 +140,8 @@ class Study:
             train=None,
             response=None,
             responding=None,
+            screen=None,
+            around=None,
         )
 
 
@@ -138,6 +150,7 @@ def build_study(data: Any, roles: Roles) -> Study:
     check_combination(roles)
     study = _read_study(with_labels(as_frame(data), roles.labels), roles)
     modelled = roles.estimator == "aipw" and roles.propensity is None and roles.scores is None
+    modelled &= roles.design is None
     if not (modelled and (name := confounding_category(study.covariates, study.sample))):
         return study
     warn(
@@ -155,7 +168,10 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     later = {column: role for column, role in barred.items() if role != "treatment"}
     kept = rows_where(table, roles.where, later)
     outcome, arm, arms = _outcomes_and_arms(table, roles, main, kept)
-    assigned = _people(table, roles.frequency_weights, np.flatnonzero(~np.isnan(arm)))
+    label = variable_labels(table).get(name := main.get("outcome", "the outcome")) or name
+    if roles.design is not None:
+        return _by_design(table, roles, chosen, outcome, arm, arms, label)
+    assigned = RoleReader(table, np.flatnonzero(~np.isnan(arm))).people(roles.frequency_weights)
     rows = _with_outcome(assigned, outcome, arm)
     if "treatment" in main and len(np.unique(arm[rows])) < 2:
         names = " and ".join(map(repr, main.values()))
@@ -169,14 +185,9 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
         with suppress(InputError):  # the rows left out need have no propensity
             responding = read_design(RoleReader(table, rows), roles, arm[rows] == 1)
     rows = rows[compared]
-    raw = table if np.array_equal(rows, np.arange(len(table))) else table.iloc[rows]
     reader = RoleReader(table, rows)
     sample = _read_sample(reader, table, roles, outcome[rows], arm[rows] == 1)
-    covariates = Covariates(Columns({}, len(rows)), pd.DataFrame(columns=READING_COLUMNS))
-    if chosen:
-        covariates = read_covariates(
-            raw[chosen], categorical=roles.categorical, ordered=roles.ordered, positions=rows
-        )
+    covariates = _covariates(table, roles, chosen, rows)
     return Study(
         table,
         rows,
@@ -184,15 +195,63 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
         covariates.readings,
         sample,
         arms,
-        outcome_label=variable_labels(table).get(name := main.get("outcome", "the outcome"))
-        or name,
+        label,
         ite=reader.numbers(roles.ite, "ite"),
-        train=_train(reader, raw, roles.train),
+        train=read_train(reader, table, roles.train),
         response=response,
         responding=responding,
         n_in_one_armed_strata=int(np.sum(~compared)),
         cost=read_cost(reader, table, roles.cost, barred),
     )
+
+
+def _covariates(
+    table: pd.DataFrame, roles: Roles, names: list[str], rows: np.ndarray
+) -> Covariates:
+    if not names:
+        return Covariates(Columns({}, len(rows)), pd.DataFrame(columns=READING_COLUMNS))
+    raw = table[names] if np.array_equal(rows, np.arange(len(table))) else table[names].iloc[rows]
+    return read_covariates(
+        raw, categorical=roles.categorical, ordered=roles.ordered, positions=rows
+    )
+
+
+def _by_design(
+    table: pd.DataFrame,
+    roles: Roles,
+    names: list[str],
+    outcome: np.ndarray,
+    arm: np.ndarray,
+    arms: tuple[str, str],
+    label: str,
+) -> Study:
+    """A panel's or a cutoff's study. Covariates that could make a false finding are left out."""
+    design = as_design(roles.design)
+    read: Any = read_panel if isinstance(design, Panel) else read_cutoff
+    rows, sample, screen, wider, train = read(table, roles, design, outcome, arm)
+    reader, covariates = RoleReader(table, rows), _covariates(table, roles, names, rows)
+    barred = screen.barred(covariates.columns, in_given_rules=False) if names else {}
+    if barred and len(barred) == len(covariates.columns.cells):
+        name, reason = next(iter(barred.items()))
+        raise InputError(f"No covariate can define a group: {name!r} {reason}.")
+    readings = covariates.readings.copy()
+    for name, reason in barred.items():
+        warn(f"Left out of the covariates: {name!r} {reason}.")
+        readings.loc[readings.column == name, ["read_as", "note"]] = (
+            "left out",
+            reason.split(". ")[0],
+        )
+    study = Study(
+        *(table, rows, covariates.columns.without(barred), readings, sample, arms, label),
+        ite=reader.numbers(roles.ite, "ite"),
+        train=read_train(reader, table, roles.train) if train is None else train,
+        response=None,
+        screen=screen,
+    )
+    if wider is None:
+        return study
+    around = replace(study.take(rows[:0]), rows=wider[0], sample=wider[1])
+    return replace(study, around=around)
 
 
 def _read_sample(
@@ -228,7 +287,8 @@ def _outcomes_and_arms(
     for is 0. Without arms an outcome only lends its name."""
     rows, (outcome, arm) = slice(None) if kept is None else kept, np.full((2, len(table)), np.nan)
     part = table if kept is None else table[list(main.values())].iloc[kept]
-    outcome[rows] = read_outcome(part, main["outcome"], kept) if len(main) == 2 else 0
+    read = len(main) == 2 or roles.scores is None
+    outcome[rows] = read_outcome(part, main["outcome"], kept) if read else 0
     arm[rows], arms = 0, ("", "")
     if "treatment" in main:
         arm[rows], arms = read_arms(part, main["treatment"], roles.control, roles.treated)
@@ -243,11 +303,6 @@ def columns_read(table: pd.DataFrame, rule_sets: Sequence[RuleSet]) -> list[str]
 
 def _masks(table: pd.DataFrame, rows: np.ndarray, rule_sets: Sequence[RuleSet]) -> np.ndarray:
     return Rows(table[columns_read(table, rule_sets)].iloc[rows]).masks(rule_sets)
-
-
-def _people(table: pd.DataFrame, frequency_weights: Any, rows: np.ndarray) -> np.ndarray:
-    counts = RoleReader(table, rows).counts(frequency_weights)
-    return rows if counts is None else np.repeat(rows, counts)
 
 
 def _with_outcome(assigned: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
@@ -293,24 +348,11 @@ def _covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -
             design.append(column)
             if role in ("ite", "train"):
                 barred[column] = f"{role} column"
+    for role, name in design_columns(roles).items():
+        design.append(column := find_column(table, name, f"{role} column"))
+        if later.get(column) in ("outcome", "treatment"):
+            raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
     chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *design])
     for column in set(chosen) & set(barred):
         raise InputError(f"{column!r} is the {barred[column]}, so it cannot be a covariate.")
     return chosen
-
-
-def _train(reader: RoleReader, raw: pd.DataFrame, given: Any) -> np.ndarray | None:
-    if given is None:
-        return None
-    cells = read_cells(reader.series(given, "train"))
-    spellings = [*YES_NO, ("test", "train")]
-    marks = (
-        cells.values
-        if cells.kind == "number"
-        else as_codes(raw, given if isinstance(given, str) else "", cells, spellings)
-    )
-    if marks is None or not np.isin(marks, (0, 1)).all() or np.ptp(marks) == 0:
-        raise InputError(
-            "train must be 1 for training rows and 0 for held-out rows, with both present."
-        )
-    return marks == 1

@@ -15,6 +15,7 @@ from ...holdout.record import Record
 from ...rules import text
 from ...scanning.record import Scanned
 from ...search.points import Points
+from .design_figures import design_size, draw_binned, draw_event_study
 from .findings import Findings
 from .forest_plot import draw_forest, forest_size
 from .gains_figure import draw_gains
@@ -337,6 +338,8 @@ SCAN_FIGURES = {
     "finding": (draw_finding, finding_size),
     "moderators": (draw_forest, forest_size),
     "survival": (draw_survival, survival_size),
+    "event_study": (draw_event_study, design_size),
+    "binned": (draw_binned, design_size),
 }
 FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
     "frontier": _frontier,

@@ -94,9 +94,12 @@ class Findings:
         if self._result.ate is None:
             rows = f"{self._result.about['n_test']:,} held-out rows"
             return self._average(f"{start}, on the {rows} alone,", self.everyone)
-        whole = f"{start}, over all {len(self._result.rows):,} rows{where(self._options)},"
+        whole = (
+            f"{start}, over all {len(self._result.rows):,} {self.words.rows}{where(self._options)},"
+        )
         said = self._average(whole, SimpleNamespace(**self._result.ate))
-        return f"{said} {self.words.assumes}".rstrip()
+        checks = self.story.checks("everyone") if self.story else ""
+        return f"{said} {self.words.assumes} {checks}".rstrip()
 
     def frontier(self, *, brief: bool = False) -> str:
         """If `brief`, the held-out ATE is left to the table that compares groups with it."""

@@ -11,6 +11,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from ...base.designs import as_design
 from ...holdout.record import ArmsRecord, Record
 from ...rules import text
 from ...scanning.record import Scanned
@@ -139,7 +140,10 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
 def _call(result: Record | Scanned | ArmsRecord) -> str:
     """The Python that repeats the run. Options given row by row show as <...>."""
     reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
-    options = "".join(f"    {k}={v!r},\n" for k, v in result.options.items() if v is not None)
+    spelled = {name: repr(value) for name, value in result.options.items() if value is not None}
+    if "design" in spelled:
+        spelled["design"] = f"hf.{as_design(result.options['design'])!r}"
+    options = "".join(f"    {name}={value},\n" for name, value in spelled.items())
     if isinstance(result, Record) and "tests_over_arms" in result.about:
         return "# This is one arm of hf.analyze_arms. The report of all arms has the call."
     name = {Record: "analyze", Scanned: "scan", ArmsRecord: "analyze_arms"}[type(result)]

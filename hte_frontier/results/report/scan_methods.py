@@ -47,7 +47,10 @@ def data_paragraph(
         options["treatment"], options["treatment"] or "treatment"
     )
     outcome, treatment = map(text.printable, (about["outcome_label"], treatment))
-    said = f"We study the effect of {treatment} on {outcome} in {n:,} observations{where(options)}"
+    observations = estimand_words(about, options).rows.replace("rows", "observations")
+    said = (
+        f"We study the effect of {treatment} on {outcome} in {n:,} {observations}{where(options)}"
+    )
     if about.get("n_treated"):
         said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
     said += "."
@@ -117,7 +120,7 @@ def _of_estimand(words: Words, estimator: str, options: Mapping[str, Any]) -> st
     said = f"{words.method} {see(*words.sources.split(','))}."
     clustered = options.get("cluster") is not None
     errors = f"Standard errors are {'cluster-' * clustered}robust."
-    if options.get("scores") is not None:
+    if options.get("scores") is not None or options.get("design") is not None:
         return f"{said} {errors}"
     confounded = estimator == "aipw" and options.get("propensity") is None
     assigned = "is as good as random given the covariates" if confounded else "was random"
@@ -155,7 +158,12 @@ class ScanMethods:
         scanned = self._scanned
         data = data_paragraph(self._about["n"], self._about, self._options, scanned.readings)
         parts = self._estimation, self._prespecified, self._search, self._finding
-        return [data, *filter(None, (part() for part in (*parts, self._moderators, self._further)))]
+        return [
+            data,
+            *filter(
+                None, (part() for part in (*parts, self._moderators, self._further, self._checks))
+            ),
+        ]
 
     def _rule(self, rule_text: str) -> str:
         return labelled(rule_text, self._story.labels)
@@ -165,7 +173,8 @@ class ScanMethods:
         said, words = f"The scan uses {self._story.words.scores}.", self._story.words
         if words.method:
             said = estimator_sentences(self._options["estimator"], self._options, self._about)
-            if self._story.refitted and self._options.get("scores") is None:
+            pooled = self._options.get("scores") is None and self._scanned.event_study is None
+            if self._story.refitted and pooled:
                 said += (
                     f" The search, its tests and its bands use {words.scores} from models of all "
                     "observations. Each group that we report is then estimated by itself."
@@ -231,7 +240,9 @@ class ScanMethods:
         forbidden = self._options.get("forbid")
         said = f", none of them on {_given(forbidden)}" if forbidden else ""
         least = percent(self._about.get("least_share", self._options["min_share"]))
-        return f"{said}, and at least {least} of the {self._story.weighted}observations"
+        return (
+            f"{said}, and at least {least} of the {self._story.weighted}{self._story.observations}"
+        )
 
     def _finding(self) -> str:
         story, scanned, row = self._story, self._scanned, self._scanned.finding
@@ -245,7 +256,7 @@ class ScanMethods:
         said = (
             f"Among the groups with a significantly {side} effect, we report the one that fits "
             f"best after a penalty for its conditions: ({self._rule(row.rule_set)}), with "
-            f"{percent(row.share)} of the {story.weighted}observations. "
+            f"{percent(row.share)} of the {story.weighted}{story.observations}. "
         )
         if "thinned" not in self._about:
             columns = set(RuleSet.parse(row.rule_set).columns)
@@ -278,6 +289,21 @@ class ScanMethods:
         ) + (
             f" Too few observations lie on one side to test {_some(untested)}." if untested else ""
         )
+
+    def _checks(self) -> str:
+        if self._scanned.checks is None:
+            return ""
+        said = (
+            "We test earlier trends by the mean placebo effect before treatment, from a base "
+            "period "
+            "that is one earlier than the estimates'."
+        )
+        if self._scanned.event_study is None:
+            said = (
+                "We repeat the estimates at half and twice the bandwidth, and test for a jump in "
+                f"the running variable's density {see('mccrary2008')}."
+            )
+        return f"{said} {self._story.checks('everyone')}"
 
     def _further(self) -> str:
         scanned, said = self._scanned, []

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...questions.base import by_note
 from ...rules import text
+from .design_words import NOTES
 from .further import ASSUMED, takeup_columns
 from .grids import Grid, Panel, with_error
 from .numbers import formatter, interval, p_cell, p_phrase, percent
@@ -35,7 +36,7 @@ class ScanPanels:
     def all(self) -> dict[str, Panel]:
         """By the `kind` that `Scan.table` takes, in the order of a paper."""
         kinds = self.prespecified, self.rest, self.moderators, self.takeup, self.attrition
-        made = {kind.__name__: kind() for kind in (*kinds, self.outcomes)}
+        made = {kind.__name__: kind() for kind in (*kinds, self.outcomes, self.checks)}
         return {name: panel for name, panel in made.items() if panel is not None}
 
     def _rule(self, row: Any) -> str:
@@ -66,7 +67,10 @@ class ScanPanels:
         about = self._scanned.about
         design = [text.printable(estimator), *design_phrases(self._scanned.options)]
         design += [f"{about['clusters']:,} clusters"] if about["clusters"] else []
-        used = f"All {about['n']:,} observations are used ({'; '.join(design)}). {_ERRORS}"
+        used = (
+            f"All {about['n']:,} {self._story.observations} are used ({'; '.join(design)}). "
+            f"{_ERRORS}"
+        )
         return f"{self._story.words.assumes} {used}".lstrip()
 
     def _remarks(self, table: pd.DataFrame, name: Callable[[Any], str]) -> str:
@@ -124,7 +128,7 @@ class ScanPanels:
             "two-sided p-value allow for it, and corrected figures have the winner's curse taken "
             "off."
             + f" The bands and the p-value come from the {story.words.scores}."
-            * story.refitted
+            * (story.refitted and self._scanned.event_study is None)
             + " The test of balance within the finding, which ignores the search, gives "
             f"{p_phrase(row.balance_p_value)}."
             * bool(row.balance_p_value >= 0)
@@ -237,6 +241,34 @@ class ScanPanels:
         grid = Grid.of(table, columns, ["Outcome and group"])
         return Panel(
             on_scale("Further outcomes", self._story.words) + ", on all rows", "", grid, notes
+        )
+
+    def checks(self) -> Panel | None:
+        if (table := self._scanned.checks) is None:
+            return None
+
+        def cell(row: Any, value: str, std_error: str) -> str:
+            show = formatter(0.1) if row.check == "bunching" else self._story.effect
+            return with_error(show, getattr(row, value), getattr(row, std_error))
+
+        def name(row: Any) -> str:
+            group = {"everyone": "Everyone", "finding": "The finding"}.get(row.kind)
+            return f"{group or self._rule(row)}: {row.check}"
+
+        columns: _Columns = {
+            "In the group (SE)": lambda r: cell(r, "estimate", "std_error"),
+            "The rest (SE)": lambda r: cell(r, "rest", "rest_std_error"),
+            "Difference (SE)": lambda r: cell(r, "vs_rest", "vs_rest_std_error"),
+            "p": lambda r: p_cell(r.p_value if r.kind == "everyone" else r.vs_rest_p_value),
+            "Group and check": name,
+        }
+        notes = " ".join(NOTES[check] for check in dict.fromkeys(table.check) if check in NOTES)
+        notes += (
+            f" {_ERRORS} Each p-value is two-sided and not adjusted: for everyone it is against 0, "
+            f"and for a group against the rest.{self._searched()}{self._remarks(table, name)}"
+        )
+        return Panel(
+            "Checks of the design", "", Grid.of(table, columns, ["Group and check"]), notes
         )
 
 

@@ -80,6 +80,7 @@ KINDS = {
     "takeup": "takeup, and a finding or prespecified groups",
     "attrition": "missing outcomes in a trial, and a finding or prespecified groups",
     "outcomes": "other_outcomes",
+    "checks": "a panel or a cutoff",
 }
 
 

@@ -14,6 +14,7 @@ from ...questions.scale import NOTE as ONE_RATIO
 from ...rules import RuleSet, text
 from ...scanning.record import Scanned
 from .comparisons import differing, from_the_rest, overall_takeup, prespecified_sentences
+from .design_words import check_sentences
 from .numbers import formatter, interval, p_phrase, percent
 from .words import in_words
 
@@ -86,6 +87,8 @@ class Story:
         self.sides = "one-sided" if self._redrawn else "two-sided"
         self.words = estimand_words(scanned.about, self._options)
         self.weighted = weighted(self._options)
+        self.rows = f"{self.weighted}{self.words.rows}"
+        self.observations = self.words.rows.replace("rows", "observations")
         self.effect = formatter(scanned.ate["std_error"])
         self.level = f"{100 * self._options['level']:g}%"
         self.label, self.short = text.printable(scanned.about["outcome_label"]), self.words.short
@@ -93,7 +96,7 @@ class Story:
         self.labels = dict(zip(scanned.readings.column, scanned.readings.label, strict=True))
         self.labels |= scanned.about.get("labels", {})
         self.refitted = "rest_band_low" in scanned.findings
-        self.has_arms = self._options["treatment"] is not None
+        self.has_arms = self._options["treatment"] is not None or scanned.checks is not None
         # Results of earlier releases compare the finding with the ATE alone.
         self.has_rest = self.finding is not None and "vs_rest" in scanned.findings
 
@@ -106,21 +109,24 @@ class Story:
     def prespecified(self) -> str:
         if (table := self.scanned.prespecified) is None:
             return ""
-        level, rows = self._options["level"], f"{self.weighted}rows"
+        level, rows = self._options["level"], self.rows
         outcome = None if self.words.scale else self.label
         return prespecified_sentences(table, level, self.effect, outcome, rows, self.labels)
 
     def opening(self) -> str:
         """Everyone's effect, what it means, and any first stage."""
         parts = self.average(), self.words.assumes, overall_takeup(self.scanned.ate, self.level)
-        return " ".join(filter(None, parts))
+        return " ".join(filter(None, (*parts, self.checks("everyone"))))
+
+    def checks(self, kind: str) -> str:
+        return check_sentences(self.scanned.checks, kind, self.effect)
 
     def average(self) -> str:
         ate, show = self.scanned.ate, self.effect
         adjusted = " and adjusted for the covariates" * self.words.adjusted
         subject = (
             f"The {self.words.average} on {self.label}, over all {self.scanned.about['n']:,} "
-            f"rows{where(self._options)}{adjusted},"
+            f"{self.words.rows}{where(self._options)}{adjusted},"
         )
         if np.isnan(ate["p_value"]):
             return f"{subject} could not be tested: {ate['note']}."
@@ -178,7 +184,7 @@ class Story:
         side, direction = ("below", "lower") if self._side == "above" else ("above", "higher")
         return (
             f" {side} it: {other['rule_set']}, with {percent(other['share'])} of the "
-            f"{self.weighted}rows. For its "
+            f"{self.rows}. For its "
             f'estimate, run again with direction="{direction}".'
         )
 
@@ -211,7 +217,7 @@ class Story:
             return ""
         return (
             f"The finding: the effect is {self._options['direction']} in the "
-            f"{percent(self.finding.share)} of {self.weighted}rows where "
+            f"{percent(self.finding.share)} of {self.rows} where "
             f"{in_words(rule_set, self.labels)}."
         )
 
@@ -226,7 +232,7 @@ class Story:
         given = about["critical_value"], self.effect, self.level, self.words.null
         return (
             f"The effect is {'lower' if self._side == 'above' else 'higher'} in the "
-            f"{percent(1 - row.share)} of {self.weighted}rows {whom}. "
+            f"{percent(1 - row.share)} of {self.rows} {whom}. "
             f"{from_the_rest(row, *given)} Those others are the finding:"
         )
 
@@ -280,7 +286,7 @@ class Story:
                 f"{p_phrase(about['balance'])} against balance), so its difference from the "
                 f"{self.short} may be confounding."
             )
-        return f"{said} {self.attrition()}".rstrip()
+        return f"{said} {self.attrition() or self.checks('finding')}".rstrip()
 
     def attrition(self) -> str:
         words = self.scanned.about.get("attrition")
@@ -332,6 +338,7 @@ class Story:
             null = "normal noise on a sample of the rows" if about["thinned"] else "the assignment"
             source = f"repeating that search on {about['draws']:,} new draws of {null}"
         return (
-            f"The scan took the best rule set of each complexity on all {about['n']:,} rows "
+            f"The scan took the best rule set of each complexity on all {about['n']:,} "
+            f"{self.words.rows} "
             f"({'; '.join(design)}). Its bands and p-values come from {source}."
         ) + f" Each group's estimate is its own {self.words.estimator}." * self.refitted

@@ -1,0 +1,111 @@
+"""The designs that a user may declare in place of random assignment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from .checks import number, one_of, whole
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Difference in differences, from a row for each unit and period.
+
+    Give it as `design`, with a `treatment` that is 1 in a unit's treated periods. The effect is the
+    average one on the treated, as Callaway and Sant'Anna (2021) estimate it.
+
+    Parameters
+    ----------
+    unit : str
+        The column of what was treated, such as a county. Several rows in a unit and period are
+        repeated cross-sections.
+    time : str
+        The column of periods: numbers, dates or ordered labels.
+    comparison : str, default "not yet"
+        The controls: "not yet", for all units that are still untreated, or "never".
+    window : pair of int, optional
+        The first and last period since treatment to average over, where 0 is the first treated one.
+
+    Examples
+    --------
+    >>> import hte_frontier as hf
+    >>> hf.Panel(unit="county", time="year", window=(0, 3))
+    Panel(unit='county', time='year', comparison='not yet', window=(0, 3))
+    """
+
+    unit: str
+    time: str
+    comparison: str = "not yet"
+    window: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.unit, str) and isinstance(self.time, str)):
+            raise InputError("A panel's unit and time must be the names of columns.")
+        one_of("comparison", self.comparison, ("not yet", "never"))
+        if self.window is None:
+            return
+        if not isinstance(self.window, list | tuple) or len(self.window) != 2:
+            raise InputError(
+                "window takes the first and last period since treatment, such as (0, 3), not "
+                f"{self.window!r}."
+            )
+        earlier = "Earlier periods are in the event study."
+        first = whole("window's first period", self.window[0], 0, remedy=earlier)
+        last = whole("window's last period", self.window[1], first)
+        object.__setattr__(self, "window", (first, last))
+
+
+@dataclass(frozen=True)
+class Discontinuity:
+    """A regression discontinuity: treatment changes where a running variable passes a cutoff.
+
+    Give it as `design`. It is fuzzy where `treatment` is not simply the side. Without `treatment`,
+    the rows at or above the cutoff are treated. The effect is the one at the cutoff, with the
+    robust bias correction of Calonico, Cattaneo and Titiunik (2014).
+
+    Parameters
+    ----------
+    running : str
+        The column of the running variable.
+    cutoff : float, default 0.0
+        Where treatment changes.
+    bandwidth : float, optional
+        How far from the cutoff rows are used, for the fit and for its bias alike. By default it is
+        chosen to minimize the mean squared error of everyone's effect.
+
+    Examples
+    --------
+    >>> import hte_frontier as hf
+    >>> hf.Discontinuity(running="age", cutoff=50)
+    Discontinuity(running='age', cutoff=50.0, bandwidth=None)
+    """
+
+    running: str
+    cutoff: float = 0.0
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.running, str):
+            raise InputError("running must be the name of a column.")
+        object.__setattr__(self, "cutoff", number("cutoff", self.cutoff))
+        if self.bandwidth is not None:
+            bandwidth = number("bandwidth", self.bandwidth, 0, strict=True)
+            object.__setattr__(self, "bandwidth", bandwidth)
+
+
+def as_design(given: Any) -> Panel | Discontinuity | None:
+    """A result's `options` hold a design as the dict of its arguments, which serves too."""
+    if given is None or isinstance(given, Panel | Discontinuity):
+        return given
+    if isinstance(given, Mapping):
+        try:
+            return Discontinuity(**given) if "running" in given else Panel(**given)
+        except TypeError:
+            pass
+    raise InputError(
+        'design takes hf.Panel(unit="county", time="year") or hf.Discontinuity(running="margin"), '
+        f"not {str(given)[:80]!r}."
+    )

@@ -1,0 +1,233 @@
+"""The average effect on the treated in a panel (Callaway and Sant'Anna 2021)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..base.arrays import means_by
+from ..errors import warn
+from ..inference.cohort_averages import CohortAverages
+from ..inference.cohort_cells import Comparison, control_chances
+from ..inference.estimators import Estimate
+from ..study.design_rows import Histories
+from ..study.sample import Sample
+from .base import Words
+from .by_design import ByDesign, DesignEffects
+from .effects import Effects, Sides
+
+if TYPE_CHECKING:
+    from ..inference.loaded_scores import Pooled
+    from ..models.cohorts import CohortModels
+
+_LEADS, _LAGS = 10, 20  # periods before and after treatment, which is what a figure can show
+_LEAST_SHARE = 0.02  # of the mean, since the scan needs every row's weight to be above 0
+# A cohort of one cluster has a leverage of 1 and no residual, so the factor must be bounded.
+_MOST_LEVERAGE = 0.8
+_CONFOUNDED_Z = 3.0  # the gap between the plain and adjusted estimates that earns a warning
+
+
+@dataclass(frozen=True)
+class CohortEffects(DesignEffects):
+    figure = "event_study"
+
+    @property
+    def _histories(self) -> Histories:
+        assert self.sample.histories is not None
+        return self.sample.histories
+
+    @cached_property
+    def _models(self) -> CohortModels:
+        from ..models.cohorts import CohortModels
+
+        return CohortModels(self.nuisance.features, self.nuisance.encoder.owners, self.sample)
+
+    @cached_property
+    def _net_outcomes(self) -> np.ndarray:
+        return self._models.net_outcomes(from_untreated=True)
+
+    def _comparison(self, adjusted: bool, lag: int = 1, backwards: bool = False) -> Comparison:
+        """Adjusted, it is doubly robust as in Sant'Anna and Zhao (2020), with everyone's models."""
+        outcomes = self._net_outcomes if adjusted else self._histories.outcomes
+        given = outcomes, self.sample.row_weights, self._models.chances if adjusted else None
+        return Comparison.of(self._histories, *given, lag=lag, backwards=backwards)
+
+    def _in_window(self, comparison: Comparison) -> CohortAverages:
+        wanted = self._histories.in_window(self._histories.starts)
+        return CohortAverages(comparison, wanted, self.sample)
+
+    @cached_property
+    def _averages(self) -> CohortAverages:
+        return self._in_window(self._comparison(self.adjusted))
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        return self._averages.estimate(mask)
+
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate:
+        return self._averages.difference(masks, difference.df)
+
+    def control_mean(self, mask: np.ndarray) -> float:
+        """What the treated would have had: their mean outcome, less their effect."""
+        cells, histories = self._averages.cells(mask), self._histories
+        if not (size := cells.size * (cells.estimable & self._averages.wanted)).any():
+            return np.nan
+        level = self._averages.comparison.later_mean(cells, size / size.sum(), histories.outcomes)
+        return float(level - np.sum(size * cells.effect) / size.sum())
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """Each row's part in the doubly robust estimate with overlap weights, centred by cell.
+
+        Within a cell any weighting by the covariates leaves one effect for all unchanged. The
+        centring takes off each cell's own effect, so that timing is no heterogeneity.
+        """
+        from ..inference.loaded_scores import Pooled
+
+        histories, weights, chances = self._histories, self.sample.row_weights, self._models.chances
+        outcomes = self._models.net_outcomes(from_untreated=False)
+        comparison = Comparison.of(histories, outcomes, weights, chances, overlap=True)
+        cells = comparison.cells(np.ones(len(self), dtype=bool))
+        used = cells.estimable & self._averages.wanted
+        values, loadings = comparison.influence(
+            cells, used * cells.size / np.sum(used * cells.size)
+        )
+        overlap = np.sum(chances[:, :-1] @ used * control_chances(histories, chances), axis=1)
+        overlap = np.maximum(overlap, _LEAST_SHARE * np.average(overlap, weights=weights))
+        chance = (chances[:, :-1] @ used.any(axis=1)).clip(0.01, 0.99)
+        size = np.linalg.norm(loadings, axis=0)
+        return Pooled(
+            values,
+            weights * overlap,
+            size * np.where(loadings.sum(axis=0) < 0, -1, 1),
+            np.where(self.sample.treated, chance, 1 - chance),
+            weights * np.sqrt(overlap),
+            self._with_spread_restored(values, size),
+        )
+
+    def _with_spread_restored(self, values: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Fitting shrinks what a cluster's rows share, by its leverage, and hardly what sets them
+        apart. So only the shared part is inflated, as in CR2."""
+        unit, leverage = self.sample.units, self._models.leverage().clip(0, _MOST_LEVERAGE)
+        shared = size * means_by(unit, values / np.where(size > 0, size, 1), size)[unit]
+        return values + shared * (1 / np.sqrt(1 - leverage) - 1)[unit]
+
+    def warn_if_confounded(self) -> None:
+        """The test of Hausman (1978), for everyone's effect with and without the covariates."""
+        if self.adjusted or self.overall.influence is None:
+            return
+        robust = self._in_window(self._comparison(True)).estimate(np.ones(len(self), dtype=bool))
+        gap = self.overall.less(robust, min(self.overall.df, robust.df))
+        if gap.std_error > 0 and abs(gap.statistic(gap.value)) > _CONFOUNDED_Z:
+            warn(
+                f"The covariates predict both timing and trends: adjusted for them, everyone's "
+                f"effect is {robust.value:.3g} and not {self.overall.value:.3g}. The search allows "
+                "for that, but the estimates and the prespecified tests do not. Use "
+                'estimator="aipw".'
+            )
+
+    @cached_property
+    def _placebos(self) -> CohortAverages:
+        """From the period before the base, so that the search's base period has no part in it."""
+        comparison = self._comparison(self.adjusted, lag=2, backwards=True)
+        return CohortAverages(comparison, comparison.exposure >= -_LEADS, self.sample)
+
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
+        """The mean placebo effect over the earlier periods."""
+        if not self._placebos.comparison.covered.any():
+            reason = "it needs 3 periods before a cohort's treatment"
+            return {"earlier trends": Sides.without(reason)}
+        group, rest = self._placebos.estimate(mask), self._placebos.estimate(~mask)
+        if group.influence is None or rest.influence is None:
+            return {"earlier trends": Sides(group, rest, group.less(rest, np.nan))}
+        difference = self._placebos.difference(np.array([mask, ~mask]), min(group.df, rest.df))
+        return {"earlier trends": Sides(group, rest, difference)}
+
+    @cached_property
+    def _by_exposure(self) -> dict[int, CohortAverages]:
+        after, before = self._averages, self._comparison(self.adjusted, backwards=True)
+        known: dict = {}
+        leads = {
+            e: CohortAverages(before, before.exposure == e, self.sample, known)
+            for e in range(-_LEADS, -1)
+        }
+        exposure, last = after.comparison.exposure, min(self._histories.window[1], _LAGS)
+        lags = {
+            e: CohortAverages(after.comparison, exposure == e, self.sample, after.known)
+            for e in range(last + 1)
+        }
+        return {e: averages for e, averages in (leads | lags).items() if averages.wanted.any()}
+
+    def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
+        """The event study: the effect at each period since treatment, against the base period."""
+        points = [(-1, 0.0, np.nan, np.nan, np.nan)]
+        for exposure, averages in self._by_exposure.items():
+            if (found := averages.estimate(mask)).influence is not None:
+                ends = (
+                    found.value - found.reference.quantile(p)
+                    for p in ((1 + level) / 2, (1 - level) / 2)
+                )
+                points.append((exposure, found.value, found.std_error, *ends))  # type: ignore[arg-type]
+        names = ["period", "estimate", "std_error", "conf_low", "conf_high"]
+        return pd.DataFrame(sorted(points), columns=names)
+
+
+class OnTheTreated(ByDesign):
+    kind = CohortEffects
+
+    @classmethod
+    def searching_estimator(cls, estimator: str) -> str:
+        """The pooled scores are adjusted in any case. A group is also tested as it is reported."""
+        return estimator
+
+    def for_scan(self) -> tuple[Effects, np.ndarray]:
+        """Levels cancel, so no covariate is favoured for predicting them."""
+        assert isinstance(self.effects, CohortEffects)
+        self.effects.warn_if_confounded()
+        return self.effects, np.zeros(len(self.sample))
+
+    @property
+    def words(self) -> Words:
+        histories, adjusted = self.sample.histories, self.estimator != "difference"
+        assert histories is not None
+        controls = "never treated" if histories.never else "not yet treated"
+        first, last = histories.window
+        periods = "all treated periods"
+        if (first, last) != (0, histories.n_periods):
+            periods = f"periods {first} to {last} since treatment"
+        trends = "given the covariates" if adjusted else "within each group"
+        repeated = histories.period is not None
+        change = (
+            "the change in its mean outcome since the period before its treatment"
+            if repeated
+            else "its units' mean change since the period before their treatment"
+        )
+        return Words(
+            "average effect on the treated (ATT)",
+            "doubly robust scores",
+            "doubly robust " * adjusted + "difference in differences",
+            short="ATT",
+            scale="on the treated",
+            rows="rows" if repeated else "units",
+            assumes=f"Effects are averaged over {periods}. They assume that, {trends}, the treated "
+            f"would have followed the trend of the units that are {controls}, and did not "
+            "anticipate treatment."
+            + " Groups are compared cohort by cohort and period by period, so a difference leaves "
+            "out timing, and need not be that of the two effects shown."
+            * (len(histories.starts) > 1),
+            method=f"For each cohort and period, the effect is {change}, less that of the units "
+            f"that are {controls}"
+            + ", with the controls reweighted and the covariates' trends taken off"
+            * adjusted
+            + f". We average these effects over {periods}, by the cohorts' sizes. Two groups are "
+            "compared within each cohort and period, so that timing is not taken for "
+            "heterogeneity. The search uses doubly robust scores with overlap weights, centred in "
+            "each cohort and period, and a group that it finds must pass the same critical value "
+            "by its own estimate. Tests of those estimates use the cluster jackknife",
+            sources="callaway2021,santanna2020,li2018,mackinnon2023",
+        )

@@ -1,0 +1,117 @@
+"""Averages of a panel's cells: a group's effect, and the difference of two at the same timing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..study.sample import Sample
+from .cohort_cells import Cells, Comparison
+from .differences import satterthwaite
+from .estimators import FEW_CLUSTERS, NO_VARIANCE, Estimate
+from .regression import effective_count
+from .studentized import Noise, studentized
+
+NO_SHARED_TIMING = "no cohort has treated units and controls in both groups"
+_MOST_LEVERAGE = 0.9  # which keeps the jackknife's factor finite
+_ROUNDING = 1e-11  # of the outcomes' spread
+
+
+@dataclass(frozen=True)
+class CohortAverages:
+    """Over the `wanted` cells of a comparison.
+
+    Tests take the cluster jackknife's variance (MacKinnon, Nielsen and Webb 2023), in which a
+    cluster's influence is divided by 1 less its share of its arm's weight. The degrees of freedom
+    are Satterthwaite's, on each arm's effective number of clusters.
+    """
+
+    comparison: Comparison
+    wanted: np.ndarray
+    sample: Sample
+    known: dict[bytes, Cells] = field(default_factory=dict)
+
+    def cells(self, mask: np.ndarray) -> Cells:
+        if (key := np.packbits(mask).tobytes()) not in self.known:
+            self.known[key] = self.comparison.cells(mask)
+        return self.known[key]
+
+    def _average(self, cells: Cells) -> tuple[float, np.ndarray, np.ndarray]:
+        """With each row's influence value and loadings. The cells' weights are estimates too."""
+        size = cells.size * (self.wanted & cells.estimable)
+        value = float(np.sum(size * cells.effect) / size.sum())
+        influence, loadings = self.comparison.influence(cells, size / size.sum())
+        gaps = (size > 0) * (cells.effect - value) / size.sum()
+        return value, influence + self.comparison.size_influence(cells.mask, gaps), loadings
+
+    @cached_property
+    def _noise(self) -> Noise:
+        everyone = self.cells(np.ones(len(self.sample), dtype=bool))
+        return Noise.of(self.sample, *self._average(everyone)[1:])
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        cells = self.cells(mask)
+        if not (self.wanted & cells.estimable).any():
+            lacks = "controls" if (cells.size * self.wanted).any() else "treated units"
+            return _without(f"it has no {lacks}" if mask.any() else "it covers no rows")
+        value, by_row, loadings = self._average(cells)
+        shares = self._cluster_shares(loadings)
+        noun = "units" if self.sample.cluster is None else "clusters"
+        if (least := int(np.count_nonzero(shares, axis=1).min())) < 2:
+            return _without(f"fewer than 2 {noun} in an arm")
+        notes = [f"fewer than {FEW_CLUSTERS} {noun} in an arm"] * (least < FEW_CLUSTERS)
+        everyone = self.cells(np.ones(len(mask), dtype=bool))
+        if (self.wanted & everyone.estimable & ~cells.estimable & (cells.totals[0] > 0)).any():
+            notes.append("some of its treated periods have no control in it, and are left out")
+        if np.abs(by_row).sum() <= _ROUNDING * np.ptp(self.sample.outcome):
+            notes = [NO_VARIANCE]
+        # The treated's and the controls' means in the later period stand for the two arms.
+        dfs = np.array([max(effective_count(arm) - 1, 1.0) for arm in shares[:2]])
+        df = satterthwaite(np.sum(shares[:2] ** 2, axis=1), dfs)
+        found = Estimate(value, self._jackknifed(by_row, shares), df, tuple(notes))
+        plain = float(by_row @ by_row) if self.sample.cluster is None else None
+        return studentized(found, loadings, self._noise.floor(loadings), plain)
+
+    def difference(self, masks: np.ndarray, df: float) -> Estimate:
+        """The first group's effect less the second's, cell by cell, so that timing has no part.
+
+        A cell's weight is the product of the groups' sizes over that of their union. Against
+        everyone that is the group's own size, and against the rest half the sizes' harmonic mean.
+        """
+        one, other = map(self.cells, masks)
+        shared, union = self.wanted & one.estimable & other.estimable, masks[0] | masks[1]
+        if not shared.any():
+            return _without(NO_SHARED_TIMING)
+        sizes = [np.where(shared, n, 1) for n in (one.size, other.size, self.cells(union).size)]
+        weights = shared * sizes[0] * sizes[1] / sizes[2]
+        weights /= weights.sum()
+        value = float(np.sum(weights * (one.effect - other.effect)))
+        (by_row, loadings), (less, of_other) = (
+            self.comparison.influence(c, weights) for c in (one, other)
+        )
+        by_row, gaps = by_row - less, weights * (one.effect - other.effect - value)
+        for mask, size, power in zip((*masks, union), sizes, (1, 1, -1), strict=True):
+            by_row += power * self.comparison.size_influence(mask, gaps / size)
+        shares = self._cluster_shares(np.vstack([loadings, of_other]))
+        loadings = loadings - of_other
+        # Clusters whose treated rows all lie on one side, in cohorts of their own, tell nothing.
+        telling = self._cluster_shares(loadings[:1])[0]
+        if np.count_nonzero(telling > 1e-12) < 2 or np.count_nonzero(shares, axis=1).min() < 2:
+            return _without("too few treated units or clusters share their timing")
+        df = min(df, max(2 * effective_count(telling) - 2, 1.0))
+        found = Estimate(value, self._jackknifed(by_row, shares), df)
+        return studentized(found, loadings, self._noise.floor(loadings))
+
+    def _cluster_shares(self, loadings: np.ndarray) -> np.ndarray:
+        if self.sample.cluster is None:
+            return np.abs(loadings)
+        return np.array([np.bincount(self.sample.units, np.abs(row)) for row in loadings])
+
+    def _jackknifed(self, by_row: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return self.sample.by_unit(by_row) / (1 - shares.max(axis=0).clip(0, _MOST_LEVERAGE))
+
+
+def _without(reason: str) -> Estimate:
+    return Estimate(np.nan, None, np.nan, (reason,))

@@ -1,0 +1,208 @@
+"""Differences in differences for each cohort and period (Callaway and Sant'Anna 2021).
+
+A *cell* is a cohort k and a period t. Its effect is a signed sum of weighted means: in a panel, the
+treated units' change since the base period less the controls'; in repeated cross-sections, four
+means of levels. A row's weight in a cell is a product, by_cohort[k] x by_period[t], so all cells'
+means come from a few matrix products, at O(rows x cohorts x periods).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..study.design_rows import Histories
+
+# A control's weight is the odds of the cohort against the controls. This floor under the chance of
+# being a control holds those odds under 100.
+_LEAST_CHANCE = 0.01
+
+
+class _Mean(NamedTuple):
+    """One weighted mean in every cell. Row i's value there is later[i, t] - earlier[i, k]; both are
+    held already multiplied by the weights on their side."""
+
+    rows: np.ndarray
+    by_cohort: np.ndarray
+    by_period: np.ndarray
+    later: np.ndarray
+    earlier: np.ndarray
+
+    @classmethod
+    def of(
+        cls, by_cohort: np.ndarray, by_period: np.ndarray, later: np.ndarray, earlier: np.ndarray
+    ) -> _Mean:
+        rows = np.flatnonzero(by_cohort.any(axis=1) & by_period.any(axis=1))
+        by_cohort, by_period = by_cohort[rows], by_period[rows] * 1.0
+        return cls(rows, by_cohort, by_period, by_period * later[rows], by_cohort * earlier[rows])
+
+    def within(self, mask: np.ndarray) -> _Mean:
+        inside = np.flatnonzero(mask[self.rows])
+        if len(inside) == len(self.rows):
+            return self
+        return _Mean(*(values.take(inside, axis=0) for values in self))
+
+    def totals(self) -> np.ndarray:
+        return self.by_cohort.T @ self.by_period
+
+    def sums(self) -> np.ndarray:
+        return self.by_cohort.T @ self.later - self.earlier.T @ self.by_period
+
+    def loadings(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each row's weight in the sum over cells of coefficient x total."""
+        return _row_sums(self.by_cohort @ coefficients, self.by_period)
+
+    def influence(
+        self, coefficients: np.ndarray, means: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's sum over cells of coefficient x weight x (value - mean), and its loading."""
+        weighted = self.by_cohort @ coefficients
+        taken_off = self.earlier @ coefficients + self.by_cohort @ (coefficients * means)
+        influence = _row_sums(weighted, self.later) - _row_sums(taken_off, self.by_period)
+        return influence, _row_sums(weighted, self.by_period)
+
+
+def _row_sums(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", one, other)
+
+
+class Cells(NamedTuple):
+    """One group's figures, each (cohorts, periods). `totals` and `means` have one for each mean.
+
+    `size` is the cell's treated weight, by which effects are averaged. Where a mean has no rows the
+    cell is not `estimable`, and its `effect` is 0.
+    """
+
+    mask: np.ndarray
+    totals: np.ndarray
+    means: np.ndarray
+    effect: np.ndarray
+    size: np.ndarray
+    estimable: np.ndarray
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The means behind all cells, for one choice of base period. The treated's come first.
+
+    `exposure` is each cell's periods since treatment, and `covered` marks the cells that it serves.
+    """
+
+    means: list[_Mean]
+    signs: tuple[int, ...]
+    counted: _Mean
+    exposure: np.ndarray
+    covered: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        histories: Histories,
+        outcomes: np.ndarray,
+        weights: np.ndarray,
+        chances: np.ndarray | None = None,
+        *,
+        lag: int = 1,
+        backwards: bool = False,
+        overlap: bool = False,
+    ) -> Comparison:
+        """The base is `lag` periods before the cohort's start. Cells lie after it or, for placebos,
+        `backwards` from it; then the controls are those of the cohort's first treated period.
+
+        `chances` is (rows, cohorts + 1), with the never treated last. With them a control is
+        weighted by the odds of the cohort (Abadie 2005). With `overlap` both arms are also
+        weighted by the chance of being a control, which bounds all weights (Li, Morgan and
+        Zaslavsky 2018).
+        """
+        starts, periods = histories.starts, np.arange(histories.n_periods)
+        base = np.maximum(starts - lag, 0)
+        treated, control = _weights(histories, chances, backwards, overlap)
+        weights, signs = weights[:, None], (1, -1, -1, 1)
+        if histories.period is None:
+            seen = ~np.isnan(outcomes)
+            # Less a level of the unit's own, which would only cost digits.
+            levels = np.where(seen, outcomes - np.nanmax(outcomes, axis=1, keepdims=True), 0.0)
+            at_base, values = weights * seen[:, base], (levels, levels[:, base])
+            means = [_Mean.of(at_base * k, seen * t, *values) for k, t in (treated, control)]
+            counted = means[0]
+        else:
+            period = histories.period[:, None]
+            values = (outcomes - outcomes.mean())[:, None], np.zeros((len(outcomes), 1))
+            now, then = period == periods, period == base
+            means = [_Mean.of(weights * k, now * t, *values) for k, t in (treated, control)]
+            every = np.ones(now.shape, dtype=bool)
+            means += [
+                _Mean.of(weights * then * k, every * t, *values) for k, t in (treated, control)
+            ]
+            counted = _Mean.of(weights * treated[0], every * treated[1], *values)
+        exposure = periods - starts[:, None]
+        covered = (exposure < -lag if backwards else exposure >= 0) & (starts >= lag)[:, None]
+        return cls(means, signs[: len(means)], counted, exposure, covered)
+
+    def cells(self, mask: np.ndarray) -> Cells:
+        means = [mean.within(mask) for mean in self.means]
+        totals = np.array([mean.totals() for mean in means])
+        values = np.array([mean.sums() for mean in means]) / np.where(totals > 0, totals, np.inf)
+        estimable = self.covered & (totals > 0).all(axis=0)
+        effect = np.tensordot(self.signs, values, 1) * estimable
+        size = totals[0] if self.counted is self.means[0] else self.sizes(mask)
+        return Cells(mask, totals, values, effect, size, estimable)
+
+    def sizes(self, mask: np.ndarray) -> np.ndarray:
+        return self.counted.within(mask).totals()
+
+    def influence(self, cells: Cells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the sum over cells of weights x effect: each row's influence value, and (means, rows)
+        its signed loading in each mean."""
+        influence, loadings = (
+            np.zeros(len(cells.mask)),
+            np.zeros((len(self.means), len(cells.mask))),
+        )
+        for index, (whole, sign) in enumerate(zip(self.means, self.signs, strict=True)):
+            mean, totals = whole.within(cells.mask), cells.totals[index]
+            coefficients = weights / np.where(totals > 0, totals, np.inf)
+            values, loadings[index, mean.rows] = mean.influence(coefficients, cells.means[index])
+            influence[mean.rows] += sign * values
+            loadings[index] *= sign
+        return influence, loadings
+
+    def later_mean(self, cells: Cells, weights: np.ndarray, outcomes: np.ndarray) -> float:
+        """The sum over cells of weights x the treated's mean outcome in that period."""
+        mean = self.means[0].within(cells.mask)
+        levels = np.nan_to_num(outcomes[mean.rows]).reshape(len(mean.rows), -1)
+        sums = mean.by_cohort.T @ (mean.by_period * levels)
+        return float(np.sum(weights * sums / np.where(weights > 0, cells.totals[0], 1)))
+
+    def size_influence(self, mask: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Each row's part in the sum over cells of coefficient x size."""
+        counted, influence = self.counted.within(mask), np.zeros(len(mask))
+        influence[counted.rows] = counted.loadings(coefficients)
+        return influence
+
+
+_Factors = tuple[np.ndarray, np.ndarray]  # a row's weight, by cohort and by period
+
+
+def _weights(
+    histories: Histories, chances: np.ndarray | None, backwards: bool, overlap: bool
+) -> tuple[_Factors, _Factors]:
+    """Of the treated and of the controls, before sampling weights and missing periods."""
+    starts, one = histories.starts, np.ones((len(histories.start), 1))
+    member, is_control = histories.start[:, None] == starts, histories.is_control(histories.start)
+    of_cohort, of_control = np.ones(member.shape), np.ones(is_control.shape)
+    if chances is not None:
+        of_cohort, of_control = chances[:, :-1], control_chances(histories, chances)
+    if overlap:
+        return (member, of_control), (of_cohort, is_control)
+    by_period = is_control / np.maximum(of_control, _LEAST_CHANCE)
+    return (member, one), (of_cohort * by_period[:, starts], one) if backwards else (
+        of_cohort,
+        by_period,
+    )
+
+
+def control_chances(histories: Histories, chances: np.ndarray) -> np.ndarray:
+    """(rows, periods): the chance of serving as a control."""
+    return chances @ histories.is_control(np.append(histories.starts, histories.n_periods))

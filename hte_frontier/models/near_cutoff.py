@@ -1,0 +1,62 @@
+"""What covariates say of outcomes and take-up near a cutoff.
+
+The predictions are continuous at the cutoff, so taking them off moves no group's jump (Noack, Olma
+and Rothe 2021). All are cross-fitted, and rows are weighted by the kernel.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.linear_model import RidgeCV
+
+from ..base.arrays import sampled_rows
+from ..errors import library
+from ..study.local_fit import kernel
+from ..study.sample import Sample
+from .adjustment import Adjustment
+from .nuisance import CrossFit
+
+_FAILURE = "The model of the covariates", "Name fewer covariates, or use more rows."
+_LEAST_FIRST_STAGE = 0.1  # of everyone's, since the scan needs every row's weight to be above 0
+# The rows and features that the bends are learned from, which bounds the time.
+_BEND_ROWS, _BEND_FEATURES = 5_000, 30
+
+
+class CutoffModels:
+    def __init__(self, nuisance: Adjustment, sample: Sample, n_jobs: int | None) -> None:
+        assert sample.positions is not None
+        self._features, self._fold, self._n_jobs = nuisance.features, nuisance.fold, n_jobs
+        self._treated, self._distance = sample.treated, sample.positions.distance
+        self._weights = sample.row_weights * kernel(self._distance)
+
+    def levels(self, residuals: np.ndarray, learn_from: np.ndarray | None = None) -> np.ndarray:
+        """From the covariates alone."""
+        given = self._features, residuals, self._fold, self._weights
+        with library(*_FAILURE):
+            return CrossFit(*given, learn_from=learn_from, sparse=True, n_jobs=self._n_jobs).fitted
+
+    def first_stages(self, residuals: np.ndarray, everyone: float) -> np.ndarray:
+        """Each row's jump in treatment, over everyone's, from the treatment's residuals."""
+        jumps = self.levels(residuals, self._treated) - self.levels(residuals, ~self._treated)
+        return np.maximum(1 + jumps / everyone, _LEAST_FIRST_STAGE)
+
+    def bends(self, residuals: np.ndarray) -> np.ndarray:
+        """From each feature times the distance, its absolute value and its square, by ridge."""
+        distance, features = self._distance[:, None], self._features
+        features = features - features.mean(axis=0)
+        features = (features / np.maximum(features.std(axis=0), 1e-300)).clip(-6, 6)
+        shapes = [
+            v - np.average(v, weights=self._weights)
+            for v in (distance.T[0], *np.abs(distance.T), *distance.T**2)
+        ]
+        strength = sum(((self._weights * residuals * shape) @ features) ** 2 for shape in shapes)
+        features = features[:, np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])]
+        terms, predicted = np.hstack([features * shape[:, None] for shape in shapes]), 0 * residuals
+        for fold in np.unique(self._fold):
+            rows = np.flatnonzero(self._fold != fold)
+            rows = rows[sampled_rows(len(rows), _BEND_ROWS)]
+            weights = self._weights[rows] / self._weights[rows].mean()
+            # From almost no shrinkage to almost total, in steps of a decade.
+            model = RidgeCV(np.logspace(-1, 6, 8)).fit(terms[rows], residuals[rows], weights)
+            predicted[self._fold == fold] = model.predict(terms[self._fold == fold])
+        return predicted

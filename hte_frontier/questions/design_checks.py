@@ -1,0 +1,92 @@
+"""What a referee asks of a panel or a cutoff: its checks and figure, for groups and the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..base.options import InferenceOptions
+from ..errors import InputError, recording, warn
+from ..estimands.effects import Effects, Sides
+from ..inference.contrasts import tested
+from ..rules import RuleSet
+from ..study.study import Study
+
+FIGURES = [
+    *("estimate", "std_error", "p_value", "rest", "rest_std_error", "rest_p_value"),
+    *("vs_rest", "vs_rest_std_error", "vs_rest_p_value"),
+]
+# The checks that should find nothing, and what it may mean if they do.
+PLACEBOS = {
+    "earlier trends": "Trends before treatment were not parallel",
+    "bunching": "The running variable's density jumps at the cutoff",
+}
+# The p-value under which a failed check earns a warning. The finding has one check, while there may
+# be many prespecified groups.
+_WARNED = {"finding": 0.05, "everyone": 0.01, "prespecified": 0.01}
+
+
+class Named(NamedTuple):
+    """`kind` is "everyone", "finding" or "prespecified"."""
+
+    kind: str
+    rule_set: RuleSet
+
+
+def design_tables(
+    groups: Sequence[Named], study: Study, effects: Effects, level: float
+) -> dict[str, pd.DataFrame]:
+    """checks.csv, and the table behind the design's figure, by name. Everyone comes first among
+    the `groups`, and is drawn only if there is no other."""
+    around, options = study.around or study, InferenceOptions(level=level)
+    checks, points = [], []
+    for (kind, rule_set), mask in zip(groups, _masks(around, groups), strict=True):
+        names = {"kind": kind, "rule_set": str(rule_set)}
+        for check, sides in effects.checks(around.sample, mask).items():
+            checks.append(names | {"check": check} | _figures(sides, options, kind == "everyone"))
+            _warn_if_failed(checks[-1])
+        parts = {"group": mask, "rest": ~mask} if kind != "everyone" else {"group": mask}
+        for part, rows in parts.items() if kind != "everyone" or len(groups) == 1 else ():
+            table = effects.figure_points(around.sample, rows, level)
+            points.append(pd.DataFrame(names | {"part": part}, table.index, dtype=str).join(table))
+    texts = dict.fromkeys(("kind", "rule_set", "check", "note"), str)
+    return {
+        "checks": pd.DataFrame(checks).astype(texts | dict.fromkeys(FIGURES, float)),
+        effects.figure: pd.concat(points, ignore_index=True),
+    }
+
+
+def _masks(around: Study, groups: Sequence[Named]) -> np.ndarray:
+    try:
+        with recording(muted=True):  # of levels that only the rows beyond the bandwidth have
+            return around.raw_masks([group.rule_set for group in groups])
+    except InputError as error:
+        raise InputError(f"In the rows within twice the bandwidth: {error}") from error
+
+
+def _figures(sides: Sides, options: InferenceOptions, alone: bool) -> dict[str, float | str]:
+    found = tested([side.alone() for side in sides], options, 0.0)
+    figures = np.column_stack([found[name] for name in FIGURES[:3]]).ravel()
+    notes = [*sides.group.notes]
+    if not alone:
+        notes += [f"in the rest, {note}" for note in sides.rest.notes if note not in notes]
+        notes += [] if notes else sides.difference.notes
+    return dict(zip(FIGURES, figures, strict=True)) | {"note": "; ".join(notes)}
+
+
+def _warn_if_failed(row: dict) -> None:
+    alone = row["kind"] == "everyone"
+    p_value = row["p_value" if alone else "vs_rest_p_value"]
+    if row["check"] in PLACEBOS and p_value < _WARNED[row["kind"]]:
+        where = (
+            "" if alone else f" by more in one of {row['rule_set']} and the rest than in the other"
+        )
+        what = "everyone's effect" if alone else "their difference"
+        warn(
+            f"{PLACEBOS[row['check']]}{where} (two-sided p = {max(p_value, 1e-300):.1g}), so "
+            f"{what} "
+            "may be biased. See checks.csv, and the figure."
+        )

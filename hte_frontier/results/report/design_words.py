@@ -1,0 +1,79 @@
+"""A panel's or a cutoff's checks, as sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .numbers import p_phrase
+
+NOTES = {
+    "earlier trends": "Earlier trends are the mean placebo effect over up to 8 periods before the "
+    "base period's predecessor, against that predecessor. So they do not share the search's base "
+    "period, and are 0 if trends were parallel.",
+    "half the bandwidth": "The effects at half and twice the bandwidth are not adjusted for the "
+    "covariates.",
+    "bunching": "Bunching is the jump in the running variable's density towards the treated side, "
+    "as a fraction of its level, and is 0 if no one chose their side.",
+}
+
+
+def check_sentences(checks: pd.DataFrame | None, kind: str, show: Callable[[float], str]) -> str:
+    """For "everyone", or for the "finding" against the rest."""
+    if checks is None:
+        return ""
+    rows = {row.check: row for row in checks[checks.kind == kind].itertuples()}
+    tell = _of_everyone if kind == "everyone" else _of_finding
+    return " ".join(filter(None, tell(rows, show))) if rows else ""
+
+
+def _verdict(p_value: float, passed: str, failed: str, untested: str) -> str:
+    if np.isnan(p_value):
+        return f"{untested}."
+    return f"{failed if p_value < 0.05 else passed} (two-sided {p_phrase(p_value)})."
+
+
+def _of_everyone(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:
+    if trends := rows.get("earlier trends"):
+        passed = "Earlier trends do not clearly differ between the treated and the controls"
+        failed = (
+            "Earlier trends differ between the treated and the controls, which casts doubt on that"
+        )
+        return [
+            _verdict(trends.p_value, passed, failed, f"Earlier trends have no test: {trends.note}")
+        ]
+    row, density = rows["bunching"], "The running variable's density"
+    passed, failed = f"{density} shows no clear jump", f"{density} jumps, which casts doubt on that"
+    return [_verdict(row.p_value, passed, failed, f"Bunching has no test: {row.note}")]
+
+
+def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:
+    if trends := rows.get("earlier trends"):
+        start = "In the earlier periods, the group and the rest"
+        passed = f"{start} do not clearly differ in their placebo effects"
+        failed = f"{start} differ in their placebo effects, so the finding may be an old trend"
+        return [
+            _verdict(
+                trends.vs_rest_p_value,
+                passed,
+                failed,
+                f"Its earlier trends have no test: {trends.note}",
+            )
+        ]
+    half, twice = (
+        f"{show(row.vs_rest)} (SE {show(row.vs_rest_std_error)})"
+        if show(row.vs_rest)
+        else "not estimable"
+        for row in (rows["half the bandwidth"], rows["twice the bandwidth"])
+    )
+    row, start = rows["bunching"], "Bunching at the cutoff"
+    passed = f"{start} does not clearly differ between them"
+    failed = f"{start} differs between them, so the finding may come from sorting"
+    return [
+        f"Before correction, the group's difference from the rest is {half} at half the bandwidth, "
+        f"and {twice} at twice it.",
+        _verdict(row.vs_rest_p_value, passed, failed, f"Its bunching has no test: {row.note}"),
+    ]

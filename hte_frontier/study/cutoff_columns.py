@@ -1,0 +1,104 @@
+"""Which columns may define a group at a cutoff: those whose groups lie alike on both sides."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..base.arrays import means_by
+from ..errors import warn
+from ..rules.cells import Cells, Columns
+from .local_fit import TwoSides, kernel
+from .sample import Sample
+
+# The chance of barring any covariate that does not jump. A user's own rule is refused only at the
+# second figure, and at the first gets a warning.
+_JUMP_P, _SURE_JUMP_P = 0.01, 1e-4
+# Of a column's variance. If the running variable explains more, the column's groups lie side by
+# side along it, and few of them reach the cutoff.
+_EXPLAINED = 0.8
+_BINS, _ROWS_A_BIN = 20, 20  # for that share, of which chance then explains about 5%
+_FEWEST_ROWS = 30  # that a level needs, for its test to be about normal
+_MOST_LEVELS = 50  # of a category; the more frequent are tested
+
+
+@dataclass(frozen=True)
+class CutoffScreen:
+    sample: Sample
+
+    def barred(self, columns: Columns, *, in_given_rules: bool) -> dict[str, str]:
+        assert self.sample.positions is not None
+        running, barred = self.sample.positions.running, {}
+        for name, cells in columns.cells.items():
+            terms = _terms(cells)
+            if name == running or self._follows_running(terms):
+                what = "is" if name == running else "is all but a function of"
+                barred[name] = (
+                    f"{what} the running variable, so its groups do not reach both sides of the "
+                    "cutoff"
+                )
+            elif (p_value := self._jump_p_value(terms) * len(columns.cells)) < _JUMP_P:
+                reason = (
+                    f"jumps at the cutoff (adjusted two-sided p = {max(p_value, 1e-300):.1g}), so "
+                    "its groups hold other people on each side. Treatment may have moved it, or "
+                    "people may have chosen their side, which would bias every effect"
+                )
+                if in_given_rules and p_value >= _SURE_JUMP_P:
+                    warn(f"{name!r} {reason}.")
+                else:
+                    barred[name] = reason
+        return barred
+
+    def check_clusters(self, in_roles: Collection[str]) -> None:
+        """Rows are placed by the running variable, and not assigned in groups."""
+
+    @cached_property
+    def _distance(self) -> np.ndarray:
+        assert self.sample.positions is not None
+        return self.sample.positions.distance
+
+    @cached_property
+    def _fit(self) -> TwoSides:
+        return TwoSides(self._distance, self.sample.treated, self.sample.row_weights)
+
+    @cached_property
+    def _bin(self) -> np.ndarray:
+        count = int(np.clip(len(self.sample) // _ROWS_A_BIN, 2, _BINS))
+        edges = np.quantile(self._distance, np.arange(1, count) / count)
+        return 2 * np.searchsorted(edges, self._distance) + self.sample.treated
+
+    def _follows_running(self, terms: np.ndarray) -> bool:
+        centred = terms - terms.mean(axis=0)
+        explained = sum(np.sum(means_by(self._bin, term)[self._bin] ** 2) for term in centred.T)
+        return bool(explained > _EXPLAINED * np.sum(centred**2))
+
+    def _jump_p_value(self, terms: np.ndarray) -> float:
+        """Bonferroni's, over the terms. Each takes the larger of its robust and pooled
+        variances."""
+        loadings, residuals = self._fit.loadings, self._fit.residuals(terms)
+        robust = [np.sum(np.bincount(self.sample.units, loadings * r) ** 2) for r in residuals.T]
+        spreads = np.average(residuals**2, axis=0, weights=kernel(self._distance))
+        # The floor stands in for the variance of a term that the polynomials fit exactly.
+        std_errors = np.sqrt(np.maximum(robust, spreads * (loadings @ loadings)).clip(1e-12))
+        z = np.max(np.abs(loadings @ terms) / std_errors, initial=0)
+        return float(2 * special.ndtr(-z) * max(terms.shape[1], 1))
+
+
+def _terms(cells: Cells) -> np.ndarray:
+    """(rows, terms), each from 0 to 1: a number's ranks and whether it lies in its middle half, or
+    a category's levels; and whether the cell is missing."""
+    values = pd.Series(cells.values)
+    if cells.kind == "category" and not cells.ordered:
+        marks = [values == level for level in values.value_counts().index[:_MOST_LEVELS]]
+        terms = []
+    else:
+        ranks = values.rank(pct=True).fillna(0.5)
+        marks, terms = [ranks.between(0.25, 0.75)] * (values.nunique() > 2), [ranks]
+    marks.append(values.isna())
+    terms += [mark for mark in marks if _FEWEST_ROWS <= mark.sum() <= len(mark) - _FEWEST_ROWS]
+    return np.array(terms, dtype=float).reshape(-1, len(values)).T

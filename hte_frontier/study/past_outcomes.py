@@ -1,0 +1,144 @@
+"""Whether a panel's covariate was made from the outcome, and of which periods.
+
+A group that is picked by one period's outcome shares that period's shock, and reverts to its mean.
+Treated units and controls revert to different means, so the controls do not cancel that (Daw and
+Hatfield 2018). A covariate that only goes with a unit's lasting level does no such harm, and is
+about as near to one period's outcome as to another's.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..base.arrays import means_by, sampled_rows
+from ..rules.cells import Cells
+from .design_rows import Histories
+
+_UNITS = 3_000  # enough to tell; more only cost time
+_FEWEST_UNITS = 10  # fewer could be in one order by luck
+# A covariate is taken for one period's outcome if its ranks' misfit there is under this fraction of
+# that in any other period. A lasting trait has a fraction near 1.
+_NEARER = 0.25
+# In the other periods the misfit must amount to this many units, or the fraction is mostly luck.
+_MISFITTING_UNITS = 3.0
+_EXACT = 1e-6  # of the variance, which allows for values that were stored with few digits
+_RELATED = 0.4  # the correlation with an outcome under which ranks need not be compared
+_MOST_LEVELS = 10  # of a category that could be the outcome's quantiles
+
+
+class PastOutcomes:
+    """`units` has a row for each unit."""
+
+    def __init__(self, units: Histories) -> None:
+        self._rows = sampled_rows(len(units.start), _UNITS)
+        self._units = units.take(self._rows)
+        self._first_base = int(units.starts.min(initial=units.n_periods)) - 1
+
+    def source(self, cells: Cells) -> str:
+        """ "base" for a base period or a later one, "earlier" for those before, or else ""."""
+        values = cells.values[self._rows]
+        values = np.where(np.isfinite(values), values, np.nan)
+        if cells.kind == "category" and not cells.ordered:
+            if len(cells.levels) > _MOST_LEVELS:
+                return ""
+            level = np.nan_to_num(values, nan=len(cells.levels)).astype(np.intp)
+            values = means_by(level, self._level)[level] + 0 * values
+        if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS:
+            return ""
+        period = self._combined_period(values)
+        if period is None and self._is_related(values):
+            if self._is_own_past(values):
+                return "base"
+            period = self._nearest_period(values)
+        return "" if period is None else "base" if period >= self._first_base else "earlier"
+
+    @cached_property
+    def _level(self) -> np.ndarray:
+        return np.nanmean(self._units.outcomes, axis=1)
+
+    @cached_property
+    def _standard(self) -> np.ndarray:
+        """The outcomes' ranks in each period, with a norm of 1, and 0 where they are missing."""
+        ranks = _centred_ranks(self._units.outcomes)
+        return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
+
+    def _is_related(self, values: np.ndarray) -> bool:
+        """With staggered starts, only the treated need show it."""
+        ranks, own = _centred_ranks(values[:, None])[:, 0], self._own_past[:, 0]
+        with_own = _centred_ranks(np.column_stack([values + 0 * own, own + 0 * values]))
+        return bool(
+            np.abs(ranks @ self._standard).max() > _RELATED * np.linalg.norm(ranks)
+            or abs(with_own.prod(axis=1).sum()) > _RELATED * np.linalg.norm(with_own, axis=0).prod()
+        )
+
+    def _combined_period(self, values: np.ndarray) -> int | None:
+        """The last period used, if the values are a sum of outcomes, such as a mean or a trend."""
+        outcomes = self._units.outcomes
+        whole = ~np.isnan(outcomes).any(axis=1) & ~np.isnan(values)
+        if whole.sum() < outcomes.shape[1] + _FEWEST_UNITS or not np.ptp(values[whole]):
+            return None
+        regressors, target = (v[whole] - v[whole].mean(axis=0) for v in (outcomes, values))
+        target = target / np.abs(target).max()
+        slopes = np.linalg.lstsq(regressors, target, rcond=None)[0]
+        if np.sum((target - regressors @ slopes) ** 2) > _EXACT * (target @ target):
+            return None
+        # Smaller slopes are those digits' rounding error.
+        return int(np.flatnonzero(np.abs(slopes) > 0.01 * np.abs(slopes).max())[-1])
+
+    @cached_property
+    def _own_past(self) -> np.ndarray:
+        """(units, 3): a treated unit's outcome in its base period, its mean up to then, and its
+        outcome in the next period. NaN for other units."""
+        outcomes, start, count = self._units.outcomes, self._units.start, self._units.n_periods
+        before = np.where(np.arange(count) < start[:, None], outcomes, np.nan)
+        mean = np.nansum(before, axis=1) / np.maximum(np.sum(~np.isnan(before), axis=1), 1)
+        base, after = (outcomes[np.arange(len(start)), t] for t in (start - 1, start % count))
+        return np.where((start < count)[:, None], np.column_stack([base, mean, after]), np.nan)
+
+    def _is_own_past(self, values: np.ndarray) -> bool:
+        base, mean, after = self._own_past.T
+        return any(
+            self._stands_out(values, past, after[:, None], nearer)
+            # A lasting trait is nearer to a mean than to any one period, so a mean must fit fully.
+            for past, nearer in ((base, _NEARER**2), (mean, _EXACT))
+        )
+
+    def _nearest_period(self, values: np.ndarray) -> int | None:
+        outcomes = self._units.outcomes
+        best = int(_misfits(values, outcomes)[0].argmin())
+        others = np.delete(outcomes, best, axis=1)
+        return best if self._stands_out(values, outcomes[:, best], others, _NEARER) else None
+
+    def _stands_out(
+        self, values: np.ndarray, outcome: np.ndarray, others: np.ndarray, nearer: float
+    ) -> bool:
+        """Whether the values follow that outcome far better than the `others`, from which each
+        cohort's mean difference is taken first, so that no effect of treatment counts."""
+        [misfit], [count] = _misfits(values, outcome[:, None])
+        if count < _FEWEST_UNITS or misfit > nearer:
+            return False
+        if misfit < _EXACT and len(np.unique(values[~np.isnan(values + outcome)])) > count / 2:
+            return True
+        gaps = pd.DataFrame(others - outcome[:, None]).groupby(self._units.start).transform("mean")
+        otherwise = _misfits(values, others - gaps.to_numpy())[0].min()
+        return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
+
+
+def _centred_ranks(columns: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(columns).rank()
+    return (ranks - ranks.mean()).fillna(0.0).to_numpy()
+
+
+def _misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each column of outcomes: 1 less the rank correlation over the greatest that the ties
+    allow, which is 0 for any monotone function of it; and the number of units that have both."""
+    ours = _centred_ranks(values[:, None] + 0 * outcomes)
+    theirs = _centred_ranks(outcomes + 0 * values[:, None])
+    products = np.sum(ours * theirs, axis=0)
+    most = np.sum(np.sort(ours * np.sign(products), axis=0) * np.sort(theirs, axis=0), axis=0)
+    counts = np.sum(~np.isnan(values[:, None] + outcomes), axis=0)
+    usable = (most > 0) & (counts >= _FEWEST_UNITS)
+    return 1 - np.abs(products) / np.where(usable, most, np.inf), counts
