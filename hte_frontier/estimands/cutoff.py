@@ -115,9 +115,9 @@ class CutoffEffects(DesignEffects):
         if received is not None:
             loadings = loadings / (first := loadings @ received)
             shares = shares * self._models.first_stages(sides.residuals(received), first)
-        values, chance = loadings * self._net(outcome), np.full(len(self), 0.5)
+        values = loadings * self._net(outcome)
         return Pooled(
-            values, shares, loadings, chance, loadings, values * sides.inflation(sample.units)
+            values, shares, loadings, loadings, 1.0, values * sides.inflation(sample.units)
         )
 
     def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:

@@ -99,14 +99,13 @@ class CohortEffects(DesignEffects):
         )
         overlap = np.sum(chances[:, :-1] @ used * control_chances(histories, chances), axis=1)
         overlap = np.maximum(overlap, _LEAST_SHARE * np.average(overlap, weights=weights))
-        chance = (chances[:, :-1] @ used.any(axis=1)).clip(0.01, 0.99)
         size = np.linalg.norm(loadings, axis=0)
         return Pooled(
             values,
             weights * overlap,
             size * np.where(loadings.sum(axis=0) < 0, -1, 1),
-            np.where(self.sample.treated, chance, 1 - chance),
             weights * np.sqrt(overlap),
+            self._models.spreads(outcomes),
             self._with_spread_restored(values, size),
         )
 
@@ -150,18 +149,15 @@ class CohortEffects(DesignEffects):
 
     @cached_property
     def _by_exposure(self) -> dict[int, CohortAverages]:
-        after, before = self._averages, self._comparison(self.adjusted, backwards=True)
-        known: dict = {}
-        leads = {
-            e: CohortAverages(before, before.exposure == e, self.sample, known)
-            for e in range(-_LEADS, -1)
+        leads: tuple = self._comparison(self.adjusted, backwards=True), {}, range(-_LEADS, -1)
+        last = min(self._histories.window[1], _LAGS)
+        lags = self._averages.comparison, self._averages.known, range(last + 1)
+        return {
+            exposure: CohortAverages(comparison, wanted, self.sample, known, floored=False)
+            for comparison, known, exposures in (leads, lags)
+            for exposure in exposures
+            if (wanted := comparison.exposure == exposure).any()
         }
-        exposure, last = after.comparison.exposure, min(self._histories.window[1], _LAGS)
-        lags = {
-            e: CohortAverages(after.comparison, exposure == e, self.sample, after.known)
-            for e in range(last + 1)
-        }
-        return {e: averages for e, averages in (leads | lags).items() if averages.wanted.any()}
 
     def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
         """The event study: the effect at each period since treatment, against the base period."""

@@ -25,13 +25,15 @@ class CohortAverages:
 
     Tests take the cluster jackknife's variance (MacKinnon, Nielsen and Webb 2023), in which a
     cluster's influence is divided by 1 less its share of its arm's weight. The degrees of freedom
-    are Satterthwaite's, on each arm's effective number of clusters.
+    are Satterthwaite's, on each arm's effective number of clusters. `known` keeps the
+    groups' cells. Unless `floored`, no variance is raised to that of all rows.
     """
 
     comparison: Comparison
     wanted: np.ndarray
     sample: Sample
     known: dict[bytes, Cells] = field(default_factory=dict)
+    floored: bool = True
 
     def cells(self, mask: np.ndarray) -> Cells:
         if (key := np.packbits(mask).tobytes()) not in self.known:
@@ -50,6 +52,9 @@ class CohortAverages:
     def _noise(self) -> Noise:
         everyone = self.cells(np.ones(len(self.sample), dtype=bool))
         return Noise.of(self.sample, *self._average(everyone)[1:])
+
+    def _floor(self, loadings: np.ndarray) -> float:
+        return self._noise.floor(loadings) if self.floored else 0.0
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         cells = self.cells(mask)
@@ -72,7 +77,7 @@ class CohortAverages:
         df = satterthwaite(np.sum(shares[:2] ** 2, axis=1), dfs)
         found = Estimate(value, self._jackknifed(by_row, shares), df, tuple(notes))
         plain = float(by_row @ by_row) if self.sample.cluster is None else None
-        return studentized(found, loadings, self._noise.floor(loadings), plain)
+        return studentized(found, loadings, self._floor(loadings), plain)
 
     def difference(self, masks: np.ndarray, df: float) -> Estimate:
         """The first group's effect less the second's, cell by cell, so that timing has no part.
@@ -102,7 +107,7 @@ class CohortAverages:
             return _without("too few treated units or clusters share their timing")
         df = min(df, max(2 * effective_count(telling) - 2, 1.0))
         found = Estimate(value, self._jackknifed(by_row, shares), df)
-        return studentized(found, loadings, self._noise.floor(loadings))
+        return studentized(found, loadings, self._floor(loadings))
 
     def _cluster_shares(self, loadings: np.ndarray) -> np.ndarray:
         if self.sample.cluster is None:

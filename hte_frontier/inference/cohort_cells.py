@@ -21,8 +21,9 @@ _LEAST_CHANCE = 0.01
 
 
 class _Mean(NamedTuple):
-    """One weighted mean in every cell. Row i's value there is later[i, t] - earlier[i, k]; both are
-    held already multiplied by the weights on their side."""
+    """One weighted mean in every cell. Row i's value there is later[t, i] - earlier[k, i]; both are
+    held already multiplied by the weights on their side. Rows run along the last axis, for
+    speed."""
 
     rows: np.ndarray
     by_cohort: np.ndarray
@@ -34,38 +35,40 @@ class _Mean(NamedTuple):
     def of(
         cls, by_cohort: np.ndarray, by_period: np.ndarray, later: np.ndarray, earlier: np.ndarray
     ) -> _Mean:
+        """From arrays with the rows first."""
         rows = np.flatnonzero(by_cohort.any(axis=1) & by_period.any(axis=1))
-        by_cohort, by_period = by_cohort[rows], by_period[rows] * 1.0
-        return cls(rows, by_cohort, by_period, by_period * later[rows], by_cohort * earlier[rows])
+        by_cohort, by_period = by_cohort[rows], by_period[rows]
+        parts = by_cohort, by_period, by_period * later[rows], by_cohort * earlier[rows]
+        return cls(rows, *(np.ascontiguousarray(part.T, dtype=float) for part in parts))
 
     def within(self, mask: np.ndarray) -> _Mean:
         inside = np.flatnonzero(mask[self.rows])
         if len(inside) == len(self.rows):
             return self
-        return _Mean(*(values.take(inside, axis=0) for values in self))
+        return _Mean(*(values.take(inside, axis=-1) for values in self))
 
     def totals(self) -> np.ndarray:
-        return self.by_cohort.T @ self.by_period
+        return self.by_cohort @ self.by_period.T
 
     def sums(self) -> np.ndarray:
-        return self.by_cohort.T @ self.later - self.earlier.T @ self.by_period
+        return self.by_cohort @ self.later.T - self.earlier @ self.by_period.T
 
     def loadings(self, coefficients: np.ndarray) -> np.ndarray:
         """Each row's weight in the sum over cells of coefficient x total."""
-        return _row_sums(self.by_cohort @ coefficients, self.by_period)
+        return _by_row(coefficients @ self.by_period, self.by_cohort)
 
     def influence(
         self, coefficients: np.ndarray, means: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's sum over cells of coefficient x weight x (value - mean), and its loading."""
-        weighted = self.by_cohort @ coefficients
-        taken_off = self.earlier @ coefficients + self.by_cohort @ (coefficients * means)
-        influence = _row_sums(weighted, self.later) - _row_sums(taken_off, self.by_period)
-        return influence, _row_sums(weighted, self.by_period)
+        weighted, gaps = coefficients @ self.by_period, coefficients @ self.later
+        gaps -= (coefficients * means) @ self.by_period
+        influence = _by_row(gaps, self.by_cohort) - _by_row(weighted, self.earlier)
+        return influence, _by_row(weighted, self.by_cohort)
 
 
-def _row_sums(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", one, other)
+def _by_row(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("ki,ki->i", one, other)
 
 
 class Cells(NamedTuple):
@@ -172,14 +175,14 @@ class Comparison:
         """The sum over cells of weights x the treated's mean outcome in that period."""
         mean = self.means[0].within(cells.mask)
         levels = np.nan_to_num(outcomes[mean.rows]).reshape(len(mean.rows), -1)
-        sums = mean.by_cohort.T @ (mean.by_period * levels)
+        sums = mean.by_cohort @ (mean.by_period.T * levels)
         return float(np.sum(weights * sums / np.where(weights > 0, cells.totals[0], 1)))
 
     def size_influence(self, mask: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Each row's part in the sum over cells of coefficient x size."""
-        counted, influence = self.counted.within(mask), np.zeros(len(mask))
-        influence[counted.rows] = counted.loadings(coefficients)
-        return influence
+        influence = np.zeros(len(mask))
+        influence[self.counted.rows] = self.counted.loadings(coefficients)
+        return influence * mask
 
 
 _Factors = tuple[np.ndarray, np.ndarray]  # a row's weight, by cohort and by period

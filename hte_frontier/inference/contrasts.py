@@ -70,6 +70,7 @@ class Groups:
         self._masks = np.vstack([masks, ~masks, np.ones((1, len(self._sample)), dtype=bool)])
         self._known, self._dfs = known or Known({}, {})
         self._resampled: list[Estimate] | None = None
+        self._differences: dict[tuple[int, int], Estimate] = {}
         if options.bootstrap:
             estimates = [self._estimate(mask) for mask in self._masks]
             self._resampled = effects.bootstrapped(
@@ -105,8 +106,16 @@ class Groups:
     def difference(self, first: int, second: int) -> Estimate:
         """One group's effect less another's, with the covariance that their overlap brings.
 
-        Its influence values are the difference of the two groups'.
+        Its influence values are the difference of the two groups', unless the estimand compares
+        them in a way of its own.
         """
+        if second >= 0 and second != first + self._count:  # there may be very many such pairs
+            return self._difference(first, second)
+        if (first, second) not in self._differences:
+            self._differences[first, second] = self._difference(first, second)
+        return self._differences[first, second]
+
+    def _difference(self, first: int, second: int) -> Estimate:
         one, other = self._comparable(first), self._comparable(second)
         sample, masks, value = self._sample, self._masks[[first, second]], one.value - other.value
         if one.influence is None or other.influence is None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import means_by, ratio_or_zero
 from ..study.sample import Sample
 from .scores import Scores, tree_variances
 
@@ -22,16 +22,16 @@ class Pooled(NamedTuple):
     Attributes
     ----------
     loadings : the row's weight on its residual, signed so that an effect raises all of its arm.
-    chance : of the row's arm, given its covariates.
-    expected : its score's relative standard deviation, on average over the arms.
+    expected : the size that its loading would have on average, given its covariates.
+    spreads : its residual's relative standard deviation.
     residuals : the values with the spread that fitting took from them.
     """
 
     values: np.ndarray
     shares: np.ndarray
     loadings: np.ndarray
-    chance: np.ndarray
     expected: np.ndarray
+    spreads: np.ndarray | float
     residuals: np.ndarray
 
 
@@ -41,6 +41,7 @@ class LoadedScores(Scores):
     fit took from each value."""
 
     restored: np.ndarray
+    expected: np.ndarray
 
     @classmethod
     def from_pooled(cls, pooled: Pooled, sample: Sample, features: np.ndarray) -> LoadedScores:
@@ -55,16 +56,29 @@ class LoadedScores(Scores):
             weights=pooled.shares / pooled.shares.sum(),
             design_weights=loadings,
             arm=sample.treated.astype(np.intp),
-            chance=pooled.chance,
+            chance=np.full(len(sample), np.nan),  # `expected` serves in its place
             inflation=np.ones(len(sample)),
             cluster=sample.units,
-            by_leaf=tree_variances(features, pooled.residuals / unit, np.abs(expected)),
+            by_leaf=tree_variances(
+                features, pooled.residuals / unit, np.abs(expected) * pooled.spreads
+            ),
+            spreads=pooled.spreads,
+            expected=expected * np.linalg.norm(loadings) / np.linalg.norm(expected),
             restored=(pooled.residuals - pooled.values) / unit,
         )
 
     @cached_property
     def residuals(self) -> np.ndarray:
         return self.values + self.restored
+
+    @cached_property
+    def reassigned(self) -> np.ndarray:
+        """Each row's squared residual at its expected loading, so that the many controls speak for
+        a group's few treated rows. The noisier arm's are scaled down to the arms' mean."""
+        squares, weights = (self.residuals / self.design_weights) ** 2, self.design_weights**2
+        by_arm = means_by(self.arm, squares, weights)
+        ratios = ratio_or_zero(np.average(squares, weights=weights), by_arm).clip(max=1)
+        return squares * ratios[self.arm] * self.expected**2
 
     def net_of(self, mask: np.ndarray) -> Scores:
         """By least squares, since loadings of both signs can add up to nothing."""

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
@@ -18,6 +19,7 @@ from ..base.arrays import means_by, sampled_rows
 from ..errors import library
 from ..study.sample import Sample
 from .controls import Controls
+from .spreads import relative_spreads
 
 # The terms are chosen, and timing is modelled, on this many rows. More would mostly cost time,
 # since an error in one model is only passed on in proportion to the other's.
@@ -140,6 +142,20 @@ class CohortModels:
         """(terms, rows): the ridge slopes' loadings, with an intercept for each label."""
         terms, gram = self._within(rows, label)
         return np.linalg.inv(gram) @ (terms.T * self._weights[rows])
+
+    def spreads(self, net_outcomes: np.ndarray) -> np.ndarray | float:
+        """Each row's relative standard deviation, where it clearly follows the covariates or the
+        weights, as a county's does its size. All periods speak for it, and not only those
+        tested."""
+        if self._histories.period is None:
+            changes = pd.DataFrame(np.diff(net_outcomes, axis=1))
+            squares = ((changes - changes.groupby(self._cohort).transform("mean")) ** 2).mean(
+                axis=1
+            )
+            squares = squares.fillna(squares.mean()).to_numpy()
+        else:
+            squares = self._centred(net_outcomes, self._cell, self._weights) ** 2
+        return relative_spreads(np.column_stack([self._terms, np.log(self._weights)]), squares)
 
     def leverage(self) -> np.ndarray:
         """Each independent unit's, on its own fitted trend: by its cohorts' means, and by the

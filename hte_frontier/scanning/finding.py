@@ -47,6 +47,7 @@ class Selection(NamedTuple):
     p_value: float
     criterion: float
     pooled: Comparisons | None = None  # where the group is reported as refitted
+    shown: Comparisons | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Selector:
         return Groups(self.effects, masks, self.options, self.known)
 
     def _shown(self, rule_sets: Sequence[Rules]) -> Groups:
-        if self.reported is None:
+        if self.reported is None or self.reported is self.effects:
             return self._groups(rule_sets)
         masks = np.array([self.space.mask(rules) for rules in rule_sets])
         return Groups(self.reported, masks, self.options, self.known_refits)
@@ -131,7 +132,9 @@ class Selector:
             return None
         std_error, criterion = self._net_of_effect(group)
         if self.reported is not None:
-            pooled, shown = Comparisons.of(estimates), Comparisons.of(self._shown([group.rules]))
+            pooled = shown = Comparisons.of(estimates)
+            if self.reported is not self.effects:
+                shown = Comparisons.of(self._shown([group.rules]))
             if (
                 not (pooled.comparable and shown.comparable)
                 or self.share(group) < self.space.min_share
@@ -139,7 +142,7 @@ class Selector:
                 return None
             group = group._replace(t=min(group.t, pooled.t(self.sign)))
             figures = difference.value, std_error, self._p_value(group), criterion
-            return Selection(group, shown.effect, *figures, pooled)
+            return Selection(group, shown.effect, *figures, pooled, shown)
         std_error = max(std_error, difference.std_error)
         group = group._replace(t=min(group.t, self.sign * difference.value / std_error))
         figures = difference.value, std_error, self._p_value(group), criterion
@@ -171,7 +174,7 @@ class Selector:
         for selection in selections:
             critical, significant = self.critical_value(selection), selection.p_value < self._size
             distance, corrected = self.sign * selection.vs_ate, self._corrected(selection, finding)
-            if selection.pooled is None:
+            if selection.pooled is None or (shown := selection.shown) is None:
                 half_width = critical * selection.std_error
                 if not significant:  # the band must then hold the ATE, as the test does
                     reach = max(critical / max(selection.group.t, 1), 1 + 1e-9)
@@ -180,7 +183,6 @@ class Selector:
                 vs_ate, given = selection.vs_ate, (half_width, bias, critical, ate_std_error)
                 figures = symmetric_figures(selection.effect, vs_ate, *given)
             else:
-                shown = Comparisons.of(self._shown([selection.group.rules]))
                 kept, vs_ate = (
                     min(corrected / distance, 1.0) if distance > 0 else 1.0,
                     shown.vs_ate.value,
