@@ -144,9 +144,7 @@ PANEL = {
     "unit": Option(None, "For a panel: the column of units. Treatment is 1 in treated periods."),
     "time": Option(None, "For a panel: the column of periods."),
     "comparison": Option("not yet", "A panel's controls: those not yet treated, or never."),
-    "window": Option(
-        None, "The first and last period since treatment, such as 0,3.", int, many=True
-    ),
+    "window": Option(None, "The first and last period since treatment: 0,3.", int, many=True),
 }
 CUTOFF = {
     "running": Option(None, "For a cutoff: the running variable's column."),

@@ -215,6 +215,7 @@ class AtTheCutoff(ByDesign):
             + f". The bandwidth is {width}, for the fit and for its bias"
             + f"; it is the one {chosen}" * bool(positions.chosen)
             + ". Shares are among the observations within it"
-            + ". Tests and intervals hold however weak the first stage is" * fuzzy,
+            + ". Tests and intervals hold however weak the first stage is" * fuzzy
+            + ". The estimators follow earlier work",
             sources="calonico2014" + ",feir2016" * fuzzy,
         )

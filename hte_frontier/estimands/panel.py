@@ -191,39 +191,56 @@ class OnTheTreated(ByDesign):
     def words(self) -> Words:
         histories, adjusted = self.sample.histories, self.estimator != "difference"
         assert histories is not None
-        controls = "never treated" if histories.never else "not yet treated"
-        first, last = histories.window
-        periods = "all treated periods"
-        if (first, last) != (0, histories.n_periods):
-            periods = f"periods {first} to {last} since treatment"
-        trends = "given the covariates" if adjusted else "within each group"
-        repeated = histories.period is not None
-        change = (
-            "the change in its mean outcome since the period before its treatment"
-            if repeated
-            else "its units' mean change since the period before their treatment"
+        controls = f"the units that are {'never' if histories.never else 'not yet'} treated"
+        periods = "periods {} to {} since treatment".format(*histories.window)
+        if histories.window == (0, histories.n_periods):
+            periods = "all treated periods"
+        assumed = (
+            f"that, {'given the covariates' if adjusted else 'within each group'}, the treated "
+            "would "
+            f"have followed the trend of {controls}, and did not anticipate treatment"
+        )
+        timing = (
+            " Groups are compared cohort by cohort and period by period, so a difference leaves "
+            "out "
+            "timing, and need not be that of the two effects shown."
         )
         return Words(
             "average effect on the treated (ATT)",
             "doubly robust scores",
             "doubly robust " * adjusted + "difference in differences",
             short="ATT",
-            scale="on the treated",
-            rows="rows" if repeated else "units",
-            assumes=f"Effects are averaged over {periods}. They assume that, {trends}, the treated "
-            f"would have followed the trend of the units that are {controls}, and did not "
-            "anticipate treatment."
-            + " Groups are compared cohort by cohort and period by period, so a difference leaves "
-            "out timing, and need not be that of the two effects shown."
-            * (len(histories.starts) > 1),
-            method=f"For each cohort and period, the effect is {change}, less that of the units "
-            f"that are {controls}"
-            + ", with the controls reweighted and the covariates' trends taken off"
+            scale="among the treated",
+            rows="units" if histories.period is None else "rows",
+            assumes=f"Effects are averaged over {periods}. They assume {assumed}."
+            + timing * (len(histories.starts) > 1),
+            method=f"{_data_sentences(histories)} We assume {assumed}. For each cohort and period, "
+            "the effect is the change in mean outcome since the period before the cohort's "
+            f"treatment, less that of the controls"
+            + ", who are reweighted by the covariates, and net of the trend that those predict"
             * adjusted
-            + f". We average these effects over {periods}, by the cohorts' sizes. Two groups are "
-            "compared within each cohort and period, so that timing is not taken for "
-            "heterogeneity. The search uses doubly robust scores with overlap weights, centred in "
-            "each cohort and period, and a group that it finds must pass the same critical value "
-            "by its own estimate. Tests of those estimates use the cluster jackknife",
-            sources="callaway2021,santanna2020,li2018,mackinnon2023",
+            + f". We average these effects over {periods}, by the cohorts' sizes, and test them by "
+            "the cluster jackknife. Two groups are compared within each cohort and period, so that "
+            "timing is not taken for heterogeneity. The search uses doubly robust scores with "
+            "overlap weights, centred in each cohort and period, and a group that it finds must "
+            "pass the same critical value by its own estimate. The estimators follow earlier work",
+            sources="callaway2021,mackinnon2023,santanna2020,li2018",
         )
+
+
+def _data_sentences(histories: Histories) -> str:
+    count, always = len(histories.starts), histories.n_always_treated
+    timing = f"{histories.n_periods:,} periods, with treatment starting in {count:,} of them"
+    said = (
+        f"The data are repeated cross-sections over {timing}, and inference is clustered by unit "
+        "or above."
+    )
+    if histories.period is None:
+        said = f"The data are a panel of {timing}. Groups are defined by units' first period."
+        if np.isnan(histories.outcomes).any():
+            said += " A change is taken over the units that are seen in both of its periods."
+    return (
+        said
+        + f" We leave out the units that are treated from their first period ({always:,})."
+        * bool(always)
+    )

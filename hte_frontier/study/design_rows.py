@@ -19,6 +19,7 @@ class Histories:
     start : the first treated period, or `n_periods` if there is none. It names the row's cohort.
     never : whether only the units that are never treated serve as controls.
     window : the first and last period since treatment that an effect averages over.
+    n_always_treated : the units that were left out, since they are treated from their first period.
     """
 
     outcomes: np.ndarray
@@ -27,6 +28,7 @@ class Histories:
     n_periods: int
     never: bool
     window: tuple[int, int]
+    n_always_treated: int = 0
 
     def take(self, rows: np.ndarray) -> Histories:
         period = None if self.period is None else self.period[rows]

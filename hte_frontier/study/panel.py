@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,8 @@ def read_panel(
     window = design.window or (0, long.n_periods)
     outcomes, never = long.by_unit_and_period(outcome), design.comparison == "never"
     units = Histories(outcomes, start, None, long.n_periods, never, window)
-    is_treated, used = _roles_of_units(units, design, repeated)
+    is_treated, used, always = _roles_of_units(units, design, repeated)
+    units = replace(units, n_always_treated=always)
     changing = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
     long.warn_of_changes(given for given in changing if given is not None)
     cluster = RoleReader(table, long.first_rows[used]).labels(roles.cluster, "cluster")
@@ -50,7 +52,7 @@ def read_panel(
         kept = np.flatnonzero(used[unit] & long.seen)
         owner, place = unit[kept], (np.cumsum(used) - 1)[unit[kept]]
         rows, summary = rows[kept], outcome[kept]
-        histories = Histories(summary, start[owner], long.period[kept], *_calendar(units))
+        histories = replace(units, outcomes=summary, start=start[owner], period=long.period[kept])
         cluster = place if cluster is None else cluster[place]
     else:
         owner = np.flatnonzero(used)
@@ -72,10 +74,6 @@ def read_panel(
     screen = PanelScreen(long, units, owner, design, repeated, roles.cluster is not None)
     screen.check_where(roles.where)
     return Reading(rows, sample, screen)
-
-
-def _calendar(units: Histories) -> tuple[int, bool, tuple[int, int]]:
-    return units.n_periods, units.never, units.window
 
 
 def _times(reader: RoleReader, name: str) -> np.ndarray:
@@ -184,8 +182,9 @@ def _warn_of_missing(long: LongRows, treated: np.ndarray) -> None:
 
 def _roles_of_units(
     units: Histories, design: Panel, repeated: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which units have an effect that can be estimated, and which are used at all."""
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Which units have an effect that can be estimated, which are used at all, and how many are
+    treated throughout."""
     seen, start, count = ~np.isnan(units.outcomes), units.start, units.n_periods
     ever = start < count
     always = ever & (start <= seen.argmax(axis=1)) & seen.any(axis=1)
@@ -211,7 +210,7 @@ def _roles_of_units(
             f"The panel is unbalanced: {gaps:,} of {used.sum():,} units lack some periods. Each "
             "change is taken over the units that are seen in both of its periods."
         )
-    return treated, used
+    return treated, used, int(always.sum())
 
 
 def _check_timing(ever: np.ndarray, always: np.ndarray, design: Panel) -> None:

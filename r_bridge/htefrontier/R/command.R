@@ -118,8 +118,8 @@ as_arms <- function(cells, saved, labels) {
 }
 
 TEXT_COLUMNS <- c("id", "kind", "rule_set", "rule", "note", "outcome", "policy", "solver", "tree",
-                  "ahead", "covariate")
-TRUTH_COLUMNS <- c("selected", "found", "proven_optimal")
+                  "ahead", "covariate", "check", "part")
+TRUTH_COLUMNS <- c("selected", "found", "proven_optimal", "above")
 
 read_output <- function(folder, name, saved, labels) {
   table <- read_cells(file.path(folder, name))
@@ -133,7 +133,7 @@ read_output <- function(folder, name, saved, labels) {
 }
 
 ATTACHED <- c("findings", "frontier", "trees", "gains", "outcomes", "values", "prespecified",
-              "moderators", "scan_outcomes", "survival")
+              "moderators", "scan_outcomes", "survival", "checks", "event_study", "binned")
 
 # The tables for a paper and the methods, by file name.
 paper_texts <- function(folder) {

@@ -24,7 +24,7 @@ find_frontier(X, ite, ..., out = NULL)
 \pkg{haven}'s labels are kept.}
 \item{outcome, treatment, covariates}{Column names. With a forest, \code{outcome} and
 \code{treatment} name columns of \code{held_out}, and the covariates are the forest's. With
-\code{scores}, the first two are optional.}
+\code{scores}, the first two are optional, and at a sharp cutoff the treatment is.}
 \item{control}{The label of the arm that the others are compared with.}
 \item{held_out}{With a forest: rows, and clusters, that it never saw. The tests are for a randomized
 experiment unless \code{estimator = "aipw"} is given.}
@@ -32,6 +32,7 @@ experiment unless \code{estimator = "aipw"} is given.}
 \item{...}{Any flag of \command{hte-frontier run}, \command{scan} or \command{search}, with underscores, such as
 \code{cluster = "school"}, \code{strata = c("site", "sex")}, \code{takeup = "enrolled"},
 \code{estimand = "ratio"}, \code{event = "found_job"} with \code{horizon = 720}, \code{scores = c("a", "b")},
+\code{unit = "county"} with \code{time = "year"} for a panel, \code{running = "margin"} for a cutoff,
 \code{prespecified = c("age < 25", "sex")} or \code{labels = c(inc = "Household income")}. For
 \code{hte_arms}, \code{cost} can be a list with a column or a number for each arm, and 0 is allowed.
 \code{threshold} can be a named vector of each arm's cost in the outcome's units, for the assignment with the best net gain.}
@@ -44,6 +45,7 @@ the frontier. The result of
 and, with \code{other_outcomes}, \code{"outcomes"} as attributes. That of \code{hte_arms} has \code{"values"}.
 Scans and analyses also have \code{"moderators"} and, if any were given, \code{"prespecified"}. The further outcomes on
 all rows are a scan's \code{"outcomes"}, and an analysis's \code{"scan_outcomes"}. A duration's curves are \code{"survival"}.
+A panel has \code{"checks"} and \code{"event_study"} in place of \code{"gains"}, and a cutoff has \code{"checks"} and \code{"binned"}.
 }
 \seealso{\code{\link{hte_text}}, \code{\link{predict.hte_result}}}
 \examples{

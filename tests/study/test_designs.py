@@ -1,0 +1,242 @@
+"""What a panel or a cutoff leaves out, reads at another date, or refuses. All of it is said."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hte_frontier as hf
+from benchmarks.design_studies import study
+from hte_frontier.errors import recording
+from hte_frontier.study.roles import Roles
+from hte_frontier.study.study import build_study
+
+PANEL, PANEL_ROLES = study("panel: serial correlation", 1, 400, 6)
+PANEL["G"] = PANEL.year.where(PANEL.W == 1).groupby(PANEL.unit).transform("min").fillna(0)
+CUTOFF, CUTOFF_ROLES = study("cutoff: a covariate jumps", 1)
+CUTOFF_ROLES |= {"design": hf.Discontinuity("x", bandwidth=0.5)}
+
+
+def read(data, roles=PANEL_ROLES, **more):
+    with recording(muted=True) as said:
+        return build_study(data, Roles(**roles | more)), " ".join(said)
+
+
+def of_unit(values):
+    """For each row, its unit's mean of the values that are not missing."""
+    return values.groupby(PANEL.unit).transform("mean")
+
+
+def test_a_tidy_panel_is_read_without_a_word():
+    found, said = read(PANEL)
+    assert (len(found), said) == (400, "")
+    assert found.sample.treated.sum() == PANEL.groupby("unit").W.max().sum()
+
+
+COHORTS = PANEL.groupby("G").unit.nunique()
+EVER, FEW = 400 - COHORTS[0], PANEL.unit[PANEL.G > 0].unique()[:6]
+
+
+@pytest.mark.parametrize(
+    ("data", "units", "words"),
+    [
+        (
+            PANEL.assign(W=PANEL.W.where(PANEL.unit >= 7, 1)),
+            393,
+            "Left out 7 units that are treated from",
+        ),
+        (PANEL.assign(Y=PANEL.Y.drop([0, 6])), 400, "Left out 2 rows with no outcome"),
+        (PANEL.drop([0, 6]), 400, "unbalanced: 2 of 400 units"),
+        (PANEL[PANEL.G > 0], EVER, f"Left out {EVER} of {PANEL.W.sum()} treated unit-periods"),
+        (
+            PANEL[(PANEL.G != 2003) | (PANEL.year != 2002)],
+            400 - COHORTS[2003],
+            f"{COHORTS[2003]} treated units are not seen in the period before",
+        ),
+        (PANEL[PANEL.unit.isin(FEW) | (PANEL.G == 0)], COHORTS[0] + 6, "only 6 treated units"),
+    ],
+)
+def test_what_is_left_out_of_a_panel_is_counted(data, units, words):
+    found, said = read(data)
+    assert words in said and len(found) == units
+
+
+@pytest.mark.parametrize(
+    ("data", "more", "words"),
+    [
+        (
+            PANEL.assign(W=PANEL.W * (PANEL.year != 2006)),
+            {},
+            f"off again in {EVER - COHORTS[2006]} units",
+        ),
+        (pd.concat([PANEL, PANEL[:3]]), {}, "3 pairs of 'unit' and 'year' are repeated, in 6 rows"),
+        (pd.concat([PANEL, PANEL.assign(W=0)]), {}, "differs within a period"),
+        (PANEL.assign(W=1 * (PANEL.G > 0)), {}, "No unit is seen both before and after"),
+        (PANEL[PANEL.G == 2004], {}, "There are no controls"),
+        (PANEL[PANEL.G > 0], {"design": hf.Panel("unit", "year", "never")}, "has no controls"),
+        (PANEL, {"design": hf.Panel("unit", "year", window=(5, 9))}, "within the window"),
+        (PANEL[PANEL.year == 2005], {}, "2 periods or more"),
+        (PANEL.assign(unit=PANEL.index), {}, "and not the person"),
+        (PANEL.assign(year=PANEL.year.map(lambda y: "abcdef"[y - 2001])), {}, "order is not known"),
+        (PANEL.assign(year=PANEL.year.mask(PANEL.index == 4)), {}, "time is missing in 1 rows"),
+        (PANEL.assign(unit=PANEL.unit.mask(PANEL.index == 4)), {}, "unit is missing in 1 rows"),
+        (PANEL, {"design": hf.Panel("unit", "Y")}, "both the outcome and time"),
+        (PANEL, {"design": hf.Panel("unit", "unit")}, "both the unit and the time"),
+        (PANEL, {"design": "panel"}, "design takes hf.Panel"),
+        (PANEL.eval("past = Y")[PANEL.year > 2001], {"covariates": "past"}, "No covariate can"),
+        *(
+            (PANEL, {role: "urban"}, f"{role} cannot be used with a panel")
+            for role in (
+                "strata",
+                "takeup",
+                "propensity",
+                "scores",
+                "other_outcomes",
+                "frequency_weights",
+            )
+        ),
+        (PANEL, {"estimand": "ratio"}, "cannot be used with a panel"),
+    ],
+)
+def test_what_a_panel_cannot_serve_is_refused_by_name(data, more, words):
+    with pytest.raises(hf.InputError, match=words):
+        hf.scan(data, **PANEL_ROLES | more)
+
+
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        pd.to_datetime(PANEL.year.astype(str)),
+        pd.to_datetime(PANEL.year.astype(str)).dt.to_period("Y"),
+        PANEL.year.map(lambda year: f"2020m{year - 1994}"),
+        (PANEL.year - 1994).astype(str),
+        pd.Categorical.from_codes(PANEL.year - 2001, list("fedcba"), ordered=True),
+        2 * PANEL.year + (PANEL.year > 2003),
+    ],
+)
+def test_periods_may_be_spelled_in_many_ways(spelled):
+    usual, found = (read(data)[0].sample.histories for data in (PANEL, PANEL.assign(year=spelled)))
+    np.testing.assert_array_equal(found.outcomes, usual.outcomes)
+    np.testing.assert_array_equal(found.start, usual.start)
+
+
+def test_a_column_that_changes_is_read_in_the_first_period():
+    data = PANEL.assign(age=PANEL.age + PANEL.year - 2001 + 9 * PANEL.W, w=PANEL.year - 2000)[::-1]
+    found, said = read(data, weights="w")
+    assert "'age' changes over time" in said and "'w' changes over time" in said
+    assert sorted(found.covariates.cells["age"].values) == sorted(PANEL.age[PANEL.year == 2001])
+    roles = {"outcome": "Y", "treatment": "W", "design": PANEL_ROLES["design"]}
+    ours, usual = (hf.evaluate("age > 40", table, **roles) for table in (data, PANEL))
+    assert ours.estimate[0] == pytest.approx(usual.estimate[0])
+    assert "'age' changes over time" in ours.attrs["warnings"][0]
+
+
+BASE = of_unit(PANEL.Y.where(PANEL.year == 2003))
+OWN_BASE = of_unit(PANEL.Y.where(PANEL.year == PANEL.G.replace(0, 2002) - 1))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        BASE,
+        np.exp(BASE),
+        1 * (BASE.median() < BASE),
+        pd.qcut(BASE, 3, labels=["low", "mid", "high"]).astype(str),
+        BASE - of_unit(PANEL.Y.where(PANEL.year == 2001)),
+        of_unit(PANEL.Y.where(PANEL.year <= 2002)),
+        OWN_BASE,
+        of_unit(PANEL.Y.where(PANEL.W == 0)),
+    ],
+)
+def test_a_column_made_from_the_base_periods_outcome_defines_no_group(values):
+    data = PANEL.assign(past=values)
+    found, said = read(data, covariates=["past", "level", "score"])
+    assert list(found.covariates.cells) == ["level", "score"] and "'past' is made from" in said
+    assert found.readings.read_as[0] == "left out"
+    with pytest.raises(hf.InputError, match="No group may be defined by 'past'"):
+        hf.evaluate(
+            "past is missing", data, outcome="Y", treatment="W", design=PANEL_ROLES["design"]
+        )
+
+
+def test_an_outcome_from_before_every_base_period_is_kept_with_a_warning():
+    found, said = read(PANEL.assign(past=PANEL.Y), covariates=["past"])
+    assert list(found.covariates.cells) == ["past"] and "before the base periods" in said
+
+
+def test_cross_sections_bar_a_trait_of_the_state_that_changes():
+    data, roles = study("panel: cross-sections, 27 states", 1)
+    found, said = read(data.assign(tax=data.tax + data.W), roles)
+    assert "tax" not in found.covariates.cells and "'tax' is the same within each unit" in said
+    assert len(found) == len(data) and found.sample.n_units == 27
+
+
+def test_choosing_rows_by_what_changes_earns_a_warning():
+    data = PANEL.assign(staff=PANEL.Y.round())
+    assert "where reads 'staff' in every period" in read(data, where="staff > -3")[1]
+    assert "in every period" not in read(data, where="year > 2001 AND urban = 1")[1]
+
+
+def test_the_running_variable_and_what_jumps_stay_out_of_rules():
+    data = CUTOFF.assign(birth=(2000 - 10 * CUTOFF.x).round(), side=np.where(CUTOFF.W, "a", "b"))
+    found, said = read(data, CUTOFF_ROLES, covariates=["x", "birth", "side", "enrolled", "urban"])
+    assert list(found.covariates.cells) == ["urban"]
+    assert (
+        "'x' is the running" in said and "'birth' is all but" in said and "'enrolled' jumps" in said
+    )
+    for rule in ("x > 0.1", "enrolled = 1"):
+        with pytest.raises(hf.InputError, match="No group may be defined by"):
+            hf.scan(CUTOFF, **CUTOFF_ROLES | {"covariates": "age"}, prespecified=rule)
+
+
+def test_rows_that_a_cutoff_cannot_use_are_counted():
+    near = CUTOFF.index[CUTOFF.x.abs() < 0.1]
+    data = CUTOFF.assign(x=CUTOFF.x.drop(near[:3]), Y=CUTOFF.Y.drop(near[3:8]))
+    found, said = read(data, CUTOFF_ROLES)
+    assert (
+        "3 rows with no value in the running" in said and "5 rows near the cutoff with no" in said
+    )
+    assert len(found) == (CUTOFF.x.abs() < 0.5).sum() - 8
+
+
+def test_counts_of_people_stand_for_their_rows_at_a_cutoff():
+    data, roles = CUTOFF.assign(n=1 + CUTOFF.female), CUTOFF_ROLES | {"covariates": None}
+    counted = hf.evaluate("urban = 1", data, **roles, frequency_weights="n")
+    pd.testing.assert_frame_equal(
+        counted, hf.evaluate("urban = 1", data.loc[data.index.repeat(data.n)], **roles)
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "more", "words"),
+    [
+        (CUTOFF.assign(x=np.floor(4 * CUTOFF.x) / 4), {}, "only 1 values on one side"),
+        (
+            CUTOFF.assign(x=np.floor(3 * CUTOFF.x)),
+            {"design": hf.Discontinuity("x")},
+            "cannot be chosen",
+        ),
+        (CUTOFF, {"design": hf.Discontinuity("x", 50)}, "No row with an outcome lies above"),
+        (CUTOFF, {"design": hf.Discontinuity("x", -0.6, 0.2)}, "does not change there"),
+        (CUTOFF, {"design": hf.Discontinuity("region")}, "must hold numbers"),
+        (CUTOFF, {"estimator": "aipw"}, "cannot be used with a cutoff"),
+        (CUTOFF, {"estimand": "complier", "takeup": "W"}, "give who took part as treatment"),
+    ],
+)
+def test_what_a_cutoff_cannot_serve_is_refused_by_name(data, more, words):
+    with pytest.raises(hf.InputError, match=words):
+        hf.scan(data, **CUTOFF_ROLES | more)
+
+
+@pytest.mark.parametrize(
+    ("kind", "given"),
+    [
+        *((hf.Panel, ("u", "t", "not yet", window)) for window in (3, (-1, 2), (2, 1), (0, 1.5))),
+        (hf.Panel, ("u", "t", "later")),
+        (hf.Panel, (["u"], "t")),
+        (hf.Discontinuity, ("x", "0")),
+        (hf.Discontinuity, ("x", 0, 0)),
+    ],
+)
+def test_a_design_checks_its_arguments(kind, given):
+    with pytest.raises(hf.InputError):
+        kind(*given)
