@@ -1,4 +1,4 @@
-"""Real experiments. data/README.md credits their makers.
+"""Real studies. data/README.md credits their makers.
 
 A file is downloaded once from a pinned commit and checked against its SHA-256. Where the
 environment variable HTE_FRONTIER_DATA names a folder, it is read from there instead.

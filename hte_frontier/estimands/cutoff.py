@@ -189,7 +189,7 @@ class AtTheCutoff(ByDesign):
         positions, adjusted = self.sample.positions, self.estimator != "difference"
         assert positions is not None
         fuzzy, width = positions.received is not None, text.number(positions.bandwidth)
-        cutoff = f"{text.name(positions.running)} = {text.number(positions.cutoff)}"
+        cutoff = f"the cutoff of {text.number(positions.cutoff)} in {text.name(positions.running)}"
         chosen = (
             "that minimizes the mean squared error of everyone's jump in the outcome, as "
             f"estimated on {positions.chosen} before the search"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base import progress
+from ..base.frames import find_column
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
 from ..estimands import type_of
@@ -18,7 +19,7 @@ from ..rules import RuleSet
 from ..rules.conditions import Refinements
 from ..search.allowed import conditions_for, fairness_group
 from ..search.frontier import problem_for
-from ..study.estimand_roles import main_columns
+from ..study.estimand_roles import design_columns, main_columns
 from ..study.prespecified import prespecified_groups
 from ..study.roles import Roles
 from ..study.study import Study, columns_read
@@ -127,7 +128,8 @@ def _described(
     """The study's sizes and words. `labels` are of the columns that are no covariates."""
     labels = variable_labels(study.table)
     treatment = main_columns(study.table, roles).get("treatment", "")
-    columns = [treatment, *columns_read(study.table, named), *outcomes]
+    own = (find_column(study.table, name) for name in design_columns(roles).values())
+    columns = [treatment, *own, *columns_read(study.table, named), *outcomes]
     return study.sizes() | {
         "n": len(study),
         "control": study.arms[0],

@@ -46,7 +46,7 @@ class TwoSides:
 
     The jump in any values is `loadings @ values`. With one bandwidth for the fit and its bias, the
     bias-corrected local linear estimate is the local quadratic one (Calonico, Cattaneo and Titiunik
-    2014, remark 7), so the default order is 2.
+    2014), so the default order is 2.
     """
 
     def __init__(

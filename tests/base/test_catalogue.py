@@ -7,7 +7,16 @@ import pytest
 import typer.main
 
 import hte_frontier as hf
-from hte_frontier.base.catalogue import ANALYSIS, DEFAULTS, OPTIONS, READING, ROLES
+from hte_frontier.base.catalogue import (
+    ANALYSIS,
+    CUTOFF,
+    DECLARED,
+    DEFAULTS,
+    OPTIONS,
+    PANEL,
+    READING,
+    ROLES,
+)
 from hte_frontier.cli import app
 
 FUNCTIONS = hf.analyze, hf.find_frontier, hf.anneal, hf.evaluate, hf.policy_tree, hf.read_table
@@ -35,8 +44,16 @@ def test_the_catalogue_is_what_analyze_and_read_table_take():
 
 
 def test_each_flag_has_the_catalogues_help():
-    helps = {flag.name: flag.help for flag in RUN if flag.name in OPTIONS}
-    assert helps == {name: option.described(option.default) for name, option in OPTIONS.items()}
+    options = {name: OPTIONS[name] for name in OPTIONS if name not in DECLARED} | PANEL | CUTOFF
+    helps = {flag.name: flag.help for flag in RUN if flag.name in options}
+    assert helps == {name: option.described(option.default) for name, option in options.items()}
+
+
+def test_a_designs_flags_are_its_arguments():
+    for kind, flags in ((hf.Panel, PANEL), (hf.Discontinuity, CUTOFF)):
+        parameters = inspect.signature(kind).parameters.values()
+        defaults = {p.name: None if p.default is p.empty else p.default for p in parameters}
+        assert defaults == {name: option.default for name, option in flags.items()}
 
 
 def test_the_ten_usual_flags_come_first(cli):
@@ -54,7 +71,7 @@ def test_the_manuals_table_is_the_catalogue():
 
 def manual_rows():
     rows = []
-    for heading, group in {"Roles": ROLES, **ANALYSIS}.items():
+    for heading, group in {"Roles": ROLES | DECLARED, **ANALYSIS}.items():
         rows.append(f"| **{heading}** | | |")
         for name, option in group.items():
             default = "" if option.default is None else f"`{option.default!r}` "
