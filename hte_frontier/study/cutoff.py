@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.designs import Discontinuity
-from ..base.frames import find_column
+from ..base.frames import data_row, find_column, listing
 from ..errors import InputError, warn
 from ..rules import dtypes, text
 from ..rules.cells import read_cells
 from .bandwidth import chosen_bandwidth
+from .covariates import stray_words
 from .cutoff_columns import CutoffScreen
 from .design import Design
 from .design_reading import Reading
@@ -70,13 +71,17 @@ def read_cutoff(
 
 def _running(table: pd.DataFrame, name: str) -> np.ndarray:
     cells = read_cells(dtypes.comparable(table[name]))
-    if cells.kind != "number":
-        raise InputError(
-            f"The running variable {name!r} must hold numbers, and not "
-            f"{'dates' if cells.kind == 'date' else 'labels'}. For a date, give the days since the "
-            "cutoff."
-        )
-    return cells.values
+    if cells.kind == "number":
+        return cells.values
+    fault = "but holds dates. Give the days since the cutoff"
+    if cells.kind == "category":
+        fault = "and not labels. Convert it"
+        if len(words := stray_words(table[name])[0]):
+            fault = (
+                f"but has {listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in "
+                f"{data_row(words[0], None)}). Correct it, or declare it missing with --na-values"
+            )
+    raise InputError(f"The running variable {name!r} must hold numbers, {fault}.")
 
 
 def _above(gap: np.ndarray, received: np.ndarray | None, name: str, cutoff: float) -> np.ndarray:

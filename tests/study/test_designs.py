@@ -218,6 +218,11 @@ def test_counts_of_people_stand_for_their_rows_at_a_cutoff():
         (CUTOFF, {"design": hf.Discontinuity("x", 50)}, "No row with an outcome lies above"),
         (CUTOFF, {"design": hf.Discontinuity("x", -0.6, 0.2)}, "does not change there"),
         (CUTOFF, {"design": hf.Discontinuity("region")}, "must hold numbers"),
+        (
+            CUTOFF.assign(x=CUTOFF.x.astype(str).mask(CUTOFF.index == 2, "n.a.")),
+            {},
+            "'n.a.' .first in data row 3",
+        ),
         (CUTOFF, {"estimator": "aipw"}, "cannot be used with a cutoff"),
         (CUTOFF, {"estimand": "complier", "takeup": "W"}, "give who took part as treatment"),
     ],
