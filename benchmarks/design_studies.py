@@ -38,6 +38,7 @@ PANELS = {
 CUTOFFS = {  # each case's rows
     "curves bend differently": 3_100,
     "a covariate jumps": 2_700,
+    "a covariate nearly runs too": 4_300,
     "rare outcome": 9_300,
     "skewed, weighted": 1_900,
     "24 clusters": 2_900,
@@ -171,6 +172,9 @@ def _cutoff(case: str, rng: np.random.Generator, n: int) -> Study:
             5 * (2 * data.female - 1) * x * np.abs(x) + 2 * data.score * x + 3 * data.urban * x**2
         )
         noise *= 0.5
+    if case == "a covariate nearly runs too":
+        data["score"] = (2.5 * x + 0.5 * data.score).round(2)
+        mean, noise = np.sin(3 * x) + data.score**2 + data.score * x, 0.5 * noise
     if case == "a covariate jumps":
         data["enrolled"] = 1 * (noise + 1.2 * data.W + rng.normal(size=n) > 1)
         roles["covariates"] = [*COVARIATES, "enrolled", "x"]

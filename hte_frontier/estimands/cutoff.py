@@ -110,7 +110,9 @@ class CutoffEffects(DesignEffects):
         from ..inference.loaded_scores import Pooled
 
         sample, sides, received = self.sample, self._sides, self._positions.received
-        outcome = self._adjusted_outcome - self._models.bends(self._net(self._adjusted_outcome))
+        outcome = self._adjusted_outcome - self._models.bends(
+            self._net(self._adjusted_outcome), sides
+        )
         shares, loadings = sample.row_weights * kernel(self._positions.distance), sides.loadings
         if received is not None:
             loadings = loadings / (first := loadings @ received)

@@ -11,7 +11,7 @@ from sklearn.linear_model import RidgeCV
 
 from ..base.arrays import sampled_rows
 from ..errors import library
-from ..study.local_fit import kernel
+from ..study.local_fit import TwoSides, kernel
 from ..study.sample import Sample
 from .adjustment import Adjustment
 from .nuisance import CrossFit
@@ -20,6 +20,7 @@ _FAILURE = "The model of the covariates", "Name fewer covariates, or use more ro
 _LEAST_FIRST_STAGE = 0.1  # of everyone's, since the scan needs every row's weight to be above 0
 # The rows and features that the bends are learned from, which bounds the time.
 _BEND_ROWS, _BEND_FEATURES = 5_000, 30
+_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles; five follow any usual curve
 
 
 class CutoffModels:
@@ -40,18 +41,14 @@ class CutoffModels:
         jumps = self.levels(residuals, self._treated) - self.levels(residuals, ~self._treated)
         return np.maximum(1 + jumps / everyone, _LEAST_FIRST_STAGE)
 
-    def bends(self, residuals: np.ndarray) -> np.ndarray:
-        """From each feature times the distance, its absolute value and its square, by ridge."""
-        distance, features = self._distance[:, None], self._features
-        features = features - features.mean(axis=0)
-        features = (features / np.maximum(features.std(axis=0), 1e-300)).clip(-6, 6)
-        shapes = [
-            v - np.average(v, weights=self._weights)
-            for v in (distance.T[0], *np.abs(distance.T), *distance.T**2)
-        ]
-        strength = sum(((self._weights * residuals * shape) @ features) ** 2 for shape in shapes)
-        features = features[:, np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])]
-        terms, predicted = np.hstack([features * shape[:, None] for shape in shapes]), 0 * residuals
+    def bends(self, residuals: np.ndarray, sides: TwoSides) -> np.ndarray:
+        """By ridge, from each feature: its spline, and its products with the distance, that
+        distance's absolute value, and its square.
+
+        The terms are net of everyone's curves, as the residuals are, since a covariate that goes
+        with the running variable would otherwise leave a part of its effect behind.
+        """
+        terms, predicted = sides.residuals(self._terms(residuals)), np.zeros(len(residuals))
         for fold in np.unique(self._fold):
             rows = np.flatnonzero(self._fold != fold)
             rows = rows[sampled_rows(len(rows), _BEND_ROWS)]
@@ -60,3 +57,18 @@ class CutoffModels:
             model = RidgeCV(np.logspace(-1, 6, 8)).fit(terms[rows], residuals[rows], weights)
             predicted[self._fold == fold] = model.predict(terms[self._fold == fold])
         return predicted
+
+    def _terms(self, residuals: np.ndarray) -> np.ndarray:
+        features = self._features - self._features.mean(axis=0)
+        features = (features / np.maximum(features.std(axis=0), 1e-300)).clip(-6, 6)
+        shapes = np.array([self._distance, np.abs(self._distance), self._distance**2])
+        shapes = np.vstack([np.ones(len(features)), shapes - shapes.mean(axis=1, keepdims=True)])
+        strength = np.sum((shapes * self._weights * residuals @ features) ** 2, axis=0)
+        features = features[:, np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])]
+        hinges = [
+            np.maximum(feature - knot, 0)
+            for feature in features.T
+            for knot in np.unique(np.quantile(feature, _KNOTS, method="lower"))
+            if feature.min() < knot < feature.max()
+        ]
+        return np.column_stack([*(features * shape[:, None] for shape in shapes), *hinges])
