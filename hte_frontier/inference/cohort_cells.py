@@ -2,8 +2,7 @@
 
 A *cell* is a cohort k and a period t. Its effect is a signed sum of weighted means: in a panel, the
 treated units' change since the base period less the controls'; in repeated cross-sections, four
-means of levels. A row's weight in a cell is a product, by_cohort[k] x by_period[t], so all cells'
-means come from a few matrix products, at O(rows x cohorts x periods).
+means of levels.
 """
 
 from __future__ import annotations
@@ -14,61 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..study.design_rows import Histories
+from .cell_means import CellMean, MeanChange, MeanLevel
 
 # A control's weight is the odds of the cohort against the controls. This floor under the chance of
 # being a control holds those odds under 100.
 _LEAST_CHANCE = 0.01
-
-
-class _Mean(NamedTuple):
-    """One weighted mean in every cell. Row i's value there is later[t, i] - earlier[k, i]; both are
-    held already multiplied by the weights on their side. Rows run along the last axis, for
-    speed."""
-
-    rows: np.ndarray
-    by_cohort: np.ndarray
-    by_period: np.ndarray
-    later: np.ndarray
-    earlier: np.ndarray
-
-    @classmethod
-    def of(
-        cls, by_cohort: np.ndarray, by_period: np.ndarray, later: np.ndarray, earlier: np.ndarray
-    ) -> _Mean:
-        """From arrays with the rows first."""
-        rows = np.flatnonzero(by_cohort.any(axis=1) & by_period.any(axis=1))
-        by_cohort, by_period = by_cohort[rows], by_period[rows]
-        parts = by_cohort, by_period, by_period * later[rows], by_cohort * earlier[rows]
-        return cls(rows, *(np.ascontiguousarray(part.T, dtype=float) for part in parts))
-
-    def within(self, mask: np.ndarray) -> _Mean:
-        inside = np.flatnonzero(mask[self.rows])
-        if len(inside) == len(self.rows):
-            return self
-        return _Mean(*(values.take(inside, axis=-1) for values in self))
-
-    def totals(self) -> np.ndarray:
-        return self.by_cohort @ self.by_period.T
-
-    def sums(self) -> np.ndarray:
-        return self.by_cohort @ self.later.T - self.earlier @ self.by_period.T
-
-    def loadings(self, coefficients: np.ndarray) -> np.ndarray:
-        """Each row's weight in the sum over cells of coefficient x total."""
-        return _by_row(coefficients @ self.by_period, self.by_cohort)
-
-    def influence(
-        self, coefficients: np.ndarray, means: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's sum over cells of coefficient x weight x (value - mean), and its loading."""
-        weighted, gaps = coefficients @ self.by_period, coefficients @ self.later
-        gaps -= (coefficients * means) @ self.by_period
-        influence = _by_row(gaps, self.by_cohort) - _by_row(weighted, self.earlier)
-        return influence, _by_row(weighted, self.by_cohort)
-
-
-def _by_row(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("ki,ki->i", one, other)
 
 
 class Cells(NamedTuple):
@@ -93,9 +42,9 @@ class Comparison:
     `exposure` is each cell's periods since treatment, and `covered` marks the cells that it serves.
     """
 
-    means: list[_Mean]
+    means: list[CellMean]
     signs: tuple[int, ...]
-    counted: _Mean
+    counted: CellMean
     exposure: np.ndarray
     covered: np.ndarray
 
@@ -120,29 +69,22 @@ class Comparison:
         Zaslavsky 2018).
         """
         starts, periods = histories.starts, np.arange(histories.n_periods)
-        base = np.maximum(starts - lag, 0)
-        treated, control = _weights(histories, chances, backwards, overlap)
-        weights, signs = weights[:, None], (1, -1, -1, 1)
+        base, exposure = np.maximum(starts - lag, 0), periods - starts[:, None]
+        covered = (exposure < -lag if backwards else exposure >= 0) & (starts >= lag)[:, None]
+        arms, weights = _weights(histories, chances, backwards, overlap), weights[:, None]
         if histories.period is None:
             seen = ~np.isnan(outcomes)
             # Less a level of the unit's own, which would only cost digits.
             levels = np.where(seen, outcomes - np.nanmax(outcomes, axis=1, keepdims=True), 0.0)
             at_base, values = weights * seen[:, base], (levels, levels[:, base])
-            means = [_Mean.of(at_base * k, seen * t, *values) for k, t in (treated, control)]
-            counted = means[0]
-        else:
-            period = histories.period[:, None]
-            values = (outcomes - outcomes.mean())[:, None], np.zeros((len(outcomes), 1))
-            now, then = period == periods, period == base
-            means = [_Mean.of(weights * k, now * t, *values) for k, t in (treated, control)]
-            every = np.ones(now.shape, dtype=bool)
-            means += [
-                _Mean.of(weights * then * k, every * t, *values) for k, t in (treated, control)
+            changes: list[CellMean] = [
+                MeanChange.of(at_base * k, seen * t, *values) for k, t in arms
             ]
-            counted = _Mean.of(weights * treated[0], every * treated[1], *values)
-        exposure = periods - starts[:, None]
-        covered = (exposure < -lag if backwards else exposure >= 0) & (starts >= lag)[:, None]
-        return cls(means, signs[: len(means)], counted, exposure, covered)
+            return cls(changes, (1, -1), changes[0], exposure, covered)
+        now, then = (histories.period[:, None] == wanted for wanted in (periods, base))
+        factors = [(k, now * t) for k, t in arms] + [(then * k, t) for k, t in arms] + [arms[0]]
+        *means, counted = (MeanLevel.of(weights * k, t, covered, outcomes) for k, t in factors)
+        return cls(list(means), (1, -1, -1, 1), counted, exposure, covered)
 
     def cells(self, mask: np.ndarray) -> Cells:
         means = [mean.within(mask) for mean in self.means]
@@ -173,9 +115,7 @@ class Comparison:
 
     def later_mean(self, cells: Cells, weights: np.ndarray, outcomes: np.ndarray) -> float:
         """The sum over cells of weights x the treated's mean outcome in that period."""
-        mean = self.means[0].within(cells.mask)
-        levels = np.nan_to_num(outcomes[mean.rows]).reshape(len(mean.rows), -1)
-        sums = mean.by_cohort @ (mean.by_period.T * levels)
+        sums = self.means[0].within(cells.mask).later_sums(outcomes)
         return float(np.sum(weights * sums / np.where(weights > 0, cells.totals[0], 1)))
 
     def size_influence(self, mask: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -194,7 +134,10 @@ def _weights(
     """Of the treated and of the controls, before sampling weights and missing periods."""
     starts, one = histories.starts, np.ones((len(histories.start), 1))
     member, is_control = histories.start[:, None] == starts, histories.is_control(histories.start)
-    of_cohort, of_control = np.ones(member.shape), np.ones(is_control.shape)
+    of_cohort, of_control = (
+        np.broadcast_to(1.0, member.shape),
+        np.broadcast_to(1.0, is_control.shape),
+    )
     if chances is not None:
         of_cohort, of_control = chances[:, :-1], control_chances(histories, chances)
     if overlap:

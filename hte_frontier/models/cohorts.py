@@ -113,17 +113,18 @@ class CohortModels:
         each cluster has a level."""
         period, cluster = self._histories.period, self._sample.units
         assert period is not None
-        parts = [label == value for label in (period, self._cohort) for value in np.unique(label)]
-        fits = [
-            (p, rows := np.flatnonzero(p & usable), self._solver(rows, self._cell)) for p in parts
-        ]
+        fits = []
+        for label in (period, self._cohort):
+            for rows in (np.flatnonzero(label == value) for value in np.unique(label)):
+                learned = rows[usable[rows]]
+                fits.append((rows, self._terms[rows], learned, self._solver(learned, self._cell)))
         net, weights = self._histories.outcomes.copy(), self._weights * usable
-        slopes = np.zeros((len(fits), self._terms.shape[1]))
+        fitted = [np.zeros(len(rows)) for rows, *_ in fits]
         for _ in range(_ROUNDS):
-            for index, (part, rows, solver) in enumerate(fits):
-                step = solver @ (net[rows] + self._terms[rows] @ slopes[index]) - slopes[index]
-                net[part] -= self._terms[part] @ step
-                slopes[index] += step
+            for index, (rows, terms, learned, solver) in enumerate(fits):
+                net[rows] += fitted[index]
+                fitted[index] = terms @ (solver @ net[learned])
+                net[rows] -= fitted[index]
             net -= means_by(cluster, self._centred(net, self._cell, weights), weights)[cluster]
         return net
 
