@@ -27,6 +27,9 @@ PANELS = {
     "serial correlation": (470, 9, 0),
     "rare outcome": (2_300, 5, 0),
     "the base period's outcome": (870, 5, 0),
+    "a proxy of the outcome": (1_700, 6, 0),
+    "poor overlap, AIPW": (970, 8, 0),
+    "a rollout with a thin tail": (290, 16, 0),
     "unbalanced, weighted": (940, 7, 0),
     "no one never treated": (610, 7, 0),
     "51 units": (51, 17, 0),
@@ -34,6 +37,7 @@ PANELS = {
     "33 states, 8 treated": (990, 7, 33),
     "50 uneven states": (1_210, 7, 50),
     "cross-sections, 27 states": (4_100, 6, 27),
+    "cross-sections, AIPW": (3_700, 5, 41),
 }
 CUTOFFS = {  # each case's rows
     "curves bend differently": 3_100,
@@ -93,14 +97,18 @@ def _starts(case: str, units: pd.DataFrame, periods: int, rng: np.random.Generat
         "timing goes with a covariate": 1.5 * units.urban + 0.5 * units.score,
         "trends go with timing": 0.5 * units.score + 1.5 * units.urban * (units.age > 45),
         "the base period's outcome": 1.5 * units.level,
+        "a proxy of the outcome": 1.5 * units.level,
+        "poor overlap, AIPW": 2.5 * units.score + 2 * units.urban,
     }.get(case, 0 * units.level)
     rank = (pull + rng.logistic(size=len(units))).rank(pct=True, ascending=False).to_numpy()
     treated = {"no one never treated": 1.001, "rare outcome": 0.3}.get(case, 0.55)
     if "state" in units:
         count = units.state.max() + 1
         rank, treated = rng.permutation(count)[units.state] / count, 0.24 if "8" in case else 0.5
+    if case == "a rollout with a thin tail":
+        return rng.normal(periods / 2, 2.2, len(units)).clip(2, periods - 1).astype(int)
     starts = 2 + (rank / treated * (periods - 2)).astype(int)
-    if case in ("the base period's outcome", "20 states"):
+    if case in ("the base period's outcome", "a proxy of the outcome", "20 states"):
         starts = 3 + 0 * starts
     return np.where(rank < treated, starts, periods)
 
@@ -115,6 +123,8 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
     outcomes = _shocks(n, periods, rng, 0.9 if case == "serial correlation" else 0.3)
     if case in ("serial correlation", "51 units"):
         outcomes *= (np.exp(0.5 * units.score) * rng.lognormal(0, 0.4, n)).to_numpy()[:, None]
+    if case == "a proxy of the outcome":
+        outcomes *= (0.75 + 0.75 * units.urban).to_numpy()[:, None]
     if states:
         sizes = rng.lognormal(0, 1.0 if "uneven" in case else 0.3, states)
         state = units["state"] = np.append(
@@ -131,7 +141,7 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
         roles |= {"cluster": "state", "covariates": [*COVARIATES, "tax"]}
     start = _starts(case, units, periods, rng)
     slope = 0.15 * units.female
-    if case == "trends go with timing":
+    if case == "trends go with timing" or "AIPW" in case:
         slope = 0.2 * units.score + 0.5 * units.urban * (units.age > 45)
         roles["estimator"] = "aipw"
     outcomes += units.level.to_numpy()[:, None] + np.outer(slope, time) + np.sin(time)
@@ -144,6 +154,10 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
     if case == "the base period's outcome":
         units["last"], units["was_high"] = outcomes[:, 2], 1 * (outcomes[:, 2] > 2)
         roles["covariates"] += ["last", "was_high"]
+    if case == "a proxy of the outcome":
+        units["sales"] = outcomes[:, 2] + rng.normal(size=n)
+        units["quartile"] = pd.qcut(outcomes[:, :3].mean(axis=1), 4, labels=False)
+        roles["covariates"] += ["sales", "quartile"]
     data = units.loc[units.index.repeat(periods)].reset_index(names="unit")
     data = data.assign(year=np.tile(2001 + time, n), W=1 * treated.ravel(), tau=tau.ravel())
     data["Y"] = outcomes.ravel() + data.tau

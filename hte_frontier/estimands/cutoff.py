@@ -192,6 +192,7 @@ class AtTheCutoff(ByDesign):
         assert positions is not None
         fuzzy, width = positions.received is not None, text.number(positions.bandwidth)
         cutoff = f"the cutoff of {text.number(positions.cutoff)} in {text.name(positions.running)}"
+        side = "above" if positions.distance[self.sample.treated].mean() > 0 else "below"
         chosen = (
             "that minimizes the mean squared error of everyone's jump in the outcome, as "
             f"estimated on {positions.chosen} before the search"
@@ -206,11 +207,13 @@ class AtTheCutoff(ByDesign):
             assumes=f"Every effect here is at {cutoff}, and every count and share is among the "
             "rows within the bandwidth of "
             f"{width}{', which was chosen from the data' * bool(positions.chosen)}. "
-            "The estimates assume that nothing but treatment changes abruptly there."
-            + " The design is fuzzy: effects are for those whose treatment the cutoff decides, and "
-            "rows are counted as treated or controls by their side." * fuzzy,
-            method=f"We use the discontinuity at {cutoff}, and assume that nothing but treatment "
-            "changes abruptly there. An effect is the jump in the outcome"
+            f"Those {side} the cutoff count as treated. The estimates assume that nothing but "
+            "treatment changes abruptly there."
+            + " The design is fuzzy: effects are for those whose treatment the cutoff decides."
+            * fuzzy,
+            method=f"We use the discontinuity at {cutoff}, with treatment {side} it, and assume "
+            "that nothing but treatment changes abruptly there. An effect is the jump in the "
+            "outcome"
             + " over that in treatment" * fuzzy
             + ", from local linear regressions with a triangular kernel and robust bias correction"
             + ", once a cross-fitted prediction from the covariates is taken off" * adjusted

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ import pandas as pd
 from ..base.arrays import means_by
 from ..errors import warn
 from ..inference.cohort_averages import CohortAverages
-from ..inference.cohort_cells import Comparison, control_chances
+from ..inference.cohort_cells import Comparison, Trends, control_chances
 from ..inference.estimators import Estimate
 from ..study.design_rows import Histories
 from ..study.sample import Sample
@@ -28,6 +28,9 @@ _LEADS, _LAGS = 10, 20  # periods before and after treatment, which is what a fi
 _LEAST_SHARE = 0.02  # of the mean, since the scan needs every row's weight to be above 0
 # A cohort of one cluster has a leverage of 1 and no residual, so the factor must be bounded.
 _MOST_LEVERAGE = 0.8
+# A treated unit with less chance of being a control has hardly any like it. If they are so many of
+# the treated, the estimate leans on the trend's model.
+_RARE_CONTROL, _MANY_ALONE = 0.02, 0.2
 _CONFOUNDED_Z = 3.0  # the gap between the plain and adjusted estimates that earns a warning
 
 
@@ -47,14 +50,15 @@ class CohortEffects(DesignEffects):
         return CohortModels(self.nuisance.features, self.nuisance.encoder.owners, self.sample)
 
     @cached_property
-    def _net_outcomes(self) -> np.ndarray:
-        return self._models.net_outcomes(from_untreated=True)
+    def _trends(self) -> Trends:
+        return self._models.trends(from_untreated=True)
 
     def _comparison(self, adjusted: bool, lag: int = 1, backwards: bool = False) -> Comparison:
         """Adjusted, it is doubly robust as in Sant'Anna and Zhao (2020), with everyone's models."""
-        outcomes = self._net_outcomes if adjusted else self._histories.outcomes
+        outcomes = self._trends.net if adjusted else self._histories.outcomes
         given = outcomes, self.sample.row_weights, self._models.chances if adjusted else None
-        return Comparison.of(self._histories, *given, lag=lag, backwards=backwards)
+        comparison = Comparison.of(self._histories, *given, lag=lag, backwards=backwards)
+        return replace(comparison, trends=self._trends if adjusted else None)
 
     def _in_window(self, comparison: Comparison) -> CohortAverages:
         wanted = self._histories.in_window(self._histories.starts)
@@ -62,7 +66,27 @@ class CohortEffects(DesignEffects):
 
     @cached_property
     def _averages(self) -> CohortAverages:
-        return self._in_window(self._comparison(self.adjusted))
+        averages = self._in_window(self._comparison(self.adjusted))
+        if self.adjusted:
+            self._warn_of_overlap(averages.wanted)
+        return averages
+
+    def _warn_of_overlap(self, wanted: np.ndarray) -> None:
+        histories = self._histories
+        treated = (histories.start[:, None] == histories.starts) @ wanted
+        treated = (
+            self.sample.row_weights[:, None]
+            * treated
+            * histories.is_control(histories.start).any(axis=0)
+        )
+        alone = control_chances(histories, self._models.chances) < _RARE_CONTROL
+        if np.sum(treated * alone) > _MANY_ALONE * treated.sum():
+            warn(
+                f"Over {_MANY_ALONE:.0%} of the treated periods are of units whose like have under "
+                "a "
+                f"{_RARE_CONTROL:.0%} chance of being controls. Their adjusted effects extrapolate "
+                "the covariates' trends. Use a shorter window, or set them aside with where."
+            )
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         return self._averages.estimate(mask)
@@ -71,6 +95,11 @@ class CohortEffects(DesignEffects):
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
         return self._averages.difference(masks, difference.df)
+
+    def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those with an effect, and those that only serve as controls."""
+        n_treated = np.count_nonzero(masks & self._histories.has_effect, axis=1)
+        return n_treated, masks.sum(axis=1) - n_treated
 
     def control_mean(self, mask: np.ndarray) -> float:
         """What the treated would have had: their mean outcome, less their effect."""
@@ -90,7 +119,7 @@ class CohortEffects(DesignEffects):
         from ..inference.loaded_scores import Pooled
 
         histories, weights, chances = self._histories, self.sample.row_weights, self._models.chances
-        outcomes = self._models.net_outcomes(from_untreated=False)
+        outcomes = self._models.trends(from_untreated=False).net
         comparison = Comparison.of(histories, outcomes, weights, chances, overlap=True)
         cells = comparison.cells(np.ones(len(self), dtype=bool))
         used = cells.estimable & self._averages.wanted
@@ -124,10 +153,11 @@ class CohortEffects(DesignEffects):
         gap = self.overall.less(robust, min(self.overall.df, robust.df))
         if gap.std_error > 0 and abs(gap.statistic(gap.value)) > _CONFOUNDED_Z:
             warn(
-                f"The covariates predict both timing and trends: adjusted for them, everyone's "
-                f"effect is {robust.value:.3g} and not {self.overall.value:.3g}. The search allows "
-                "for that, but the estimates and the prespecified tests do not. Use "
-                'estimator="aipw".'
+                "The covariates predict both timing and trends: adjusted for them, everyone's "
+                f"effect is {robust.value:.3g} and not {self.overall.value:.3g}. The search is "
+                "adjusted, but the estimates and the prespecified tests are not. If the covariates "
+                'drive the trends, use estimator="aipw". If one of them is an earlier measure of '
+                "the outcome, it is the adjustment that is biased: leave that one out."
             )
 
     @cached_property
@@ -195,6 +225,7 @@ class OnTheTreated(ByDesign):
         periods = "periods {} to {} since treatment".format(*histories.window)
         if histories.window == (0, histories.n_periods):
             periods = "all treated periods"
+        periods += " in which a control remains" * histories.runs_out
         assumed = (
             f"that, {'given the covariates' if adjusted else 'within each group'}, the treated "
             "would "
@@ -231,16 +262,18 @@ class OnTheTreated(ByDesign):
 def _data_sentences(histories: Histories) -> str:
     count, always = len(histories.starts), histories.n_always_treated
     timing = f"{histories.n_periods:,} periods, with treatment starting in {count:,} of them"
-    said = (
-        f"The data are repeated cross-sections over {timing}, and inference is clustered by unit "
-        "or above."
-    )
+    never, with_effect = np.sum(histories.start == histories.n_periods), histories.has_effect.sum()
     if histories.period is None:
-        said = f"The data are a panel of {timing}. Groups are defined by units' first period."
+        said = (
+            f"The data are a panel of {timing}. We estimate the effects of {with_effect:,} units, "
+            f"and {never:,} are never treated. Groups are defined by units' first period."
+        )
         if np.isnan(histories.outcomes).any():
             said += " A change is taken over the units that are seen in both of its periods."
-    return (
-        said
-        + f" We leave out the units that are treated from their first period ({always:,})."
-        * bool(always)
-    )
+    else:
+        said = (
+            f"The data are repeated cross-sections over {timing}, and inference is clustered by "
+            f"unit or above. {never:,} observations are from units that are never treated."
+        )
+    left_out = f" We leave out the units that are treated from their first period ({always:,})."
+    return said + left_out * bool(always)

@@ -61,6 +61,17 @@ class MeanChange(NamedTuple):
         influence = _by_row(gaps, self.by_cohort) - _by_row(weighted, self.earlier)
         return influence, _by_row(weighted, self.by_cohort)
 
+    def add_outcome_loadings(
+        self, total: np.ndarray, coefficients: np.ndarray, base: np.ndarray
+    ) -> None:
+        """To (periods, units): each outcome's weight in the sum over cells of coefficient x sum."""
+        loadings = coefficients.T @ self.by_cohort * self.by_period
+        for period, earlier in zip(
+            base, coefficients @ self.by_period * self.by_cohort, strict=True
+        ):
+            loadings[period] -= earlier
+        total[:, self.rows] += loadings
+
 
 def _by_row(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.einsum("ki,ki->i", one, other)
@@ -113,6 +124,11 @@ class MeanLevel(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         loadings = self.loadings(coefficients)
         return loadings * self.values - self.loadings(coefficients * means), loadings
+
+    def add_outcome_loadings(
+        self, total: np.ndarray, coefficients: np.ndarray, base: np.ndarray
+    ) -> None:
+        total[self.rows] += self.loadings(coefficients)
 
 
 CellMean = MeanChange | MeanLevel

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..base.arrays import ratio_or_zero
 from ..study.sample import Sample
 from .cohort_cells import Cells, Comparison
 from .differences import satterthwaite
@@ -16,6 +17,7 @@ from .studentized import Noise, studentized
 
 NO_SHARED_TIMING = "no cohort has treated units and controls in both groups"
 _MOST_LEVERAGE = 0.9  # which keeps the jackknife's factor finite
+_FEW_CONTROLS = 5  # in a cell; the residuals of fewer hide a fifth of their variance or more
 _ROUNDING = 1e-11  # of the outcomes' spread
 
 
@@ -40,8 +42,9 @@ class CohortAverages:
             self.known[key] = self.comparison.cells(mask)
         return self.known[key]
 
-    def _average(self, cells: Cells) -> tuple[float, np.ndarray, np.ndarray]:
-        """With each row's influence value and loadings. The cells' weights are estimates too."""
+    def by_row(self, cells: Cells) -> tuple[float, np.ndarray, np.ndarray]:
+        """The average, with each row's influence value and loadings. The cells' weights are
+        estimates too."""
         size = cells.size * (self.wanted & cells.estimable)
         value = float(np.sum(size * cells.effect) / size.sum())
         influence, loadings = self.comparison.influence(cells, size / size.sum())
@@ -49,24 +52,64 @@ class CohortAverages:
         return value, influence + self.comparison.size_influence(cells.mask, gaps), loadings
 
     @cached_property
-    def _noise(self) -> Noise:
-        everyone = self.cells(np.ones(len(self.sample), dtype=bool))
-        return Noise.of(self.sample, *self._average(everyone)[1:])
+    def _noise(self) -> tuple[Noise, Noise]:
+        """Of rows and of clusters. Each counts by its sampling weight and not its loading, or a
+        lone control, whose residual is 0, would count for most."""
+        sample, everyone = self.sample, self.cells(np.ones(len(self.sample), dtype=bool))
+        # The fitted trends' error does not go with the loadings.
+        unfitted = replace(self, comparison=replace(self.comparison, trends=None))
+        _, influence, loadings = unfitted.by_row(everyone)
+        by_cluster = (
+            sample.of_units(sample.treated),
+            sample.by_unit(influence),
+            self._by_cluster(loadings),
+        )
 
-    def _floor(self, loadings: np.ndarray) -> float:
-        return self._noise.floor(loadings) if self.floored else 0.0
+        def evened(
+            treated: np.ndarray, errors: np.ndarray, loads: np.ndarray, weights: np.ndarray
+        ) -> Noise:
+            scale = ratio_or_zero(weights, np.linalg.norm(loads, axis=0))
+            return Noise.of(treated, scale * errors, scale * loads)
+
+        weights = sample.row_weights
+        return evened(sample.treated, influence, loadings, weights), evened(
+            *by_cluster, sample.by_unit(weights)
+        )
+
+    def _floor(self, loadings: np.ndarray, thin: bool) -> float:
+        if not self.floored:
+            return 0.0
+        of_rows, of_clusters = self._noise
+        floor = of_rows.floor(loadings, always=thin)
+        return (
+            max(floor, of_clusters.floor(self._by_cluster(loadings), always=True))
+            if thin
+            else floor
+        )
+
+    def _is_thin(self, cells: Cells) -> bool:
+        """Whether a cell that counts has so few control clusters that their noise does not show."""
+        histories = self.sample.histories
+        assert histories is not None
+        latest = np.zeros(self.sample.n_units, dtype=np.intp)
+        np.maximum.at(latest, self.sample.units[cells.mask], histories.start[cells.mask])
+        counts = np.bincount(latest) @ histories.is_control(np.arange(latest.max() + 1))
+        periods = np.maximum(np.arange(histories.n_periods), histories.starts[:, None])
+        return bool((self.wanted & cells.estimable & (counts[periods] < _FEW_CONTROLS)).any())
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         cells = self.cells(mask)
         if not (self.wanted & cells.estimable).any():
             lacks = "controls" if (cells.size * self.wanted).any() else "treated units"
             return _without(f"it has no {lacks}" if mask.any() else "it covers no rows")
-        value, by_row, loadings = self._average(cells)
+        value, by_row, loadings = self.by_row(cells)
         shares = self._cluster_shares(loadings)
         noun = "units" if self.sample.cluster is None else "clusters"
         if (least := int(np.count_nonzero(shares, axis=1).min())) < 2:
             return _without(f"fewer than 2 {noun} in an arm")
         notes = [f"fewer than {FEW_CLUSTERS} {noun} in an arm"] * (least < FEW_CLUSTERS)
+        if (thin := self._is_thin(cells)) and not notes:
+            notes.append(f"its last periods have fewer than {_FEW_CONTROLS} control {noun}")
         everyone = self.cells(np.ones(len(mask), dtype=bool))
         if (self.wanted & everyone.estimable & ~cells.estimable & (cells.totals[0] > 0)).any():
             notes.append("some of its treated periods have no control in it, and are left out")
@@ -76,8 +119,9 @@ class CohortAverages:
         dfs = np.array([max(effective_count(arm) - 1, 1.0) for arm in shares[:2]])
         df = satterthwaite(np.sum(shares[:2] ** 2, axis=1), dfs)
         found = Estimate(value, self._jackknifed(by_row, shares), df, tuple(notes))
-        plain = float(by_row @ by_row) if self.sample.cluster is None else None
-        return studentized(found, loadings, self._floor(loadings), plain)
+        as_csdid = self.sample.cluster is None and self.comparison.trends is None
+        plain = float(by_row @ by_row) if as_csdid else None
+        return studentized(found, loadings, self._floor(loadings, thin), plain)
 
     def difference(self, masks: np.ndarray, df: float) -> Estimate:
         """The first group's effect less the second's, cell by cell, so that timing has no part.
@@ -107,12 +151,17 @@ class CohortAverages:
             return _without("too few treated units or clusters share their timing")
         df = min(df, max(2 * effective_count(telling) - 2, 1.0))
         found = Estimate(value, self._jackknifed(by_row, shares), df)
-        return studentized(found, loadings, self._floor(loadings))
+        return studentized(
+            found, loadings, self._floor(loadings, self._is_thin(one) or self._is_thin(other))
+        )
+
+    def _by_cluster(self, loadings: np.ndarray) -> np.ndarray:
+        if self.sample.cluster is None:
+            return loadings
+        return np.array([self.sample.by_unit(row) for row in loadings])
 
     def _cluster_shares(self, loadings: np.ndarray) -> np.ndarray:
-        if self.sample.cluster is None:
-            return np.abs(loadings)
-        return np.array([np.bincount(self.sample.units, np.abs(row)) for row in loadings])
+        return self._by_cluster(np.abs(loadings))
 
     def _jackknifed(self, by_row: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return self.sample.by_unit(by_row) / (1 - shares.max(axis=0).clip(0, _MOST_LEVERAGE))

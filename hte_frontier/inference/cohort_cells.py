@@ -8,7 +8,7 @@ means of levels.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,11 +35,20 @@ class Cells(NamedTuple):
     estimable: np.ndarray
 
 
+class Trends(Protocol):
+    """Outcomes `net` of a fitted trend. `models/trend_fits.py` documents them."""
+
+    net: np.ndarray
+
+    def influence(self, loadings: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The means behind all cells, for one choice of base period. The treated's come first.
 
     `exposure` is each cell's periods since treatment, and `covered` marks the cells that it serves.
+    `base` is each cohort's base period. With `trends`, the error of their fit counts too.
     """
 
     means: list[CellMean]
@@ -47,6 +56,8 @@ class Comparison:
     counted: CellMean
     exposure: np.ndarray
     covered: np.ndarray
+    base: np.ndarray
+    trends: Trends | None = None
 
     @classmethod
     def of(
@@ -80,11 +91,11 @@ class Comparison:
             changes: list[CellMean] = [
                 MeanChange.of(at_base * k, seen * t, *values) for k, t in arms
             ]
-            return cls(changes, (1, -1), changes[0], exposure, covered)
+            return cls(changes, (1, -1), changes[0], exposure, covered, base)
         now, then = (histories.period[:, None] == wanted for wanted in (periods, base))
         factors = [(k, now * t) for k, t in arms] + [(then * k, t) for k, t in arms] + [arms[0]]
         *means, counted = (MeanLevel.of(weights * k, t, covered, outcomes) for k, t in factors)
-        return cls(list(means), (1, -1, -1, 1), counted, exposure, covered)
+        return cls(list(means), (1, -1, -1, 1), counted, exposure, covered, base)
 
     def cells(self, mask: np.ndarray) -> Cells:
         means = [mean.within(mask) for mean in self.means]
@@ -105,12 +116,17 @@ class Comparison:
             np.zeros(len(cells.mask)),
             np.zeros((len(self.means), len(cells.mask))),
         )
+        by_outcome = np.zeros(() if self.trends is None else self.trends.net.shape[::-1])
         for index, (whole, sign) in enumerate(zip(self.means, self.signs, strict=True)):
             mean, totals = whole.within(cells.mask), cells.totals[index]
             coefficients = weights / np.where(totals > 0, totals, np.inf)
             values, loadings[index, mean.rows] = mean.influence(coefficients, cells.means[index])
             influence[mean.rows] += sign * values
             loadings[index] *= sign
+            if self.trends is not None:
+                mean.add_outcome_loadings(by_outcome, sign * coefficients, self.base)
+        if self.trends is not None:
+            influence += self.trends.influence(by_outcome)
         return influence, loadings
 
     def later_mean(self, cells: Cells, weights: np.ndarray, outcomes: np.ndarray) -> float:

@@ -77,7 +77,7 @@ class LocalJumps:
         parts = fit.parts[0]
         if len(fit.jumps) > 1 and abs(fit.jumps[1]) > _ROUNDING:
             parts = parts - fit.jumps[0] / fit.jumps[1] * fit.parts[1]
-        return Noise.of(self.sample, parts * fit.inflation, fit.loadings[None])
+        return Noise.of(self.sample.treated, parts * fit.inflation, fit.loadings[None])
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         if isinstance(fit := self._fit(mask), str):

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import ratio_or_zero
-from ..study.sample import Sample
 from .estimators import Estimate
 from .quotients import ThroughStatistic
 from .randomization import ReferenceDistribution
@@ -85,9 +84,9 @@ class Noise(NamedTuple):
     skewness: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, influence: np.ndarray, loadings: np.ndarray) -> Noise:
-        """From everyone's estimate, by row."""
-        arm, unit = sample.treated.astype(np.intp), np.abs(influence).max() or 1.0
+    def of(cls, treated: np.ndarray, influence: np.ndarray, loadings: np.ndarray) -> Noise:
+        """From everyone's estimate."""
+        arm, unit = treated.astype(np.intp), np.abs(influence).max() or 1.0
         errors = influence / unit * np.sign(loadings.sum(axis=0))
         moments, sizes = (
             _power_sums(arm, errors),
@@ -96,12 +95,12 @@ class Noise(NamedTuple):
         second, third = ratio_or_zero(moments[:2], sizes[:2])
         return cls(arm, second * unit**2, ratio_or_zero(np.abs(third), second**1.5))
 
-    def floor(self, loadings: np.ndarray) -> float:
+    def floor(self, loadings: np.ndarray, *, always: bool = False) -> float:
         """It is 0 where the estimate rests on enough rows for its own variance to be trusted."""
         squares, cubes, fourths = _power_sums(self.arm, np.linalg.norm(loadings, axis=0))
         few = squares**2 < _FEW_ROWS * fourths
         skewed = self.skewness * cubes > _SKEWED_MEAN * squares**1.5
-        return float(squares @ self.variances) if (few | skewed).any() else 0.0
+        return float(squares @ self.variances) if always or (few | skewed).any() else 0.0
 
 
 def _power_sums(arm: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def read_cutoff(
 ) -> Reading:
     """`outcome` and `arm` have an entry for each row of the table, and NaN where it has none."""
     name = find_column(table, design.running, "running variable")
-    gap = _running(table, name) - design.cutoff
+    gap = _gaps(_running(table, name), design.cutoff)
     given = ~np.isnan(arm)
     if lacking := np.count_nonzero(given & ~np.isfinite(gap)):
         warn(f"Left out {lacking:,} rows with no value in the running variable {name!r}.")
@@ -82,6 +82,14 @@ def _running(table: pd.DataFrame, name: str) -> np.ndarray:
                 f"{data_row(words[0], None)}). Correct it, or declare it missing with --na-values"
             )
     raise InputError(f"The running variable {name!r} must hold numbers, {fault}.")
+
+
+def _gaps(running: np.ndarray, cutoff: float) -> np.ndarray:
+    """From the cutoff. A 2.3 that was once stored in 4 bytes is 2.29999995, and is still at 2.3."""
+    gap = running - cutoff
+    if (rounded := (gap != 0) & (running == float(np.float32(cutoff)))).any():
+        warn(f"{rounded.sum():,} rows miss the cutoff only by rounding, and are taken to be at it.")
+    return np.where(rounded, 0.0, gap)
 
 
 def _above(gap: np.ndarray, received: np.ndarray | None, name: str, cutoff: float) -> np.ndarray:

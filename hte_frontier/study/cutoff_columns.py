@@ -24,6 +24,9 @@ _JUMP_P, _SURE_JUMP_P = 0.01, 1e-4
 _EXPLAINED = 0.8
 _BINS, _ROWS_A_BIN = 20, 20  # for that share, of which chance then explains about 5%
 _FEWEST_ROWS = 30  # that a level needs, for its test to be about normal
+# Rows are said to share their noise if that raises a variance by this factor, at this p-value. With
+# no more values than the last figure, the misfit of the curves would look the same.
+_DESIGN_EFFECT, _SHARED_P, _FEWEST_VALUES = 1.3, 0.001, 12
 _MOST_LEVELS = 50  # of a category; the more frequent are tested
 
 
@@ -55,7 +58,27 @@ class CutoffScreen:
         return barred
 
     def check_clusters(self, in_roles: Collection[str]) -> None:
-        """Rows are placed by the running variable, and not assigned in groups."""
+        """Rows that share a running value may share a place or a date, and its shocks. A one-way
+        analysis of variance shows whether they do."""
+        assert self.sample.positions is not None
+        value, count = pd.factorize(self._distance)[0], len(self.sample)
+        if (
+            self.sample.cluster is not None
+            or not _FEWEST_VALUES < (values := value.max() + 1) < 0.9 * count
+        ):
+            return
+        residuals = self._fit.residuals(self.sample.outcome)
+        between = means_by(value, residuals)[value]
+        within = np.sum((residuals - between) ** 2) / (count - values)
+        dfs = values - 6, count - values  # the quadratics took six
+        ratio = between @ between / dfs[0] / (within or np.inf)
+        if ratio > _DESIGN_EFFECT and special.fdtrc(*dfs, ratio) < _SHARED_P:
+            warn(
+                f"Rows with the same value of {self.sample.positions.running!r} share their noise "
+                f"(F = {ratio:.1f} over {values:,} values), so standard errors are too small. If "
+                "they "
+                "belong to one district, school or date, give that column as cluster (--cluster)."
+            )
 
     @cached_property
     def _distance(self) -> np.ndarray:

@@ -19,6 +19,8 @@ class Histories:
     start : the first treated period, or `n_periods` if there is none. It names the row's cohort.
     never : whether only the units that are never treated serve as controls.
     window : the first and last period since treatment that an effect averages over.
+    has_effect : whether the row's unit has a treated period that counts.
+    runs_out : whether some treated periods are left out, since no control remains then.
     n_always_treated : the units that were left out, since they are treated from their first period.
     """
 
@@ -28,11 +30,14 @@ class Histories:
     n_periods: int
     never: bool
     window: tuple[int, int]
+    has_effect: np.ndarray
+    runs_out: bool = False
     n_always_treated: int = 0
 
     def take(self, rows: np.ndarray) -> Histories:
         period = None if self.period is None else self.period[rows]
-        return replace(self, outcomes=self.outcomes[rows], start=self.start[rows], period=period)
+        taken = {name: getattr(self, name)[rows] for name in ("outcomes", "start", "has_effect")}
+        return replace(self, period=period, **taken)
 
     @cached_property
     def starts(self) -> np.ndarray:

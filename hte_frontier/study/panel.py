@@ -24,7 +24,9 @@ _MOST_CELLS = 2e8  # units x periods, which are held in memory
 # Of the rows. If fewer share their unit and period, that is likelier a faulty merge than a survey.
 _CROSS_SECTIONS = 0.5
 _FEW_CLUSTERS = 10  # as for the note on a group's test
-_YEAR_FIRST = re.compile(r"(\d{4})\D{1,2}(\d{1,2})")  # 2001Q3, 2001m11, 2001-07
+_FEW_CONTROLS = 0.2  # of the units
+# 2001Q3, 2001m11, 2001-07 or 2001-07-15
+_YEAR_FIRST = re.compile(r"(\d{4})\D{1,2}(\d{1,2})(?:-(\d\d))?")
 
 
 def read_panel(
@@ -42,9 +44,8 @@ def read_panel(
     _warn_of_missing(long, treated)
     window = design.window or (0, long.n_periods)
     outcomes, never = long.by_unit_and_period(outcome), design.comparison == "never"
-    units = Histories(outcomes, start, None, long.n_periods, never, window)
-    is_treated, used, always = _roles_of_units(units, design, repeated)
-    units = replace(units, n_always_treated=always)
+    units = Histories(outcomes, start, None, long.n_periods, never, window, start < long.n_periods)
+    units, used = _with_roles(units, design, repeated)
     changing = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
     long.warn_of_changes(given for given in changing if given is not None)
     cluster = RoleReader(table, long.first_rows[used]).labels(roles.cluster, "cluster")
@@ -52,7 +53,9 @@ def read_panel(
         kept = np.flatnonzero(used[unit] & long.seen)
         owner, place = unit[kept], (np.cumsum(used) - 1)[unit[kept]]
         rows, summary = rows[kept], outcome[kept]
-        histories = replace(units, outcomes=summary, start=start[owner], period=long.period[kept])
+        histories = replace(
+            replace(units, outcomes=start).take(owner), outcomes=summary, period=long.period[kept]
+        )
         cluster = place if cluster is None else cluster[place]
     else:
         owner = np.flatnonzero(used)
@@ -60,7 +63,7 @@ def read_panel(
         rows, histories = long.first_rows[owner], units.take(owner)
         summary = _mean_change(histories.outcomes)
         cluster = None if cluster is None or cluster.max() + 1 == len(rows) else cluster[order]
-    arms = is_treated[owner]
+    arms = _arms(units, used)[owner]
     weights = RoleReader(table, rows).weights(roles.weights)
     sample = Sample(
         arms,
@@ -97,7 +100,9 @@ def _times(reader: RoleReader, name: str) -> np.ndarray:
             f"The time {name!r} holds labels ({listing(labels, 4)}), whose order is not known. "
             "Give numbers, dates, or a category with ordered levels."
         )
-    order = np.array([100.0 * int(part[1]) + int(part[2]) for part in parts if part])
+    order = np.array(
+        [1e4 * int(part[1]) + 100 * int(part[2]) + int(part[3] or 0) for part in parts if part]
+    )
     return order[cells.values.astype(np.intp)]
 
 
@@ -113,6 +118,14 @@ def _check_calendar(long: LongRows, design: Panel) -> None:
         raise InputError(
             f"No value of the unit {design.unit!r} has more than one row. For repeated "
             "cross-sections, unit is what was treated, such as the state, and not the person."
+        )
+    steps = np.diff(long.calendar)
+    numbered = long.table[find_column(long.table, design.time)].dtype.kind in "iuf"
+    if design.window is not None and numbered and steps.max() > 1.5 * steps.min():
+        warn(
+            f"The periods of {design.time!r} are not evenly spaced. window counts those in the "
+            "data, "
+            "however far apart they are."
         )
     if long.n_units * long.n_periods > _MOST_CELLS:
         raise InputError(
@@ -180,11 +193,8 @@ def _warn_of_missing(long: LongRows, treated: np.ndarray) -> None:
         )
 
 
-def _roles_of_units(
-    units: Histories, design: Panel, repeated: bool
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Which units have an effect that can be estimated, which are used at all, and how many are
-    treated throughout."""
+def _with_roles(units: Histories, design: Panel, repeated: bool) -> tuple[Histories, np.ndarray]:
+    """With the units whose effect can be estimated; and which units are used at all."""
     seen, start, count = ~np.isnan(units.outcomes), units.start, units.n_periods
     ever = start < count
     always = ever & (start <= seen.argmax(axis=1)) & seen.any(axis=1)
@@ -210,7 +220,20 @@ def _roles_of_units(
             f"The panel is unbalanced: {gaps:,} of {used.sum():,} units lack some periods. Each "
             "change is taken over the units that are seen in both of its periods."
         )
-    return treated, used, int(always.sum())
+    runs_out, n_always = bool((based & ~has_control).any()), int(always.sum())
+    return replace(units, has_effect=treated, runs_out=runs_out, n_always_treated=n_always), used
+
+
+def _arms(units: Histories, used: np.ndarray) -> np.ndarray:
+    """Which units count as treated, in dividing the rows and pooling their variances. If few are
+    only controls, the later cohorts count as controls too, which is what they mostly serve as."""
+    treated = units.has_effect
+    if units.never or np.mean(~treated[used]) >= _FEW_CONTROLS:
+        return treated
+    start = units.start[used]
+    cuts = np.unique(start[treated[used]])
+    cut = cuts[np.abs(np.searchsorted(np.sort(start), cuts, "right") / len(start) - 0.5).argmin()]
+    return treated & (units.start <= cut)
 
 
 def _check_timing(ever: np.ndarray, always: np.ndarray, design: Panel) -> None:

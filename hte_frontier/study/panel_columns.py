@@ -24,6 +24,11 @@ _FROM_OUTCOME = (
     "outcome revert to their mean, which would pass for an effect. Use a value from well before "
     "the first treatment"
 )
+_SHARES_SHOCKS = (
+    "shares the outcome's passing shocks: among the controls, the outcome moves away from it after "
+    "a base period. That reversion to the mean would pass for an effect. Use a value from well "
+    "before the first treatment, or a mean over several such periods"
+)
 _OF_UNIT_AND_PERIOD = (
     "is the same within each unit and period but changes over time, so treatment may have moved "
     "it. Give every row its unit's value from before treatment"
@@ -57,18 +62,22 @@ class PanelScreen:
             barred |= dict.fromkeys(shared, _OF_UNIT_AND_PERIOD)
         of_units = [n for n in names if n not in barred and not (self.repeated and n in changing)]
         owners, rows = np.unique(self.owner, return_index=True)
-        past, earlier = PastOutcomes(self.units.take(owners)), []
+        past, doubtful = PastOutcomes(self.units.take(owners)), []
         for name in of_units:
             when = past.source(columns.cells[name].take(rows))
             barred |= {name: _FROM_OUTCOME} if when == "base" else {}
-            earlier += [name] * (when == "earlier")
+            if when == "shocks" and in_given_rules:
+                warn(f"{name!r} {_SHARES_SHOCKS}.")
+            elif when == "shocks":
+                barred[name] = _SHARES_SHOCKS
+            doubtful += [name] * (when == "doubtful")
         if not self.repeated:
             long.warn_of_changes(name for name in changing if name not in barred)
-        if earlier:
+        if doubtful:
             warn(
-                f"{listing(earlier)}: made from the outcome before the base periods. If shocks to "
-                "the outcome last for several periods, groups by it still revert to their mean. "
-                "Look at their earlier trends before you rely on them."
+                f"The outcome's shocks in some period show in {listing(doubtful)}. If those shocks "
+                "fade after a base period, and differently for the treated, such groups revert to "
+                "their mean. Look at their event study before you rely on them."
             )
         return barred
 

@@ -16,8 +16,9 @@ import pandas as pd
 from ..base.arrays import means_by, sampled_rows
 from ..rules.cells import Cells
 from .design_rows import Histories
+from .shared_shocks import SharedShocks
 
-_UNITS = 3_000  # enough to tell; more only cost time
+_UNITS = 5_000  # enough to tell; more only cost time
 _FEWEST_UNITS = 10  # fewer could be in one order by luck
 # A covariate is taken for one period's outcome if its ranks' misfit there is under this fraction of
 # that in any other period. A lasting trait has a fraction near 1.
@@ -38,7 +39,9 @@ class PastOutcomes:
         self._first_base = int(units.starts.min(initial=units.n_periods)) - 1
 
     def source(self, cells: Cells) -> str:
-        """ "base" for a base period or a later one, "earlier" for those before, or else ""."""
+        """It is "base" if they are made from a base period's outcome or a later one; "shocks" if
+        they share shocks that fade after a base period, and differently in the arms; "doubtful" if
+        they share any other of the outcome's shocks; and otherwise empty."""
         values = cells.values[self._rows]
         values = np.where(np.isfinite(values), values, np.nan)
         if cells.kind == "category" and not cells.ordered:
@@ -53,7 +56,16 @@ class PastOutcomes:
             if self._is_own_past(values):
                 return "base"
             period = self._nearest_period(values)
-        return "" if period is None else "base" if period >= self._first_base else "earlier"
+        if period is not None and period >= self._first_base:
+            return "base"
+        if period is None and (period := self._shocks.date(values)) is None:
+            return ""
+        fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
+        return "shocks" if fading and self._shocks.arms_differ(values) else "doubtful"
+
+    @cached_property
+    def _shocks(self) -> SharedShocks:
+        return SharedShocks(self._units)
 
     @cached_property
     def _level(self) -> np.ndarray:

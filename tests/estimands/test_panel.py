@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import hte_frontier as hf
 from benchmarks.design_studies import study
 from hte_frontier.base.options import InferenceOptions
 from hte_frontier.estimands.panel import OnTheTreated
+from hte_frontier.inference.cohort_averages import CohortAverages
+from hte_frontier.inference.cohort_cells import Comparison
 from hte_frontier.inference.contrasts import Groups
 from hte_frontier.study.roles import Roles
 from hte_frontier.study.study import build_study
@@ -216,6 +219,28 @@ def test_trends_that_go_with_timing_bias_only_the_plain_estimate():
     assert plain.ate.conf_low > truth and any('estimator="aipw"' in said for said in plain.warnings)
     assert robust.ate.conf_low < truth < robust.ate.conf_high
     assert min(plain.p_value, robust.p_value) > 0.05
+
+
+@pytest.mark.parametrize("cell", ["panel: poor overlap, AIPW", "panel: cross-sections, AIPW"])
+def test_an_adjusted_estimates_error_counts_that_of_the_fitted_trends(cell):
+    """Given the covariates the estimate is linear in the outcomes, so fresh noise gives its
+    spread."""
+    data, roles = study(cell, 1)
+    rng, roles = np.random.default_rng(0), roles | {"covariates": ["score", "urban"]}
+    read = build_study(data, Roles(**roles))
+    effects = OnTheTreated(read.covariates, read.sample, "aipw").effects
+    models, histories = effects._models, read.sample.histories
+    wanted, everyone, found = histories.in_window(histories.starts), np.ones(len(read), bool), []
+    for _ in range(80):
+        models._histories = replace(histories, outcomes=rng.normal(size=histories.outcomes.shape))
+        trends = models.trends(from_untreated=True)
+        comparison = Comparison.of(histories, trends.net, read.sample.row_weights, models.chances)
+        averages = CohortAverages(
+            replace(comparison, trends=trends), wanted, read.sample, floored=False
+        )
+        found.append(averages.estimate(everyone))
+    shown = np.sqrt(np.mean([estimate.std_error**2 for estimate in found]))
+    assert 0.85 < shown / np.std([estimate.value for estimate in found]) < 1.4
 
 
 def test_units_and_the_periods_own_effects_change_nothing(found):

@@ -109,6 +109,7 @@ def test_what_a_panel_cannot_serve_is_refused_by_name(data, more, words):
         pd.to_datetime(PANEL.year.astype(str)).dt.to_period("Y"),
         PANEL.year.map(lambda year: f"2020m{year - 1994}"),
         (PANEL.year - 1994).astype(str),
+        PANEL.year.map(lambda year: f"2020-01-{year - 1994:02}"),
         pd.Categorical.from_codes(PANEL.year - 2001, list("fedcba"), ordered=True),
         2 * PANEL.year + (PANEL.year > 2003),
     ],
@@ -159,8 +160,59 @@ def test_a_column_made_from_the_base_periods_outcome_defines_no_group(values):
 
 
 def test_an_outcome_from_before_every_base_period_is_kept_with_a_warning():
-    found, said = read(PANEL.assign(past=PANEL.Y), covariates=["past"])
-    assert list(found.covariates.cells) == ["past"] and "before the base periods" in said
+    data = PANEL.assign(Y=PANEL.level + np.random.default_rng(0).normal(size=len(PANEL)))
+    found, said = read(data.eval("past = Y"), covariates=["past"])
+    assert (
+        list(found.covariates.cells) == ["past"] and "shocks in some period show in 'past'" in said
+    )
+
+
+@pytest.mark.parametrize("column", ["sales", "quartile"])
+def test_a_measure_that_shares_the_outcomes_shocks_is_left_out(column):
+    data, roles = study("panel: a proxy of the outcome", 1)
+    found, said = read(data, roles, covariates=[column, "level", "score", "female"])
+    assert list(found.covariates.cells) == ["level", "score", "female"]
+    assert f"{column!r} shares the outcome's passing shocks" in said
+    given = hf.evaluate(f"{column} > 1", data, **roles | {"covariates": None})
+    assert "passing shocks" in given.attrs["warnings"][0]
+
+
+def test_where_everyone_adopts_the_later_cohorts_are_the_controls():
+    data, roles = study("panel: a rollout with a thin tail", 1)
+    scan = hf.scan(data, **roles)
+    assert scan.p_value > 0.05 and "fewer than 5 control units" in str(scan).replace("\n", " ")
+    assert (
+        "periods in which a control remains" in scan.methods()
+        and "0 are never treated" in scan.methods()
+    )
+
+
+def test_a_window_over_uneven_periods_earns_a_warning():
+    design = hf.Panel("unit", "year", window=(0, 1))
+    assert "not evenly spaced" in read(PANEL[PANEL.year != 2004], design=design)[1]
+    assert not read(PANEL, design=design)[1]
+
+
+def test_rows_that_share_a_running_value_and_their_noise_need_clusters():
+    rng = np.random.default_rng(0)
+    data = CUTOFF.assign(x=CUTOFF.x.round(2) + 0.005, district=(100 * CUTOFF.x).round().astype(int))
+    shared = data.assign(Y=data.Y + 0.6 * rng.normal(size=300)[data.district])
+    roles = CUTOFF_ROLES | {"covariates": None, "treatment": None}
+    said = [
+        " ".join(hf.evaluate("everyone", table, **roles, cluster=cluster).attrs["warnings"])
+        for table, cluster in ((shared, None), (shared, "district"), (data, None))
+    ]
+    assert ["share their noise" in words for words in said] == [True, False, False]
+
+
+def test_a_cutoff_that_was_stored_in_four_bytes_is_still_the_cutoff():
+    data, roles = study("cutoff: whole years", 1)
+    roles |= {"covariates": None, "treatment": None, "design": hf.Discontinuity("x", 2.3, 0.49)}
+    exact = data.assign(x=(data.x + 2.3).round(4))
+    tables = exact, exact.assign(x=exact.x.astype("float32").astype(float))
+    usual, stored = (hf.evaluate("everyone", table, **roles) for table in tables)
+    assert stored.estimate[0] == pytest.approx(usual.estimate[0], rel=1e-4)
+    assert "only by rounding" in stored.attrs["warnings"][0]
 
 
 def test_cross_sections_bar_a_trait_of_the_state_that_changes():

@@ -51,7 +51,7 @@ def data_paragraph(
     said = (
         f"We study the effect of {treatment} on {outcome} in {n:,} {observations}{where(options)}"
     )
-    if about.get("n_treated"):
+    if about.get("n_treated") and options.get("design") is None:
         said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
     said += "."
     one_armed = about.get("n_one_armed", 0)
