@@ -1,157 +1,142 @@
-"""The scan in panels and at cutoffs: its false alarms, what it finds, and its time.
-
-Each null cell of `design_studies` is scanned `runs` times, and one whose headline, finding or bands
-err over 6.5% of the time gets `more_runs` further seeds, which are pooled with the first. A group
-is planted on a real file's placebo, with the gap at which `evaluate`'s test of it has t = 5.5.
-"""
+"""Simulated trials with known effects: five tidy designs, and families drawn at random."""
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-import hte_frontier as hf
-
-from .common import false_alarms, in_parallel, options, run_benchmark, show, timed, verdict
-from .design_studies import CELLS, study
-
-_PLANTED = {
-    "minimum wage, one": ("minimum wage, by county", "lpop >= 10.5"),
-    "minimum wage, two": ("minimum wage, by county", 'lpop >= 9.5 AND region = "3"'),
-    "runoffs, one": ("runoffs", "w_left = 1"),
-    "runoffs, two": ("runoffs", "w_left = 0 AND w_strength >= 0.4"),
-    "benefit duration, one": ("benefit duration", 'whitecollar = "1"'),
-    "benefit duration, two": ("benefit duration", 'whitecollar = "0" AND experience >= 0.87'),
+COVARIATES = ["a", "b", "c", "d"]
+DESIGNS: dict[str, dict[str, Any]] = {
+    "simple": {},
+    "clustered": {"cluster": "school"},
+    "blocked": {"strata": "block"},
+    "weighted": {"weights": "weight"},
+    "confounded": {"estimator": "aipw"},
 }
-_T = 5.5
-_WIDE = 15  # further covariates in the timed panel, which then has 20
+FAMILIES = ["unequal arms", "pairs", "blocks", "clusters", "clusters in blocks"]
+FAMILIES += ["clusters across blocks", "weights", "confounding"]
+OUTCOMES = ["normal", "binary", "zero-inflated", "heavy-tailed"]
 
 
-def members(rule_set: hf.RuleSet | str, data: pd.DataFrame, design: Any) -> np.ndarray:
-    """By row. A panel's unit belongs to a group by its first row."""
-    covered = hf.RuleSet.parse(str(rule_set)).covers(data)
-    if isinstance(design, hf.Panel) and not data.duplicated([design.unit, design.time]).any():
-        return (
-            pd.Series(covered).groupby(data[design.unit].to_numpy()).transform("first").to_numpy()
-        )
-    return np.asarray(covered)
+def study(design: str, spread: float, seed: int, n: int = 1200) -> pd.DataFrame:
+    """`spread` is how much more the group (a > 0 AND c = 1) gains than the others."""
+    rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
+    data = pd.DataFrame({"a": rng.normal(size=n), "b": rng.random(n)})
+    data["c"], data["d"] = rng.integers(2, size=(2, n))
+    noise, chance = rng.normal(size=n) * (1 + 0.5 * data.d), np.full(n, 0.5)
+    coin = rng.random(n)
+    if design == "clustered":
+        count = n // 10
+        sizes = rng.uniform(0.4, 1.6, count)
+        data["school"] = school = rng.choice(count, n, p=sizes / sizes.sum())
+        data["a"] = 0.7 * data.a + 0.7 * rng.normal(size=count)[school]
+        noise, coin = noise + 0.7 * rng.normal(size=count)[school], rng.random(count)[school]
+    elif design == "blocked":
+        data["block"] = rng.integers(3, size=n)
+        chance, noise = np.array([0.25, 0.5, 0.7])[data.block], noise + 1.5 * data.block
+    elif design == "weighted":
+        data["weight"] = rng.lognormal(0.4 * data.d, 0.4)
+    elif design == "confounded":
+        chance = 1 / (1 + np.exp(-(0.6 * data.a + 0.6 * data.d - 0.3)))
+    data["tau"] = 1 + spread * ((data.a > 0) & (data.c == 1))
+    data["W"] = (coin < chance) * 1
+    return data.assign(Y=data.a + data.d + np.sin(3 * data.b) + data.tau * data.W + noise)
 
 
-def _truth(rule_set: str, data: pd.DataFrame, roles: dict[str, Any]) -> float:
-    """The group's mean effect, over the treated rows that the estimator averages."""
-    design, rows = roles["design"], members(rule_set, data, roles["design"]) & (data.W == 1)
-    if isinstance(design, hf.Panel):
-        exposure = data.year - data.year.where(data.W == 1).groupby(data[design.unit]).transform(
-            "min"
-        )
-        rows &= exposure.between(*design.window or (0, np.inf)) & data.year.isin(
-            data.year[data.W == 0]
-        )
-    return float(
-        np.average(
-            data.tau[rows], weights=data[roles["weights"]][rows] if "weights" in roles else None
-        )
+def untidy(
+    family: str, spread: float, seed: int, kind: str | None = None
+) -> tuple[pd.DataFrame, dict[str, Any], str]:
+    """A trial of 900 to 2,500 rows with 10% to 90% treated, its design's keywords, and its kind of
+    outcome. The group (a > 0 AND c = 1) gains more, by about `spread` times the noise."""
+    rng = np.random.default_rng([seed, 100 + FAMILIES.index(family)])
+    kind = [kind, OUTCOMES[rng.integers(len(OUTCOMES))]][kind is None]
+    data, roles = _assigned(family, int(rng.integers(900, 2500)), rng.uniform(0.1, 0.9), rng)
+    n = len(data)
+    data["a"], data["b"], baseline = rng.normal(size=n), rng.random(n), np.zeros(n)
+    data["c"], data["d"] = rng.integers(2, size=(2, n))
+    for name, most in (("block", 2.0), ("school", 0.8)):
+        if name in data:  # members are alike in a covariate, and in their outcomes
+            alike, shared = rng.random(), rng.normal(size=(2, data[name].max() + 1))[:, data[name]]
+            data["a"] = (1 - alike) ** 0.5 * data.a + alike**0.5 * shared[0]
+            baseline += rng.uniform(0, most) * shared[1]
+    if family == "confounding":
+        confounders = data.a, data.d - 0.5, data.a.clip(-2, 2) ** 2 - 1, data.a * (data.c - 0.5)
+        odds = special.logit(data.pop("chance")) + rng.uniform(-0.5, 0.5, 4) @ np.array(confounders)
+        data["W"] = (rng.random(n) < special.expit(odds).clip(0.05, 0.95)) * 1
+        baseline += rng.uniform(-0.7, 0.7, 2) @ np.array(confounders[2:])
+    baseline += data.a + data.d + np.sin(3 * data.b)
+    data["tau"], data["Y"] = _outcomes(data, kind, baseline.to_numpy(), spread, rng)
+    return (_weighted(data, rng) if family == "weights" else data), roles, kind
+
+
+def _assigned(
+    family: str, n: int, share: float, rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    if family == "confounding":
+        return pd.DataFrame({"chance": np.full(n, share)}), {"estimator": "aipw"}
+    if family in ("unequal arms", "weights") and (family != "weights" or rng.random() < 0.4):
+        data = pd.DataFrame({"W": (rng.random(n) < share) * 1})
+        return data, {"weights": "weight"} if family == "weights" else {}
+    if family in ("clusters", "clusters in blocks"):
+        # Some 15 clusters in the smaller arm at least, or too few are held out for any test.
+        count = int(rng.integers(max(60, 15 / min(share, 1 - share)), 260))
+        units = pd.DataFrame({"W": rng.permutation(count) < share * count}).astype(int)
+        roles = {"cluster": "school"}
+        if family == "clusters in blocks":
+            units, roles = _blocks(count, share, 12, rng), roles | {"strata": "block"}
+        sizes = 1 + rng.poisson(n / len(units) * rng.lognormal(-0.2, 0.5, len(units)))
+        return units.loc[units.index.repeat(sizes)].reset_index(names="school"), roles
+    data, roles = _blocks(n, share, 2 if family == "pairs" else 50, rng), {"strata": "block"}
+    if family == "clusters across blocks":
+        # Rows are assigned within blocks. Clusters, such as classes, follow one another without
+        # regard to the blocks' borders, or are scattered over all blocks.
+        school = np.sort(rng.integers(rng.integers(60, 260), size=len(data)))
+        data["school"] = school if rng.random() < 0.5 else rng.permutation(school)
+        roles["cluster"] = "school"
+    return data, roles | ({"weights": "weight"} if family == "weights" else {})
+
+
+def _blocks(n: int, share: float, largest: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Blocks of mixed sizes, whose treated shares scatter around `share`."""
+    top = int(np.exp(rng.uniform(np.log(2), np.log(largest + 0.99))))
+    sizes = rng.integers(rng.integers(2, top + 1), top + 1, n)
+    sizes = sizes[np.cumsum(sizes) <= n]
+    shares = (share + rng.uniform(0, 0.3) * rng.uniform(-1, 1, len(sizes))).clip(0.1, 0.9)
+    counts = np.round(shares * sizes).clip(1, sizes - 1)
+    arms = [rng.permutation(size) < count for size, count in zip(sizes, counts, strict=True)]
+    return pd.DataFrame(
+        {"block": np.repeat(np.arange(len(sizes)), sizes), "W": np.hstack(arms) * 1}
     )
 
 
-def null_run(cell: str, seed: int) -> dict[str, Any]:
-    data, roles = study(cell, seed)
-    named = {"prespecified": ["urban = 1", "age > 55"]} if "urban" in data else {}
-    try:
-        found = hf.scan(data, **roles, **named, n_jobs=1)
-    except hf.InputError:
-        return {"cell": cell, "refused": True}
-    table, effect = found.tidy(), _truth("everyone", data, roles)
-    truths = np.array([_truth(rule_set, data, roles) for rule_set in table.rule_set])
-    row = {
-        "cell": cell,
-        "refused": np.isnan(found.p_value),
-        "headline": found.p_value < 0.05,
-        "finding": found.rule_set is not None,
-        "prespecified": (found.prespecified.p_adjusted < 0.05).any() if named else np.nan,
-        "moderators": (found.moderators.p_adjusted < 0.05).any(),
-        "a band misses": ((table.band_low > truths) | (table.band_high < truths)).any(),
-        "a band against the rest misses": (
-            table.vs_rest_band_low * table.vs_rest_band_high > 0
-        ).any(),
-        "everyone's interval misses": found.ate.conf_low > effect or found.ate.conf_high < effect,
-    }
-    if cell == "panel: timing goes with a covariate":  # of the group that came nearest
-        best = [table.rule_set[table.p_adjusted.argmin()]]
-        again = hf.scan(data, **roles | {"covariates": "female"}, prespecified=best, n_jobs=1)
-        row["its earlier trends"] = again.checks.vs_rest_p_value.iloc[-1] < 0.05
-    return row
+def _outcomes(
+    data: pd.DataFrame, kind: str, baseline: np.ndarray, spread: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's expected effect, and its outcome."""
+    n, treated = len(data), data.W.to_numpy()
+    gain = spread * ((data.a > 0) & (data.c == 1)).to_numpy()
+    if kind in ("normal", "heavy-tailed"):
+        noise = rng.normal(size=n)
+        if kind == "heavy-tailed":
+            noise = rng.standard_t(3, n) if rng.random() < 0.4 else rng.lognormal(0, 1.2, n)
+        return 1 + gain, baseline + (1 + gain) * treated + noise * (1 + 0.5 * data.d.to_numpy())
+    base = special.expit(special.logit(rng.uniform(0.04, 0.5)) + 0.6 * (baseline - baseline.mean()))
+    lift = (1 - base) * np.minimum(gain / 3, 1)
+    amount = np.ones(n) if kind == "binary" else rng.lognormal(-0.5, 1, n)  # of mean 1
+    return lift, (rng.random(n) < base + lift * treated) * amount
 
 
-def planted_run(case: str, seed: int) -> dict[str, Any]:
-    (placebo, group), row = _PLANTED[case], {"case": case, "varies": False, "names a group": False}
-    data, roles = study(f"placebo: {placebo}", seed)
-    design, true = roles["design"], members(group, data, roles["design"])
-    near = np.ones(len(data), dtype=bool)
-    if isinstance(design, hf.Discontinuity):  # so that the gap does not move the bandwidth
-        roles["design"] = design = replace(design, bandwidth=0.1 if placebo == "runoffs" else 1.5)
-        near = np.abs(data.x - design.cutoff).to_numpy() < design.bandwidth
-    plain = {name: value for name, value in roles.items() if name != "covariates"}
-    gap = _T * hf.evaluate(group, data, **plain).vs_rest_std_error[0]
-    found = hf.scan(data.assign(Y=data.Y + gap * true * data.W), **roles, n_jobs=1)
-    if found.rule_set is None:
-        return row | {"varies": found.p_value < 0.05}
-    named, finding = members(found.rule_set, data, design), found.tidy().query("found").iloc[0]
-    return row | {
-        "varies": True,
-        "names a group": True,
-        "overlap": (named & true & near).sum() / ((named | true) & near).sum(),
-        "its band covers": finding.band_low <= gap * true[named & near].mean() <= finding.band_high,
-    }
-
-
-def _power(given: Any) -> None:
-    seeds = range(given.first_seed, given.first_seed + given.draws)
-    tasks = [(case, seed) for seed in seeds for case in _PLANTED if given.only in case]
-    draws = pd.DataFrame(in_parallel(planted_run, tasks, given.log)).set_index("case").astype(float)
-    means = draws.groupby("case", sort=False).mean()
-    show("Planted groups", means, 2)
-    verdict("each names a group in 85% of draws", means["names a group"].min() >= 0.85)
-    verdict("with an overlap of 0.75", means.overlap.min() >= 0.75)
-
-
-def _time(units: int) -> None:
-    """Beside the plain scan of a row for each unit, with the same covariates, in CPU time."""
-    data, roles = study("panel: timing goes with a covariate", 0, units, periods=10)
-    rng, ratios = np.random.default_rng(0), {}
-    more = pd.DataFrame(rng.normal(size=(units, _WIDE)).round(2)).add_prefix("x")
-    data = data.join(more, on="unit").eval("Y = Y + 0.1 * W * female")
-    rows = data[data.year == data.year.max()].assign(W=rng.integers(2, size=units))
-    rows = rows.eval("Y = level + 0.1 * W * female")
-    for covariates in (roles["covariates"], [*roles["covariates"], *more]):
-        plain = {"outcome": "Y", "treatment": "W", "covariates": covariates, "n_jobs": 1}
-        calls = (
-            partial(hf.scan, data, **plain, design=roles["design"]),
-            partial(hf.scan, rows, **plain),
-        )
-        ours, usual = (timed(call, 3, time.process_time)[1] for call in calls)
-        ratios[f"{len(covariates)} covariates"] = {f"{units:,} units by 10 periods": ours / usual}
-    table = pd.DataFrame(ratios)
-    show("Time over the plain scan's", table, 2)
-    verdict("at most three times the plain scan's time", table.max(axis=None) <= 3)
-
-
-def main() -> None:
-    given = options(
-        __doc__, runs=400, more_runs=600, draws=100, units=100_000, first_seed=0, only="", log=""
-    )
-    if given.runs:
-        false_alarms(null_run, [cell for cell in CELLS if given.only in cell], given)
-    if given.draws:
-        _power(given)
-    if given.units:
-        _time(given.units)
-
-
-if __name__ == "__main__":
-    run_benchmark(main)
+def _weighted(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Sampling weights that go with the outcome. In half of the trials, some of the larger arm
+    is not followed up in half of the blocks, and the rest are weighted up."""
+    data["weight"] = rng.lognormal(0.4 * data.d, rng.uniform(0.1, 0.6))
+    if rng.random() < 0.5:
+        return data
+    block = data.get("block", 0 * data.W)
+    cells = data.groupby([block, "W"]).W
+    size, place = cells.transform("size"), cells.cumcount()
+    kept = np.where((round(data.W.mean()) == data.W) & (block % 2 == 0), np.ceil(0.5 * size), size)
+    return data.assign(weight=data.weight * size / kept)[place < kept].reset_index(drop=True)

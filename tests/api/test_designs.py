@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from benchmarks.design_studies import study
+from benchmarks.panel_and_cutoff_studies import study
 from tests.helpers import FIXTURES, assert_same
 
 CELLS = {"panel": "panel: serial correlation", "cutoff": "cutoff: curves bend differently"}

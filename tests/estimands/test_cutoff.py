@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import hte_frontier as hf
-from benchmarks.design_studies import study
+from benchmarks.panel_and_cutoff_studies import study
 from tests.estimands.studies import without
 
 GROUPS = ["everyone", "female = 1"]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from benchmarks.design_studies import study
+from benchmarks.panel_and_cutoff_studies import study
 from hte_frontier.base.options import InferenceOptions
 from hte_frontier.estimands.panel import OnTheTreated
 from hte_frontier.inference.cohort_averages import CohortAverages

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from benchmarks.design_studies import study
+from benchmarks.panel_and_cutoff_studies import study
 from hte_frontier.errors import recording
 from hte_frontier.study.roles import Roles
 from hte_frontier.study.study import build_study
