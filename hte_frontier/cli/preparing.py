@@ -66,8 +66,7 @@ def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
     if panel and cutoff:
         raise InputError(
             f"--{next(iter(panel))} is for a panel, and --{next(iter(cutoff))} for a cutoff. Give "
-            "one "
-            "design."
+            "one design."
         )
     for flagged, needed in ((panel, ("unit", "time")), (cutoff, ("running",))):
         if flagged and (absent := [f"--{name}" for name in needed if name not in flagged]):

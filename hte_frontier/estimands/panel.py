@@ -73,19 +73,16 @@ class CohortEffects(DesignEffects):
 
     def _warn_of_overlap(self, wanted: np.ndarray) -> None:
         histories = self._histories
-        treated = (histories.start[:, None] == histories.starts) @ wanted
-        treated = (
-            self.sample.row_weights[:, None]
-            * treated
-            * histories.is_control(histories.start).any(axis=0)
-        )
+        wanted = wanted & histories.is_control(histories.start).any(axis=0)
+        members = (histories.start[:, None] == histories.starts) * self.sample.row_weights[:, None]
+        treated = members @ wanted
         alone = control_chances(histories, self._models.chances) < _RARE_CONTROL
         if np.sum(treated * alone) > _MANY_ALONE * treated.sum():
             warn(
                 f"Over {_MANY_ALONE:.0%} of the treated periods are of units whose like have under "
-                "a "
-                f"{_RARE_CONTROL:.0%} chance of being controls. Their adjusted effects extrapolate "
-                "the covariates' trends. Use a shorter window, or set them aside with where."
+                f"a {_RARE_CONTROL:.0%} chance of being controls. Their adjusted effects "
+                "extrapolate the covariates' trends. Use a shorter window, or set them aside with "
+                "where."
             )
 
     def estimate(self, mask: np.ndarray) -> Estimate:
@@ -228,13 +225,11 @@ class OnTheTreated(ByDesign):
         periods += " in which a control remains" * histories.runs_out
         assumed = (
             f"that, {'given the covariates' if adjusted else 'within each group'}, the treated "
-            "would "
-            f"have followed the trend of {controls}, and did not anticipate treatment"
+            f"would have followed the trend of {controls}, and did not anticipate treatment"
         )
         timing = (
             " Groups are compared cohort by cohort and period by period, so a difference leaves "
-            "out "
-            "timing, and need not be that of the two effects shown."
+            "out timing, and need not be that of the two effects shown."
         )
         return Words(
             "average effect on the treated (ATT)",
@@ -247,7 +242,7 @@ class OnTheTreated(ByDesign):
             + timing * (len(histories.starts) > 1),
             method=f"{_data_sentences(histories)} We assume {assumed}. For each cohort and period, "
             "the effect is the change in mean outcome since the period before the cohort's "
-            f"treatment, less that of the controls"
+            "treatment, less that of the controls"
             + ", who are reweighted by the covariates, and net of the trend that those predict"
             * adjusted
             + f". We average these effects over {periods}, by the cohorts' sizes, and test them by "

@@ -53,39 +53,23 @@ class CohortAverages:
 
     @cached_property
     def _noise(self) -> tuple[Noise, Noise]:
-        """Of rows and of clusters. Each counts by its sampling weight and not its loading, or a
-        lone control, whose residual is 0, would count for most."""
+        """Of rows, and of clusters. The fitted trends' error does not go with the loadings."""
         sample, everyone = self.sample, self.cells(np.ones(len(self.sample), dtype=bool))
-        # The fitted trends' error does not go with the loadings.
         unfitted = replace(self, comparison=replace(self.comparison, trends=None))
         _, influence, loadings = unfitted.by_row(everyone)
-        by_cluster = (
-            sample.of_units(sample.treated),
-            sample.by_unit(influence),
-            self._by_cluster(loadings),
-        )
-
-        def evened(
-            treated: np.ndarray, errors: np.ndarray, loads: np.ndarray, weights: np.ndarray
-        ) -> Noise:
-            scale = ratio_or_zero(weights, np.linalg.norm(loads, axis=0))
-            return Noise.of(treated, scale * errors, scale * loads)
-
-        weights = sample.row_weights
-        return evened(sample.treated, influence, loadings, weights), evened(
-            *by_cluster, sample.by_unit(weights)
-        )
+        of_rows = _evened(sample.treated, influence, loadings, sample.row_weights)
+        errors, weights = sample.by_unit(influence), sample.by_unit(sample.row_weights)
+        treated = sample.of_units(sample.treated)
+        return of_rows, _evened(treated, errors, self._by_cluster(loadings), weights)
 
     def _floor(self, loadings: np.ndarray, thin: bool) -> float:
         if not self.floored:
             return 0.0
         of_rows, of_clusters = self._noise
         floor = of_rows.floor(loadings, always=thin)
-        return (
-            max(floor, of_clusters.floor(self._by_cluster(loadings), always=True))
-            if thin
-            else floor
-        )
+        if not thin:
+            return floor
+        return max(floor, of_clusters.floor(self._by_cluster(loadings), always=True))
 
     def _is_thin(self, cells: Cells) -> bool:
         """Whether a cell that counts has so few control clusters that their noise does not show."""
@@ -165,6 +149,15 @@ class CohortAverages:
 
     def _jackknifed(self, by_row: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return self.sample.by_unit(by_row) / (1 - shares.max(axis=0).clip(0, _MOST_LEVERAGE))
+
+
+def _evened(
+    treated: np.ndarray, influence: np.ndarray, loadings: np.ndarray, weights: np.ndarray
+) -> Noise:
+    """Each counts by its sampling weight and not its loading, or a lone control, whose residual is
+    0, would count for most."""
+    scale = ratio_or_zero(weights, np.linalg.norm(loadings, axis=0))
+    return Noise.of(treated, scale * influence, scale * loadings)
 
 
 def _without(reason: str) -> Estimate:

@@ -87,6 +87,5 @@ def _warn_if_failed(row: dict) -> None:
         what = "everyone's effect" if alone else "their difference"
         warn(
             f"{PLACEBOS[row['check']]}{where} (two-sided p = {max(p_value, 1e-300):.1g}), so "
-            f"{what} "
-            "may be biased. See checks.csv, and the figure."
+            f"{what} may be biased. See checks.csv, and the figure."
         )

@@ -106,8 +106,7 @@ def _above(gap: np.ndarray, received: np.ndarray | None, name: str, cutoff: floa
     if received is not None and (gap == 0).any() and np.ptp(1 * (received == (gap > 0))) == 0:
         warn(
             f"The {np.sum(gap == 0):,} rows at the cutoff itself are treated as those below it "
-            "are, "
-            "and are counted with them."
+            "are, and are counted with them."
         )
         return gap > 0
     return above
@@ -178,6 +177,5 @@ def _warn_of_missing(outcome: np.ndarray, gap: np.ndarray, near: np.ndarray) -> 
         warn(
             f"Left out {lacking.sum():,} rows near the cutoff with no outcome ({rates[0]:.1%} of "
             f"those above it, {rates[1]:.1%} of those below). If that rate jumps at the cutoff, "
-            "the "
-            "estimates are biased."
+            "the estimates are biased."
         )

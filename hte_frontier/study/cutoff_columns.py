@@ -76,8 +76,8 @@ class CutoffScreen:
             warn(
                 f"Rows with the same value of {self.sample.positions.running!r} share their noise "
                 f"(F = {ratio:.1f} over {values:,} values), so standard errors are too small. If "
-                "they "
-                "belong to one district, school or date, give that column as cluster (--cluster)."
+                "they belong to one district, school or date, give that column as cluster "
+                "(--cluster)."
             )
 
     @cached_property

@@ -53,9 +53,8 @@ def read_panel(
         kept = np.flatnonzero(used[unit] & long.seen)
         owner, place = unit[kept], (np.cumsum(used) - 1)[unit[kept]]
         rows, summary = rows[kept], outcome[kept]
-        histories = replace(
-            replace(units, outcomes=start).take(owner), outcomes=summary, period=long.period[kept]
-        )
+        by_row = {"start": start[owner], "has_effect": units.has_effect[owner]}
+        histories = replace(units, outcomes=summary, period=long.period[kept], **by_row)  # type: ignore[arg-type]
         cluster = place if cluster is None else cluster[place]
     else:
         owner = np.flatnonzero(used)
@@ -73,7 +72,9 @@ def read_panel(
         outcome=summary,
         histories=histories,
     )
-    _warn_of_few_clusters(sample, "units" if roles.cluster is None else "clusters")
+    _warn_of_few_clusters(
+        sample, histories.has_effect, "units" if roles.cluster is None else "clusters"
+    )
     screen = PanelScreen(long, units, owner, design, repeated, roles.cluster is not None)
     screen.check_where(roles.where)
     return Reading(rows, sample, screen)
@@ -124,8 +125,7 @@ def _check_calendar(long: LongRows, design: Panel) -> None:
     if design.window is not None and numbered and steps.max() > 1.5 * steps.min():
         warn(
             f"The periods of {design.time!r} are not evenly spaced. window counts those in the "
-            "data, "
-            "however far apart they are."
+            "data, however far apart they are."
         )
     if long.n_units * long.n_periods > _MOST_CELLS:
         raise InputError(
@@ -148,8 +148,7 @@ def _is_repeated(long: LongRows, design: Panel) -> bool:
         )
     warn(
         f"{cells:,} pairs of {design.unit!r} and {design.time!r} have several rows, so the rows "
-        "are "
-        "taken as repeated cross-sections, and clustered by unit or above. Rules are on each "
+        "are taken as repeated cross-sections, and clustered by unit or above. Rules are on each "
         "row's own covariates, which must be traits that treatment cannot change."
     )
     return True
@@ -280,9 +279,9 @@ def _mean_change(outcomes: np.ndarray) -> np.ndarray:
     return np.nanmean(outcomes - first[:, None], axis=1)
 
 
-def _warn_of_few_clusters(sample: Sample, noun: str) -> None:
-    for name, arm in zip(("treated", "control"), sample.arms, strict=True):
-        if (count := sample.n_units_in(arm)) < _FEW_CLUSTERS and (count or name == "treated"):
+def _warn_of_few_clusters(sample: Sample, has_effect: np.ndarray, noun: str) -> None:
+    for name, arm in (("treated", has_effect), ("control", ~sample.treated)):
+        if (count := sample.n_units_in(arm)) < _FEW_CLUSTERS:
             warn(
                 f"There are only {count} {name} {noun}. Standard errors rest on their number, so "
                 "tests have little power, and intervals are rough."

@@ -261,8 +261,7 @@ class Findings:
         )
         return (
             f"Over {len(found.splits)} further splits, the selected rule set's median held-out "
-            "effect "
-            f"is {effect}, and its difference from the {self.short} is {vs_ate}."
+            f"effect is {effect}, and its difference from the {self.short} is {vs_ate}."
         )
 
     def method(self) -> str:
@@ -287,8 +286,7 @@ class Findings:
             f"Rule sets were found on {about['n_train']:,} training rows and tested on "
             f"{about['n_test']:,} held-out rows. Estimator: "
             f"{'; '.join([self.words.estimator, *design, std_errors])}. Tests are "
-            f"{sided}; "
-            "adjusted p-values are by the max-t method over the groups tested"
+            f"{sided}; adjusted p-values are by the max-t method over the groups tested"
             f"{' in all arms' * ('tests_over_arms' in about)}."
             + f" For {', '.join(redrawn)}, {REDRAWN}."
             * bool(redrawn)

@@ -295,8 +295,7 @@ class ScanMethods:
             return ""
         said = (
             "We test earlier trends by the mean placebo effect before treatment, from a base "
-            "period "
-            "that is one earlier than the estimates'."
+            "period that is one earlier than the estimates'."
         )
         if self._scanned.event_study is None:
             said = (
@@ -324,8 +323,8 @@ class ScanMethods:
             ]
             said.append(
                 f"We repeat the comparisons for {_some(list(dict.fromkeys(others)))}, with "
-                "p-values "
-                f"adjusted over those outcomes and the groups of each kind {see('westfall1993')}."
+                "p-values adjusted over those outcomes and the groups of each kind "
+                f"{see('westfall1993')}."
             )
         if said and scanned.finding is not None:
             said.append("For the group that the search found, these figures ignore the search.")

@@ -233,9 +233,8 @@ class ScanPanels:
         if len(everyone) < len(table):
             notes += (
                 " The p-values are two-sided, against no difference from the rest. They are "
-                "adjusted "
-                "by max-t over these outcomes, for the prespecified groups together and for the "
-                f"finding apart.{self._searched()}"
+                "adjusted by max-t over these outcomes, for the prespecified groups together and "
+                f"for the finding apart.{self._searched()}"
                 f"{self._remarks(table[table.kind != 'everyone'], name)}"
             )
         grid = Grid.of(table, columns, ["Outcome and group"])

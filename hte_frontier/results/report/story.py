@@ -199,8 +199,7 @@ class Story:
         (first, *others), of_rows = sizes, f" of the {self.weighted}rows"
         return (
             f" A group of {self._bounded()} could still be {self._side} the {self.short} by as "
-            "much as "
-            f"{', '.join([first + of_rows, *others])} ({self.level} bounds)."
+            f"much as {', '.join([first + of_rows, *others])} ({self.level} bounds)."
         )
 
     def _bounded(self) -> str:
@@ -339,6 +338,5 @@ class Story:
             source = f"repeating that search on {about['draws']:,} new draws of {null}"
         return (
             f"The scan took the best rule set of each complexity on all {about['n']:,} "
-            f"{self.words.rows} "
-            f"({'; '.join(design)}). Its bands and p-values come from {source}."
+            f"{self.words.rows} ({'; '.join(design)}). Its bands and p-values come from {source}."
         ) + f" Each group's estimate is its own {self.words.estimator}." * self.refitted
