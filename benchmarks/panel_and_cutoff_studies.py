@@ -28,6 +28,7 @@ PANELS = {
     "rare outcome": (2_300, 5, 0),
     "the base period's outcome": (870, 5, 0),
     "a proxy of the outcome": (1_700, 6, 0),
+    "an industry is hit, AIPW": (1_300, 6, 0),
     "poor overlap, AIPW": (970, 8, 0),
     "a rollout with a thin tail": (290, 16, 0),
     "unbalanced, weighted": (940, 7, 0),
@@ -98,6 +99,7 @@ def _starts(case: str, units: pd.DataFrame, periods: int, rng: np.random.Generat
         "trends go with timing": 0.5 * units.score + 1.5 * units.urban * (units.age > 45),
         "the base period's outcome": 1.5 * units.level,
         "a proxy of the outcome": 1.5 * units.level,
+        "an industry is hit, AIPW": 3 * units.female * units.urban,
         "poor overlap, AIPW": 2.5 * units.score + 2 * units.urban,
     }.get(case, 0 * units.level)
     rank = (pull + rng.logistic(size=len(units))).rank(pct=True, ascending=False).to_numpy()
@@ -125,6 +127,8 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
         outcomes *= (np.exp(0.5 * units.score) * rng.lognormal(0, 0.4, n)).to_numpy()[:, None]
     if case == "a proxy of the outcome":
         outcomes *= (0.75 + 0.75 * units.urban).to_numpy()[:, None]
+    if case.startswith("an industry"):  # for which the covariate `female` stands
+        outcomes += np.outer(units.female, 3 - 1.5 * (time >= 3))
     if states:
         sizes = rng.lognormal(0, 1.0 if "uneven" in case else 0.3, states)
         state = units["state"] = np.append(

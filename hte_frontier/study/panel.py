@@ -54,7 +54,7 @@ def read_panel(
         owner, place = unit[kept], (np.cumsum(used) - 1)[unit[kept]]
         rows, summary = rows[kept], outcome[kept]
         by_row = {"start": start[owner], "has_effect": units.has_effect[owner]}
-        histories = replace(units, outcomes=summary, period=long.period[kept], **by_row)  # type: ignore[arg-type]
+        histories = replace(units, outcomes=summary, period=long.period[kept], **by_row)
         cluster = place if cluster is None else cluster[place]
     else:
         owner = np.flatnonzero(used)

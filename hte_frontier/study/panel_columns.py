@@ -26,8 +26,9 @@ _FROM_OUTCOME = (
 )
 _SHARES_SHOCKS = (
     "shares the outcome's passing shocks: among the controls, the outcome moves away from it after "
-    "a base period. That reversion to the mean would pass for an effect. Use a value from well "
-    "before the first treatment, or a mean over several such periods"
+    "a base period. That looks like reversion to the mean, which would pass for an effect. Use a "
+    "value from well before the first treatment. If it is a fixed trait whose units were hit then, "
+    "it may confound the others: study its groups apart, with where"
 )
 _OF_UNIT_AND_PERIOD = (
     "is the same within each unit and period but changes over time, so treatment may have moved "

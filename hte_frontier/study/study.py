@@ -239,7 +239,7 @@ def _by_design(
         warn(f"Left out of the covariates: {name!r} {reason}.")
         readings.loc[readings.column == name, ["read_as", "note"]] = (
             "left out",
-            reason.split(". ")[0],
+            f"it {reason.split('. ')[0]}",
         )
     study = Study(
         *(table, rows, covariates.columns.without(barred), readings, sample, arms, label),

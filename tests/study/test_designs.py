@@ -177,6 +177,24 @@ def test_a_measure_that_shares_the_outcomes_shocks_is_left_out(column):
     assert "passing shocks" in given.attrs["warnings"][0]
 
 
+@pytest.mark.parametrize("kept", ["year in [2003, 2005]", "(unit + 3 * year) % 4 > 0"])
+def test_such_a_measure_is_seen_in_two_periods_and_through_gaps(kept):
+    data, roles = study("panel: a proxy of the outcome", 2)
+    found, _ = read(data.query(kept), roles, covariates=["sales", "score"])
+    assert list(found.covariates.cells) == ["score"]
+
+
+def test_a_trait_whose_units_were_hit_is_kept_and_adjusted_for():
+    data, roles = study("panel: an industry is hit, AIPW", 1)
+    scan = hf.scan(
+        data.assign(last=data.Y.where(data.year == 2003).groupby(data.unit).transform("max")),
+        **roles | {"covariates": ["female", "urban", "last"]},
+    )
+    assert set(scan.moderators.covariate) == {"female", "urban"} and scan.p_value > 0.05
+    assert scan.ate.conf_low < data.tau[data.W == 1].mean() < scan.ate.conf_high
+    assert "We leave out last (it is made from the outcome" in scan.methods()
+
+
 def test_where_everyone_adopts_the_later_cohorts_are_the_controls():
     data, roles = study("panel: a rollout with a thin tail", 1)
     scan = hf.scan(data, **roles)

@@ -79,7 +79,12 @@ def data_paragraph(
     for role, sentence in roles.items():
         if options.get(role) is not None:
             said += f" {sentence.format(_given(options[role]))}"
-    return f"{said} We use {counted(len(names), 'covariate')}: {_some(names)}."
+    said += f" We use {counted(len(names), 'covariate')}: {_some(names)}."
+    if options.get("design") is not None:  # which can bar a covariate that a reader would expect
+        for row in readings[readings.read_as == "left out"][:_MOST_LISTED].itertuples():
+            name, why = map(text.printable, (row.label or row.column, row.note))
+            said += f" We leave out {name} ({why})."
+    return said
 
 
 def estimator_sentences(
