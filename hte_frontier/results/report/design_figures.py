@@ -76,7 +76,8 @@ def draw_event_study(scanned: Scanned, ax: Axes | None) -> Axes:
     def series(panel: Axes, rows: pd.DataFrame, look: dict[str, Any]) -> None:
         rest = rows.part.iloc[0] == "rest"
         place = rows.period + (0.1 if rest else -0.1) * (rows.kind != "everyone")
-        panel.vlines(place, rows.conf_low, rows.conf_high, color=look["color"], lw=1)
+        # As lines, and not a collection, so that the legend keeps clear of them.
+        panel.plot([place, place], [rows.conf_low, rows.conf_high], color=look["color"], lw=1)
         panel.plot(place, rows.estimate, **look)
         if not rest:
             panel.axhline(0, color=INK, lw=0.6, zorder=0)
