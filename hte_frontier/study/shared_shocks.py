@@ -34,9 +34,10 @@ class SharedShocks:
         outcomes = pd.DataFrame(units.outcomes[:, :last])
         self._rows = np.flatnonzero(self._later & (outcomes.count(axis=1) > 1))
         outcomes = outcomes.iloc[self._rows]
-        outcomes -= outcomes.mean()
+        outcomes = outcomes - outcomes.mean()
         # A missing period counts as one without a shock.
-        self._outcomes = outcomes.T.fillna(outcomes.mean(axis=1)).T.to_numpy()
+        levels = outcomes.mean(axis=1).to_numpy()[:, None]
+        self._outcomes = np.where(outcomes.isna(), levels, outcomes)
 
     def date(self, values: np.ndarray) -> int | None:
         """The last period whose shock the values share, if they share any."""
