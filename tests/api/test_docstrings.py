@@ -22,6 +22,9 @@ CLASSES = {
     if inspect.isclass(value) and not issubclass(value, Exception)
 }
 DOWNLOADS = {
+    "load_benefit_duration": "ubduration.RData",
+    "load_minimum_wage": "minwage_data.csv",
+    "load_runoffs": "rdhte_dataset.csv",
     "load_hillstrom": "hillstrom.csv",
     "load_job_corps": "jobcorps_cate.csv",
     "load_job_corps_full": "JC.RData",
@@ -63,7 +66,9 @@ def test_a_docstring_has_every_argument_and_what_is_returned(name):
         assert re.match(r"\S.*\n {4}\S", sections(function).get("Returns", ""))
 
 
-@pytest.mark.parametrize("name", ["Assignment", "Condition", "Rule", "RuleSet"])
+@pytest.mark.parametrize(
+    "name", ["Assignment", "Condition", "Discontinuity", "Panel", "Rule", "RuleSet"]
+)
 def test_a_class_that_users_build_describes_its_fields(name):
     assert described(CLASSES[name]) == arguments(CLASSES[name])
 

@@ -34,6 +34,9 @@ def test_every_keyword_is_a_flag():
         ("run", hf.read_table),
     ):
         keywords = set(list(inspect.signature(function).parameters)[1:]) - {"needed"}
+        if "design" in keywords:  # each of a design's arguments is a flag
+            designs = (inspect.signature(kind).parameters for kind in (hf.Panel, hf.Discontinuity))
+            keywords = keywords.union(*designs) - {"design"}
         assert keywords <= {parameter.name for parameter in commands[command].params}
 
 

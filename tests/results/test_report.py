@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import hte_frontier as hf
+from benchmarks.panel_and_cutoff_studies import study
 from hte_frontier.results.report import grids
 from hte_frontier.results.report.figures import FIGURES, estimates_size
 from hte_frontier.results.report.findings import Findings
@@ -181,6 +182,9 @@ def test_wrapped_rule_text_loses_nothing(hostile):
         )
 
 
+DESIGNS = {"event_study": "panel: serial correlation", "binned": "cutoff: whole years"}
+
+
 @pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize("kind", FIGURES)
 @pytest.mark.parametrize("column_width", [False, True])
@@ -188,6 +192,11 @@ def test_no_text_collides_or_is_cut_off(hostile, kind, column_width):
     if kind == "survival":
         data, roles = planted("duration", n=500)
         hostile = hf.scan(data, **roles, labels={"Y": r"$\frac$ <b> " * 9, "female": "$_$"})
+    if kind in DESIGNS:
+        data, roles = study(DESIGNS[kind], 1)
+        labels = dict.fromkeys(("Y", "x" if kind == "binned" else "age"), r"$\frac$ <b> " * 9)
+        roles |= {"covariates": "female", "labels": labels | {"female": "$_$"}}
+        hostile = hf.scan(data.eval("Y = Y + 3 * W * female"), **roles)
     size = (
         (3.4, 3.2)
         if column_width

@@ -18,6 +18,7 @@ from .words import labelled
 
 MOST_PANELS = 12  # which fill a page
 _PANEL = (4.4, 3.3)  # inches
+_LABEL_WIDTH = 30  # characters, which fit along the axes of a figure one column wide
 _COLOURS = {"finding": BLUE, "everyone": BLUE, "prespecified": ORANGE}
 _TITLES = {"finding": "The finding: ", "prespecified": "Prespecified: "}
 
@@ -64,7 +65,10 @@ def _draw(
         if kind in _TITLES:
             title = _TITLES[kind] + shortened(labelled(rule, labels), 140)
             panel.set_title(textwrap.fill(title, 52), loc="left", fontsize=SMALL + 1, **AS_TEXT)
-        label(panel, *(textwrap.fill(name, 40) for name in names))
+        label(
+            panel,
+            *(textwrap.fill(shortened(name, 2 * _LABEL_WIDTH), _LABEL_WIDTH) for name in names),
+        )
         panel.legend(frameon=False, fontsize=SMALL)
     return ax
 
@@ -84,7 +88,7 @@ def draw_event_study(scanned: Scanned, ax: Axes | None) -> Axes:
             panel.axvline(-0.5, color=INK, ls=":", lw=1, zorder=0)
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
 
-    names = "Periods since treatment", f"Effect on {shortened(Story(scanned).label, 70)}"
+    names = "Periods since treatment", f"Effect on {Story(scanned).label}"
     return _draw(scanned, scanned.event_study, ax, series, names)
 
 
@@ -104,6 +108,4 @@ def draw_binned(scanned: Scanned, ax: Axes | None) -> Axes:
             panel.axvline(design["cutoff"], color=INK, ls=":", lw=1, zorder=0)
 
     running = story.labels.get(design["running"]) or design["running"]
-    return _draw(
-        scanned, scanned.binned, ax, series, (shortened(running), shortened(story.label, 80))
-    )
+    return _draw(scanned, scanned.binned, ax, series, (running, story.label))
