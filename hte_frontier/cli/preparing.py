@@ -30,9 +30,11 @@ def prepared(
 
     if (design := _design(values)) is not None:
         options["design"] = design
-    sharp = "--treatment" * isinstance(design, hf.Discontinuity)
-    for flag, name in (("--outcome", outcome), ("--treatment", treatment)):
-        if name is None and "scores" not in options and flag != sharp:
+    required = {"--outcome": outcome}
+    if not isinstance(design, hf.Discontinuity):
+        required["--treatment"] = treatment
+    for flag, name in required.items():
+        if name is None and "scores" not in options:
             raise InputError(f"Missing option '{flag}'. Only --scores can take its place.")
     if "threshold" in options:
         options["threshold"] = _threshold(options["threshold"])

@@ -48,6 +48,11 @@ class Words(NamedTuple):
     sources: str = ""
     rows: str = "rows"
 
+    @property
+    def observations(self) -> str:
+        """What is counted, as a paper says it."""
+        return self.rows.replace("rows", "observations")
+
 
 @dataclass(frozen=True)
 class Estimand(ABC):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -127,56 +127,36 @@ class CutoffEffects(DesignEffects):
         checks = {}
         for name, bandwidths in (("half", 0.5), ("twice", WIDER)):
             jumps = LocalJumps(around, around.outcome, bandwidths)
-            checks[f"{name} the bandwidth"] = _sides(jumps.estimate, mask, jumps.compared)
-        return checks | {"bunching": _sides(partial(density_jump, around), mask)}
+            checks[f"{name} the bandwidth"] = Sides.of(jumps.estimate, mask, jumps.compared)
+        return checks | {"bunching": Sides.of(partial(density_jump, around), mask)}
 
     def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
         """The outcome's means in bins of equal width, which have `n` rows; and points on the
         quadratics within the bandwidth, which have none."""
-        assert around.positions is not None
-        distance, tables = around.positions.distance, []
-        for side in around.arms:
-            rows, above = np.flatnonzero(mask & side), bool(distance[side].max() > 0)
-            sample, count = around.take(rows), int(np.clip(len(rows) // _ROWS_A_BIN, 2, _MOST_BINS))
-            place = (
-                (np.abs(distance[rows]) / np.abs(distance[side]).max() * count)
-                .astype(np.intp)
-                .clip(max=count - 1)
-            )
-            sizes = np.bincount(place)
-            at, means = (
-                means_by(place, v, sample.row_weights)[sizes >= _LEAST_BIN]
-                for v in (distance[rows], sample.outcome)
-            )
-            tables.append(
-                pd.DataFrame(
-                    {
-                        "above": above,
-                        "running": at,
-                        "outcome_mean": means,
-                        "n": sizes[sizes >= _LEAST_BIN],
-                    }
-                )
-            )
-            fit = Polynomial(distance[rows], sample.row_weights, 2)
-            if fit.identified and np.count_nonzero(np.abs(distance[rows]) < 1) >= _LEAST_BIN:
-                at = _CURVE * (1 if above else -1) * min(np.abs(distance[rows]).max(), 1)
-                curve = np.polynomial.polynomial.polyval(at, fit.projection @ sample.outcome)
-                tables.append(
-                    pd.DataFrame({"above": above, "running": at, "outcome_mean": curve, "n": 0})
-                )
+        tables = [table for side in around.arms for table in _binned(around, side, mask)]
         table, positions = pd.concat(tables, ignore_index=True), self._positions
         return table.assign(running=positions.cutoff + positions.bandwidth * table.running)
 
 
-def _sides(
-    estimate: Callable[[np.ndarray], Estimate],
-    mask: np.ndarray,
-    compared: Callable[[Estimate, Estimate, Estimate], Estimate] | None = None,
-) -> Sides:
-    group, rest = estimate(mask), estimate(~mask)
-    difference = group.less(rest, min(group.df, rest.df))
-    return Sides(group, rest, difference if compared is None else compared(difference, group, rest))
+def _binned(around: Sample, side: np.ndarray, mask: np.ndarray) -> Iterator[pd.DataFrame]:
+    """A group's bins on one side, and then any curve, with `running` in bandwidths."""
+    assert around.positions is not None
+    of_side, rows = around.positions.distance[side], np.flatnonzero(mask & side)
+    above, distance = bool(of_side.max() > 0), around.positions.distance[rows]
+    outcome, weights = around.outcome[rows], around.row_weights[rows]
+
+    def points(running: np.ndarray, means: np.ndarray, n: np.ndarray | int) -> pd.DataFrame:
+        return pd.DataFrame({"above": above, "running": running, "outcome_mean": means, "n": n})
+
+    count = int(np.clip(len(rows) // _ROWS_A_BIN, 2, _MOST_BINS))
+    place = (np.abs(distance) / np.abs(of_side).max() * count).astype(np.intp).clip(max=count - 1)
+    shown = (sizes := np.bincount(place)) >= _LEAST_BIN
+    at, means = (means_by(place, values, weights)[shown] for values in (distance, outcome))
+    yield points(at, means, sizes[shown])
+    fit = Polynomial(distance, weights, 2)
+    if fit.identified and np.count_nonzero(np.abs(distance) < 1) >= _LEAST_BIN:
+        at = _CURVE * (1 if above else -1) * min(np.abs(distance).max(), 1)
+        yield points(at, np.polynomial.polynomial.polyval(at, fit.projection @ outcome), 0)
 
 
 class AtTheCutoff(ByDesign):

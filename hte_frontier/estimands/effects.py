@@ -3,7 +3,7 @@ ask about outcomes or arms."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -34,6 +34,20 @@ class Sides(NamedTuple):
     group: Estimate
     rest: Estimate
     difference: Estimate
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Callable[[np.ndarray], Estimate],
+        mask: np.ndarray,
+        compared: Callable[[Estimate, Estimate, Estimate], Estimate] | None = None,
+    ) -> Sides:
+        """`compared` takes the plain difference and the two estimates, if both have a variance."""
+        group, rest = estimate(mask), estimate(~mask)
+        difference = group.less(rest, min(group.df, rest.df))
+        if compared is not None and difference.influence is not None:
+            difference = compared(difference, group, rest)
+        return cls(group, rest, difference)
 
     @classmethod
     def without(cls, reason: str) -> Sides:

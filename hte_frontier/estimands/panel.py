@@ -168,11 +168,11 @@ class CohortEffects(DesignEffects):
         if not self._placebos.comparison.covered.any():
             reason = "it needs 3 periods before a cohort's treatment"
             return {"earlier trends": Sides.without(reason)}
-        group, rest = self._placebos.estimate(mask), self._placebos.estimate(~mask)
-        if group.influence is None or rest.influence is None:
-            return {"earlier trends": Sides(group, rest, group.less(rest, np.nan))}
-        difference = self._placebos.difference(np.array([mask, ~mask]), min(group.df, rest.df))
-        return {"earlier trends": Sides(group, rest, difference)}
+
+        def matched(plain: Estimate, group: Estimate, rest: Estimate) -> Estimate:
+            return self._placebos.difference(np.array([mask, ~mask]), plain.df)
+
+        return {"earlier trends": Sides.of(self._placebos.estimate, mask, matched)}
 
     @cached_property
     def _by_exposure(self) -> dict[int, CohortAverages]:

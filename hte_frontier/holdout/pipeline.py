@@ -60,8 +60,7 @@ def _analysis(
 ) -> Analysis:
     in_training = study.train
     if in_training is None:
-        rng = np.random.default_rng([plan.search.seed, 0])
-        in_training = ~study.sample.draw(plan.analysis.test_size, rng)
+        in_training = ~study.sample.held_out(plan.analysis.test_size, plan.search.seed)
     check_split(study.sample, in_training)
     in_tests = rows_to_test(study.sample, in_training, given=roles.train is not None)
     training, held_out = (study.take(np.flatnonzero(side)) for side in (in_training, ~in_training))

@@ -108,7 +108,7 @@ def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
 
 def _on_new_split(study: Study, plan: Plan, seed: int) -> dict[str, Any]:
     plan = plan.reseeded(seed)
-    held = study.sample.draw(plan.analysis.test_size, np.random.default_rng([seed, 0]))
+    held = study.sample.held_out(plan.analysis.test_size, seed)
     check_split(study.sample, ~held)
     held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))
     trained = train(study.take(np.flatnonzero(~held)), held_out.covariates.take(slice(0)), plan)

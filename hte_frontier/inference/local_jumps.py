@@ -1,5 +1,5 @@
 """A group's jump at a cutoff, with the robust bias correction of Calonico, Cattaneo and Titiunik
-(2014), and the jump in its density."""
+(2014)."""
 
 from __future__ import annotations
 

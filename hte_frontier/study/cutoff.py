@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ..base.designs import Discontinuity
-from ..base.frames import data_row, find_column, listing
+from ..base.frames import find_column
 from ..errors import InputError, warn
 from ..rules import dtypes, text
 from ..rules.cells import read_cells
 from .bandwidth import chosen_bandwidth
-from .covariates import stray_words
 from .cutoff_columns import CutoffScreen
 from .design import Design
 from .design_reading import Reading
 from .design_rows import Positions
 from .further import read_train
 from .local_fit import TwoSides
+from .outcome import stray_cells
 from .roles import RoleReader, Roles
 from .sample import Sample
 
@@ -76,11 +76,8 @@ def _running(table: pd.DataFrame, name: str) -> np.ndarray:
     fault = "but holds dates. Give the days since the cutoff"
     if cells.kind == "category":
         fault = "and not labels. Convert it"
-        if len(words := stray_words(table[name])[0]):
-            fault = (
-                f"but has {listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in "
-                f"{data_row(words[0], None)}). Correct it, or declare it missing with --na-values"
-            )
+        if strays := stray_cells(table[name]):
+            fault = f"but has {strays}. Correct it, or declare it missing with --na-values"
     raise InputError(f"The running variable {name!r} must hold numbers, {fault}.")
 
 
@@ -120,7 +117,7 @@ def _split(
         return None
     if roles.train is not None:
         return read_train(reader, table, roles.train)
-    return ~everyone.draw(roles.test_size, np.random.default_rng([roles.seed, 0]))
+    return ~everyone.held_out(roles.test_size, roles.seed)
 
 
 def _bandwidth(gap: np.ndarray, everyone: Sample, train: np.ndarray | None) -> float:

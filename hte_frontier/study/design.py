@@ -165,6 +165,10 @@ class Design:
         places = self._systematic_order(share, rng, arms) + rng.random() / share
         return np.floor((places + 1) * share) > np.floor(places * share)
 
+    def held_out(self, test_size: float, seed: int, arms: np.ndarray | None = None) -> np.ndarray:
+        """The mask of an analysis's held-out rows."""
+        return self.draw(test_size, np.random.default_rng([seed, 0]), arms)
+
     def folds(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each row's fold."""
         return self._systematic_order(1 / count, rng) % count

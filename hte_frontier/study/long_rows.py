@@ -86,12 +86,12 @@ class LongRows:
         one_row[self._cell] = np.arange(len(self.rows))
         return self._differs(name, one_row[self._cell])
 
-    def warn_of_changes(self, columns: Iterable[Any]) -> None:
-        changing = [given for given in columns if self.changes_within_units(given)]
-        if names := [given if isinstance(given, str) else "<values>" for given in changing]:
-            one = len(names) == 1
-            warn(
-                f"{listing(names)} change{'s' * one} over time, so "
-                f"{'it is' if one else 'they are'} "
-                "read in each unit's first period, before its treatment."
-            )
+
+def warn_of_changes(changing: Iterable[Any]) -> None:
+    """Each is a column's name, or a value for each row."""
+    if names := [given if isinstance(given, str) else "<values>" for given in changing]:
+        verbs = ("changes", "it is") if len(names) == 1 else ("change", "they are")
+        warn(
+            f"{listing(names)} {verbs[0]} over time, so {verbs[1]} read in each unit's first "
+            "period, before its treatment."
+        )

@@ -29,13 +29,10 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
     _refuse_non_answers(table, name, cells)
     values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
     if values is None:
-        words = stray_words(table[name])[0]
-        if len(words):
+        if strays := stray_cells(table[name], positions):
             raise InputError(
-                f"The outcome {name!r} must hold numbers, but has "
-                f"{listing(dict.fromkeys(map(str, table[name].iloc[words])), 3)} (first in "
-                f"{data_row(words[0], positions)}). Correct it, or declare it missing with "
-                "--na-values (na_values= in read_table)."
+                f"The outcome {name!r} must hold numbers, but has {strays}. Correct it, or declare "
+                "it missing with --na-values (na_values= in read_table)."
             )
         values = spread(cells.values, np.array(cells.levels, dtype=float))
     elif cells.kind == "category" and isinstance(cells.levels[0], str):
@@ -52,6 +49,14 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
     if (code := missing_code(pd.unique(values[~np.isnan(values)]))) is not None:
         warn_of_missing_codes({name: code})
     return values
+
+
+def stray_cells(column: pd.Series, positions: np.ndarray | None = None) -> str:
+    """For a message: the cells that keep a column from being numbers, and where the first is."""
+    if not len(words := stray_words(column)[0]):
+        return ""
+    shown = listing(dict.fromkeys(map(str, column.iloc[words])), 3)
+    return f"{shown} (first in {data_row(words[0], positions)})"
 
 
 def _refuse_non_answers(table: pd.DataFrame, name: str, cells: Cells) -> None:

@@ -15,7 +15,7 @@ from ..rules import dtypes
 from ..rules.cells import read_cells
 from .design_reading import Reading
 from .design_rows import Histories
-from .long_rows import LongRows
+from .long_rows import LongRows, warn_of_changes
 from .panel_columns import PanelScreen
 from .roles import RoleReader, Roles
 from .sample import Sample
@@ -46,8 +46,8 @@ def read_panel(
     outcomes, never = long.by_unit_and_period(outcome), design.comparison == "never"
     units = Histories(outcomes, start, None, long.n_periods, never, window, start < long.n_periods)
     units, used = _with_roles(units, design, repeated)
-    changing = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
-    long.warn_of_changes(given for given in changing if given is not None)
+    of_units = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
+    warn_of_changes(c for c in of_units if c is not None and long.changes_within_units(c))
     cluster = RoleReader(table, long.first_rows[used]).labels(roles.cluster, "cluster")
     if repeated:
         kept = np.flatnonzero(used[unit] & long.seen)

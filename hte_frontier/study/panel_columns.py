@@ -16,7 +16,7 @@ from ..errors import warn
 from ..rules import RuleSet
 from ..rules.cells import Columns
 from .design_rows import Histories
-from .long_rows import LongRows
+from .long_rows import LongRows, warn_of_changes
 from .past_outcomes import PastOutcomes
 
 _FROM_OUTCOME = (
@@ -66,14 +66,16 @@ class PanelScreen:
         past, doubtful = PastOutcomes(self.units.take(owners)), []
         for name in of_units:
             when = past.source(columns.cells[name].take(rows))
-            barred |= {name: _FROM_OUTCOME} if when == "base" else {}
-            if when == "shocks" and in_given_rules:
+            if when == "base":
+                barred[name] = _FROM_OUTCOME
+            elif when == "shocks" and in_given_rules:
                 warn(f"{name!r} {_SHARES_SHOCKS}.")
             elif when == "shocks":
                 barred[name] = _SHARES_SHOCKS
-            doubtful += [name] * (when == "doubtful")
+            elif when == "doubtful":
+                doubtful.append(name)
         if not self.repeated:
-            long.warn_of_changes(name for name in changing if name not in barred)
+            warn_of_changes(name for name in changing if name not in barred)
         if doubtful:
             warn(
                 f"The outcome's shocks in some period show in {listing(doubtful)}. If those shocks "

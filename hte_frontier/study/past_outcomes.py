@@ -16,7 +16,7 @@ import pandas as pd
 from ..base.arrays import means_by, sampled_rows
 from ..rules.cells import Cells
 from .design_rows import Histories
-from .shared_shocks import SharedShocks
+from .shared_shocks import SharedShocks, centred_ranks
 
 _UNITS = 5_000  # enough to tell; more only cost time
 _FEWEST_UNITS = 10  # fewer could be in one order by luck
@@ -74,13 +74,13 @@ class PastOutcomes:
     @cached_property
     def _standard(self) -> np.ndarray:
         """The outcomes' ranks in each period, with a norm of 1, and 0 where they are missing."""
-        ranks = _centred_ranks(self._units.outcomes)
+        ranks = centred_ranks(self._units.outcomes)
         return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
 
     def _is_related(self, values: np.ndarray) -> bool:
         """With staggered starts, only the treated need show it."""
-        ranks, own = _centred_ranks(values[:, None])[:, 0], self._own_past[:, 0]
-        with_own = _centred_ranks(np.column_stack([values + 0 * own, own + 0 * values]))
+        ranks, own = centred_ranks(values[:, None])[:, 0], self._own_past[:, 0]
+        with_own = centred_ranks(np.column_stack([values + 0 * own, own + 0 * values]))
         return bool(
             np.abs(ranks @ self._standard).max() > _RELATED * np.linalg.norm(ranks)
             or abs(with_own.prod(axis=1).sum()) > _RELATED * np.linalg.norm(with_own, axis=0).prod()
@@ -139,16 +139,11 @@ class PastOutcomes:
         return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
 
 
-def _centred_ranks(columns: np.ndarray) -> np.ndarray:
-    ranks = pd.DataFrame(columns).rank()
-    return (ranks - ranks.mean()).fillna(0.0).to_numpy()
-
-
 def _misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each column of outcomes: 1 less the rank correlation over the greatest that the ties
     allow, which is 0 for any monotone function of it; and the number of units that have both."""
-    ours = _centred_ranks(values[:, None] + 0 * outcomes)
-    theirs = _centred_ranks(outcomes + 0 * values[:, None])
+    ours = centred_ranks(values[:, None] + 0 * outcomes)
+    theirs = centred_ranks(outcomes + 0 * values[:, None])
     products = np.sum(ours * theirs, axis=0)
     most = np.sum(np.sort(ours * np.sign(products), axis=0) * np.sort(theirs, axis=0), axis=0)
     counts = np.sum(~np.isnan(values[:, None] + outcomes), axis=0)

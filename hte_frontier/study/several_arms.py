@@ -52,7 +52,7 @@ class SeveralArms:
             return cls(pooled, roles, labels, arm, given[kept])
         # The smallest arm decides which strata are too small to divide.
         design = replace(pooled.sample, treated=arm == np.bincount(arm).argmin())
-        held_out = design.draw(test_size, np.random.default_rng([seed, 0]), arm)
+        held_out = design.held_out(test_size, seed, arm)
         return cls(pooled, roles, labels, arm, ~held_out)
 
     def chances(self) -> np.ndarray:

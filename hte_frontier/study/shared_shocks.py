@@ -71,8 +71,7 @@ class SharedShocks:
         before = pd.DataFrame(self._before)
         level, moves = before.mean(axis=1), before.diff(axis=1).abs().mean(axis=1)
         traits = np.column_stack([values, level, (level - level.mean()).abs(), moves])
-        ranks = pd.DataFrame(traits).rank()
-        ranks = _standardized((ranks - ranks.mean()).fillna(0.0).to_numpy())
+        ranks = _standardized(centred_ranks(traits))
         z = _standardized(1.0 * self._later) @ ranks * np.sqrt(len(values))
         return bool(np.abs(z).max() > _DIFFERENT_Z)
 
@@ -95,6 +94,12 @@ class SharedShocks:
             return None
         signed = np.sign(with_level) * values
         return abs(with_level), signed @ contrasts, level @ contrasts, len(level)
+
+
+def centred_ranks(columns: np.ndarray) -> np.ndarray:
+    """A missing cell gets 0."""
+    ranks = pd.DataFrame(columns).rank()
+    return (ranks - ranks.mean()).fillna(0.0).to_numpy()
 
 
 def _partial(of_both: np.ndarray, of_first: float, of_second: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def data_paragraph(
         options["treatment"], options["treatment"] or "treatment"
     )
     outcome, treatment = map(text.printable, (about["outcome_label"], treatment))
-    observations = estimand_words(about, options).rows.replace("rows", "observations")
+    observations = estimand_words(about, options).observations
     said = (
         f"We study the effect of {treatment} on {outcome} in {n:,} {observations}{where(options)}"
     )

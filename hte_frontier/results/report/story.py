@@ -88,7 +88,7 @@ class Story:
         self.words = estimand_words(scanned.about, self._options)
         self.weighted = weighted(self._options)
         self.rows = f"{self.weighted}{self.words.rows}"
-        self.observations = self.words.rows.replace("rows", "observations")
+        self.observations = self.words.observations
         self.effect = formatter(scanned.ate["std_error"])
         self.level = f"{100 * self._options['level']:g}%"
         self.label, self.short = text.printable(scanned.about["outcome_label"]), self.words.short
