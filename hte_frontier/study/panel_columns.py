@@ -80,7 +80,8 @@ class PanelScreen:
             warn(
                 f"The outcome's shocks in some period show in {listing(doubtful)}. If those shocks "
                 "fade after a base period, and differently for the treated, such groups revert to "
-                "their mean. Look at their event study before you rely on them."
+                "their mean, and adjusting for them biases the estimates. A fixed trait is safe. "
+                "If it is a measure of the outcome, leave it out."
             )
         return barred
 

@@ -58,8 +58,12 @@ class PastOutcomes:
             period = self._nearest_period(values)
         if period is not None and period >= self._first_base:
             return "base"
-        if period is None and (period := self._shocks.date(values)) is None:
-            return ""
+        if period is None:
+            if (shock := self._shocks.date(values)) is None:
+                return ""
+            period, units_own = shock
+            if not units_own:  # that reading can be wrong, so it is not passed in silence
+                return "doubtful"
         fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
         return "shocks" if fading and self._shocks.arms_differ(values) else "doubtful"
 

@@ -39,8 +39,9 @@ class SharedShocks:
         levels = outcomes.mean(axis=1).to_numpy()[:, None]
         self._outcomes = np.where(outcomes.isna(), levels, outcomes)
 
-    def date(self, values: np.ndarray) -> int | None:
-        """The last period whose shock the values share, if they share any."""
+    def date(self, values: np.ndarray) -> tuple[int, bool] | None:
+        """The last period whose shock shows in the values, if any does; and whether it looks like
+        the units' own, and not like a hit to a trait."""
         if (count := self._outcomes.shape[1]) < 2:
             return None
         time = np.arange(count)
@@ -55,7 +56,7 @@ class SharedShocks:
         if given_level[best] < max(_WITH_SHOCK, _SURE_Z / np.sqrt(rows)):
             return None
         given_values = _partial(of_level[best], with_level, of_values[best])
-        return best % (count - 1) if abs(of_level[best]) < -given_values else None
+        return best % (count - 1), bool(abs(of_level[best]) < -given_values)
 
     def still_reverts(self, values: np.ndarray, base: int) -> bool:
         """Whether the outcome goes on moving away from the values after that period."""

@@ -192,6 +192,7 @@ def test_a_trait_whose_units_were_hit_is_kept_and_adjusted_for():
     )
     assert set(scan.moderators.covariate) == {"female", "urban"} and scan.p_value > 0.05
     assert scan.ate.conf_low < data.tau[data.W == 1].mean() < scan.ate.conf_high
+    assert any("shocks in some period show in 'female'" in said for said in scan.warnings)
     assert "We leave out last (it is made from the outcome" in scan.methods()
 
 
