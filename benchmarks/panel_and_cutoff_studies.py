@@ -29,6 +29,8 @@ PANELS = {
     "the base period's outcome": (870, 5, 0),
     "a proxy of the outcome": (1_700, 6, 0),
     "an industry is hit, AIPW": (1_300, 6, 0),
+    "an industry is hit as noise grows, AIPW": (2_100, 6, 0),
+    "a proxy in a boom, AIPW": (1_900, 6, 0),
     "poor overlap, AIPW": (970, 8, 0),
     "a rollout with a thin tail": (290, 16, 0),
     "unbalanced, weighted": (940, 7, 0),
@@ -100,6 +102,8 @@ def _starts(case: str, units: pd.DataFrame, periods: int, rng: np.random.Generat
         "the base period's outcome": 1.5 * units.level,
         "a proxy of the outcome": 1.5 * units.level,
         "an industry is hit, AIPW": 3 * units.female * units.urban,
+        "an industry is hit as noise grows, AIPW": 1.7 * units.female,
+        "a proxy in a boom, AIPW": 1.5 * units.level,
         "poor overlap, AIPW": 2.5 * units.score + 2 * units.urban,
     }.get(case, 0 * units.level)
     rank = (pull + rng.logistic(size=len(units))).rank(pct=True, ascending=False).to_numpy()
@@ -110,7 +114,7 @@ def _starts(case: str, units: pd.DataFrame, periods: int, rng: np.random.Generat
     if case == "a rollout with a thin tail":
         return rng.normal(periods / 2, 2.2, len(units)).clip(2, periods - 1).astype(int)
     starts = 2 + (rank / treated * (periods - 2)).astype(int)
-    if case in ("the base period's outcome", "a proxy of the outcome", "20 states"):
+    if case in ("the base period's outcome", "20 states") or "proxy" in case or "grows" in case:
         starts = 3 + 0 * starts
     return np.where(rank < treated, starts, periods)
 
@@ -127,8 +131,14 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
         outcomes *= (np.exp(0.5 * units.score) * rng.lognormal(0, 0.4, n)).to_numpy()[:, None]
     if case == "a proxy of the outcome":
         outcomes *= (0.75 + 0.75 * units.urban).to_numpy()[:, None]
+    if "noise grows" in case:
+        outcomes *= np.where(time >= 3, 1.0, 0.5)
+        outcomes += np.outer(units.level, 0.15 * (time >= 3))
+        units["female"] = rng.binomial(1, 0.1 + 0.5 * units.urban)
+    if "boom" in case:
+        outcomes += np.outer(units.level, 0.3 * (time == 2))
     if case.startswith("an industry"):  # for which the covariate `female` stands
-        outcomes += np.outer(units.female, 3 - 1.5 * (time >= 3))
+        outcomes += np.outer(units.female, (2 - (time >= 3)) * (1.2 if "grows" in case else 1.5))
     if states:
         sizes = rng.lognormal(0, 1.0 if "uneven" in case else 0.3, states)
         state = units["state"] = np.append(
@@ -147,6 +157,7 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
     slope = 0.15 * units.female
     if case == "trends go with timing" or "AIPW" in case:
         slope = 0.2 * units.score + 0.5 * units.urban * (units.age > 45)
+        slope *= 0.2 if "grows" in case else 1
         roles["estimator"] = "aipw"
     outcomes += units.level.to_numpy()[:, None] + np.outer(slope, time) + np.sin(time)
     treated = time >= start[:, None]
@@ -162,6 +173,9 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
         units["sales"] = outcomes[:, 2] + rng.normal(size=n)
         units["quartile"] = pd.qcut(outcomes[:, :3].mean(axis=1), 4, labels=False)
         roles["covariates"] += ["sales", "quartile"]
+    if "boom" in case:
+        units["sales"] = outcomes[:, 2] + rng.normal(size=n)
+        roles["covariates"] += ["sales"]
     data = units.loc[units.index.repeat(periods)].reset_index(names="unit")
     data = data.assign(year=np.tile(2001 + time, n), W=1 * treated.ravel(), tau=tau.ravel())
     data["Y"] = outcomes.ravel() + data.tau

@@ -145,6 +145,7 @@ PANEL = {
     "time": Option(None, "For a panel: the column of periods."),
     "comparison": Option("not yet", "A panel's controls: those not yet treated, or never."),
     "window": Option(None, "The first and last period since treatment: 0,3.", int, many=True),
+    "traits": _names("A panel's covariates that are fixed traits, and no measures of the outcome."),
 }
 CUTOFF = {
     "running": Option(None, "For a cutoff: the running variable's column."),

@@ -28,23 +28,32 @@ class Panel:
         The controls: "not yet", for all units that are still untreated, or "never".
     window : pair of int, optional
         The first and last period since treatment to average over, where 0 is the first treated one.
+    traits : str or list of str, optional
+        Covariates that are fixed traits of a unit, such as its industry, and no measures of the
+        outcome. They are kept even if the outcome's shocks show in them.
 
     Examples
     --------
     >>> import hte_frontier as hf
     >>> hf.Panel(unit="county", time="year", window=(0, 3))
-    Panel(unit='county', time='year', comparison='not yet', window=(0, 3))
+    Panel(unit='county', time='year', comparison='not yet', window=(0, 3), traits=None)
     """
 
     unit: str
     time: str
     comparison: str = "not yet"
     window: tuple[int, int] | None = None
+    traits: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.unit, str) and isinstance(self.time, str)):
             raise InputError("A panel's unit and time must be the names of columns.")
         one_of("comparison", self.comparison, ("not yet", "never"))
+        if self.traits is not None:
+            names = self.traits if isinstance(self.traits, list | tuple) else [self.traits]
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"traits takes names of columns, not {str(self.traits)[:80]}.")
+            object.__setattr__(self, "traits", tuple(names))
         if self.window is None:
             return
         if not isinstance(self.window, list | tuple) or len(self.window) != 2:

@@ -45,6 +45,7 @@ def prepared(
     names = flags.split(covariates)
     needed = [*filter(None, (outcome, treatment)), *names, *named_columns(options)]
     needed += filter(None, (values[role] for role in ("unit", "time", "running")))
+    needed += getattr(design, "traits", None) or ()
     data = read_file(file, values, [*needed, *(values["strata"] or ())])
     _settle_lists(options, values, data, treatment)
     if "prespecified" in options:

@@ -134,6 +134,11 @@ class Effects:
 
         return Scores.of(self.sample, features)
 
+    def rival_scores(self, features: np.ndarray) -> list[Scores]:
+        """Scores under other assumptions, which the data cannot rule out. The scan's headline must
+        hold for them too."""
+        return []
+
     def null_draws(self, scores: Scores, size: float) -> Bootstrap:
         """Of the scores, under one effect for all groups, for tests of this size."""
         from ..inference.null_draws import Bootstrap

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import means_by
+from ..base.frames import listing
 from ..errors import warn
 from ..inference.cohort_averages import CohortAverages
 from ..inference.cohort_cells import Comparison, Trends, control_chances
 from ..inference.estimators import Estimate
+from ..inference.studentized import bracketed
 from ..study.design_rows import Histories
 from ..study.sample import Sample
 from .base import Words
@@ -22,6 +25,7 @@ from .effects import Effects, Sides
 
 if TYPE_CHECKING:
     from ..inference.loaded_scores import Pooled
+    from ..inference.scores import Scores
     from ..models.cohorts import CohortModels
 
 _LEADS, _LAGS = 10, 20  # periods before and after treatment, which is what a figure can show
@@ -32,6 +36,8 @@ _MOST_LEVERAGE = 0.8
 # the treated, the estimate leans on the trend's model.
 _RARE_CONTROL, _MANY_ALONE = 0.02, 0.2
 _CONFOUNDED_Z = 3.0  # the gap between the plain and adjusted estimates that earns a warning
+
+_BOTH_READINGS = "its tests and intervals hold both with and without the disputed covariates"
 
 
 @dataclass(frozen=True)
@@ -85,13 +91,42 @@ class CohortEffects(DesignEffects):
                 "where."
             )
 
+    @cached_property
+    def _rivals(self) -> dict[str, CohortEffects]:
+        """The effects adjusted for all the disputed columns ("with"), and for none ("without"),
+        where that is not how the covariates stand."""
+        if (disputed := self._histories.disputed) is None:
+            return {}
+        sample = replace(self.sample, histories=replace(self._histories, disputed=None))
+        cells = self.covariates.cells
+        readings = {
+            "with": replace(self.covariates, cells=cells | disputed.cells),
+            "without": self.covariates.without(disputed.cells),
+        }
+        return {
+            word: replace(self, sample=sample, covariates=columns, adjusted=bool(columns.cells))
+            for word, columns in readings.items()
+            if len(columns.cells) != len(cells)
+        }
+
+    def _under_each_reading(self, estimated: Callable[[CohortAverages], Estimate]) -> Estimate:
+        found = estimated(self._averages)
+        if not (self.adjusted and self._rivals):
+            return found
+        rivals = [estimated(rival._averages) for rival in self._rivals.values()]
+        return bracketed(found, rivals, _BOTH_READINGS)
+
     def estimate(self, mask: np.ndarray) -> Estimate:
-        return self._averages.estimate(mask)
+        return self._under_each_reading(lambda averages: averages.estimate(mask))
 
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        return self._averages.difference(masks, difference.df)
+        return self._under_each_reading(lambda averages: averages.difference(masks, difference.df))
+
+    def rival_scores(self, features: np.ndarray) -> list[Scores]:
+        """A trait that was left out as a measure of the outcome would confound other groups."""
+        return [self._rivals["with"].scores(features)] if "with" in self._rivals else []
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those with an effect, and those that only serve as controls."""
@@ -142,11 +177,31 @@ class CohortEffects(DesignEffects):
         shared = size * means_by(unit, values / np.where(size > 0, size, 1), size)[unit]
         return values + shared * (1 / np.sqrt(1 - leverage) - 1)[unit]
 
+    @cached_property
+    def _adjusted_overall(self) -> Estimate:
+        return self._in_window(self._comparison(True)).estimate(np.ones(len(self), dtype=bool))
+
+    def warn_if_disputed(self) -> None:
+        if (disputed := self._histories.disputed) is None:
+            return
+        values = dict.fromkeys(("with", "without"), self._adjusted_overall.value)
+        values |= {word: rival.overall.value for word, rival in self._rivals.items()}
+        shown = "Intervals and tests allow for both."
+        if not self.adjusted:
+            shown = 'The estimates shown are not adjusted; estimator="aipw" allows for both.'
+        warn(
+            f"The data cannot say whether to adjust for {listing(disputed.cells)}. Everyone's "
+            f"effect is {values['with']:.3g} with that adjustment, which is right for a fixed "
+            f"trait, and {values['without']:.3g} without, which is right for a measure of the "
+            f"outcome. {shown} To settle it, name a trait in the panel's traits (--traits), and "
+            "leave a measure out of the covariates."
+        )
+
     def warn_if_confounded(self) -> None:
         """The test of Hausman (1978), for everyone's effect with and without the covariates."""
         if self.adjusted or self.overall.influence is None:
             return
-        robust = self._in_window(self._comparison(True)).estimate(np.ones(len(self), dtype=bool))
+        robust = self._adjusted_overall
         gap = self.overall.less(robust, min(self.overall.df, robust.df))
         if gap.std_error > 0 and abs(gap.statistic(gap.value)) > _CONFOUNDED_Z:
             warn(
@@ -211,6 +266,7 @@ class OnTheTreated(ByDesign):
     def for_scan(self) -> tuple[Effects, np.ndarray]:
         """Levels cancel, so no covariate is favoured for predicting them."""
         assert isinstance(self.effects, CohortEffects)
+        self.effects.warn_if_disputed()
         self.effects.warn_if_confounded()
         return self.effects, np.zeros(len(self.sample))
 
@@ -249,9 +305,20 @@ class OnTheTreated(ByDesign):
             "the cluster jackknife. Two groups are compared within each cohort and period, so that "
             "timing is not taken for heterogeneity. The search uses doubly robust scores with "
             "overlap weights, centred in each cohort and period, and a group that it finds must "
-            "pass the same critical value by its own estimate. The estimators follow earlier work",
+            "pass the same critical value by its own estimate."
+            + _dispute_sentence(histories) * adjusted
+            + " The estimators follow earlier work",
             sources="callaway2021,mackinnon2023,santanna2020,li2018",
         )
+
+
+def _dispute_sentence(histories: Histories) -> str:
+    if histories.disputed is None:
+        return ""
+    return (
+        " Some covariates could be measures of the outcome, so each interval spans those with and "
+        f"without the adjustment for them ({', '.join(histories.disputed.cells)})."
+    )
 
 
 def _data_sentences(histories: Histories) -> str:

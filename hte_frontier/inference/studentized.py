@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,6 +54,32 @@ class Studentized(Estimate):
         if found.influence is None or not isinstance(other, Studentized):
             return found
         return studentized(found, self.loadings - other.loadings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bracketed(Studentized):
+    """An estimate whose tests must also hold for its `rivals`, which rest on other assumptions. Its
+    interval spans all of theirs, and so covers if any one assumption is right (Berger 1982)."""
+
+    rivals: tuple[Estimate, ...]
+
+    def statistic(self, gap: float) -> float:
+        others = [rival.statistic(gap - self.value + rival.value) for rival in self.rivals]
+        statistics = [super().statistic(gap), *others]
+        return float(np.clip(0.0, min(statistics), max(statistics)))
+
+    def reach(self, t: float) -> float:
+        others = [self.value - rival.value + rival.reach(t) for rival in self.rivals]
+        return (max if t > 0 else min)(super().reach(t), *others)
+
+
+def bracketed(found: Estimate, rivals: Sequence[Estimate], note: str) -> Estimate:
+    rivals = [rival for rival in rivals if rival.std_error > 0]
+    if not (rivals and isinstance(found, Studentized)):
+        return found
+    own = {field.name: getattr(found, field.name) for field in fields(found)}
+    own["notes"] = (*found.notes, note)
+    return Bracketed(**own, rivals=tuple(rivals))
 
 
 def studentized(

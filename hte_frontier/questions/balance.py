@@ -79,7 +79,7 @@ def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str
         for name, column in (study.covariates.cells | read.cells).items()
     }
     if study.screen is not None and read.cells:
-        for name, reason in study.screen.barred(read, in_given_rules=True).items():
+        for name, reason in study.screen.verdict(read, in_given_rules=True).barred.items():
             raise InputError(f"No group may be defined by {name!r}, which {reason}.")
     if cells:
         _check_baseline(Columns(cells, len(study)), study, _randomized(study, estimator))

@@ -12,18 +12,14 @@ from ..base.options import InferenceOptions
 from ..base.progress import Advance
 from ..base.workers import Workers
 from ..estimands.effects import Effects
-from ..inference.null_draws import rank_p_values
 from ..inference.scores import Scores
 from . import bounds, finding
-from .categories import Category, category_evidence
 from .complement import complement
-from .enumeration import Enumeration
 from .finding import Selection, Selector
+from .headline import Headline
 from .moderators import Moderators, moderator_table
-from .search import Group, Search
-from .significance import GroupTests, any_heterogeneity
+from .search import Group
 from .space import RuleSpace
-from .sums import ScoreAggregator
 from .trends import Trends
 
 _CLEARER = 2.0  # in penalized t squared; less is not worth a mention (Kass and Raftery 1995)
@@ -62,31 +58,18 @@ def run_scan(
     """`sign` says on which side of the ATE a group is named. The p-value owes it nothing.
     `reported` gives the figures that are shown, if the estimand refits its groups."""
     size = 1 - options.level
-    bootstrap = effects.null_draws(scores, size)
-    aggregator = ScoreAggregator(space.conditions, scores, bootstrap)
-    categories = [Category.of(column, aggregator, space) for column in space.categories]
-    enumeration = Enumeration(aggregator, space, categories, workers, advance)
-    # The average likelihood ratio and the trends get equal weight in the combined test.
-    statistics = [(1.0, enumeration.average), (1.0, trends.statistic(scores, bootstrap, workers))]
-    about: dict[str, Any] = {"draws": bootstrap.n_draws}
+    headline, *rivals = (
+        Headline(one, effects.null_draws(one, size), trends, space, sign, workers, advance)
+        for one in (scores, *effects.rival_scores(trends.features))
+    )
+    p_value = max(one.p_value for one in (headline, *rivals))
+    aggregator, categories = headline.aggregator, headline.categories
+    enumeration, tests = headline.enumeration, headline.tests
+    about: dict[str, Any] = {"draws": aggregator.bootstrap.n_draws}
     about["level_sets"] = [space.names[column] for column in space.categories]
-    if categories:
-        evidence = category_evidence(categories, space)
-        statistics.append((space.category_weight, evidence.max(axis=0)))
-        weight_share = space.category_weight / sum(weight for weight, _ in statistics)
-        if rank_p_values(evidence.max(axis=0))[0] < size * weight_share:
-            about["category"] = space.names[space.categories[evidence[:, 0].argmax()]]
-
-    def searched(pooled: bool) -> list[list[Group]]:
-        searches = [Search(aggregator, space, enumeration, side, pooled) for side in (sign, -sign)]
-        return workers.map(Search.candidates, searches)
-
-    tests, (this_side, other_side) = GroupTests(space, enumeration), searched(pooled=False)
-    p_value = any_heterogeneity(statistics, tests, [*this_side, *other_side])
-    if p_value < size:
-        this_side, other_side = (
-            _joined(*two) for two in zip((this_side, other_side), searched(True), strict=True)
-        )
+    if (category := headline.clearest_category(size)) is not None:
+        about["category"] = category
+    this_side, other_side = headline.candidates(widely=p_value < size)
     selector = Selector(
         effects, reported, aggregator, space, tests, categories, options, sign, p_value
     )
@@ -112,10 +95,6 @@ def run_scan(
     ).table(workers)
     alternatives = selector.alternatives(this_side, found)
     return Outcome(p_value, table, alternatives, ruled_out, moderators, about)
-
-
-def _joined(first: list[Group], second: list[Group]) -> list[Group]:
-    return list({group.rules: group for group in [*first, *second]}.values())
 
 
 def _other_side(

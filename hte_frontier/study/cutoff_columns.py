@@ -13,6 +13,7 @@ from scipy import special
 from ..base.arrays import means_by
 from ..errors import warn
 from ..rules.cells import Cells, Columns
+from .design_reading import Verdict
 from .local_fit import TwoSides, kernel
 from .sample import Sample
 
@@ -34,7 +35,7 @@ _MOST_LEVELS = 50  # of a category; the more frequent are tested
 class CutoffScreen:
     sample: Sample
 
-    def barred(self, columns: Columns, *, in_given_rules: bool) -> dict[str, str]:
+    def verdict(self, columns: Columns, *, in_given_rules: bool) -> Verdict:
         assert self.sample.positions is not None
         running, barred = self.sample.positions.running, {}
         for name, cells in columns.cells.items():
@@ -55,7 +56,7 @@ class CutoffScreen:
                     warn(f"{name!r} {reason}.")
                 else:
                     barred[name] = reason
-        return barred
+        return Verdict(barred)
 
     def check_clusters(self, in_roles: Collection[str]) -> None:
         """Rows that share a running value may share a place or a date, and its shocks. A one-way

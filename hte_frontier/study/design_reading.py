@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,11 +11,19 @@ from ..rules.cells import Columns
 from .sample import Sample
 
 
+class Verdict(NamedTuple):
+    """`barred` has the columns that may define no group, each with a reason that follows its name.
+    Of the `disputed`, barred or not, the data cannot say whether to adjust for them."""
+
+    barred: dict[str, str]
+    disputed: Sequence[str] = ()
+
+
 class Screen(Protocol):
     """Knows which columns may define a group in this design."""
 
-    def barred(self, columns: Columns, *, in_given_rules: bool) -> dict[str, str]:
-        """Those that may not, each with a reason that follows its name. It warns of the doubtful.
+    def verdict(self, columns: Columns, *, in_given_rules: bool) -> Verdict:
+        """It warns of the doubtful columns.
 
         `columns` are read at the study's rows. They are covariates, or else `in_given_rules`.
         """

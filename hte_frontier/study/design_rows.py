@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..rules.cells import Columns
+
 
 @dataclass(frozen=True)
 class Histories:
@@ -22,6 +24,8 @@ class Histories:
     has_effect : whether the row's unit has a treated period that counts.
     runs_out : whether some treated periods are left out, since no control remains then.
     n_always_treated : the units that were left out, since they are treated from their first period.
+    disputed : the columns that may be traits, which must be adjusted for, or measures of the
+        outcome, which must not. Some may be among the covariates, and others left out of them.
     """
 
     outcomes: np.ndarray
@@ -33,11 +37,13 @@ class Histories:
     has_effect: np.ndarray
     runs_out: bool = False
     n_always_treated: int = 0
+    disputed: Columns | None = None
 
     def take(self, rows: np.ndarray) -> Histories:
         period = None if self.period is None else self.period[rows]
         taken = {name: getattr(self, name)[rows] for name in ("outcomes", "start", "has_effect")}
-        return replace(self, period=period, **taken)
+        disputed = None if self.disputed is None else self.disputed.take(rows)
+        return replace(self, period=period, disputed=disputed, **taken)
 
     @cached_property
     def starts(self) -> np.ndarray:

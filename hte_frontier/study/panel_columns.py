@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..base.arrays import sampled_rows
 from ..base.designs import Panel
-from ..base.frames import find_column, listing
+from ..base.frames import find_column, listing, match_columns
 from ..errors import warn
 from ..rules import RuleSet
 from ..rules.cells import Columns
+from .design_reading import Verdict
 from .design_rows import Histories
 from .long_rows import LongRows, warn_of_changes
 from .past_outcomes import PastOutcomes
@@ -28,7 +29,12 @@ _SHARES_SHOCKS = (
     "shares the outcome's passing shocks: among the controls, the outcome moves away from it after "
     "a base period. That looks like reversion to the mean, which would pass for an effect. Use a "
     "value from well before the first treatment. If it is a fixed trait whose units were hit then, "
-    "it may confound the others: study its groups apart, with where"
+    "it may confound the others: name it in the panel's traits (--traits) to keep it"
+)
+_LOOKS_HIT = (
+    "is taken for a fixed trait whose units were hit: among the controls, the outcome moves away "
+    "from it after a base period. If it is one, name it in the panel's traits (--traits). If it is "
+    "a measure of the outcome, leave it out, since its groups revert to their mean"
 )
 _OF_UNIT_AND_PERIOD = (
     "is the same within each unit and period but changes over time, so treatment may have moved "
@@ -51,7 +57,10 @@ class PanelScreen:
     repeated: bool
     clustered: bool
 
-    def barred(self, columns: Columns, *, in_given_rules: bool) -> dict[str, str]:
+    def verdict(self, columns: Columns, *, in_given_rules: bool) -> Verdict:
+        traits = match_columns(self.long.table, self.design.traits, "trait")
+        if not columns.cells:
+            return Verdict({})
         long, names = self.long, list(columns.cells)
         time = find_column(long.table, self.design.time)
         barred = {
@@ -63,27 +72,32 @@ class PanelScreen:
             barred |= dict.fromkeys(shared, _OF_UNIT_AND_PERIOD)
         of_units = [n for n in names if n not in barred and not (self.repeated and n in changing)]
         owners, rows = np.unique(self.owner, return_index=True)
-        past, doubtful = PastOutcomes(self.units.take(owners)), []
+        past, doubtful, disputed = PastOutcomes(self.units.take(owners)), [], []
         for name in of_units:
-            when = past.source(columns.cells[name].take(rows))
-            if when == "base":
+            source = past.source(columns.cells[name].take(rows))
+            if source == "base":
                 barred[name] = _FROM_OUTCOME
-            elif when == "shocks" and in_given_rules:
-                warn(f"{name!r} {_SHARES_SHOCKS}.")
-            elif when == "shocks":
-                barred[name] = _SHARES_SHOCKS
-            elif when == "doubtful":
+            elif name in traits or not source:
+                continue
+            elif source == "doubtful":
                 doubtful.append(name)
+            else:
+                disputed.append(name)
+                if source == "measure" and not in_given_rules:
+                    barred[name] = _SHARES_SHOCKS
+                else:
+                    warn(f"{name!r} {_SHARES_SHOCKS if source == 'measure' else _LOOKS_HIT}.")
         if not self.repeated:
             warn_of_changes(name for name in changing if name not in barred)
         if doubtful:
             warn(
                 f"The outcome's shocks in some period show in {listing(doubtful)}. If those shocks "
                 "fade after a base period, and differently for the treated, such groups revert to "
-                "their mean, and adjusting for them biases the estimates. A fixed trait is safe. "
-                "If it is a measure of the outcome, leave it out."
+                "their mean, and adjusting for them biases the estimates. Leave out a measure of "
+                "the "
+                "outcome. A fixed trait is safe, and can be named in the panel's traits (--traits)."
             )
-        return barred
+        return Verdict(barred, disputed)
 
     def check_where(self, where: Any) -> None:
         if where is None:

@@ -39,9 +39,10 @@ class PastOutcomes:
         self._first_base = int(units.starts.min(initial=units.n_periods)) - 1
 
     def source(self, cells: Cells) -> str:
-        """It is "base" if they are made from a base period's outcome or a later one; "shocks" if
-        they share shocks that fade after a base period, and differently in the arms; "doubtful" if
-        they share any other of the outcome's shocks; and otherwise empty."""
+        """It is "base" if they are made from a base period's outcome or a later one. If they share
+        shocks that fade after a base period, and differently in the arms, it is "measure" or
+        "trait", by which they look more like. It is "doubtful" if they share any other of the
+        outcome's shocks, and otherwise empty."""
         values = cells.values[self._rows]
         values = np.where(np.isfinite(values), values, np.nan)
         if cells.kind == "category" and not cells.ordered:
@@ -58,14 +59,15 @@ class PastOutcomes:
             period = self._nearest_period(values)
         if period is not None and period >= self._first_base:
             return "base"
+        units_own = True
         if period is None:
             if (shock := self._shocks.date(values)) is None:
                 return ""
             period, units_own = shock
-            if not units_own:  # that reading can be wrong, so it is not passed in silence
-                return "doubtful"
         fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
-        return "shocks" if fading and self._shocks.arms_differ(values) else "doubtful"
+        if not (fading and self._shocks.arms_differ(values)):
+            return "doubtful"
+        return "measure" if units_own else "trait"
 
     @cached_property
     def _shocks(self) -> SharedShocks:

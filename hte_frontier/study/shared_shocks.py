@@ -5,7 +5,8 @@ Such a covariate goes with the outcome's level, and also with a spike or a step 
 trait whose units were hit at some date, such as an industry, and that one must be adjusted for. The
 two differ in how the step goes with the level. A unit's own passing shock has nothing to do with
 its level, until the covariate is held fixed. A hit to a trait's units goes with the level, until
-then.
+then. A hit also comes at once, while the tie to a passing shock builds up before it fades. Neither
+sign is proof, so the estimates allow for both readings.
 """
 
 from __future__ import annotations
@@ -56,7 +57,8 @@ class SharedShocks:
         if given_level[best] < max(_WITH_SHOCK, _SURE_Z / np.sqrt(rows)):
             return None
         given_values = _partial(of_level[best], with_level, of_values[best])
-        return best % (count - 1), bool(abs(of_level[best]) < -given_values)
+        spike = 0 < best < count - 1  # one in the first period is also a step
+        return best % (count - 1), spike or bool(abs(of_level[best]) < -given_values)
 
     def still_reverts(self, values: np.ndarray, base: int) -> bool:
         """Whether the outcome goes on moving away from the values after that period."""

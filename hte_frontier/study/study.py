@@ -230,7 +230,10 @@ def _by_design(
     read: Any = read_panel if isinstance(design, Panel) else read_cutoff
     rows, sample, screen, wider, train = read(table, roles, design, outcome, arm)
     reader, covariates = RoleReader(table, rows), _covariates(table, roles, names, rows)
-    barred = screen.barred(covariates.columns, in_given_rules=False) if names else {}
+    barred, disputed = screen.verdict(covariates.columns, in_given_rules=False)
+    if disputed and sample.histories is not None:
+        columns = covariates.columns.without(set(covariates.columns.cells) - set(disputed))
+        sample = replace(sample, histories=replace(sample.histories, disputed=columns))
     if barred and len(barred) == len(covariates.columns.cells):
         name, reason = next(iter(barred.items()))
         raise InputError(f"No covariate can define a group: {name!r} {reason}.")

@@ -192,8 +192,46 @@ def test_a_trait_whose_units_were_hit_is_kept_and_adjusted_for():
     )
     assert set(scan.moderators.covariate) == {"female", "urban"} and scan.p_value > 0.05
     assert scan.ate.conf_low < data.tau[data.W == 1].mean() < scan.ate.conf_high
-    assert any("shocks in some period show in 'female'" in said for said in scan.warnings)
+    assert any("'female' is taken for a fixed trait" in said for said in scan.warnings)
     assert "We leave out last (it is made from the outcome" in scan.methods()
+
+
+@pytest.mark.parametrize(
+    ("case", "column"),
+    [("an industry is hit as noise grows", "female"), ("a proxy in a boom", "sales")],
+)
+def test_intervals_span_both_readings_of_a_disputed_covariate(case, column):
+    data, roles = study(f"panel: {case}, AIPW", 1, n=7_300)
+    roles["prespecified"] = ["age > 45"]
+    scan = hf.scan(data, **roles)
+    as_trait = hf.scan(data, **roles | {"design": hf.Panel("unit", "year", traits=column)})
+    others = [name for name in roles["covariates"] if name != column]
+    as_measure = hf.scan(data, **roles | {"covariates": others})
+    assert column in set(as_trait.moderators.covariate) - set(scan.moderators.covariate)
+    assert not any(column in said for said in as_trait.warnings)
+    ends = [[one.ate.conf_low, one.ate.conf_high] for one in (as_trait, as_measure)]
+    assert abs(as_trait.ate.estimate - as_measure.ate.estimate) > 3 * scan.ate.std_error
+    assert scan.ate.estimate == pytest.approx(as_measure.ate.estimate)
+    spanned = pytest.approx([np.min(ends), np.max(ends)], abs=0.1 * scan.ate.std_error)
+    assert [scan.ate.conf_low, scan.ate.conf_high] == spanned
+    assert scan.ate.conf_low < data.tau[data.W == 1].mean() < scan.ate.conf_high
+    p_values = [one.prespecified.p_value[0] for one in (scan, as_trait, as_measure)]
+    assert p_values[0] > 0.9 * max(p_values) and scan.p_value > 0.05
+    [said] = [said for said in scan.warnings if "cannot say" in said]
+    assert f"{as_measure.ate.estimate:.3g} without" in said
+    assert f"without the adjustment for them ({column})" in scan.methods()
+    if column == "female":  # left out, it confounds the groups that go with it
+        assert as_measure.p_value < 0.05
+
+
+def test_naming_traits_does_not_let_in_the_base_periods_outcome():
+    data, roles = study("panel: the base period's outcome", 1)
+    found, _ = read(data, roles, design=hf.Panel("unit", "year", traits=["last", "a*"]))
+    assert "last" not in found.covariates.cells
+    with pytest.raises(hf.InputError, match="trait"):
+        read(data, roles, design=hf.Panel("unit", "year", traits="absent"))
+    with pytest.raises(hf.InputError, match="names of columns"):
+        hf.Panel("unit", "year", traits=3)
 
 
 def test_where_everyone_adopts_the_later_cohorts_are_the_controls():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from .rendering import AS_TEXT, BLUE, GREY, INK, ORANGE, SMALL, axes, label, sho
 from .story import Story
 from .words import labelled
 
-MOST_PANELS = 12  # which fill a page
+_PANELS_A_PAGE = 12  # in two columns; more are laid out in a square
 _PANEL = (4.4, 3.3)  # inches
 _LABEL_WIDTH = 30  # characters, which fit along the axes of a figure one column wide
 _COLOURS = {"finding": BLUE, "everyone": BLUE, "prespecified": ORANGE}
@@ -24,12 +25,13 @@ _TITLES = {"finding": "The finding: ", "prespecified": "Prespecified: "}
 
 
 def _groups(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
-    return list(table.groupby(["kind", "rule_set"], sort=False))[:MOST_PANELS]
+    return list(table.groupby(["kind", "rule_set"], sort=False))
 
 
 def _shape(table: pd.DataFrame | None) -> tuple[int, int]:
     count = 1 if table is None else max(len(_groups(table)), 1)
-    return (count + 1) // 2, min(count, 2)
+    columns = min(count, 2) if count <= _PANELS_A_PAGE else math.isqrt(count)
+    return math.ceil(count / columns), columns
 
 
 def design_size(scanned: Scanned) -> tuple[float, float]:
