@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,7 +38,7 @@ _MOST_LEVERAGE = 0.8
 _RARE_CONTROL, _MANY_ALONE = 0.02, 0.2
 _CONFOUNDED_Z = 3.0  # the gap between the plain and adjusted estimates that earns a warning
 
-_BOTH_READINGS = "its tests and intervals hold both with and without the disputed covariates"
+_MOST_CROSSED = 3  # disputed columns whose readings are all tried, since each costs a fit
 
 
 @dataclass(frozen=True)
@@ -92,29 +93,34 @@ class CohortEffects(DesignEffects):
             )
 
     @cached_property
-    def _rivals(self) -> dict[str, CohortEffects]:
-        """The effects adjusted for all the disputed columns ("with"), and for none ("without"),
-        where that is not how the covariates stand."""
+    def _rivals(self) -> dict[frozenset[str], CohortEffects]:
+        """The effects under each other reading, by the disputed columns that it adjusts for."""
         if (disputed := self._histories.disputed) is None:
             return {}
         sample = replace(self.sample, histories=replace(self._histories, disputed=None))
-        cells = self.covariates.cells
-        readings = {
-            "with": replace(self.covariates, cells=cells | disputed.cells),
-            "without": self.covariates.without(disputed.cells),
-        }
-        return {
-            word: replace(self, sample=sample, covariates=columns, adjusted=bool(columns.cells))
-            for word, columns in readings.items()
-            if len(columns.cells) != len(cells)
-        }
+        every = replace(self.covariates, cells=self.covariates.cells | disputed.cells)
+        rivals = {}
+        for traits in _other_readings(list(disputed.cells), self._kept):
+            columns = every.without(set(disputed.cells) - traits)
+            adjusted = bool(columns.cells)
+            rivals[traits] = replace(self, sample=sample, covariates=columns, adjusted=adjusted)
+        return rivals
+
+    @property
+    def _disputed(self) -> list[str]:
+        return [] if self._histories.disputed is None else list(self._histories.disputed.cells)
+
+    @property
+    def _kept(self) -> frozenset[str]:
+        return frozenset(self._disputed) & set(self.covariates.cells)
 
     def _under_each_reading(self, estimated: Callable[[CohortAverages], Estimate]) -> Estimate:
         found = estimated(self._averages)
         if not (self.adjusted and self._rivals):
             return found
         rivals = [estimated(rival._averages) for rival in self._rivals.values()]
-        return bracketed(found, rivals, _BOTH_READINGS)
+        note = f"the interval spans those with and without adjusting for {listing(self._disputed)}"
+        return bracketed(found, rivals, note)
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         return self._under_each_reading(lambda averages: averages.estimate(mask))
@@ -126,7 +132,7 @@ class CohortEffects(DesignEffects):
 
     def rival_scores(self, features: np.ndarray) -> list[Scores]:
         """A trait that was left out as a measure of the outcome would confound other groups."""
-        return [self._rivals["with"].scores(features)] if "with" in self._rivals else []
+        return [one.scores(features) for traits, one in self._rivals.items() if traits > self._kept]
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those with an effect, and those that only serve as controls."""
@@ -182,19 +188,25 @@ class CohortEffects(DesignEffects):
         return self._in_window(self._comparison(True)).estimate(np.ones(len(self), dtype=bool))
 
     def warn_if_disputed(self) -> None:
-        if (disputed := self._histories.disputed) is None:
+        if not self._disputed:
             return
-        values = dict.fromkeys(("with", "without"), self._adjusted_overall.value)
-        values |= {word: rival.overall.value for word, rival in self._rivals.items()}
-        shown = "Intervals and tests allow for both."
+        values = {traits: rival.overall.value for traits, rival in self._rivals.items()}
+        values[self._kept] = self._adjusted_overall.value
+        mixed = ""
+        if len(self._disputed) > 1:
+            low, high = min(values.values()), max(values.values())
+            mixed = f" If only some are traits, it lies from {low:.3g} to {high:.3g}."
+        shown = "Intervals and tests allow for each reading."
         if not self.adjusted:
-            shown = 'The estimates shown are not adjusted; estimator="aipw" allows for both.'
+            shown = (
+                'The estimates shown are not adjusted; estimator="aipw" allows for each reading.'
+            )
         warn(
-            f"The data cannot say whether to adjust for {listing(disputed.cells)}. Everyone's "
-            f"effect is {values['with']:.3g} with that adjustment, which is right for a fixed "
-            f"trait, and {values['without']:.3g} without, which is right for a measure of the "
-            f"outcome. {shown} To settle it, name a trait in the panel's traits (--traits), and "
-            "leave a measure out of the covariates."
+            f"The data cannot say whether to adjust for {listing(self._disputed)}. Everyone's "
+            f"effect is {values[frozenset(self._disputed)]:.3g} with that adjustment, which is "
+            f"right for a fixed trait, and {values[frozenset()]:.3g} without, which is right for a "
+            f"measure of the outcome.{mixed} {shown} To settle it, name a trait in the panel's "
+            "traits (--traits), and leave a measure out of the covariates."
         )
 
     def warn_if_confounded(self) -> None:
@@ -310,6 +322,18 @@ class OnTheTreated(ByDesign):
             + " The estimators follow earlier work",
             sources="callaway2021,mackinnon2023,santanna2020,li2018",
         )
+
+
+def _other_readings(names: list[str], kept: frozenset[str]) -> list[frozenset[str]]:
+    """Which of the columns could be the traits. Of many, these are all, none, and the likeliest
+    reading with one column changed."""
+    if len(names) <= _MOST_CROSSED:
+        readings = [
+            frozenset(compress(names, marks)) for marks in product((0, 1), repeat=len(names))
+        ]
+    else:
+        readings = [frozenset(), frozenset(names), *(kept ^ {name} for name in names)]
+    return [traits for traits in dict.fromkeys(readings) if traits != kept]
 
 
 def _dispute_sentence(histories: Histories) -> str:

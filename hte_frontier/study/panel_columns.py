@@ -25,6 +25,12 @@ _FROM_OUTCOME = (
     "outcome revert to their mean, which would pass for an effect. Use a value from well before "
     "the first treatment"
 )
+_FOLLOWS_OUTCOME = (
+    "follows the outcome in a base period or later as if it were made from it. Units that were "
+    "picked for an unusual outcome revert to their mean, which would pass for an effect. Use a "
+    "value from well before the first treatment. If it is a fixed trait whose units were hit then, "
+    "it may confound the others: name it in the panel's traits (--traits) to keep it"
+)
 _SHARES_SHOCKS = (
     "shares the outcome's passing shocks: among the controls, the outcome moves away from it after "
     "a base period. That looks like reversion to the mean, which would pass for an effect. Use a "
@@ -83,7 +89,9 @@ class PanelScreen:
                 doubtful.append(name)
             else:
                 disputed.append(name)
-                if source == "measure" and not in_given_rules:
+                if source == "copy":
+                    barred[name] = _FOLLOWS_OUTCOME
+                elif source == "measure" and not in_given_rules:
                     barred[name] = _SHARES_SHOCKS
                 else:
                     warn(f"{name!r} {_SHARES_SHOCKS if source == 'measure' else _LOOKS_HIT}.")

@@ -27,7 +27,9 @@ _NEARER = 0.25
 _MISFITTING_UNITS = 3.0
 _EXACT = 1e-6  # of the variance, which allows for values that were stored with few digits
 _RELATED = 0.4  # the correlation with an outcome under which ranks need not be compared
-_MOST_LEVELS = 10  # of a category that could be the outcome's quantiles
+# A category is scored by its levels' mean outcomes if it has few levels, or so many units to each
+# that chance ties those scores only weakly to the outcome.
+_FEW_LEVELS, _UNITS_A_LEVEL = 10, 30
 
 
 class PastOutcomes:
@@ -39,26 +41,27 @@ class PastOutcomes:
         self._first_base = int(units.starts.min(initial=units.n_periods)) - 1
 
     def source(self, cells: Cells) -> str:
-        """It is "base" if they are made from a base period's outcome or a later one. If they share
-        shocks that fade after a base period, and differently in the arms, it is "measure" or
-        "trait", by which they look more like. It is "doubtful" if they share any other of the
-        outcome's shocks, and otherwise empty."""
+        """It is "base" if they are made from a base period's outcome or a later one, and "copy"
+        if they only follow it closely. If they share shocks that fade after a base period, and
+        differently in the arms, it is "measure" or "trait", by which they look more like. It is
+        "doubtful" if they share any other of the outcome's shocks, and otherwise empty."""
         values = cells.values[self._rows]
         values = np.where(np.isfinite(values), values, np.nan)
         if cells.kind == "category" and not cells.ordered:
-            if len(cells.levels) > _MOST_LEVELS:
+            if len(cells.levels) > max(_FEW_LEVELS, len(values) / _UNITS_A_LEVEL):
                 return ""
             level = np.nan_to_num(values, nan=len(cells.levels)).astype(np.intp)
             values = means_by(level, self._level)[level] + 0 * values
         if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS:
             return ""
         period = self._combined_period(values)
-        if period is None and self._is_related(values):
-            if self._is_own_past(values):
-                return "base"
-            period = self._nearest_period(values)
         if period is not None and period >= self._first_base:
             return "base"
+        if period is None and self._is_related(values):
+            period = self._nearest_period(values)
+            if self._is_own_past(values) or (period is not None and period >= self._first_base):
+                outcomes = np.column_stack([self._units.outcomes, self._own_past[:, :2]])
+                return "base" if _misfits(values, outcomes)[0].min() < _EXACT else "copy"
         units_own = True
         if period is None:
             if (shock := self._shocks.date(values)) is None:

@@ -224,6 +224,44 @@ def test_intervals_span_both_readings_of_a_disputed_covariate(case, column):
         assert as_measure.p_value < 0.05
 
 
+def _hit_study(seed, boom, n=2_900):
+    """Two periods, an effect of 1, and an industry that is commoner in cities and the treated."""
+    rng = np.random.default_rng(seed)
+    urban = rng.binomial(1, 0.5, n)
+    industry = rng.binomial(1, 0.1 + 0.5 * urban)
+    treated, level = rng.binomial(1, 0.3 + 0.4 * industry), rng.normal(size=n)
+    outcomes = (level + treated + 1.5 * industry)[:, None] + rng.normal(size=(n, 2))
+    sales = outcomes[:, 0] - 1.5 * industry + rng.normal(size=n)
+    outcomes[:, 1] += treated + boom * industry
+    bands = pd.qcut(sales, 12, labels=[f"band {k}" for k in range(12)]).astype(str)
+    units = pd.DataFrame({"urban": urban, "industry": industry, "sales": sales, "bands": bands})
+    data = units.loc[units.index.repeat(2)].reset_index(names="unit")
+    data = data.assign(year=np.tile([0, 1], n), Y=outcomes.ravel())
+    roles = {"outcome": "Y", "treatment": "W", "design": hf.Panel("unit", "year")}
+    return data.assign(W=treated.repeat(2) * data.year), roles | {"estimator": "aipw"}
+
+
+def test_a_trait_that_is_hit_hard_is_disputed_and_can_be_kept():
+    data, roles = _hit_study(0, boom=2.5)
+    scan = hf.scan(data, **roles, covariates=["urban", "industry"])
+    assert scan.p_value > 0.05 and scan.ate.conf_low < 1 < scan.ate.conf_high
+    assert any("'industry' follows the outcome" in said for said in scan.warnings)
+    roles["design"] = hf.Panel("unit", "year", traits="industry")
+    kept = hf.scan(data, **roles, covariates=["urban", "industry"])
+    assert abs(kept.ate.estimate - 1) < 2.5 * kept.ate.std_error and not kept.warnings
+
+
+@pytest.mark.parametrize("measure", ["sales", "bands"])
+def test_a_measure_and_a_trait_may_both_be_disputed(measure):
+    data, roles = _hit_study(1, boom=2.5)
+    scan = hf.scan(data, **roles, covariates=["urban", "industry", measure])
+    roles["design"] = hf.Panel("unit", "year", traits="industry")
+    right = hf.scan(data, **roles, covariates=["urban", "industry"])
+    assert scan.ate.conf_low == pytest.approx(right.ate.conf_low, abs=0.005)
+    assert f"adjusting for 'industry', {measure!r}" in " ".join(str(scan).split())
+    assert any(f"it lies from {right.ate.estimate:.3g} to" in said for said in scan.warnings)
+
+
 def test_naming_traits_does_not_let_in_the_base_periods_outcome():
     data, roles = study("panel: the base period's outcome", 1)
     found, _ = read(data, roles, design=hf.Panel("unit", "year", traits=["last", "a*"]))
