@@ -2,13 +2,15 @@
 
 Run it on the code before the change, which writes `--record`, and again after it. Every saved
 document, summary and table of seeded calls to `scan`, `evaluate`, `analyze` and `analyze_arms`,
-over the designs and options, must then be the same to the last digit. Parts that only the later
-code has are listed, and are no difference.
+over the designs and options, must then be the same to the last digit, or to the relative
+`--tolerance`. Parts that only the later code has are listed, and are no difference.
 """
 
 from __future__ import annotations
 
 import json
+import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -71,7 +73,9 @@ def results() -> Iterator[tuple[str, Any]]:
             yield f"analyze_arms, {family}", _whole(arms, arms._record)
 
 
-def differences(before: Any, after: Any, place: str, added: set[str]) -> Iterator[str]:
+def differences(
+    before: Any, after: Any, place: str, added: set[str], tolerance: float
+) -> Iterator[str]:
     if isinstance(before, dict) and isinstance(after, dict):
         added.update(after.keys() - before.keys())
         kept = [key for key in after if key in before]
@@ -79,23 +83,35 @@ def differences(before: Any, after: Any, place: str, added: set[str]) -> Iterato
         if len(kept) < len(before) or (kept != list(before) and not place.endswith("/about")):
             yield f"{place}: its parts, or their order"
         for key in before.keys() & after.keys() - {"format_version"}:
-            yield from differences(before[key], after[key], f"{place}/{key}", added)
+            yield from differences(before[key], after[key], f"{place}/{key}", added, tolerance)
     elif isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
         for pair in zip(before, after, strict=True):
-            yield from differences(*pair, place, added)
+            yield from differences(*pair, place, added, tolerance)
+    elif isinstance(before, float) and isinstance(after, float):
+        if not math.isclose(before, after, rel_tol=tolerance, abs_tol=tolerance / 100):
+            yield f"{place}: {before!r} became {after!r}"
+    elif before != after and tolerance and isinstance(before, str) and len(_numbers(before)) > 1:
+        yield from differences(_numbers(before), _numbers(after), place, added, tolerance)
     elif before != after:
         yield f"{place}: {before!r:.200} became {after!r:.200}"
 
 
+def _numbers(text: str) -> list[float | str]:
+    """Text in pieces, of which every second is a decimal number."""
+    pieces = re.split(r"(-?\d+\.\d+(?:e-?\d+)?)", text)
+    return [float(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+
+
 def main() -> None:
-    record = Path(options(__doc__, record="results-before.json").record)
+    given = options(__doc__, record="results-before.json", tolerance=0.0)
+    record = Path(given.record)
     now = json.dumps(dict(results()))
     if not record.exists():
         record.write_text(now)
         print(f"Wrote {record}. Run this again after the change.")
         return
     before, added = json.loads(record.read_text()), set[str]()
-    found = list(differences(before, json.loads(now), "", added))
+    found = list(differences(before, json.loads(now), "", added, given.tolerance))
     print(*found[:40], f"New parts: {', '.join(sorted(added)) or 'none'}", sep="\n")
     verdict(f"all {len(before)} results are the same", not found)
 

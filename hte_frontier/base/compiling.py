@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from . import progress
 
@@ -32,6 +33,8 @@ def kernel(function: _F, **extra: Any) -> _F:
     # This is all that cache=True does. Numba raises if it finds no folder that it may write to.
     with contextlib.suppress(RuntimeError, OSError):
         compiled._cache = _OptionalCache(function)
+    # Numba would import every package that extends it. It still does so before it compiles.
+    compiled._compilation_chain_init_hook = lambda: None
     return compiled
 
 
@@ -40,8 +43,11 @@ class _OptionalCache(FunctionCache):
     is used from memory."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba's own first loads all that it could need to compile, which takes ten times as
+        long. Compiled code needs only the runtime that counts references."""
         try:
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # a damaged pickle can raise anything
             self._forget()
             return None

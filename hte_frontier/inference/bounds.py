@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from ..study.sample import Sample
 from .estimators import Estimate, estimate
@@ -84,7 +85,7 @@ class _Trimming:
         if np.isnan(width):
             return low.value, high.value
         # The root is at most the two-sided normal critical value, which is under 10 at any level.
-        critical = optimize.brentq(
+        critical = scipy.optimize.brentq(
             lambda z: special.ndtr(z + width) - special.ndtr(-z) - level, 0, 10
         )
         margins = [

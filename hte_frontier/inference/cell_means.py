@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 
 class MeanChange(NamedTuple):
@@ -83,7 +83,7 @@ class MeanLevel(NamedTuple):
     group."""
 
     rows: np.ndarray
-    weights: sparse.csr_array
+    weights: scipy.sparse.csr_array
     shape: tuple[int, ...]
     values: np.ndarray
     inside: np.ndarray
@@ -94,15 +94,19 @@ class MeanLevel(NamedTuple):
     ) -> MeanLevel:
         """Only the cells that are `covered` get any weight."""
         rows = np.flatnonzero(by_cohort.any(axis=1) & by_period.any(axis=1))
-        in_period = sparse.csr_array(
+        in_period = scipy.sparse.csr_array(
             np.broadcast_to(by_period[rows], (len(rows), covered.shape[1])).T
         )
         blocks = [
-            sparse.diags_array(1.0 * periods) @ in_period @ sparse.diags_array(of_cohort[rows])
+            scipy.sparse.diags_array(1.0 * periods)
+            @ in_period
+            @ scipy.sparse.diags_array(of_cohort[rows])
             for periods, of_cohort in zip(covered, by_cohort.T, strict=True)
         ]
         values = outcomes[rows] - outcomes.mean()
-        return cls(rows, sparse.vstack(blocks, "csr"), covered.shape, values, np.ones(len(rows)))
+        return cls(
+            rows, scipy.sparse.vstack(blocks, "csr"), covered.shape, values, np.ones(len(rows))
+        )
 
     def within(self, mask: np.ndarray) -> MeanLevel:
         return self._replace(inside=1.0 * mask[self.rows])

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from ..base.options import InferenceOptions
 from .contrasts import Groups, tested
@@ -123,7 +124,7 @@ def _same_ratio(one: Ratio, other: Ratio) -> float:
         return np.sum(gaps * solved, axis=1)
 
     start, step = _ANGLES[anderson_rubin(_ANGLES).argmin()], _ANGLES[1]
-    best = optimize.minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda x: anderson_rubin(x)[0],
         bounds=(start - step, start + step),
         options={"xatol": 1e-10},

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..base.arrays import means_by, ratio_or_zero
 from ..study.sample import Sample
-from .scores import Scores, tree_variances
+from .scores import Scores
+from .variance_tree import tree_variances
 
 _LEAST_LOADING = 1e-6  # of the greatest, so that a row that has no part can still be divided by
 

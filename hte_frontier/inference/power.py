@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from ..base.options import InferenceOptions
 from .contrasts import Groups
@@ -47,7 +48,7 @@ def detectable(df: float, size: float, alternative: str) -> float:
     sided = "two-sided" if alternative == "two-sided" else "greater"
     # A bracket for the root: power is well above the target at this shift.
     high = 2 * special.stdtrit(df, 1 - size / 2) + 2
-    return optimize.brentq(
+    return scipy.optimize.brentq(
         lambda shift: power(shift, df, size, sided) - TARGET, 0, high, xtol=1e-12
     )
 
@@ -85,7 +86,7 @@ class Forecast:
         # The bracket runs from a vanishing sample to about a million times the training rows.
         if not shortfall(-25) < 0 < shortfall(14):
             return np.nan
-        return float(np.exp(optimize.brentq(shortfall, -25, 14, xtol=1e-10)))
+        return float(np.exp(scipy.optimize.brentq(shortfall, -25, 14, xtol=1e-10)))
 
 
 def forecast(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .estimators import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
@@ -156,5 +156,9 @@ class Recovered(_Curved):
 
         if not abs(gap) > 0:
             return gap
-        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else optimize.brentq(shortfall, 0, _LARGEST_T)
+        t = (
+            _LARGEST_T
+            if shortfall(_LARGEST_T) < 0
+            else scipy.optimize.brentq(shortfall, 0, _LARGEST_T)
+        )
         return math.copysign(t, gap)

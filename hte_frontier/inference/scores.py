@@ -11,19 +11,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from sklearn.linear_model import LogisticRegression
-from sklearn.tree import DecisionTreeRegressor
 
 from ..base.arrays import means_by
 from ..study.sample import Sample
 from .stepwise import predictors
+from .variance_tree import tree_variances
 
 # The columns of `Scores.summands`. The first four are estimates of a row's variance.
 SQUARED, REASSIGNED, BY_ARM, BY_LEAF, SHARE, SCORE = range(6)
-# The variance tree is there for gross differences in spread, which a few large leaves show.
-# `_LEAST_LEAF` is a share of the rows.
-_LEAVES, _LEAST_LEAF = 4, 0.05
-_MODEL_ROWS = 20_000  # enough to show such differences, and to fit the chances
+_MODEL_ROWS = 20_000  # enough to fit the chances
 
 
 @dataclass(frozen=True)
@@ -255,6 +251,8 @@ def _chances(sample: Sample, features: np.ndarray) -> np.ndarray:
         rows = slice(None, None, len(chance) // _MODEL_ROWS + 1)
         arm_residuals = (sample.treated - chance)[rows]
         if len(chosen := predictors(features[rows] - features[rows].mean(axis=0), arm_residuals)):
+            from sklearn.linear_model import LogisticRegression
+
             regressors = np.column_stack([features[:, chosen], special.logit(chance)])
             # The floor keeps a constant column finite. The clipping below bounds the odds at 99.
             regressors /= np.maximum(regressors.std(axis=0), 0.01)
@@ -299,25 +297,3 @@ def _spread_ratios(residuals: np.ndarray, arm: np.ndarray) -> np.ndarray:
     kurtosis = means_by(arm, (residuals**2 / variances[arm]) ** 2).max()
     std_error = np.sqrt(kurtosis * np.sum(1 / np.bincount(arm)))
     return np.minimum(variances[::-1] / variances * np.exp(2 * std_error), 1)
-
-
-def tree_variances(features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Squared scores pooled in the leaves of a small regression tree, over both arms.
-
-    A split must pass twice Schwarz's (1978) penalty, since its place is chosen too. With even noise
-    there is none, and this is the variance that the design expects over all assignments.
-    """
-    rows = slice(None, None, len(weights) // _MODEL_ROWS + 1)
-    squares = (residuals / weights) ** 2
-    target = squares[rows] / (squares[rows].std() or 1.0)
-    tree = DecisionTreeRegressor(
-        max_leaf_nodes=_LEAVES,
-        min_samples_leaf=_LEAST_LEAF,
-        min_impurity_decrease=2 * np.log(len(target)) / len(target),
-        random_state=0,
-    ).fit(features[rows], target)
-    leaf = np.zeros(len(weights), dtype=np.intp)
-    if tree.get_n_leaves() > 1:
-        for start in range(0, len(leaf), _MODEL_ROWS):
-            leaf[start : start + _MODEL_ROWS] = tree.apply(features[start : start + _MODEL_ROWS])
-    return weights**2 * means_by(leaf, squares, weights**2)[leaf]

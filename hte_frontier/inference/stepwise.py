@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
-from sklearn.linear_model import orthogonal_mp_gram
 
 _MOST_PREDICTORS = 30  # only bounds the time
 # The usual rule of thumb against overfitting a regression.
@@ -25,13 +22,16 @@ def predictors(features: np.ndarray, target: np.ndarray) -> np.ndarray:
     if not (most and size):
         return real[:0]
     regressors = features[:, real] / norms[real]
-    products = regressors.T @ (target / size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # it stops early at collinear terms
-        path = orthogonal_mp_gram(
-            regressors.T @ regressors, products, n_nonzero_coefs=most, return_path=True
-        )
-    path = np.column_stack([np.zeros(len(real)), path.reshape(len(real), -1)])
-    unexplained = np.maximum(1 - products @ path, 1e-12)
+    gram, products = regressors.T @ regressors, regressors.T @ (target / size)
+    chosen: list[int] = []
+    left, unexplained = products, [1.0]
+    for _ in range(most):
+        best = int(np.abs(left).round(12).argmax())  # so that rounding error breaks no tie
+        if abs(left[best]) < 1e-7:
+            break
+        chosen.append(best)
+        slopes = np.linalg.solve(gram[np.ix_(chosen, chosen)], products[chosen])
+        left = products - gram[:, chosen] @ slopes
+        unexplained.append(max(1 - products[chosen] @ slopes, 1e-12))
     penalties = (2 + np.log(len(real))) * np.arange(len(unexplained))
-    return real[path[:, np.argmin(len(target) * np.log(unexplained) + penalties)] != 0]
+    return np.sort(real[chosen[: np.argmin(len(target) * np.log(unexplained) + penalties)]])

@@ -10,8 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import lsqr
+import scipy
 
 from ..rules.cells import Columns
 from ..study.sample import Sample
@@ -34,14 +33,18 @@ class FixedEffects:
         self._tails = Tails(features)
         levels, regressors = self._levels(covariates), self._regressors(features, sample)
         rows, root = np.arange(len(sample)), np.sqrt(sample.row_weights)
-        dummies = [sparse.csr_array((root, (rows, level))) for level in levels]
-        design = sparse.hstack([sparse.csr_array(regressors * root[:, None]), *dummies]).tocsr()
+        dummies = [scipy.sparse.csr_array((root, (rows, level))) for level in levels]
+        design = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(regressors * root[:, None]), *dummies]
+        ).tocsr()
         # Columns of one length, so that the iterations converge in a few dozen steps.
         norms = np.sqrt(design.multiply(design).sum(axis=0))
         norms[norms == 0] = 1.0
         self._mean = float(np.average(sample.outcome, weights=sample.row_weights))
         target = (sample.outcome - self._mean) * root
-        solution = lsqr(design.multiply(1 / norms).tocsr(), target, atol=1e-10, btol=1e-10)[0]
+        solution = scipy.sparse.linalg.lsqr(
+            design.multiply(1 / norms).tocsr(), target, atol=1e-10, btol=1e-10
+        )[0]
         ends = np.cumsum([regressors.shape[1], *(level.max() + 1 for level in levels)])
         self._slopes, *self._effects = np.split(solution / norms, ends[:-1])
         self._totals = [

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .features import Bins
 from .joint_regression import JointRegression, gains_from
@@ -67,7 +67,7 @@ class JumpSearch:
         self._bins = np.array([Bins(x, _BINS)(x) for x in features.T[searched]], dtype=np.int32)
         cells = (self._bins.T + _BINS * np.arange(len(searched))).ravel()
         starts = np.arange(len(features) + 1) * len(searched)
-        self._histogram = sparse.csc_array(
+        self._histogram = scipy.sparse.csc_array(
             (np.ones(len(cells)), cells, starts), shape=(_BINS * len(searched), len(features))
         )
         # Neighbouring cuts are so alike that a feature counts as one test for each bin's border.

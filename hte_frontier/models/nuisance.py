@@ -2,37 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import warnings
-from typing import Any
 
-import joblib
 import numpy as np
-from scipy import optimize, special
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoLarsIC, LogisticRegression, Ridge, RidgeCV
-from threadpoolctl import ThreadpoolController
+from scipy import special
 
 from ..base.workers import Workers
+from .boosting import Booster
+from .lasso import lasso
+from .ridge import Linear, ridge
 
 # Rows, by whether the features are AIPW's controls. Those hold curves and rules already, and in
 # smaller samples trees took most of the time and removed no more bias.
 _BOOST_FROM = {False: 1_000, True: 15_000}
 _MOST_ROWS = 100_000  # for one fit, which bounds its time and memory
-# From the first number of rows, fits use threads and the ridge penalty is chosen on about the
-# second number. Both save time, the latter at the cost of a noisier choice.
-_LONG, _PENALTY_ROWS = 20_000, 5_000
+_LONG = 20_000  # rows, from which fits use threads
 _CHUNK = 10_000  # rows predicted at once, which bounds the memory
 _AMPLE_ROWS = 100  # rows for each feature, from which no lasso would help
-_THREADS = ThreadpoolController()
-
-# The booster counts physical cores, and where that fails (as on Windows without wmic) joblib
-# prints a warning and a traceback, once. One thread is used here anyway.
-with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
-    warnings.simplefilter("ignore")
-    joblib.cpu_count(only_physical_cores=True)
 
 
 class CrossFit:
@@ -80,17 +66,12 @@ class CrossFit:
             return _Model(standard, target[rows], weights[rows], chance, sparse, boost)
 
         def out_of_fold(rows: slice) -> np.ndarray:
-            standard = self._standard(features[rows])
-            components = np.empty((3, len(standard)))
-            for left_out, model in zip(folds, self._models, strict=True):
-                if (inside := fold[rows] == left_out).any():
-                    components[:, inside] = model.components(standard[inside])
-            return components
+            return self._out_of_fold(features[rows], fold[rows])
 
-        folds = np.flatnonzero(np.bincount(fold)).tolist()
+        self._folds = np.flatnonzero(np.bincount(fold)).tolist()
         # A short fit is mostly Python, where threads would only wait for each other.
         with Workers(n_jobs if len(target) > _LONG else 1) as workers:
-            self._models = workers.map(fit, folds)
+            self._models = workers.map(fit, self._folds)
             components = np.hstack(workers.map(out_of_fold, _chunks(len(target))))
         residuals, working_weights = _working_residuals(
             components[0, known], target[known], weights[known], chance
@@ -99,8 +80,19 @@ class CrossFit:
         self._blend = np.append(1.0, stacking)[:, None]
         self.fitted = self._blended(components)
 
-    def predict(self, features: np.ndarray) -> np.ndarray:
+    def _out_of_fold(self, features: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        standard, components = self._standard(features), np.empty((3, len(features)))
+        for left_out, model in zip(self._folds, self._models, strict=True):
+            if (inside := fold == left_out).any():
+                components[:, inside] = model.components(standard[inside])
+        return components
+
+    def predict(self, features: np.ndarray, fold: np.ndarray | None = None) -> np.ndarray:
+        """Rows that are given a `fold` get the one model that left it out."""
+
         def averaged(rows: slice) -> np.ndarray:
+            if fold is not None:
+                return self._out_of_fold(features[rows], fold[rows])
             standard = self._standard(features[rows])
             return np.mean([model.components(standard) for model in self._models], axis=0)
 
@@ -145,30 +137,29 @@ def _stacking_weights(
     corrections: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Weighted least squares of the residuals on the corrections, with coefficients in [0, 1]."""
-    shares, used = np.zeros(len(corrections)), corrections.any(axis=1)
-    if used.any() and residuals.any():
-        root = np.sqrt(weights) / np.abs(residuals).max()
-        design = (corrections[used] * root).T
-        shares[used] = optimize.lsq_linear(design, residuals * root, (0, 1), method="bvls").x
-    return shares
+    if not residuals.any():
+        return np.zeros(2)
+    root = np.sqrt(weights) / np.abs(residuals).max()
+    terms = corrections * root
+    gram, products = terms @ terms.T, terms @ (residuals * root)
+    # The best pair is that of plain least squares, or else it lies on a side of the unit square.
+    pairs = [np.linalg.lstsq(gram, products, rcond=None)[0]]
+    for free, bound in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        pairs.append(pair := np.full(2, float(bound)))
+        pair[free] = (products[free] - gram[0, 1] * bound) / (gram[free, free] or np.inf)
+    tried = np.clip(pairs, 0, 1) * corrections.any(axis=1)
+    return tried[np.argmin(np.sum(tried * (tried @ gram - 2 * products), axis=1))]
 
 
-def _linear(
-    features: np.ndarray, target: np.ndarray, weights: np.ndarray | None, chance: bool
-) -> Any:
-    if chance:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
-            # The default of 100 iterations can stop short, as the columns differ in scale.
-            return LogisticRegression(max_iter=500).fit(features, target, weights)
-    # Leave-one-out choice, from almost no shrinkage to almost total, in steps of half a decade.
-    chooser = RidgeCV(np.logspace(-1, 5, 13))
-    if len(target) < _LONG:
-        return chooser.fit(features, target, weights)
-    # Choosing the penalty costs far more than a fit, and the best one does not grow with the rows.
-    some = slice(None, None, len(target) // _PENALTY_ROWS)
-    chooser.fit(features[some], target[some], None if weights is None else weights[some])
-    return Ridge(chooser.alpha_).fit(features, target, weights)
+def _logit(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Linear:
+    from sklearn.linear_model import LogisticRegression
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
+        # The default of 100 iterations can stop short, as the columns differ in scale.
+        model = LogisticRegression(max_iter=500)
+        model.fit(features, target, weights if np.ptp(weights) else None)
+    return Linear(float(model.intercept_[0]), model.coef_[0])
 
 
 class _Model:
@@ -184,61 +175,36 @@ class _Model:
         mean = float(np.average(target, weights=weights)) if len(target) else 0.0
         # The clip keeps the log odds finite in a fold with one arm.
         self._constant = special.logit(np.clip(mean, 0.01, 0.99)) if chance else mean
-        self._linear: Any = None
-        self._lasso: Any = None
-        self._booster: Any = None
+        self._chance = chance
+        self._linear: Linear | None = None
+        self._lasso: Linear | None = None
+        self._booster: Booster | None = None
         if len(target) < 5 or np.ptp(target) == 0:  # too little to fit more than a mean
             return
-        self._linear = _linear(features, target, weights if np.ptp(weights) else None, chance)
-        # The AIC needs a residual variance from least squares, so rows must well exceed features.
+        self._linear = (_logit if chance else ridge)(features, target, _evened(weights))
         if sparse and 2 * (features.shape[1] + 1) < len(target) < _AMPLE_ROWS * features.shape[1]:
             self._unit = target.std()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # at collinear features
-                self._lasso = LassoLarsIC("aic").fit(features, target / self._unit)
+            self._lasso = lasso(features, target / self._unit)
         if boost:
             fit = self.components(features).sum(axis=0)
-            self._boost(features, *_working_residuals(fit, target, weights, chance))
-
-    def _boost(self, features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> None:
-        self._spread = residuals.std() or 1.0
-        # Shallow trees, few bins and early stopping: this only corrects a linear fit, so the
-        # settings give up some accuracy for speed. Depth 3 allows interactions of three features.
-        booster = HistGradientBoostingRegressor(
-            learning_rate=0.15,
-            max_iter=150,
-            max_depth=3,
-            min_samples_leaf=int(np.clip(len(features) // 30, 10, 30)),
-            max_bins=32,
-            early_stopping=True,
-            validation_fraction=0.2,
-            n_iter_no_change=4,
-            tol=5e-4,
-            random_state=0,
-        )
-        # One thread, so that sums are taken in one order on every machine.
-        with _THREADS.limit(limits=1, user_api="openmp"):
-            self._booster = booster.fit(
-                features,
-                residuals / self._spread,
-                sample_weight=weights / weights.mean() if np.ptp(weights) else None,
-            )
+            residuals, weights = _working_residuals(fit, target, weights, chance)
+            self._spread = residuals.std() or 1.0
+            scaled = residuals / self._spread, _evened(weights / weights.mean())
+            self._booster = Booster(features, *scaled)
 
     def components(self, features: np.ndarray) -> np.ndarray:
         """The linear prediction, a correction that shrinks it, and the boosted one."""
         components = np.zeros((3, len(features)))
-        if self._linear is None:
-            components[0] = self._constant
-        elif isinstance(self._linear, LogisticRegression):
-            components[0] = self._linear.decision_function(features)
-            components[1] = (
-                self._constant - components[0]
-            )  # overfitted log odds give needless large weights
-        else:
-            components[0] = self._linear.predict(features)
+        components[0] = self._constant if self._linear is None else self._linear(features)
+        if self._chance:  # overfitted log odds give needless large weights
+            components[1] = self._constant - components[0]
         if self._lasso is not None:
-            components[1] = self._unit * self._lasso.predict(features) - components[0]
+            components[1] = self._unit * self._lasso(features) - components[0]
         if self._booster is not None:
-            with _THREADS.limit(limits=1, user_api="openmp"):
-                components[2] = self._spread * self._booster.predict(features)
+            components[2] = self._spread * self._booster(features)
         return components
+
+
+def _evened(weights: np.ndarray) -> np.ndarray:
+    """Equal weights are exactly 1."""
+    return weights if np.ptp(weights) else np.ones(len(weights))

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+import scipy
 
 from ..base.arrays import means_by
 from .blocks import Blocks
@@ -150,8 +150,8 @@ class Design:
             return units
         size = self.n_units + self.blocks.size
         links = units[small], self.n_units + self.blocks.stratum[small]
-        graph = coo_array((np.ones(small.sum()), links), shape=(size, size))
-        joined = csgraph.connected_components(graph, directed=False)[1][units]
+        graph = scipy.sparse.coo_array((np.ones(small.sum()), links), shape=(size, size))
+        joined = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][units]
         if self.blocks.crossed:
             joined = np.where(
                 np.bincount(joined)[joined] > _BULKY * len(self), size + units, joined
