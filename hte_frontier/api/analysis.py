@@ -146,12 +146,16 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
 
 def study_of(data: Any, roles: Roles) -> Study:
     study = build_study(data, roles)
-    if not study.covariates.cells:
-        raise InputError("Name the covariates: columns measured before assignment.")
+    check_named(study)
     progress.show_readings(study.readings)
     check_design(study, roles)
     check_dummies(study.covariates)
     return study
+
+
+def check_named(study: Study) -> None:
+    if not study.covariates.cells:
+        raise InputError("Name the covariates: columns measured before assignment.")
 
 
 def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -22,6 +22,10 @@ from ..rules import RuleSet
 from ..study.checks import check_design
 from ..study.roles import Roles
 from ..study.study import Study, build_study
+from .long import on_the_sample, routed
+
+if TYPE_CHECKING:
+    from ..partitions.reading import LongStudy
 
 
 @documented
@@ -64,9 +68,9 @@ def evaluate(
     ----------
     rule_sets : RuleSet, str, or a list of those
         The groups, as rule sets or rule text.
-    data : pandas or polars DataFrame
-        The study. In place of the name of a column of the design, you can give a value for each
-        row.
+    data : pandas, polars or Dask DataFrame, or the path of a folder of Parquet files
+        The study. If it is in memory, you can give a value for each row in place of the name of a
+        column of the design.
     covariates : str or list of str, optional
         For the "adjusted" and "aipw" estimators, whose models are cross-fitted here; and for a
         duration's censoring.
@@ -94,16 +98,28 @@ def evaluate(
     0  (has_child = 1)      2.34       0.16    1.15
     1     (female = 1)      1.11       0.10   -0.08
     """
-    given = locals()
+    given = dict(locals())
     listed = _listed(rule_sets)
-    with recording() as warnings:
-        study, options = _study(data, given, listed)
-        fitted = _estimand(study, options)
-        names = [f"rule set {number}" for number in range(1, len(listed) + 1)]
-        masks = study.raw_masks(listed)
+    names = [f"rule set {number}" for number in range(1, len(listed) + 1)]
+    options, roles = _settings(given)
+
+    def at_once(table: Any, roles: Roles) -> tuple[pd.DataFrame, Study]:
+        _check(study := build_study(table, roles), roles, listed)
+        fitted, masks = _estimand(study, options), study.raw_masks(listed)
         groups = GroupSet(listed, names, masks, study, fitted.effects, options, study.response)
         first_stage = None if study.takeup is None else fitted.of_takeup(study.takeup).effects
-        table = tests_with_answers(groups, first_stage)
+        return tests_with_answers(groups, first_stage), study
+
+    def in_partitions(long: LongStudy) -> tuple[pd.DataFrame, Study]:
+        from ..questions.long_groups import given_groups
+
+        with on_the_sample(long):
+            _check(long.study, roles, listed)
+        return tests_with_answers(given_groups(long, listed, names, options), None), long.study
+
+    with recording() as warnings:
+        ways, modelled = (at_once, in_partitions), options.estimator != "difference"
+        table, study = routed(data, roles, given, *ways, listed, modelled=modelled)
     table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
     table.attrs["warnings"] = [*study.table.attrs.get("notes", []), *warnings]
     return table
@@ -144,7 +160,8 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
             f"compare takes outcome, treatment and evaluate's other keywords: {options}"
         )
     rule_sets = _listed([first, second])
-    study, settings = _study(data, options, rule_sets)
+    settings, roles = _settings(options)
+    _check(study := build_study(data, roles), roles, rule_sets)
     fitted = _estimand(study, settings)
     if study.takeup is not None and not fitted.reads_takeup:
         raise InputError(
@@ -166,18 +183,18 @@ def _listed(rule_sets: Any) -> list[RuleSet]:
     ]
 
 
-def _study(
-    data: Any, given: dict[str, Any], rule_sets: list[RuleSet]
-) -> tuple[Study, InferenceOptions]:
+def _settings(given: dict[str, Any]) -> tuple[InferenceOptions, Roles]:
     options = pick(InferenceOptions, given)
     roles = pick(Roles, {"outcome": None, "treatment": None} | given)
     modelled = options.estimator != "difference" and roles.scores is None
     if modelled and roles.covariates is None:
         raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
-    study = build_study(data, roles)
+    return options, roles
+
+
+def _check(study: Study, roles: Roles, rule_sets: list[RuleSet]) -> None:
     check_design(study, roles)
-    check_given_rules(study, rule_sets, options.estimator)
-    return study, options
+    check_given_rules(study, rule_sets, roles.estimator)
 
 
 def _estimand(study: Study, options: InferenceOptions) -> Estimand:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,15 +12,24 @@ from ..base.checks import valid_unicode
 from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, SearchOptions, pick
 from ..errors import InputError, recording
-from ..questions.balance import check_covariates
+from ..questions.balance import check_covariates, check_further_columns
 from ..questions.outcomes import other_studies
 from ..results.scan import Scan
 from ..rules import RuleSet
+from ..scanning.record import Scanned
 from ..scanning.run import scan_study
+from ..study.checks import check_design
+from ..study.dummies import check_dummies
+from ..study.prespecified import prespecified_groups
 from ..study.provenance import recorded_options, study_provenance
 from ..study.roles import Roles
 from ..study.split import check_scannable
-from .analysis import study_of
+from ..study.study import Study
+from .analysis import check_named, study_of
+from .long import on_the_sample, routed
+
+if TYPE_CHECKING:
+    from ..partitions.reading import LongStudy
 
 
 @documented
@@ -71,9 +80,9 @@ def scan(
 
     Parameters
     ----------
-    data : pandas or polars DataFrame
-        The study. It is never changed. In place of the name of a column of the design, you can give
-        a value for each row.
+    data : pandas, polars or Dask DataFrame, or the path of a folder of Parquet files
+        The study. It is never changed. If it is in memory, you can give a value for each row in
+        place of the name of a column of the design.
     max_complexity : int, default 10
         The most conditions in all. The scan itself stops at four.
     estimator : str, default "difference"
@@ -99,18 +108,36 @@ def scan(
     """
     given = {name: value for name, value in locals().items() if name != "data"}
     search, inference = pick(SearchOptions, given), pick(InferenceOptions, given)
-    with recording() as warnings:
-        study = study_of(data, roles := pick(Roles, given))
-        if np.ptp(study.sample.outcome) == 0:
-            raise InputError("The outcome is the same in every row, so there is no effect to find.")
+
+    def at_once(table: Any, roles: Roles) -> tuple[Scanned, Study]:
+        study = study_of(table, roles)
+        _check_outcome(study.sample.outcome)
         check_scannable(study.sample)
         check_covariates(study, study, estimator)
         scanned = scan_study(study, other_studies(study, roles), roles, search, inference)
-    return Scan(
-        replace(
-            scanned,
-            options=recorded_options(given, study.table),
-            warnings=[*study.table.attrs.get("notes", []), *warnings],
-            provenance=study_provenance(study),
-        )
-    )
+        return replace(scanned, provenance=study_provenance(study)), study
+
+    def in_partitions(long: LongStudy) -> tuple[Scanned, Study]:
+        from ..scanning.long_run import scan_long
+
+        study = long.study
+        check_named(study)
+        _check_outcome(long.outcomes)
+        named = prespecified_groups(long.surveyed, roles, whole=False)
+        with on_the_sample(long):
+            check_design(study, roles)
+            check_dummies(study.covariates)
+            check_scannable(study.sample)
+            check_covariates(study, study, estimator)
+            check_further_columns(study, named, estimator)
+        return scan_long(long, named, roles, search, inference), study
+
+    with recording() as warnings:
+        scanned, study = routed(data, roles := pick(Roles, given), given, at_once, in_partitions)
+    said = [*study.table.attrs.get("notes", []), *warnings]
+    return Scan(replace(scanned, options=recorded_options(given, study.table), warnings=said))
+
+
+def _check_outcome(outcomes: np.ndarray) -> None:
+    if np.ptp(outcomes) == 0:
+        raise InputError("The outcome is the same in every row, so there is no effect to find.")

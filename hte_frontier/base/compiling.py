@@ -81,6 +81,11 @@ def bare_kernel(function: _F) -> _F:
     return kernel(function, _nrt=False)
 
 
+def fused_kernel(function: _F) -> _F:
+    """A bare kernel that may multiply and add in one step, as the linear algebra libraries do."""
+    return kernel(function, _nrt=False, fastmath={"contract", "nnan", "nsz"})
+
+
 def inner_kernel(function: _F) -> _F:
     """A bare kernel that only other kernels call, which compiles faster without a way in."""
     return kernel(function, _nrt=False, no_cpython_wrapper=True)
@@ -122,6 +127,25 @@ def add_at(_typing: Any, table: Any, index: Any, pair: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(table, types.int64, types.complex128), generate
+
+
+@intrinsic
+def add_eight(_typing: Any, table: Any, index: Any, values: Any, place: Any) -> Any:
+    """`table[index : index + 8] += values[place : place + 8]` for flat arrays of 8-byte floats, as
+    vector adds with none of a loop's checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def address(array: int) -> Any:
+            start = context.make_array(signature.args[array])(context, builder, arguments[array])
+            eight = ir.VectorType(ir.DoubleType(), 8).as_pointer()
+            return builder.bitcast(builder.gep(start.data, [arguments[array + 1]]), eight)
+
+        cell, addend = address(0), address(2)
+        total = builder.fadd(builder.load(cell, align=8), builder.load(addend, align=8))
+        builder.store(total, cell, align=8)
+        return context.get_dummy_value()
+
+    return types.void(table, types.uint64, values, types.uint64), generate
 
 
 class _Announcer(event.Listener):

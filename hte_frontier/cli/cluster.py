@@ -28,7 +28,7 @@ def connected(address: str | None, options: dict[str, Any]) -> Iterator[None]:
         raise BackendError('--scheduler needs Dask: pip install "dask[distributed]"') from error
     import joblib
 
-    from ..holdout.dask_tasks import check_releases
+    from ..base.dask_tasks import check_releases
 
     remedy = "Start `dask scheduler`, and give the address that it prints."
     with library(f"Connecting to {address!r}", remedy):

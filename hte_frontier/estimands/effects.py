@@ -153,13 +153,12 @@ class Effects:
         if not np.isfinite(overall["std_error"]):
             return str(overall["note"])
         arms = (self.sample.outcome[arm] for arm in self.sample.arms)
-        events = sum(np.count_nonzero(arm != np.median(arm)) for arm in arms)
-        if events >= FEWEST_EVENTS:
-            return ""
-        return (
-            f"only {events} outcomes differ from the usual one in their arm, and a valid test "
-            f"needs {FEWEST_EVENTS} such events"
-        )
+        events = [np.count_nonzero(arm != np.median(arm)) for arm in arms]
+        return too_few_events(int(np.sum(events)))
+
+    def supports(self, masks: np.ndarray) -> np.ndarray:
+        """Each group's number of rows."""
+        return masks.sum(axis=1)
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's numbers of treated rows and of controls; zeros if there are no arms."""
@@ -210,6 +209,14 @@ class Effects:
         """(groups, 4): bounds on each group's effect among the `assigned` rows, of which some lack
         an outcome; and why they are empty, if they are."""
         return no_bounds(masks, "Lee's bounds are for a difference in means")
+
+
+def too_few_events(events: int) -> str:
+    """The reason why the scan has no valid test with so many, if it has none."""
+    return (events < FEWEST_EVENTS) * (
+        f"only {events} outcomes differ from the usual one in their arm, and a valid test needs "
+        f"{FEWEST_EVENTS} such events"
+    )
 
 
 def no_bounds(masks: np.ndarray, reason: str) -> tuple[np.ndarray, str]:

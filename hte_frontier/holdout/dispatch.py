@@ -13,12 +13,12 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from ..base import progress
+from ..base.dask_tasks import REMEDY, Cluster
 from ..base.options import Plan
 from ..base.version import VERSION
 from ..errors import BackendError, InputError, library, recording, warn
 from ..models.batches import FASTER, announce, unannounced
 from ..study.study import Study
-from .dask_tasks import REMEDY, Cluster
 
 _Task = TypeVar("_Task")
 _Found = TypeVar("_Found")

@@ -42,6 +42,8 @@ class Estimator(Protocol):
 
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
+    def supports(self, masks: np.ndarray) -> np.ndarray: ...
+
     def of_assignment(self) -> Estimator: ...
 
 
@@ -189,7 +191,7 @@ class Groups:
         rest = [self.difference(i, i + self._count) for i in indices]
         n_treated, n_control = self._effects.arm_sizes(masks)
         columns = {
-            "test_support": masks.sum(axis=1),
+            "test_support": self._effects.supports(masks),
             "test_share": [weights[mask].sum() / weights.sum() for mask in masks],
             "test_mean_ite": [
                 np.average(ite[m], weights=weights[m]) if ite is not None and m.any() else np.nan

@@ -87,4 +87,8 @@ def checked_overlap(propensity: np.ndarray) -> np.ndarray:
             "99%. Intervals may be too short; consider dropping rows that had no real choice of "
             "arm."
         )
+    return trimmed_chances(propensity)
+
+
+def trimmed_chances(propensity: np.ndarray) -> np.ndarray:
     return propensity.clip(_TRIM, 1 - _TRIM)

@@ -21,6 +21,7 @@ FEW_CLUSTERS = 10
 # Also the fewest events in all held-out rows with which heterogeneity is tested.
 FEW_EVENTS = 10
 NO_VARIANCE = "no variance in an arm"
+RARE = f"few rows or a rare outcome (under {FEW_EVENTS} cases in an arm), so the test is rough"
 _TIED_ROWS = 10  # ten tosses of a coin all agree once in 500 times
 POOLED = f"under {_TIED_ROWS} rows in an arm, so the test pools the arms' variances"
 # A note is added if one row holds this share of the variance, or the estimate is this skewed. A
@@ -222,10 +223,7 @@ def _shape_notes(
         # An arm with no case, as with take-up, is judged by the rate in both arms.
         rates = [np.mean((arm if np.ptp(arm) else outcome) == low) for arm in arms]
         events = min(len(arm) * min(rate, 1 - rate) for arm, rate in zip(arms, rates, strict=True))
-        rare = (
-            f"few rows or a rare outcome (under {FEW_EVENTS} cases in an arm), so the test is rough"
-        )
-        return [rare] if round(events) < FEW_EVENTS else []
+        return [RARE] if round(events) < FEW_EVENTS else []
     standard = influence / (np.sqrt(np.sum(influence**2)) or 1.0)
     squares = standard**2
     extreme = max(np.max(squares), abs(np.sum(squares * standard))) > _EXTREME_INFLUENCE

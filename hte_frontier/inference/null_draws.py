@@ -8,6 +8,7 @@ a little more power, but their tails are too light for skewed scores.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,26 +25,17 @@ _MOST_DRAWS = 10_000
 
 
 @dataclass(frozen=True)
-class Bootstrap:
-    """`binned[:, 0]` is what a row adds to its `bin`. With clusters, `binned[:, 1]` is the same for
-    its pooled standard deviation. `multipliers` is (bins, draws)."""
+class Multipliers:
+    """`multipliers` is (bins, draws), and `n_rows` were folded into those bins."""
 
-    bin: np.ndarray
-    binned: np.ndarray
     multipliers: np.ndarray
+    n_rows: int
 
-    @classmethod
-    def of(cls, scores: Scores, size: float) -> Bootstrap:
-        """For tests of this size. The stream is fixed, so that no seed can be shopped for."""
-        rng, count = np.random.default_rng(0), scores.n_clusters
-        bins, signs = rng.permutation(count) % BINS, rng.choice([-1.0, 1.0], count)
-        columns = [scores.residuals, *[np.sqrt(scores.by_arm)] * scores.clustered]
+    @staticmethod
+    def drawn(n_bins: int, size: float, rng: np.random.Generator) -> np.ndarray:
+        """Enough for tests of this size."""
         draws = min(round(_REJECTIONS / min(size, 0.05)), _MOST_DRAWS) - 1
-        return cls(
-            bins[scores.cluster],
-            np.column_stack(columns) * signs[scores.cluster, None],
-            rng.standard_normal((min(count, BINS), draws), dtype=np.float32),
-        )
+        return rng.standard_normal((n_bins, draws), dtype=np.float32)
 
     @property
     def n_bins(self) -> int:
@@ -53,14 +45,41 @@ class Bootstrap:
     def n_draws(self) -> int:
         return self.multipliers.shape[1]
 
-    def by_bin(self, contrast: np.ndarray) -> np.ndarray:
-        """A contrast of the scores, summed in each bin."""
-        return np.bincount(self.bin, contrast * self.binned[:, 0], self.n_bins)
-
     def t(self, by_bin: np.ndarray) -> np.ndarray:
         """(contrasts, draws): the null t statistics of contrasts that are given by bin."""
         norms = np.linalg.norm(by_bin, axis=1, keepdims=True)
         return (by_bin / np.where(norms > 0, norms, 1)) @ self.multipliers
+
+
+@dataclass(frozen=True)
+class Bootstrap(Multipliers):
+    """`binned[:, 0]` is what a row adds to its `bin`. With clusters, `binned[:, 1]` is the same for
+    its pooled standard deviation."""
+
+    bin: np.ndarray
+    binned: np.ndarray
+
+    @classmethod
+    def of(cls, scores: Scores, size: float) -> Bootstrap:
+        """For tests of this size."""
+        bins, signs, multipliers = _fixed_draws(scores.n_clusters, size)
+        columns = [scores.residuals, *[np.sqrt(scores.by_arm)] * scores.clustered]
+        binned = np.column_stack(columns) * signs[scores.cluster, None]
+        return cls(multipliers, len(binned), bins[scores.cluster].astype(np.int64), binned)
+
+    def by_bin(self, contrast: np.ndarray) -> np.ndarray:
+        """A contrast of the scores, summed in each bin."""
+        return np.bincount(self.bin, contrast * self.binned[:, 0], self.n_bins)
+
+
+@lru_cache(maxsize=1)
+def _fixed_draws(count: int, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cluster's bin and sign, and the multipliers. The stream is fixed, so that no seed can be
+    shopped for, and a simulation's scans share it."""
+    rng = np.random.default_rng(0)
+    bins, signs = rng.permutation(count) % BINS, rng.choice([-1.0, 1.0], count)
+    multipliers = Multipliers.drawn(min(count, BINS), size, rng)
+    return bins.astype(np.int16), signs.astype(np.int8), multipliers
 
 
 def rank_p_values(values: np.ndarray) -> np.ndarray:

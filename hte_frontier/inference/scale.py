@@ -45,28 +45,40 @@ def control_mean(sample: Sample, mask: np.ndarray) -> tuple[float, np.ndarray]:
 def compare_scales(
     sample: Sample, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float
 ) -> Scale:
-    """`effects` are those of the group `mask` and of the rest, which differ significantly.
+    """`effects` are those of the group `mask` and of the rest, which differ significantly."""
+    (inside, on_inside), (outside, on_outside) = (control_mean(sample, m) for m in (mask, ~mask))
+    if effects[0].influence is None or effects[1].influence is None:
+        return Scale((inside, outside), (np.nan, np.nan))
+    influences = sample.by_unit(on_inside), sample.by_unit(on_outside)
+    share = float(np.average(mask, weights=sample.row_weights))
+    return scale_of((inside, outside), influences, effects, share, sample.outcome, critical)
+
+
+def scale_of(
+    control_means: tuple[float, float],
+    influences: tuple[np.ndarray, np.ndarray],
+    effects: tuple[Estimate, Estimate],
+    share: float,
+    outcomes: np.ndarray,
+    critical: float,
+) -> Scale:
+    """The same, from the two control means and their influence values.
 
     One ratio explains that if it accounts for a good part of the gap, and the two ratios do not
     differ by `critical` standard errors. The test is of effect x other's control mean less the
     same the other way round, by the delta method, which is stable where a control mean is small.
     """
-    (inside, inside_influence), (outside, outside_influence) = (
-        control_mean(sample, rows) for rows in (mask, ~mask)
-    )
-    means, negative = np.array([inside, outside]), np.mean(sample.outcome < 0) > _FEW_NEGATIVE
-    if negative or effects[0].influence is None or effects[1].influence is None:
-        return Scale((inside, outside), (np.nan, np.nan))
-    values = np.array([effect.value for effect in effects])
-    share = np.average(mask, weights=sample.row_weights)
+    if np.mean(outcomes < 0) > _FEW_NEGATIVE:
+        return Scale(control_means, (np.nan, np.nan))
+    assert effects[0].influence is not None and effects[1].influence is not None
+    of_group, of_rest = effects[0].influence, effects[1].influence
+    means, values = np.array(control_means), np.array([effect.value for effect in effects])
     shares = np.array([share, 1 - share])
-    through_means = sample.by_unit(values[0] * outside_influence - values[1] * inside_influence)
+    through_means = values[0] * influences[1] - values[1] * influences[0]
 
     def on_scale(bases: np.ndarray, of_zeros: bool) -> Scale:
         sign = -1 if of_zeros else 1
-        influence = (
-            bases[1] * effects[0].influence - bases[0] * effects[1].influence + sign * through_means
-        )
+        influence = bases[1] * of_group - bases[0] * of_rest + sign * through_means
         differ = abs(values[0] * bases[1] - values[1] * bases[0]) > critical * np.linalg.norm(
             influence
         )
@@ -79,10 +91,10 @@ def compare_scales(
                 and not differ
                 and predicted / (values[0] - values[1]) >= _LEAST_EXPLAINED
             )
-        return Scale((inside, outside), tuple(ratios.tolist()), bool(explains), of_zeros)
+        return Scale(control_means, tuple(ratios.tolist()), bool(explains), of_zeros)
 
     usual = on_scale(means, of_zeros=False)
-    if usual.one_ratio_explains or not np.isin(sample.outcome, (0, 1)).all():
+    if usual.one_ratio_explains or not np.isin(outcomes, (0, 1)).all():
         return usual
     # Survival is coded 1 as often as death is, and the ratio may hold for the risk of a 0.
     flipped = on_scale(1 - means, of_zeros=True)

@@ -8,22 +8,66 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..base.arrays import means_by
 from ..study.sample import Sample
-from .stepwise import predictors
+from .arm_chances import ArmChances
 from .variance_tree import tree_variances
 
 # The columns of `Scores.summands`. The first four are estimates of a row's variance.
 SQUARED, REASSIGNED, BY_ARM, BY_LEAF, SHARE, SCORE = range(6)
-_MODEL_ROWS = 20_000  # enough to fit the chances
+
+
+class Variances:
+    """How sums of `Scores.summands` give a group's variance.
+
+    Attributes
+    ----------
+    unit : of the scores, in the outcome's units.
+    clustered : whether some variance cluster has several rows.
+    correlation : the scores' intraclass correlation.
+    """
+
+    unit: float
+    clustered: Any
+    correlation: Any
+
+    def robust_variance(self, sandwich: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The sandwich, raised as far as other assignments would raise it on average.
+
+        `sums` is (..., 4): the first four `summands`, times the contrast's squares, over all rows.
+
+        The result is sandwich x max(1, reassigned squares / observed squares).
+        """
+        return sandwich * np.maximum(_ratio(sums[..., REASSIGNED], sums[..., SQUARED]), 1)
+
+    def design_effect(self, fully_correlated: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Moulton's (1986) factor, 1 + correlation x (`fully_correlated` / the variance by arm -
+        1).
+
+        `fully_correlated` is what the variance by arm would be if a cluster's scores moved as one.
+        """
+        return 1 + self.correlation * (_ratio(fully_correlated, sums[..., BY_ARM]) - 1)
+
+    def largest_variance(
+        self, sandwich: np.ndarray, fully_correlated: np.ndarray, sums: np.ndarray
+    ) -> np.ndarray:
+        """The larger of the robust and the pooled variances (after Angrist and Pischke 2009).
+
+        A group that happens to miss a rare outcome's events has a low mean and a low sandwich at
+        once; a pooled variance is not fooled by that.
+        """
+        pooled = np.maximum(sums[..., BY_ARM], sums[..., BY_LEAF])
+        pooled = pooled * self.design_effect(fully_correlated, sums)
+        return np.maximum(self.robust_variance(sandwich, sums), pooled)
 
 
 @dataclass(frozen=True)
-class Scores:
+class Scores(Variances):
     """A group's sum of `values`, over its share and times `unit`, is its effect less the ATE.
 
     Attributes
@@ -104,14 +148,17 @@ class Scores:
         """Each row's squared score, on average over the arms that it might have got.
 
         That is residual^2 x p x (1 + v p / (1 - p)), where p is the chance of the row's arm and v
-        is from `_spread_ratios`. Where one arm is rare, a group may hold few of its heavily
+        is from `spread_ratios`. Where one arm is rare, a group may hold few of its heavily
         weighted rows or none, and their variance does not show. The other arm's residuals stand in
         for them.
         """
         if not self.arm.any():
             return self.residuals**2
         chance = self.chance
-        ratios = _spread_ratios(self.residuals / self.design_weights, self.arm)
+        squares = (self.residuals / self.design_weights) ** 2
+        squares /= squares.max() or 1.0
+        moments = means_by(self.arm, squares), means_by(self.arm, squares**2)
+        ratios = spread_ratios(*moments, np.bincount(self.arm))
         return self.residuals**2 * chance * (1 + ratios[self.arm] * chance / (1 - chance))
 
     @cached_property
@@ -131,35 +178,6 @@ class Scores:
         """(rows, 6): what is summed over a group to get its t statistic."""
         variances = self.residuals**2, self.reassigned, self.by_arm, self.by_leaf
         return np.column_stack([*variances, self.weights, self.values])
-
-    def robust_variance(self, sandwich: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """The sandwich, raised as far as other assignments would raise it on average.
-
-        `sums` is (..., 4): the first four `summands`, times the contrast's squares, over all rows.
-
-        The result is sandwich x max(1, reassigned squares / observed squares).
-        """
-        return sandwich * np.maximum(_ratio(sums[..., REASSIGNED], sums[..., SQUARED]), 1)
-
-    def design_effect(self, fully_correlated: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """Moulton's (1986) factor, 1 + correlation x (`fully_correlated` / the variance by arm -
-        1).
-
-        `fully_correlated` is what the variance by arm would be if a cluster's scores moved as one.
-        """
-        return 1 + self.correlation * (_ratio(fully_correlated, sums[..., BY_ARM]) - 1)
-
-    def largest_variance(
-        self, sandwich: np.ndarray, fully_correlated: np.ndarray, sums: np.ndarray
-    ) -> np.ndarray:
-        """The larger of the robust and the pooled variances (after Angrist and Pischke 2009).
-
-        A group that happens to miss a rare outcome's events has a low mean and a low sandwich at
-        once; a pooled variance is not fooled by that.
-        """
-        pooled = np.maximum(sums[..., BY_ARM], sums[..., BY_LEAF])
-        pooled = pooled * self.design_effect(fully_correlated, sums)
-        return np.maximum(self.robust_variance(sandwich, sums), pooled)
 
     def variance(self, contrast: np.ndarray) -> float:
         """Of `contrast @ values`, for a contrast whose weighted mean is 0."""
@@ -247,17 +265,8 @@ def _chances(sample: Sample, features: np.ndarray) -> np.ndarray:
     if sample.unequal:
         return _stated_chances(sample)
     chance = sample.assignment[0][sample.assigned]
-    if sample.weights is not None:
-        rows = slice(None, None, len(chance) // _MODEL_ROWS + 1)
-        arm_residuals = (sample.treated - chance)[rows]
-        if len(chosen := predictors(features[rows] - features[rows].mean(axis=0), arm_residuals)):
-            from sklearn.linear_model import LogisticRegression
-
-            regressors = np.column_stack([features[:, chosen], special.logit(chance)])
-            # The floor keeps a constant column finite. The clipping below bounds the odds at 99.
-            regressors /= np.maximum(regressors.std(axis=0), 0.01)
-            model = LogisticRegression(max_iter=1000).fit(regressors[rows], sample.treated[rows])
-            chance = model.predict_proba(regressors)[:, 1].clip(0.01, 0.99)
+    if sample.weights is not None and (model := ArmChances.of(features, sample.treated, chance)):
+        chance = model(features, chance)
     return np.where(sample.treated, chance, 1 - chance)
 
 
@@ -284,16 +293,15 @@ def _split_pair_inflation(
     return np.where(split, np.sqrt(1 + abs(correlation)), 1.0)
 
 
-def _spread_ratios(residuals: np.ndarray, arm: np.ndarray) -> np.ndarray:
-    """For each arm, the most that the other's variance could be over this arm's, up to 1.
+def spread_ratios(variances: np.ndarray, fourths: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each arm, the most that the other's variance could be over this arm's, up to 1. It
+    takes their second and fourth moments, and their rows.
 
     That is the ratio's upper bound, two standard errors out on the log scale. The standard error is
     sqrt(kurtosis x (1 / n0 + 1 / n1)), with the greater of the arms' kurtoses, since a small arm
     that misses the tail misjudges both.
     """
-    variances = means_by(arm, residuals**2)
     if not variances.all():
         return 1.0 * (variances == 0)
-    kurtosis = means_by(arm, (residuals**2 / variances[arm]) ** 2).max()
-    std_error = np.sqrt(kurtosis * np.sum(1 / np.bincount(arm)))
+    std_error = np.sqrt((fourths / variances**2).max() * np.sum(1 / counts))
     return np.minimum(variances[::-1] / variances * np.exp(2 * std_error), 1)

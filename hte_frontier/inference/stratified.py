@@ -16,7 +16,7 @@ from .differences import differences, satterthwaite
 from .regression import Coefficient, effective_count, usual_df
 from .stratum_means import StratumMeans
 
-_EXPECTED = 5  # members in each arm, from which an arm is all but never empty
+EXPECTED_MEMBERS = 5  # members in each arm, from which an arm is all but never empty
 # With this many units in every cell, the usual degrees of freedom may replace Satterthwaite's. In
 # smaller cells the variances are too noisy for that.
 _LARGE_CELL = 10
@@ -82,7 +82,7 @@ class Stratified:
         """
         blocks, counts = self._blocks, self._blocks.counts
         share = self._members.sum(axis=1) / counts.sum(axis=1)
-        ample = (share == 1) | (share * counts.min(axis=1) >= _EXPECTED)
+        ample = (share == 1) | (share * counts.min(axis=1) >= EXPECTED_MEMBERS)
         return ample & ~self._unbalanced & (self._member_units.min(axis=1) >= 2 - blocks.pooled)
 
     def _weights(self) -> np.ndarray:

@@ -25,7 +25,7 @@ _SKEWED_ESTIMATE = 0.05
 _FEW_DF = 10
 # A few rows of a discrete outcome can tie, and Welch's degrees of freedom then take their arm's
 # mean to be exact. So the rows that the estimate rests on are counted too, whatever their outcomes.
-_FEW_ROWS = 20
+FEW_ROWS = 20
 
 
 def floored_difference(
@@ -62,17 +62,21 @@ def floored(
     skewness = np.abs(means_by(arm, standard**2 * standard)).max()
     # The arms' skewness is not let cancel, since a group without events has no variance either way.
     squares = coefficients**2
-    estimate_skewness = skewness * (squares @ np.abs(coefficients)) / squares.sum() ** 1.5
     if not (
         always
         or found.df < _FEW_DF
-        or effective_count(squares) < _FEW_ROWS
-        or (skewness > _SKEWED_ARM and estimate_skewness > _SKEWED_ESTIMATE)
+        or effective_count(squares) < FEW_ROWS
+        or is_skewed(skewness, squares @ np.abs(coefficients) / squares.sum() ** 1.5)
     ):
         return replace(found, residuals=None)
     reassigned = found.std_error**2 + (found.residuals.shortfall() if found.residuals else 0.0)
     pooled = _pooled_variance(sample, coefficients * spread[arm], standard)
     return replace(found, residuals=None, variance=max(reassigned, pooled))
+
+
+def is_skewed(of_arm: float, passed_on: float) -> bool:
+    """From the skewness of an arm's residuals, and the share of it that an estimate keeps."""
+    return bool(of_arm > _SKEWED_ARM and of_arm * passed_on > _SKEWED_ESTIMATE)
 
 
 def _coefficients(sample: Sample, mask: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import means_by
 
 # A few large leaves are enough for that. `_LEAST_LEAF` is a share of the rows.
-_LEAVES, _LEAST_LEAF = 4, 0.05
+MOST_LEAVES, _LEAST_LEAF = 4, 0.05
 _ROWS = 20_000  # enough to show such differences
 
 
@@ -32,7 +32,7 @@ def variance_splits(features: np.ndarray, squares: np.ndarray) -> list[Split]:
     offers = {0: _best_split(columns, target, 0, least)}
     while (best := max(offers.values())).gain >= max(2 * np.log(len(target)), 1e-9):
         splits.append(best)
-        if len(splits) == _LEAVES - 1:
+        if len(splits) == MOST_LEAVES - 1:
             break
         leaf = leaves(columns, splits)
         for number in (best.leaf, len(splits)):

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
 
 from ..base.arrays import means_by
 from ..errors import library
@@ -16,6 +15,7 @@ from ..inference.diagnostics import checked_overlap
 from ..rules.cells import Columns
 from ..study.sample import Sample, doubly_robust_scores
 from ..study.small_levels import with_small_levels
+from .by_fold import ByFold
 from .controls import Controls
 from .features import Encoder
 from .fixed_effects import FixedEffects
@@ -47,12 +47,13 @@ class Adjustment:
         estimator: str,
         seed: int,
         n_jobs: int | None = 1,
+        fold: np.ndarray | None = None,
     ) -> None:
         self._n_jobs = n_jobs
         self.covariates, self._given, self._estimator = covariates, sample, estimator
         self._learns_propensity = estimator == "aipw" and not sample.known
         count = _FOLDS if len(sample) < _LONG else 2
-        self.fold = sample.folds(count, np.random.default_rng([seed, 1]))
+        self.fold = sample.folds(count, np.random.default_rng([seed, 1])) if fold is None else fold
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -92,7 +93,18 @@ class Adjustment:
         """The rows learned from, with as little noise as covariates can leave. For the scan."""
         if self._estimator == "aipw":
             return self.sample
-        return replace(self._given, adjustment=self._fitted(self.net_outcome, sparse=True).fitted)
+        return replace(self._given, adjustment=self._sparse.fitted)
+
+    @cached_property
+    def _sparse(self) -> CrossFit:
+        return self._fitted(self.net_outcome, sparse=True)
+
+    def by_fold(self) -> ByFold:
+        """The models behind those predictions. They serve no category that is `absorbed`."""
+        if self._estimator != "aipw":
+            return ByFold([self._sparse.alone()])
+        treatment = self._treatment.alone() if self._learns_propensity else None
+        return ByFold([model.alone() for model in self._arms], self._controls, treatment)
 
     @cached_property
     def net_outcome(self) -> np.ndarray:
@@ -169,7 +181,7 @@ class Adjustment:
         return self._fitted(self._given.outcome)
 
     @cached_property
-    def _absorbed(self) -> dict[str, np.ndarray]:
+    def absorbed(self) -> dict[str, np.ndarray]:
         """The categories whose levels are too small for AIPW's dummies. A known propensity leaves
         nothing to confound."""
         return with_small_levels(self.covariates, self._given) if self._learns_propensity else {}
@@ -179,7 +191,7 @@ class Adjustment:
         """Those that the strata do not absorb already. They get fixed effects."""
         return [
             name
-            for name, level in self._absorbed.items()
+            for name, level in self.absorbed.items()
             if self._given.blocks is None or self._given.centred(level, np.ones(len(level))).any()
         ]
 
@@ -187,9 +199,9 @@ class Adjustment:
         return np.flatnonzero([name in names for name in self.encoder.owners])
 
     def _unabsorbed(self, features: np.ndarray) -> np.ndarray:
-        if not self._absorbed:
+        if not self.absorbed:
             return features
-        others = np.delete(features, self._dummies_of(self._absorbed), axis=1)
+        others = np.delete(features, self._dummies_of(self.absorbed), axis=1)
         return others if others.size else np.zeros((len(features), 1))
 
     @cached_property
@@ -205,7 +217,7 @@ class Adjustment:
 
     @cached_property
     def _controls(self) -> Controls:
-        owners = [name for name in self.encoder.owners if name not in self._absorbed]
+        owners = [name for name in self.encoder.owners if name not in self.absorbed]
         net = self._given.with_outcome(self._given.outcome - self._offsets)
         with library(*_FAILURE):
             return Controls(self._unabsorbed(self._predictors), owners, net)
@@ -230,8 +242,7 @@ class Adjustment:
     def _fitted(
         self, target: np.ndarray, controls: np.ndarray | None = None, **kind: Any
     ) -> CrossFit:
-        # A backend that the user set for the refits would otherwise get scikit-learn's loops.
-        with library(*_FAILURE), parallel_config("sequential"):
+        with library(*_FAILURE):
             columns = self._predictors if controls is None else controls
             given = columns, target, self.fold, self._given.row_weights
             return CrossFit(*given, **kind, scaled=controls is not None, n_jobs=self._n_jobs)

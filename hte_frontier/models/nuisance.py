@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 
 import numpy as np
@@ -80,6 +81,12 @@ class CrossFit:
         self._blend = np.append(1.0, stacking)[:, None]
         self.fitted = self._blended(components)
 
+    def alone(self) -> CrossFit:
+        """Without the rows' predictions, and for one thread, so that it can be sent to a worker."""
+        light = copy.copy(self)
+        vars(light).update({"fitted": np.empty(0), "_n_jobs": 1})
+        return light
+
     def _out_of_fold(self, features: np.ndarray, fold: np.ndarray) -> np.ndarray:
         standard, components = self._standard(features), np.empty((3, len(features)))
         for left_out, model in zip(self._folds, self._models, strict=True):
@@ -97,7 +104,7 @@ class CrossFit:
             return np.mean([model.components(standard) for model in self._models], axis=0)
 
         with Workers(self._n_jobs) as workers:
-            return self._blended(np.hstack(workers.map(averaged, _chunks(len(features)))))
+            return self._blended(np.hstack(workers.map(averaged, _chunks(max(len(features), 1)))))
 
     def _blended(self, components: np.ndarray) -> np.ndarray:
         total = np.sum(self._blend * components, axis=0)
@@ -152,9 +159,11 @@ def _stacking_weights(
 
 
 def _logit(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Linear:
+    from joblib import parallel_config
     from sklearn.linear_model import LogisticRegression
 
-    with warnings.catch_warnings():
+    # A backend that the user set for the refits would otherwise get scikit-learn's loops.
+    with warnings.catch_warnings(), parallel_config("sequential"):
         warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
         # The default of 100 iterations can stop short, as the columns differ in scale.
         model = LogisticRegression(max_iter=500)

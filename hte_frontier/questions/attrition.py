@@ -25,11 +25,14 @@ def attrition(groups: GroupSet, *, with_rest: bool = False) -> Answer:
 
     A group is compared with the rest, so uneven attrition on either side earns it a note.
     """
-    masks = _among_assigned(groups)
-    rates = _rates(groups, masks).only(COLUMNS + REST_COLUMNS * with_rest)
+    sampled = groups.on_rows
+    masks = _among_assigned(sampled)
+    rates = _rates(groups, masks if sampled is groups else groups.masks).only(
+        COLUMNS + REST_COLUMNS * with_rest
+    )
     if groups.response is None:
         return rates
-    figures, reason = _bounds(groups, groups.response, masks)
+    figures, reason = _bounds(sampled, groups.response, masks)
     notes = joined_notes(rates.notes, [reason * (note == NOTE) for note in rates.notes])
     return Answer(rates.table.join(pd.DataFrame(figures, columns=BOUNDS)), notes)
 
@@ -50,7 +53,7 @@ def _rates(groups: GroupSet, masks: np.ndarray) -> Answer:
     rates, notes = np.ones((len(groups), 4)), [""] * len(groups)
     rates[~masks.any(axis=1), :2] = np.nan
     if groups.response is not None:
-        on_response = _on_response(groups, groups.response)
+        on_response = groups.on_response or _on_response(groups, groups.response)
         for index, mask in enumerate(masks):
             rates[index, :2], differs = _compared(on_response, mask)
             rates[index, 2:], rest_differs = _compared(on_response, ~mask)

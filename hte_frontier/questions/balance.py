@@ -42,7 +42,7 @@ class Balance:
     def __call__(self, groups: GroupSet) -> Answer:
         rows = np.arange(0, len(self.features), int(self.features.size / _BALANCE_CELLS) + 1)
         p_values = np.full(len(groups), np.nan)
-        significant = groups.significant()
+        significant, groups = groups.significant(), groups.on_rows
         for index in range(len(groups)) if self.of_every_group else significant:
             inside = 1.0 * groups.masks[index, rows, None]
             terms = np.hstack([inside, inside * self.features[rows]])

@@ -37,6 +37,8 @@ class GroupSet:
     searched : where they were chosen or tested together on these same rows, the critical value
         that allows for that, by the position of each group that is to be examined as a finding.
     family : which groups count in the adjusted tests; by default all.
+    sampled, on_response : on long data, where `masks` mark atoms and not rows: the same groups in
+        the sample, and the effects on having an outcome.
     """
 
     rule_sets: Sequence[RuleSet]
@@ -49,9 +51,16 @@ class GroupSet:
     split: TableSplit | None = None
     searched: Mapping[int, float] | None = None
     family: np.ndarray | None = None
+    sampled: GroupSet | None = None
+    on_response: Effects | None = None
 
     def __len__(self) -> int:
         return len(self.rule_sets)
+
+    @property
+    def on_rows(self) -> GroupSet:
+        """The groups as masks of rows: these, or on long data those of the sample."""
+        return self if self.sampled is None else self.sampled
 
     @cached_property
     def estimates(self) -> Groups:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..estimands.effects import Effects
 from ..inference.contrasts import Groups, tested
@@ -57,8 +58,8 @@ def beside_the_rest(groups: GroupSet) -> tuple[Answer, list[Estimate]]:
         said += [] if said else difference.notes
         said += [FLOORED] * (difference.std_error > 1.001 * row["vs_rest_std_error"])
         notes.append("; ".join(said))
-    table = pd.DataFrame([row for row, _ in pairs], columns=[*FIGURES, *SIZES])
-    table = table.astype(dict.fromkeys(FIGURES, float) | dict.fromkeys(SIZES, np.int64))
+    kinds: dict[str, type] = dict.fromkeys(FIGURES, float) | dict.fromkeys(SIZES, np.int64)
+    table = typed_frame([row for row, _ in pairs], kinds)
     return Answer(table, notes), [difference for _, difference in pairs]
 
 

@@ -155,6 +155,7 @@ _SIZES = {
     **each("n_assigned n_one_armed", COUNT),
     **each("clusters strata", or_null(COUNT)),
     "absorbed": or_null(TEXT),
+    "n_sampled": COUNT,
 }
 _ESTIMAND = {
     "estimand": parts(

@@ -13,6 +13,7 @@ import numpy as np
 from ..base.workers import Workers
 from ..errors import InputError, warn
 from .cells import Cells, Columns
+from .coding import Coder
 from .condition import Condition, Levels, Value
 from .cuts import cut_points
 from .model import Rule, RuleSet
@@ -43,6 +44,7 @@ class ConditionSet:
     levels: Levels
     freedom: np.ndarray  # (conditions,) what each costs, in plain conditions
     sources: Sources
+    coders: tuple[Coder, ...]  # by column, for further rows
 
     def __len__(self) -> int:
         return len(self.conditions)
@@ -59,6 +61,7 @@ class ConditionSet:
             codes=np.asfortranarray(self.codes[:, columns]),
             n_codes=self.n_codes[columns],
             freedom=self.freedom[kept],
+            coders=tuple(self.coders[column] for column in columns),
         )
 
     def codes_met(self, index: int) -> np.ndarray:
@@ -144,7 +147,7 @@ def build_conditions(
     """
     n_cuts, refinements = n_cuts or default_cuts(len(covariates)), refinements or Refinements()
     codes = np.empty((len(covariates), len(covariates.cells)), dtype=np.uint8, order="F")
-    conditions, columns, spans, levels = [], [], [], {}
+    conditions, columns, spans, coders, levels = [], [], [], [], {}
     n_codes: list[int] = []
     freedom: list[int] = []
 
@@ -165,6 +168,7 @@ def build_conditions(
             spans += [span for _, span in useful]
             columns += [len(n_codes)] * len(useful)
             n_codes.append(binned.missing + 1)
+            coders.append(binned.coder)
     if not conditions:
         raise InputError("No covariate varies among the training rows. Name covariates that do.")
     return ConditionSet(
@@ -176,6 +180,7 @@ def build_conditions(
         levels,
         np.array(freedom),
         covariates.sources,
+        tuple(coders),
     )
 
 
@@ -193,11 +198,19 @@ def filled_in_value(values: np.ndarray) -> float | None:
 @dataclass(frozen=True)
 class _Binned:
     name: str
-    codes: np.ndarray
-    missing: int
+    values: np.ndarray
+    coder: Coder
     offers: list[tuple[Condition, _Span]]
     levels: tuple[Value, ...] = ()
     in_sets: bool = False
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        return self.coder(self.values)
+
+    @property
+    def missing(self) -> int:
+        return self.coder.missing
 
 
 def _freedom(condition: Condition, binned: _Binned) -> int:
@@ -239,19 +252,19 @@ def _bin(name: str, cells: Cells, n_cuts: int, refinements: Refinements) -> _Bin
         return _bin_levels(name, cells, n_cuts, refinements.level_scores.get(name))
     finite = cells.values[np.isfinite(cells.values)]
     if not len(finite):
-        return _Binned(name, _coded(cells, np.zeros(len(cells.values)), 1), 1, [])
+        return _Binned(name, cells.values, Coder.of([], [0], 1), [])
     ends = (float(finite.min()), float(finite.max()))
     two_valued = np.isin(finite, ends).all() or filled_in_value(finite) is not None
     if cells.kind == "number" and two_valued and all(end == int(end) for end in ends):
-        codes = np.where(cells.values == ends[0], 0, np.where(cells.values == ends[1], 1, 2))
+        cuts = [cut for end in sorted(set(ends)) for cut in (end, np.nextafter(end, np.inf))]
         offers = [(Condition(name, "=", end), (i, i + 1, 0, 0)) for i, end in enumerate(ends)]
-        return _Binned(name, _coded(cells, codes, 3), 3, offers)
+        return _Binned(name, cells.values, Coder.of(cuts, [2, 0, 2, 1, 2], 3), offers)
     cuts = sorted({*cut_points(finite, n_cuts, cells.unit), *refinements.cuts.get(name, ())})
     return _bin_numbers(name, cells, finite, cuts)
 
 
-def _coded(cells: Cells, codes: np.ndarray, missing: int) -> np.ndarray:
-    return np.where(np.isnan(cells.values), missing, codes).astype(np.uint8)
+def _by_level(code_of: np.ndarray, missing: int) -> Coder:
+    return Coder.of(range(1, len(code_of)), code_of, missing)
 
 
 def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float]) -> _Binned:
@@ -269,8 +282,7 @@ def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float])
             value, below, above = 0.0, "<=", ">"
         offers.append((Condition(name, below, value), (0, index + 1, 0, 0)))
         offers.append((Condition(name, above, value), (index + 1, missing, 0, 0)))
-    codes = np.searchsorted(cuts, cells.values, side="right")
-    return _Binned(name, _coded(cells, codes, missing), missing, offers)
+    return _Binned(name, cells.values, Coder.of(cuts, range(missing), missing), offers)
 
 
 def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray | None) -> _Binned:
@@ -292,9 +304,7 @@ def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray |
         for index, first in enumerate(np.ceil(cuts).astype(int)):
             offers.append((_among(name, cells.levels[:first]), (0, index + 1, 0, 0)))
             offers.append((_among(name, cells.levels[first:]), (index + 1, missing, 0, 0)))
-        return _Binned(
-            name, _coded(cells, code_of[positions], missing), missing, offers, cells.levels
-        )
+        return _Binned(name, cells.values, _by_level(code_of, missing), offers, cells.levels)
     if len(used) > LEVELS_WITH_CONDITIONS:
         warn(
             f"Column {name!r} has {len(used):,} levels; rules can name only the "
@@ -311,8 +321,9 @@ def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray |
         for start, end in ((0, cut), (cut, len(used))):
             among = tuple(level for i, level in named if start <= i < end)
             offers.append((_among(name, among), (start, end, 0, 0)))
-    codes = _coded(cells, code_of[positions], missing)
-    return _Binned(name, codes, missing, offers, known, level_scores is not None)
+    return _Binned(
+        name, cells.values, _by_level(code_of, missing), offers, known, level_scores is not None
+    )
 
 
 def _among(name: str, levels: tuple[Value, ...]) -> Condition:

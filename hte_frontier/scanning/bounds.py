@@ -14,9 +14,10 @@ import pandas as pd
 from scipy import special
 
 from ..inference.scores import SCORE, SHARE
+from ..rules.coding import Part
 from .enumeration import CROSSOVER, Enumeration
 from .space import RuleSpace
-from .sums import ScoreAggregator
+from .sums import Aggregator
 
 # Round shares for a small, a middling and a large group. Comparisons with them allow 1e-12 for
 # rounding error.
@@ -30,13 +31,13 @@ def bounded_complexity(space: RuleSpace) -> int:
 
 
 def ruled_out(
-    aggregator: ScoreAggregator, space: RuleSpace, enumeration: Enumeration, sign: int, level: float
+    aggregator: Aggregator, space: RuleSpace, enumeration: Enumeration, sign: int, level: float
 ) -> pd.DataFrame:
     """For each share, how far beyond the ATE a group could be that is no smaller.
 
     That is the greatest (difference from the ATE + z x its standard error) over those groups.
     """
-    z, unit = special.ndtri(level), aggregator.scores.unit
+    z, unit = special.ndtri(level), aggregator.variances.unit
     wanted = enumeration.kind < (CROSSOVER if bounded_complexity(space) == 2 else 1)
     share, score, variance, _ = (values[wanted] for values in enumeration.statistics)
     # Each enumerated group, and its complement.
@@ -54,17 +55,17 @@ def ruled_out(
 
 
 def _set_bounds(
-    aggregator: ScoreAggregator, space: RuleSpace, column: int, sign: int, z: float
+    aggregator: Aggregator, space: RuleSpace, column: int, sign: int, z: float
 ) -> Iterator[float]:
     """For each of `SHARES`, over a category's sets: alone, AND a condition, and OR a condition.
 
     The best levels are taken until the share is reached, the last of them in part. No set of whole
     levels has a greater mean, and the standard error is that of a group of just that share.
     """
-    conditions, codes = aggregator.conditions, aggregator.conditions.codes[:, column]
+    conditions, levels = aggregator.conditions, aggregator.level_sums(column)
     others = np.flatnonzero(~space.is_set & (conditions.column != column))
     others = others[: len(others) * (bounded_complexity(space) == 2)]
-    whole = aggregator.level_sums(column).totals[:, None]
+    whole = levels.totals[:, None]
     inside = aggregator.by_level(column, others) if len(others) else whole[:, :0]
     # (levels, options, sums): what each level would add, to what is in the group already.
     added = np.concatenate([whole, inside, whole - inside], axis=1)
@@ -85,16 +86,20 @@ def _set_bounds(
         best = int(np.where(share >= least - 1e-12, mean, -np.inf).argmax())
         fraction = np.empty(len(order))
         fraction[order[:, best]] = taken[:, best] / sizes[:, best].clip(1e-12)
-        members = fraction[codes]
+        # Levels taken in part would understate the variance of a group of whole rows.
+        chosen = np.flatnonzero(fraction > 0)
+        members = levels.take(chosen).sum()
         if best:
-            met = conditions.mask(others[(best - 1) % len(others)])
-            members = members * met if best <= len(others) else np.maximum(members, met)
-        # Rows taken in part would understate the variance of a group of whole rows.
-        members = members > 0
-        whole_share = aggregator.scores.weights @ members
+            other = int(others[(best - 1) % len(others)])
+            meeting = aggregator.level_sums(column, Part((other,)))
+            if best <= len(others):
+                members = meeting.take(chosen).sum()
+            else:
+                members += meeting.take(np.flatnonzero(~(fraction > 0))).sum()
+        whole_share = members.totals[SHARE]
         if whole_share > 1 - 1e-9:
-            yield float(aggregator.scores.unit * mean[best])
+            yield float(aggregator.variances.unit * mean[best])
             continue
         odds = (1 - least) / least * whole_share / (1 - whole_share)
-        std_error = aggregator.scores.std_error(members) * np.sqrt(max(odds, 1))
-        yield float(aggregator.scores.unit * mean[best] + z * std_error)
+        std_error = aggregator.std_error(members) * np.sqrt(max(odds, 1))
+        yield float(aggregator.variances.unit * mean[best] + z * std_error)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..base.arrays import means_by
-from ..inference.scores import Scores
-from ..rules.cells import Columns
+from ..base.arrays import distinct_values, means_by, ratio_or_zero
+from ..inference.scores import SCORE, Scores
+from ..rules.cells import Cells, Columns
 from .space import RuleSpace, size_weight
-from .sums import ScoreAggregator
+from .sums import Aggregator
 
 _LEAST_LEVELS = 4  # with fewer, = and != name every set
 _SET_CELLS = 4e6  # at once, which bounds the memory
@@ -25,11 +25,15 @@ def level_means(covariates: Columns, scores: Scores) -> dict[str, np.ndarray]:
     """
     means = {}
     for name, cells in covariates.cells.items():
-        if cells.kind == "category" and not cells.ordered:
+        if has_sets(cells):
             level = np.nan_to_num(cells.values, nan=len(cells.levels)).astype(np.intp)
-            if np.count_nonzero(np.bincount(level)[: len(cells.levels)]) >= _LEAST_LEVELS:
-                means[name] = means_by(level, scores.values / scores.weights, scores.weights)
+            means[name] = means_by(level, scores.values / scores.weights, scores.weights)
     return means
+
+
+def has_sets(cells: Cells) -> bool:
+    unordered = cells.kind == "category" and not cells.ordered
+    return unordered and len(distinct_values(cells.values)) >= _LEAST_LEVELS
 
 
 @dataclass(frozen=True)
@@ -39,26 +43,29 @@ class Category:
 
     column: int
     n_levels: int
-    means: np.ndarray  # by code
+    shares: np.ndarray  # by code, as are the means
+    means: np.ndarray
     chi_square: np.ndarray
     best_set: np.ndarray
 
     @classmethod
-    def of(cls, column: int, aggregator: ScoreAggregator, space: RuleSpace) -> Category:
+    def of(cls, column: int, aggregator: Aggregator, space: RuleSpace) -> Category:
         """A missing cell counts as one more level."""
-        codes, scores = aggregator.conditions.codes[:, column], aggregator.scores
         sums = aggregator.level_sums(column)
         found = aggregator.statistics(sums)
         present = found.share > 0
         share, by_bin = found.share[present], sums.for_draws[present].astype(float)
         draws = by_bin @ aggregator.bootstrap.multipliers
         # The pooled variances only weight the levels. The draws have the robust ones.
-        raised = np.sqrt(scores.robust_variance(np.ones(len(share)), sums.totals[present]))
+        raised = np.sqrt(
+            aggregator.variances.robust_variance(np.ones(len(share)), sums.totals[present])
+        )
         weights = (1 - share) / np.where(found.pooled > 0, found.pooled, np.inf)[present]
         return cls(
             column,
             len(share),
-            means_by(codes, scores.values / scores.weights, scores.weights),
+            found.share,
+            ratio_or_zero(sums.totals[:, SCORE], found.share),
             weights @ np.column_stack([found.score[present], raised[:, None] * draws]) ** 2,
             _best_sets(draws, by_bin @ by_bin.T, share, space.least_share),
         )

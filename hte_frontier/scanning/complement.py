@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 
 from ..rules import Condition, Rule, RuleSet
+from ..rules.coding import Rules
 from ..rules.conditions import ConditionSet
-from .space import Rules
 
 _MOST_CONDITIONS = 6  # more are harder to read than "all other rows"
 

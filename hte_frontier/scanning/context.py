@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..base.options import InferenceOptions
 from ..errors import warn
 from ..estimands.effects import Effects
 from ..questions import attrition, scale
@@ -18,34 +17,27 @@ from ..questions.design_checks import Named, design_tables
 from ..questions.rest import beside_the_rest
 from ..questions.takeup import Takeup
 from ..rules import RuleSet
-from ..rules.matching import Rows
 from ..rules.model import EVERYONE
 from ..study.study import Study
 from .bands import REST_BANDS, Comparisons
 from .record import Scanned
 
 
+def finding_groups(scanned: Scanned) -> tuple[list[RuleSet], list[str]]:
+    """The rule sets of its table, and what messages call them."""
+    rows = list(scanned.findings.itertuples())
+    rule_sets = [scanned.with_columns(RuleSet.parse(str(row.rule_set))) for row in rows]
+    return rule_sets, ["the scan's finding" if row.found else str(row.rule_set) for row in rows]
+
+
 def with_answers(
-    scanned: Scanned,
-    study: Study,
-    effects: Effects,
-    first_stage: Effects | None,
-    features: np.ndarray,
-    options: InferenceOptions,
+    scanned: Scanned, groups: GroupSet, first_stage: Effects | None, features: np.ndarray
 ) -> Scanned:
-    """The record with the answers in its table, and in `about` what only the summary needs."""
+    """The record with the answers about its `finding_groups` in its table, and in `about` what only
+    the summary needs."""
     table, about, finding = scanned.findings, dict(scanned.about), scanned.finding
-    rule_sets = [scanned.with_columns(RuleSet.parse(spelled)) for spelled in table.rule_set]
-    groups = GroupSet(
-        rule_sets,
-        ["the scan's finding" if row.found else row.rule_set for row in table.itertuples()],
-        Rows(study.covariates).masks(rule_sets),
-        study,
-        effects,
-        options,
-        study.response,
-        searched={} if finding is None else {finding.Index: about["critical_value"]},
-    )
+    searched = {} if finding is None else {finding.Index: about["critical_value"]}
+    groups, study, options = replace(groups, searched=searched), groups.study, groups.options
     balance, response = Balance(features)(groups), attrition.attrition(groups, with_rest=True)
     scales = scale.scale(groups)
     if finding is not None:
@@ -93,7 +85,7 @@ def survival_table(
         )
     if rule_set is None:
         kind, rule_set = "everyone", EVERYONE
-    rows = Rows(study.covariates).masks if kind != "prespecified" else study.raw_masks
+    rows = study.masks if kind != "prespecified" else study.raw_masks
     [mask] = rows([rule_set])
     inside = effects.curves(mask)
     sides = {kind: inside} if mask.all() else {kind: inside, "rest": effects.curves(~mask)}

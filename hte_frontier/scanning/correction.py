@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..inference.scores import SHARE
+from ..rules.coding import Part, Rules
 from .categories import Category
-from .space import Rules
-from .sums import ScoreAggregator
+from .sums import Aggregator
 
 # In standard errors around the estimate. The normal density is negligible beyond 8, and steps of
 # 0.025 are fine beside its width.
@@ -28,20 +29,14 @@ def selection_bias(t: float, critical: float) -> float:
     return max(float(t - special.softmax(log_likelihood) @ truths), 0.0)
 
 
-def level_bias(
-    rules: Rules, mask: np.ndarray, categories: Sequence[Category], aggregator: ScoreAggregator
-) -> float:
+def level_bias(rules: Rules, categories: Sequence[Category], aggregator: Aggregator) -> float:
     """In the outcome's units, the noise in the means of the levels that the rule set picks.
 
     However clear a set of levels is, its borderline levels are in it by luck.
     """
-    scores, conditions = aggregator.scores, aggregator.conditions
-    used = {conditions.column[index] for rule in rules for index in rule}
-    return scores.unit * sum(
-        category.shrinkage
-        * np.average(
-            category.means[conditions.codes[mask, category.column]], weights=scores.weights[mask]
-        )
-        for category in categories
-        if category.column in used
-    )
+    used, bias = {aggregator.conditions.column[index] for rule in rules for index in rule}, 0.0
+    for category in categories:
+        if category.column in used:
+            rest = aggregator.level_sums(category.column, Part(outside=rules)).totals[:, SHARE]
+            bias += category.shrinkage * np.average(category.means, weights=category.shares - rest)
+    return float(aggregator.variances.unit * bias)

@@ -12,10 +12,11 @@ from scipy import special
 from ..base.progress import Advance
 from ..base.workers import Workers
 from ..inference.scores import SHARE
+from ..rules.coding import Rules
 from .categories import Category
 from .kernels import add_draws
-from .space import MOST_CONDITIONS, Rules, RuleSpace, canonical_rules, size_weight
-from .sums import ScoreAggregator, Statistics, Sums
+from .space import MOST_CONDITIONS, RuleSpace, canonical_rules, size_weight
+from .sums import Aggregator, Statistics, Sums
 
 SINGLE, PAIR, CROSSOVER = range(3)
 # The groups that splits a and b make: a AND b, a AND not b, not a AND b, neither, and just one.
@@ -52,15 +53,14 @@ class Enumeration:
 
     def __init__(
         self,
-        aggregator: ScoreAggregator,
+        aggregator: Aggregator,
         space: RuleSpace,
         categories: Sequence[Category],
         workers: Workers,
         advance: Advance,
     ) -> None:
         self._aggregator, self._space = aggregator, space
-        everyone = np.ones(len(aggregator.scores.values), dtype=bool)
-        self.singles = aggregator.within(everyone, space.splits, binned=True)
+        self.singles = aggregator.singles(space.splits)
         self._single_draws = self.singles.for_draws @ aggregator.bootstrap.multipliers
         self._single_squares = _products(self.singles, self.singles)
         self._place = np.zeros(len(space.conditions), dtype=np.int64)
@@ -73,7 +73,9 @@ class Enumeration:
             advance(len(done) / len(tasks))
             return batch
 
-        batches = [self._single_splits(), *workers.map(run, tasks)]
+        batches = [self._single_splits()]
+        for ready in aggregator.rounds([aggregator.of_pairs(*task) for task in tasks]):
+            batches += workers.map(run, tasks[ready])
         self.splits, self.shape, weight = (
             np.concatenate([p[i] for p in batches]) for i in range(3)
         )
@@ -118,7 +120,7 @@ class Enumeration:
 
     def _pairs(self, first: np.ndarray, second: np.ndarray) -> _Batch:
         aggregator, singles = self._aggregator, self.singles
-        both = aggregator.pairs(first, second)
+        both, draws = aggregator.pairs(first, second)
         splits = np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
         places = self._place[splits]
         a, b = singles.take(self._place[first][:, None]), singles.take(self._place[second][None])
@@ -136,7 +138,6 @@ class Enumeration:
             _SHAPES[:, None, :3]
             / np.sqrt(np.where(has_variance, squares[..., 0], np.inf))[..., None]
         )
-        draws = both.for_draws.reshape(len(splits), -1) @ aggregator.bootstrap.multipliers
         ratios = np.zeros((2, 3, aggregator.bootstrap.n_draws), dtype=np.float32)
         for kind, mix, weights in zip(_KINDS, mixes, weight, strict=True):
             given = mix.astype(np.float32), weights.astype(np.float32), *ratios[:, kind]

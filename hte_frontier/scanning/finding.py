@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
-from ..estimands.effects import Effects
-from ..inference.contrasts import Groups, Known
 from ..inference.estimators import Estimate
+from ..rules.coding import Rules
 from .bands import REST_BANDS, Comparisons, refitted_figures, symmetric_figures
 from .categories import Category
 from .correction import level_bias, selection_bias
 from .search import Group
 from .significance import GroupTests
-from .space import Rules, RuleSpace, complexity
-from .sums import ScoreAggregator
+from .space import RuleSpace, complexity
+from .sums import Aggregator
+from .views import Views
 
 _DESCRIPTION = ["rule_set", "complexity", "share", "estimate", "std_error", "vs_ate"]
 ALTERNATIVE_COLUMNS = [*_DESCRIPTION, "overlap"]
@@ -54,21 +55,17 @@ class Selection(NamedTuple):
 class Selector:
     """Chooses among the groups on one side of the ATE. `p_value` is the headline's.
 
-    Groups are tested by `effects`, and shown by `reported` if the estimand refits them.
     Criteria are rounded to 6 places, so that rounding error cannot break a tie.
     """
 
-    effects: Effects
-    reported: Effects | None
-    aggregator: ScoreAggregator
+    views: Views
+    aggregator: Aggregator
     space: RuleSpace
     tests: GroupTests
     categories: Sequence[Category]
     options: InferenceOptions
     sign: int
     p_value: float
-    known: Known = field(default_factory=lambda: Known({}, {}))
-    known_refits: Known = field(default_factory=lambda: Known({}, {}))
 
     @property
     def _size(self) -> float:
@@ -78,37 +75,31 @@ class Selector:
         """No group is significant unless the effect varies."""
         return max(self.tests.p_value(group), self.p_value)
 
-    def _groups(self, rule_sets: Sequence[Rules]) -> Groups:
-        masks = np.array([self.space.mask(rules) for rules in rule_sets])
-        return Groups(self.effects, masks, self.options, self.known)
-
-    def _shown(self, rule_sets: Sequence[Rules]) -> Groups:
-        if self.reported is None or self.reported is self.effects:
-            return self._groups(rule_sets)
-        masks = np.array([self.space.mask(rules) for rules in rule_sets])
-        return Groups(self.reported, masks, self.options, self.known_refits)
-
     def share(self, group: Group) -> float:
         """Of the weighted rows. For a ratio, `group.share` is of its denominator."""
-        if self.effects.linear:
+        if self.views.linear:
             return group.share
-        return float(np.average(self.space.mask(group.rules), weights=self.effects.sample.weights))
+        view = self.views.of([group.rules])
+        return float(np.average(view.masks[0], weights=view.effects.sample.weights))
 
     def _net_of_effect(self, group: Group) -> tuple[float, float]:
         """The group's standard error once its effect is fitted, and its penalized t^2 with that."""
-        scores, mask = self.aggregator.scores, self.space.mask(group.rules)
+        view = self.views.of([group.rules])
+        difference, std_error = view.net_of_effect(view.masks[0])
         # An outcome without noise leaves only rounding error, which must not rank the groups.
-        std_error = max(scores.net_of(mask).std_error(mask), 1e-9 * scores.unit)
-        t = scores.unit * (scores.values @ mask) / group.share / std_error
-        return std_error, t**2 - 2 * self.space.penalty(group.rules, group.share)
+        std_error = max(std_error, 1e-9 * self.aggregator.variances.unit)
+        penalty = self.space.penalty(group.rules, group.share)
+        return std_error, (difference / std_error) ** 2 - 2 * penalty
 
     def selections(self, candidates: Sequence[Group]) -> list[Selection]:
         """For each complexity, the significant group of greatest penalized t^2, or else the nearest
         to being significant. One that only respells a simpler selection is passed over."""
         selections, seen = [], set()
+        passing = [group for group in candidates if self._p_value(group) < self._size]
+        self.views.prepare([group.rules] for group in passing)
         for count in sorted({complexity(group.rules) for group in candidates}):
             groups = [group for group in candidates if complexity(group.rules) == count]
-            significant = [group for group in groups if self._p_value(group) < self._size]
+            significant = [group for group in groups if group in passing]
             ranked = sorted(significant, key=lambda group: -round(self._net_of_effect(group)[1], 6))
             others = [group for group in groups if group not in significant]
             ranked += sorted(others, key=lambda group: -round(self._penalized(group), 6))
@@ -126,15 +117,14 @@ class Selector:
 
     def _selection(self, group: Group) -> Selection | None:
         """None if the group, or the rest, has too few rows or clusters in an arm."""
-        estimates = self._groups([group.rules])
+        view = self.views.of([group.rules])
+        estimates = view.tested
         difference = estimates.versus_ate(0)
         if not np.isfinite(difference.std_error):
             return None
         std_error, criterion = self._net_of_effect(group)
-        if self.reported is not None:
-            pooled = shown = Comparisons.of(estimates)
-            if self.reported is not self.effects:
-                shown = Comparisons.of(self._shown([group.rules]))
+        if self.views.refitted:
+            pooled, shown = Comparisons.of(estimates), Comparisons.of(view.shown)
             if (
                 not (pooled.comparable and shown.comparable)
                 or self.share(group) < self.space.min_share
@@ -156,9 +146,9 @@ class Selector:
         """The group that the scores favour most, and why it cannot be named, if it is significant
         and it or the rest has no bounded estimate."""
         best = max(candidates, key=lambda group: round(self._penalized(group), 6), default=None)
-        if best is None or self.reported is None or not self._p_value(best) < self._size:
+        if best is None or not self.views.refitted or not self._p_value(best) < self._size:
             return None
-        shown = Comparisons.of(self._shown([best.rules]))
+        shown = Comparisons.of(self.views.of([best.rules]).shown)
         if shown.comparable and np.isfinite(shown.vs_rest.reach(2.0)):  # at about 95%
             return None
         return best, shown.obstacle or "it has no estimate"
@@ -190,48 +180,51 @@ class Selector:
                 figures = refitted_figures(selection.pooled, shown, critical, kept, significant)
             row = self._described(selection.group, selection.effect, vs_ate) | figures
             rows.append(row | {"found": selection is finding, "p_adjusted": selection.p_value})
-        return typed(rows, COLUMNS + REST_BANDS * (self.reported is not None))
+        return typed(rows, COLUMNS + REST_BANDS * self.views.refitted)
 
     def _corrected(self, selection: Selection, finding: Selection | None) -> float:
         """The group's distance beyond the ATE, without the winner's curse.
 
         A group that is not significant gets what it would have if the finding were the whole truth.
         """
-        mask, weights = self.space.mask(selection.group.rules), self.aggregator.scores.weights
         if selection.p_value < self._size:
             distance, t = self.sign * selection.vs_ate, selection.group.t
             by_test = distance / t * selection_bias(t, self.critical_value(selection))
-            by_levels = level_bias(selection.group.rules, mask, self.categories, self.aggregator)
+            by_levels = level_bias(selection.group.rules, self.categories, self.aggregator)
             return max(distance - max(by_test, self.sign * by_levels), 0.0)
         if finding is None:
             return 0.0
-        shared = weights @ (mask & self.space.mask(finding.group.rules)) / selection.group.share
+        view = self.views.of([finding.group.rules, selection.group.rules])
+        shared = view.weights @ view.masks.all(axis=0) / selection.group.share
         fraction = (shared - finding.group.share) / (1 - finding.group.share)
         return max(float(fraction), 0.0) * self._corrected(finding, finding)
 
     def alternatives(self, candidates: Sequence[Group], finding: Selection | None) -> pd.DataFrame:
         """Significant rule sets on other columns, no more complex, that cover much the same rows,
         and whose effect is not clearly weaker."""
+        if finding is None:
+            return typed([], ALTERNATIVE_COLUMNS)
+        found, seen = finding.group.rules, {self._columns(finding.group.rules)}
+        rivals = [
+            group
+            for group in sorted(candidates, key=lambda group: -round(group.t, 6))
+            if complexity(group.rules) <= complexity(found) and self._p_value(group) < self._size
+        ]
+        self.views.prepare([found, group.rules] for group in rivals)
         rows: list[dict] = []
-        if finding is not None:
-            found, weights = finding.group.rules, self.aggregator.scores.weights
-            inside, seen = self.space.mask(found), {self._columns(found)}
-            for group in sorted(candidates, key=lambda group: -round(group.t, 6)):
-                simple = complexity(group.rules) <= complexity(found)
-                new = self._columns(group.rules) not in seen and len(rows) < _MOST_ALTERNATIVES
-                if not (simple and new and self._p_value(group) < self._size):
-                    continue
-                mask = self.space.mask(group.rules)
-                overlap = (weights @ (mask & inside)) / (weights @ (mask | inside))
-                outside = (weights @ ~(mask | inside)) / (weights @ ~(mask & inside))
-                if min(overlap, outside) < _ALIKE:
-                    continue
-                both = self._shown([found, group.rules])
-                gap = self._groups([found, group.rules]).difference(0, 1)
-                if not self.sign * gap.value > _WITHIN_NOISE * gap.std_error:
-                    seen.add(self._columns(group.rules))
-                    row = self._described(group, both.effect(1), both.versus_ate(1).value)
-                    rows.append(row | {"overlap": overlap})
+        for group in rivals:
+            if self._columns(group.rules) in seen or len(rows) == _MOST_ALTERNATIVES:
+                continue
+            view = self.views.of([found, group.rules])
+            both, either = view.masks.all(axis=0), view.masks.any(axis=0)
+            overlap = (view.weights @ both) / (view.weights @ either)
+            if min(overlap, (view.weights @ ~either) / (view.weights @ ~both)) < _ALIKE:
+                continue
+            gap = view.tested.difference(0, 1)
+            if not self.sign * gap.value > _WITHIN_NOISE * gap.std_error:
+                seen.add(self._columns(group.rules))
+                row = self._described(group, view.shown.effect(1), view.shown.versus_ate(1).value)
+                rows.append(row | {"overlap": overlap})
         return typed(rows, ALTERNATIVE_COLUMNS)
 
     def _columns(self, rules: Rules) -> frozenset[int]:
@@ -245,4 +238,4 @@ class Selector:
 
 def typed(rows: list[dict], columns: list[str]) -> pd.DataFrame:
     kinds = {"rule_set": str, "complexity": np.int64, "found": bool}
-    return pd.DataFrame(rows, columns=columns).astype({c: kinds.get(c, float) for c in columns})
+    return typed_frame(rows, {name: kinds.get(name, float) for name in columns})

@@ -6,41 +6,39 @@ import numpy as np
 
 from ..base.progress import Advance
 from ..base.workers import Workers
-from ..inference.null_draws import Bootstrap, rank_p_values
-from ..inference.scores import Scores
+from ..inference.null_draws import rank_p_values
 from .categories import Category, category_evidence
 from .enumeration import Enumeration
 from .search import Group, Search
 from .significance import GroupTests, any_heterogeneity
 from .space import RuleSpace
-from .sums import ScoreAggregator
-from .trends import Trends
+from .sums import Aggregator
 
 # The average likelihood ratio and the trends get equal weight in the combined test.
 _OF_AVERAGE = _OF_TRENDS = 1.0
 
 
 class Headline:
-    """`sign` only orders the two sides of the ATE. `p_value` owes it nothing."""
+    """`trends` is that statistic, and its null draws. `sign` only orders the two sides of the ATE,
+    and `p_value` owes it nothing."""
 
     def __init__(
         self,
-        scores: Scores,
-        bootstrap: Bootstrap,
-        trends: Trends,
+        aggregator: Aggregator,
+        trends: np.ndarray,
         space: RuleSpace,
         sign: int,
         workers: Workers,
         advance: Advance,
     ) -> None:
         self._space, self._sign, self._workers = space, sign, workers
-        self.aggregator = aggregator = ScoreAggregator(space.conditions, scores, bootstrap)
+        self.aggregator = aggregator
         self.categories = [Category.of(column, aggregator, space) for column in space.categories]
         self.enumeration = Enumeration(aggregator, space, self.categories, workers, advance)
         self.tests = GroupTests(space, self.enumeration)
         statistics = [
             (_OF_AVERAGE, self.enumeration.average),
-            (_OF_TRENDS, trends.statistic(scores, bootstrap, workers)),
+            (_OF_TRENDS, trends),
         ]
         if self.categories:
             self._evidence = category_evidence(self.categories, space)

@@ -1,10 +1,11 @@
-"""The scan's two inner loops: sums over pairs of conditions, and their null draws."""
+"""The scan's inner loops: sums over pairs of conditions, and their null draws."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, inner_kernel
+from ..base.compiling import bare_kernel, fused_kernel, inner_kernel
+from ..inference.scores import SHARE
 
 
 @inner_kernel
@@ -32,12 +33,12 @@ def tabulate(
     values: np.ndarray,
     table: np.ndarray,
 ) -> None:
-    """Cross one column with several others, and take running sums both ways.
+    """Cross one column with several others.
 
     `table` is (1 + the first column's codes, cells, bins x values) of zeros. Other column j has the
-    cells from `starts[j]`, and the first of them stays empty. Afterwards `table[a, starts[j] + b]`
-    sums the rows whose first code is under a and whose code in column j is under b.
-    O(rows x columns + the table's size).
+    cells from `starts[j]`, and the first of them stays empty. Afterwards `table[1 + a, starts[j]
+    + 1 + b]` sums the rows whose first code is a and whose code in column j is b. O(rows x
+    columns).
     """
     count, flat = np.uint64(values.shape[1]), table.reshape(-1)
     cells, width = table.shape[1], table.shape[2]
@@ -48,8 +49,15 @@ def tabulate(
             at = np.uint64(base + (starts[j] + found[columns[j]]) * width)
             for k in range(count):
                 flat[at + k] += added[k]
+
+
+@bare_kernel
+def accumulate(table: np.ndarray, starts: np.ndarray) -> None:
+    """Take running sums both ways, so that `table[a, starts[j] + b]` sums the rows whose first code
+    is under a and whose code in column j is under b."""
+    cells = table.shape[1]
     for code in range(1, len(table)):
-        for j in range(len(columns)):
+        for j in range(len(starts) - 1):
             for cell in range(starts[j] + 2, starts[j + 1]):
                 _add(table[code, cell], table[code, cell - 1])
         for cell in range(cells if code > 1 else 0):
@@ -60,7 +68,7 @@ def tabulate(
 def read_pairs(
     table: np.ndarray, first: np.ndarray, second: np.ndarray, spare: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[a, b] = the sums of the rows that meet both conditions, from `tabulate`'s table.
+    """out[a, b] = the sums of the rows that meet both conditions, from `accumulate`'s table.
 
     `first` and `second` hold the conditions' spans, and `spare` has the shape of `table[0]`.
     """
@@ -68,6 +76,44 @@ def read_pairs(
         _in_spans(table.reshape(len(table), -1), first[a], spare.reshape(-1))
         for b in range(len(second)):
             _in_spans(spare, second[b], out[a, b])
+
+
+@bare_kernel
+def centre(binned: np.ndarray, totals: np.ndarray, by_bin: np.ndarray, out: np.ndarray) -> None:
+    """out[a, b, value, bin] = the group's sum, less its share of everyone's."""
+    for a in range(len(out)):
+        for b in range(out.shape[1]):
+            sums, share = binned[a, b], totals[a, b, SHARE]
+            for value in range(len(by_bin)):
+                into, whole = out[a, b, value], by_bin[value]
+                if len(by_bin) == 1:  # which compiles to vector code
+                    for k in range(np.uint64(len(into))):
+                        into[k] = sums[k] - share * whole[k]
+                else:
+                    for at in range(len(into)):
+                        into[at] = sums[at * len(by_bin) + value] - share * whole[at]
+
+
+@fused_kernel
+def draw_cells(
+    binned: np.ndarray,
+    totals: np.ndarray,
+    multipliers: np.ndarray,
+    everyone: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each cell's null draws, from `tabulate`'s tables, less its share of `everyone`'s. O(filled
+    bins x draws)."""
+    step = binned.shape[2] // len(multipliers)
+    for a in range(len(out)):
+        for b in range(out.shape[1]):
+            draws, share = out[a, b], np.float32(totals[a, b, SHARE])
+            for draw in range(np.uint64(len(draws))):
+                draws[draw] = -share * everyone[draw]
+            for k in range(len(multipliers) if share else 0):
+                value, noise = np.float32(binned[a, b, k * step]), multipliers[k]
+                for draw in range(np.uint64(len(draws) if value else 0)):
+                    draws[draw] += value * noise[draw]
 
 
 @inner_kernel
@@ -85,7 +131,7 @@ def _exp(x: np.float32) -> np.float32:
     return np.int32(whole << np.int32(23)).view(np.float32) * curve
 
 
-@bare_kernel
+@fused_kernel
 def add_draws(
     both: np.ndarray,
     single: np.ndarray,

@@ -14,15 +14,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
-from ..estimands.effects import Effects
-from ..inference.contrasts import Groups, Known, tested
+from ..inference.contrasts import tested
 from ..inference.null_draws import max_t_critical_value, max_t_p_value
 from ..questions.rest import FIGURES, SIZES, TESTS, side_by_side
+from ..rules.coding import Part
 from .categories import Category
 from .space import RuleSpace, size_weight
-from .sums import ScoreAggregator, Sums
+from .sums import Aggregator, Sums
+from .views import Views
 
 COLUMNS = ["covariate", "rule_set", *FIGURES, *TESTS, *SIZES, "note"]
 # That quantile. The tails beyond it are alike, and a hundred of the 999 draws still lie there.
@@ -34,7 +36,7 @@ def moderator_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """moderators.csv, with the clearest covariate first."""
     kinds: dict[str, type] = dict.fromkeys(COLUMNS, float) | dict.fromkeys(SIZES, np.int64)
     kinds |= dict.fromkeys(("covariate", "rule_set", "note"), str)
-    table = pd.DataFrame(rows, columns=COLUMNS).astype(kinds)
+    table = typed_frame(rows, kinds)
     return table.sort_values(["p_adjusted", "p_value"], kind="stable", ignore_index=True)
 
 
@@ -44,22 +46,20 @@ class Moderators:
 
     def __init__(
         self,
-        effects: Effects,
-        aggregator: ScoreAggregator,
+        views: Views,
+        aggregator: Aggregator,
         space: RuleSpace,
         singles: Sums,
         categories: Sequence[Category],
         options: InferenceOptions,
         sign: int,
     ) -> None:
-        self._effects, self._scores, self._space = effects, aggregator.scores, space
+        self._views, self._space = views, space
         self._options, self._sign = options, sign
-        self._dfs: dict[bytes, float] = {}  # shared, so that everyone is estimated once
         column, sets = space.conditions.column, np.flatnonzero(space.is_set)
         found = [aggregator.statistics(singles)]
         if len(sets):
-            everyone = np.ones(len(effects), dtype=bool)
-            found.append(aggregator.statistics(aggregator.within(everyone, sets)))
+            found.append(aggregator.statistics(aggregator.within(Part())[0].take(sets)))
         self._splits = np.append(space.splits, sets)
         share = np.concatenate([one.share for one in found])
         self._t = np.concatenate([one.t for one in found])
@@ -83,26 +83,34 @@ class Moderators:
         self._maxima = np.sort(np.max(maxima - offsets[:, None], axis=0))
 
     def table(self, workers: Workers) -> pd.DataFrame:
-        return moderator_table(workers.map(self._row, range(len(self._space.names))))
+        columns = range(len(self._space.names))
+        found = (best for column in columns if (best := self._best(column)) is not None)
+        self._views.prepare([((self._spelled(best),),)] for best in found)
+        return moderator_table(workers.map(self._row, columns))
+
+    def _best(self, column: int) -> int | None:
+        """The place of the column's best split, if it has one to test."""
+        of_column = self._space.conditions.column[self._splits] == column
+        penalized = np.where(of_column, self._t**2 / 2 + self._log_weights, -np.inf).round(6)
+        return None if penalized.max() == -np.inf else int(penalized.argmax())
+
+    def _spelled(self, best: int) -> int:
+        condition = int(self._splits[best])
+        opposite = int(self._space.opposite[condition])
+        return opposite if self._sign * self._t[best] < 0 and opposite >= 0 else condition
 
     def _row(self, column: int) -> dict[str, Any]:
-        space, of_column = self._space, self._space.conditions.column[self._splits] == column
-        penalized = np.where(of_column, self._t**2 / 2 + self._log_weights, -np.inf).round(6)
-        best, named = int(penalized.argmax()), {"covariate": space.names[column]}
-        if penalized[best] == -np.inf:
+        space, named = self._space, {"covariate": self._space.names[column]}
+        if (best := self._best(column)) is None:
             return named | dict.fromkeys(SIZES, 0) | {"rule_set": "", "note": _UNTESTED}
-        condition = self._splits[best]
-        if self._sign * self._t[best] < 0 and space.opposite[condition] >= 0:
-            condition = space.opposite[condition]
-        mask = space.conditions.mask(condition)
-        estimates = Groups(self._effects, mask[None], self._options, Known({}, self._dfs))
-        row, difference = side_by_side(self._effects, estimates, 0, mask)
+        view = self._views.of([((condition := self._spelled(best),),)], once=True)
+        row, difference = side_by_side(view.effects, view.shown, 0, view.masks[0])
         row |= named | {"rule_set": str(space.conditions.rule_set([[condition]]))}
         if not difference.std_error > 0:
             return row | {"note": "too few rows, or no variance, on one side"}
         # As for the finding, the larger of two standard errors and the lesser of two t statistics.
-        if self._effects.linear:
-            of_scores = self._scores.net_of(mask).std_error(mask) / (1 - row["share"])
+        if self._views.linear:
+            of_scores = view.net_of_effect(view.masks[0])[1] / (1 - row["share"])
             tested_as = replace(difference, variance=max(difference.std_error, of_scores) ** 2)
         else:
             tested_as = difference

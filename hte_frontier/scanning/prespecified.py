@@ -6,35 +6,26 @@ and not the scan's, so that their figures are those of the usual interacted regr
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..base.options import InferenceOptions
-from ..estimands.base import Estimand
+from ..estimands.effects import Effects
 from ..questions.attrition import attrition
 from ..questions.balance import Balance
 from ..questions.base import GroupSet, warn_of_notes
 from ..questions.rest import FIGURES, FLOORED, TESTS, beside_the_rest, family_tests
 from ..questions.scale import scale
 from ..questions.takeup import Takeup
-from ..rules import RuleSet
-from ..study.study import Study
 
 
 def prespecified_table(
-    rule_sets: Sequence[RuleSet],
-    study: Study,
-    fitted: Estimand,
-    features: np.ndarray,
-    options: InferenceOptions,
+    groups: GroupSet, features: np.ndarray, first_stage: Effects | None = None
 ) -> pd.DataFrame:
     """prespecified.csv."""
-    names, masks = [str(rule_set) for rule_set in rule_sets], study.raw_masks(rule_sets)
-    groups = GroupSet(rule_sets, names, masks, study, fitted.effects, options, study.response)
+    names, options = groups.names, groups.options
     answer, differences = beside_the_rest(groups)
     table = answer.added_to(pd.DataFrame({"rule_set": pd.Series(names, dtype=str)}))
     table = attrition(groups).added_to(table.join(family_tests(differences, options.level)))
@@ -44,8 +35,8 @@ def prespecified_table(
     groups = replace(groups, searched=dict.fromkeys(differing, critical))
     table = Balance(features, of_every_group=True)(groups).added_to(table)
     table = scale(groups).only([]).added_to(table)
-    if study.takeup is not None:
-        table = Takeup(fitted.of_takeup(study.takeup).effects)(groups).added_to(table)
+    if first_stage is not None:
+        table = Takeup(first_stage)(groups).added_to(table)
     return in_order(table, ["rule_set"])
 
 

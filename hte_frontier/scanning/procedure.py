@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.options import InferenceOptions
-from ..base.progress import Advance
 from ..base.workers import Workers
-from ..estimands.effects import Effects
-from ..inference.scores import Scores
+from ..rules.coding import Rules
 from . import bounds, finding
 from .complement import complement
 from .finding import Selection, Selector
@@ -20,7 +19,7 @@ from .headline import Headline
 from .moderators import Moderators, moderator_table
 from .search import Group
 from .space import RuleSpace
-from .trends import Trends
+from .views import Views
 
 _CLEARER = 2.0  # in penalized t squared; less is not worth a mention (Kass and Raftery 1995)
 
@@ -34,35 +33,29 @@ class Outcome(NamedTuple):
     ruled_out: pd.DataFrame
     moderators: pd.DataFrame
     about: dict[str, Any]
+    rules: list[Rules]  # of the rows of `findings`
 
     @classmethod
     def untested(cls, reason: str) -> Outcome:
         columns = finding.COLUMNS, finding.ALTERNATIVE_COLUMNS, bounds.COLUMNS
         findings, alternatives, ruled_out = (finding.typed([], names) for names in columns)
         about = {"draws": 0, "untested": reason}
-        return cls(np.nan, findings, alternatives, ruled_out, moderator_table([]), about)
+        return cls(np.nan, findings, alternatives, ruled_out, moderator_table([]), about, [])
 
 
 def run_scan(
-    effects: Effects,
-    reported: Effects | None,
-    scores: Scores,
-    trends: Trends,
+    headlines: Sequence[Headline],
+    views: Views,
     space: RuleSpace,
     options: InferenceOptions,
     sign: int,
     ate_std_error: float,
     workers: Workers,
-    advance: Advance,
 ) -> Outcome:
-    """`sign` says on which side of the ATE a group is named. The p-value owes it nothing.
-    `reported` gives the figures that are shown, if the estimand refits its groups."""
-    size = 1 - options.level
-    headline, *rivals = (
-        Headline(one, effects.null_draws(one, size), trends, space, sign, workers, advance)
-        for one in (scores, *effects.rival_scores(trends.features))
-    )
-    p_value = max(one.p_value for one in (headline, *rivals))
+    """Groups are sought by the first headline's scores, and the p-value must hold for all. `sign`
+    says on which side of the ATE a group is named."""
+    size, headline = 1 - options.level, headlines[0]
+    p_value = max(one.p_value for one in headlines)
     aggregator, categories = headline.aggregator, headline.categories
     enumeration, tests = headline.enumeration, headline.tests
     about: dict[str, Any] = {"draws": aggregator.bootstrap.n_draws}
@@ -70,13 +63,11 @@ def run_scan(
     if (category := headline.clearest_category(size)) is not None:
         about["category"] = category
     this_side, other_side = headline.candidates(widely=p_value < size)
-    selector = Selector(
-        effects, reported, aggregator, space, tests, categories, options, sign, p_value
-    )
+    selector = Selector(views, aggregator, space, tests, categories, options, sign, p_value)
     selections = selector.selections(this_side)
     found = selector.finding(selections)
     ruled_out = finding.typed([], bounds.COLUMNS)
-    if found is None and effects.linear:
+    if found is None and views.linear:
         ruled_out = bounds.ruled_out(aggregator, space, enumeration, sign, options.level)
         about |= {"bounded": bounds.bounded_complexity(space), "categories": len(categories)}
     elif found is not None:
@@ -91,10 +82,11 @@ def run_scan(
             about["passed_over"] = {"rule_set": rule_set, "note": passed[1]}
     table = selector.table(selections, found, ate_std_error)
     moderators = Moderators(
-        reported or effects, aggregator, space, enumeration.singles, categories, options, sign
+        views, aggregator, space, enumeration.singles, categories, options, sign
     ).table(workers)
     alternatives = selector.alternatives(this_side, found)
-    return Outcome(p_value, table, alternatives, ruled_out, moderators, about)
+    rules = [selection.group.rules for selection in selections]
+    return Outcome(p_value, table, alternatives, ruled_out, moderators, about, rules)
 
 
 def _other_side(

@@ -13,8 +13,12 @@ from ..base.frames import find_column
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
 from ..estimands import type_of
+from ..estimands.base import Estimand, Words
 from ..inference.overall import overall_effect
+from ..inference.scores import Scores
+from ..inference.standard import standardize
 from ..questions.balance import check_further_columns
+from ..questions.base import GroupSet
 from ..rules import RuleSet
 from ..rules.conditions import Refinements
 from ..search.allowed import conditions_for, fairness_group
@@ -26,14 +30,17 @@ from ..study.study import Study, columns_read
 from ..study.table_split import TableLabels
 from ..study.variable_labels import variable_labels
 from .categories import level_means
-from .context import survival_table, with_answers, with_design_tables
+from .context import finding_groups, survival_table, with_answers, with_design_tables
+from .headline import Headline
 from .other_outcomes import outcomes_table
 from .prespecified import prespecified_table
 from .procedure import Outcome, run_scan
 from .prognosis import prognosis
 from .record import Scanned
+from .row_sums import ScoreAggregator
 from .space import MOST_CONDITIONS, RuleSpace, least_share
-from .trends import Trends, standardize
+from .trends import Trends
+from .views import RowViews
 
 
 def scan_study(
@@ -45,10 +52,8 @@ def scan_study(
 ) -> Scanned:
     """`others` has each further outcome's study. The caller fills in the options, the warnings and
     the provenance."""
-    search = replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS))
-    kind = type_of(inference.estimand, study.sample)
-    estimator = kind.searching_estimator(inference.estimator)
-    options = InferenceOptions(estimator, level=inference.level, estimand=inference.estimand)
+    search, kind, options = scan_options(study, search, inference)
+    estimator = options.estimator
     as_asked = replace(options, estimator=inference.estimator)
     named = prespecified_groups(study, roles)
     check_further_columns(study, named, inference.estimator)
@@ -74,44 +79,31 @@ def scan_study(
         if reason := effects.untestable(ate):
             outcome = Outcome.untested(reason)
         else:
-            given = (
-                effects,
-                reported if fitted.refits else None,
-                scores,
-                trends,
-                space,
-                options,
-                search.sign,
-            )
-            outcome = run_scan(*given, ate["std_error"], workers, advance)
+
+            def headline(scores: Scores) -> Headline:
+                bootstrap = effects.null_draws(scores, 1 - options.level)
+                given = trends.statistic(scores, bootstrap, workers), space, search.sign
+                aggregator = ScoreAggregator(conditions, scores, bootstrap)
+                return Headline(aggregator, *given, workers, advance)
+
+            headlines = [headline(one) for one in (scores, *effects.rival_scores(features))]
+            views = RowViews(effects, reported if fitted.refits else None, scores, space, options)
+            given = space, options, search.sign, ate["std_error"]
+            outcome = run_scan(headlines, views, *given, workers)
     [n_treated], [n_control] = effects.arm_sizes(np.ones((1, len(study)), dtype=bool))
-    about: dict[str, Any] = _described(study, roles, named, list(others)) | {
-        "n_treated": int(n_treated),
-        "n_control": int(n_control),
-        "estimand": reporting.words._asdict(),
-        "estimator": plain.words.estimator,
-        "complexity": search.max_complexity,
-        "least_share": float(max(least, search.min_share)),
-        "pairs": len(space.paired) > 1,
-    }
-    scanned = Scanned(
-        p_value=outcome.p_value,
-        ate=ate,
-        findings=outcome.findings,
-        alternatives=outcome.alternatives,
-        ruled_out=outcome.ruled_out,
-        moderators=outcome.moderators,
-        prespecified=prespecified_table(named, study, plain, features, options) if named else None,
-        outcomes=None,
-        readings=study.readings,
-        levels=conditions.levels,
-        sources=conditions.sources,
-        about=about | outcome.about,
-        options={},
-        warnings=[],
-        provenance={},
-    )
-    scanned = with_answers(scanned, study, reported, first_stage, features, options)
+    words = reporting.words, plain.words
+    scanned = recorded(study, roles, named, list(others), outcome, ate, space, search, *words)
+    sizes = {"n_treated": int(n_treated), "n_control": int(n_control)}
+    scanned = replace(scanned, about=scanned.about | sizes)
+    if named:
+        names, masks = [str(rule_set) for rule_set in named], study.raw_masks(named)
+        groups = GroupSet(named, names, masks, study, plain.effects, options, study.response)
+        on_takeup = None if study.takeup is None else plain.of_takeup(study.takeup).effects
+        scanned = replace(scanned, prespecified=prespecified_table(groups, features, on_takeup))
+    rule_sets, names = finding_groups(scanned)
+    masks = study.masks(rule_sets)
+    groups = GroupSet(rule_sets, names, masks, study, reported, options, study.response)
+    scanned = with_answers(scanned, groups, first_stage, features)
     scanned = replace(scanned, survival=survival_table(scanned, named, study, reported))
     scanned = with_design_tables(scanned, named, study, reported, options.level)
     if not others:
@@ -119,6 +111,60 @@ def scan_study(
     labels = TableLabels(study.table, roles)
     return replace(
         scanned, outcomes=outcomes_table(others, labels, named, scanned.rule_set, as_asked)
+    )
+
+
+def scan_options(
+    study: Study, search: SearchOptions, inference: InferenceOptions
+) -> tuple[SearchOptions, type[Estimand], InferenceOptions]:
+    """The user's options as the scan takes them, and the estimand."""
+    kind = type_of(inference.estimand, study.sample)
+    estimator = kind.searching_estimator(inference.estimator)
+    options = InferenceOptions(estimator, level=inference.level, estimand=inference.estimand)
+    return (
+        replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS)),
+        kind,
+        options,
+    )
+
+
+def recorded(
+    study: Study,
+    roles: Roles,
+    named: list[RuleSet],
+    outcomes: list[str],
+    outcome: Outcome,
+    ate: dict[str, Any],
+    space: RuleSpace,
+    search: SearchOptions,
+    reported: Words,
+    as_asked: Words,
+) -> Scanned:
+    """The record of the search alone. The words are those of its groups' estimator, and of the
+    user's."""
+    about = _described(study, roles, named, outcomes) | {
+        "estimand": reported._asdict(),
+        "estimator": as_asked.estimator,
+        "complexity": search.max_complexity,
+        "least_share": float(max(round(space.least_share, 10), search.min_share)),
+        "pairs": len(space.paired) > 1,
+    }
+    return Scanned(
+        p_value=outcome.p_value,
+        ate=ate,
+        findings=outcome.findings,
+        alternatives=outcome.alternatives,
+        ruled_out=outcome.ruled_out,
+        moderators=outcome.moderators,
+        prespecified=None,
+        outcomes=None,
+        readings=study.readings,
+        levels=space.conditions.levels,
+        sources=space.conditions.sources,
+        about=about | outcome.about,
+        options={},
+        warnings=[],
+        provenance={},
     )
 
 

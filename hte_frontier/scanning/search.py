@@ -6,16 +6,17 @@ The tests hold for all rule sets at once, so nothing here bears on their size.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ..inference.scores import BY_ARM, SCORE, SHARE
+from ..rules.coding import Part, Rules
 from .enumeration import CROSSOVER, PAIR, Enumeration
-from .space import MOST_CONDITIONS, Rules, RuleSpace, canonical_rules, complexity, size_weight
-from .sums import ScoreAggregator, Statistics
+from .space import MOST_CONDITIONS, RuleSpace, canonical_rules, complexity, size_weight
+from .sums import Aggregator, Statistics
 
 _CANDIDATES = 8  # kept at each complexity, as near-equal descriptions may be among them
 # So many of those are extended by a further condition. A wider beam misses fewer long rule sets,
@@ -23,6 +24,8 @@ _CANDIDATES = 8  # kept at each complexity, as near-equal descriptions may be am
 _BEAM = 3
 # Bounds the time spent on enumerated groups, where the user's limits refuse the best.
 _MOST_TRIED = 5_000
+
+_Start = tuple[Rules, tuple[int, ...]]  # closed rules, and one that is to get a further condition
 
 
 class Group(NamedTuple):
@@ -43,7 +46,7 @@ class Search:
 
     def __init__(
         self,
-        aggregator: ScoreAggregator,
+        aggregator: Aggregator,
         space: RuleSpace,
         enumeration: Enumeration,
         sign: int,
@@ -51,18 +54,16 @@ class Search:
     ) -> None:
         self._aggregator, self._space, self._enumeration = aggregator, space, enumeration
         self._sign, self._pooled = sign, pooled
-        self._all = np.arange(len(space.conditions))
+        self._columns: dict[Rules, Rules] = {}
         self._found: dict[int, dict[Rules, Group]] = defaultdict(dict)
-        self._tables: dict[tuple[Rules, tuple[int, ...]], np.ndarray] = {}
+        self._tables: dict[_Start, np.ndarray] = {}
 
     def candidates(self) -> list[Group]:
         """The best few at each complexity, of which no two use the same columns in one way."""
         self._complete((), ())
         for count in range(2, self._space.max_complexity + 1):
-            for parent in self._best(count - 1)[:_BEAM]:
-                self._complete(parent.rules, ())
-                for index, rule in enumerate(parent.rules):
-                    self._complete(_without(parent.rules, index), rule)
+            parents = self._best(count - 1)[:_BEAM]
+            self._complete_all(start for parent in parents for start in _extended(parent.rules))
             if count == 2:
                 self._take_enumerated(PAIR)
             if count == MOST_CONDITIONS:
@@ -77,7 +78,9 @@ class Search:
     def _best(self, count: int) -> list[Group]:
         column, best = self._space.conditions.column.tolist(), {}
         for group in sorted(self._found[count].values(), key=lambda group: -group.penalized):
-            columns = canonical_rules([column[index] for index in rule] for rule in group.rules)
+            if (columns := self._columns.get(group.rules)) is None:
+                columns = canonical_rules([column[index] for index in rule] for rule in group.rules)
+                self._columns[group.rules] = columns
             if columns not in best and self._space.permits(group.rules):
                 best[columns] = group
                 if len(best) == _CANDIDATES:
@@ -98,6 +101,15 @@ class Search:
             penalized = round(square - 2 * self._space.penalty(rules, share), 6)
             self._found[complexity(rules)].setdefault(rules, Group(rules, share, t, penalized))
 
+    def _complete_all(self, starts: Iterable[_Start]) -> None:
+        longest = self._space.max_length
+        new = [start for start in starts if start not in self._tables and len(start[1]) < longest]
+        parts = [Part(rule, closed) for closed, rule in new]
+        self._aggregator.prepare([*parts, *(Part((), closed) for closed, _ in new if closed)])
+        for closed, rule in new:
+            self._complete(closed, rule)
+        self._aggregator.forget()
+
     def _complete(self, closed: Rules, rule: tuple[int, ...]) -> np.ndarray | None:
         """Try each condition as one more in `rule`, beside the `closed` rules. O(rows x columns).
 
@@ -106,13 +118,11 @@ class Search:
         space, aggregator = self._space, self._aggregator
         if len(rule) >= space.max_length or (closed, rule) in self._tables:
             return self._tables.get((closed, rule))
-        covered = space.mask(closed)
-        eligible = ~covered & (space.mask((rule,)) if rule else True)
-        added = aggregator.within(eligible, self._all)
-        found = aggregator.statistics(added + aggregator.of_rows(covered))
+        added, eligible = aggregator.within(Part(rule, closed))
+        found = aggregator.statistics(added + aggregator.covering(closed))
         gained = added.totals[:, SHARE]
         usable = space.nameable(found.share) & (gained > 1e-12)
-        usable &= gained < aggregator.scores.weights @ eligible - 1e-12
+        usable &= gained < eligible.totals[SHARE] - 1e-12
         penalized = self._squares(found) - 2 * (space.penalties - np.log(size_weight(found.share)))
         order = np.argsort(-penalized.round(6), kind="stable")
         order = order[usable[order]]
@@ -136,9 +146,8 @@ class Search:
         inside = self._sign * score > 0
         found = Statistics(np.where(inside, share, 1 - share), self._sign * abs(score), *variances)
         penalized = self._squares(found) + 2 * enumeration.log_weights[indices]
-        order = np.argsort(-penalized.round(6), kind="stable")
-        order = order[space.nameable(found.share)[order]][:_MOST_TRIED]
-        spelled = ((k, enumeration.rules(indices[k], inside[k])) for k in order)
+        order = _best_first(np.where(space.nameable(found.share), penalized.round(6), -np.inf))
+        spelled = ((k, enumeration.rules(indices[k], inside[k])) for k in order.tolist())
         # Many of the best differ only in a cut, so more are taken than will be kept.
         best = dict(islice(((k, r) for k, r in spelled if r and space.permits(r)), 4 * _CANDIDATES))
         self._keep(list(best.values()), found, np.array(list(best), dtype=int))
@@ -151,7 +160,7 @@ class Search:
         first = next((group.rules for group in self._best(2) if len(group.rules) == 1), None)
         if first is None or (added := self._complete(first, ())) is None:
             return
-        rest = self._aggregator.of_rows(~self._space.mask(first)).totals
+        rest = self._aggregator.within(Part(outside=first))[1].totals
         fraction = added[:, SHARE] / rest[SHARE]
         variance = (1 - 2 * fraction) * added[:, BY_ARM] + fraction**2 * rest[BY_ARM]
         variance[(fraction < 1e-9) | (fraction > 1 - 1e-9)] = 0
@@ -160,30 +169,43 @@ class Search:
             -(self._sign * t * abs(t) - 2 * self._space.penalties).round(6), kind="stable"
         )
         firsts = np.unique(self._space.conditions.column[order], return_index=True)[1]
-        for condition in order[np.sort(firsts)[:_BEAM]]:
-            self._complete(first, (int(condition),))
+        self._complete_all((first, (int(one),)) for one in order[np.sort(firsts)[:_BEAM]])
 
     def _exchange_conditions(self, count: int) -> None:
         """Swap each condition of the best rule set for any other, until the best stays the same."""
         done: Rules = ()
         while (best := self._best(count)) and best[0].rules != done:
             done = best[0].rules
-            for closed, rule in _shortened(done):
-                self._complete(closed, rule)
+            self._complete_all(_shortened(done))
 
     def _drop_conditions(self, count: int) -> None:
         """The best rule set without each of its conditions, as it may hold a better shorter one."""
         for best in self._best(count)[:1]:
             for closed, rule in _shortened(best.rules):
-                rules = canonical_rules([*closed, rule])
-                found = self._aggregator.statistics(
-                    self._aggregator.of_rows(self._space.mask(rules))
-                )
+                rules, sums = canonical_rules([*closed, rule]), self._aggregator.covering(closed)
+                if rule:
+                    sums += self._aggregator.within(Part(rule, closed))[1]
+                found = self._aggregator.statistics(sums)
                 if self._space.nameable(found.share):
                     self._keep([rules], Statistics(*np.reshape(found, (4, 1))), np.arange(1))
 
 
-def _shortened(rules: Rules) -> Iterator[tuple[Rules, tuple[int, ...]]]:
+def _best_first(merits: np.ndarray) -> np.ndarray:
+    """The places of the _MOST_TRIED greatest finite values. Sorting them all would be slow."""
+    many = len(merits) > _MOST_TRIED
+    least = np.partition(merits, -_MOST_TRIED)[-_MOST_TRIED] if many else -np.inf
+    kept = np.flatnonzero((merits >= least) & np.isfinite(merits))
+    return kept[np.argsort(-merits[kept], kind="stable")][:_MOST_TRIED]
+
+
+def _extended(rules: Rules) -> Iterator[_Start]:
+    """Where a condition could be added: as a rule of its own, or to any rule."""
+    yield rules, ()
+    for index, rule in enumerate(rules):
+        yield _without(rules, index), rule
+
+
+def _shortened(rules: Rules) -> Iterator[_Start]:
     """For each condition: the other rules, and its rule without it."""
     for index, rule in enumerate(rules):
         for place in range(len(rule)):

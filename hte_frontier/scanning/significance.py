@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..inference.null_draws import max_t_critical_value, max_t_p_value, rank_p_values
+from ..rules.coding import Rules
 from .enumeration import Enumeration
 from .search import Group
 from .sizes import BONFERRONI_SHARE, HELD_OUT_SHARE
@@ -24,13 +25,14 @@ class GroupTests:
 
     def __init__(self, space: RuleSpace, enumeration: Enumeration) -> None:
         self._space, self._enumeration = space, enumeration
+        self._known: dict[tuple[Rules, float], tuple[float | None, float]] = {}
 
     def _log_weights(self, group: Group) -> tuple[float | None, float]:
         """In the null draws, if they cover the group, and in the Bonferroni test."""
-        max_t_log_weight = self._enumeration.log_weight(group.rules, group.share)
-        return max_t_log_weight, self._space.log_weight(group.rules, group.share) + np.log(
-            BONFERRONI_SHARE
-        )
+        if (key := (group.rules, group.share)) not in self._known:
+            bonferroni = self._space.log_weight(*key) + np.log(BONFERRONI_SHARE)
+            self._known[key] = self._enumeration.log_weight(*key), bonferroni
+        return self._known[key]
 
     def bonferroni(self, group: Group) -> float:
         """2 Phi(-t) over the group's weight (Genovese, Roeder and Wasserman 2006)."""

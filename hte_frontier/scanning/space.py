@@ -13,10 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ..rules.coding import Rules
 from ..search.problem import Problem
-
-# A rule set, as the indices of each rule's conditions. `canonical_rules` gives one spelling.
-Rules = tuple[tuple[int, ...], ...]
 
 # Enough for a crossover, (a AND b) OR (not a AND not b). Longer rule sets would take weight from
 # these, and be hard to read.
@@ -29,6 +27,7 @@ _MOST_PAIRED_SPLITS, _MOST_PAIRED_COLUMNS, _MOST_PAIRED_CODES = 800, 60, 64
 
 
 def canonical_rules(rules: Iterable[Iterable[int]]) -> Rules:
+    """One spelling for each rule set."""
     return tuple(sorted(filter(None, (tuple(sorted(map(int, rule))) for rule in rules))))
 
 
@@ -93,6 +92,7 @@ class RuleSpace:
         self.is_set = np.array([c.operator == "in" and c.column in with_sets for c in conditions])
         self._permitted: dict[Rules, bool] = {}
         self.opposite = problem.data.opposite
+        self._costs: dict[Rules, float] = {}
         self.splits = problem.splits[~self.is_set[problem.splits]]
         counts = np.bincount(column[self.splits])
         self.split_weights = (self.weights / counts)[column]
@@ -154,8 +154,10 @@ class RuleSpace:
     def penalty(self, rules: Rules, share: float) -> float:
         """Minus the log of the weights of its conditions and of its size. A crossover's second
         rule follows from its first, and is free."""
-        used = self.crossover(rules) or [index for rule in rules for index in rule]
-        return float(sum(self.penalties[index] for index in used) - math.log(size_weight(share)))
+        if rules not in self._costs:
+            used = self.crossover(rules) or [index for rule in rules for index in rule]
+            self._costs[rules] = float(sum(self.penalties[index] for index in used))
+        return self._costs[rules] - math.log(size_weight(share))
 
     def log_weight(self, rules: Rules, share: float) -> float:
         """Over all rule sets these add up to no more than 1.

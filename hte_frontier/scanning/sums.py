@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.null_draws import Bootstrap
-from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Scores
+from ..inference.null_draws import Multipliers
+from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Variances
+from ..rules.coding import Crossing, Part, Rules
 from ..rules.conditions import ConditionSet
-from .kernels import read_pairs, tabulate
+from .kernels import accumulate, centre, draw_cells, read_pairs
 
 _ANY_CODE = np.array([[0, 1, 0, 0]])
+_EVERYONE = Part()
+# With under this share of a table's bins filled, visiting those alone beats a matrix product.
+_SPARSE = 0.15
 
 
 class Statistics(NamedTuple):
@@ -48,102 +55,175 @@ class Sums:
     def __add__(self, other: Sums) -> Sums:
         return Sums(self.totals + other.totals, self.binned + other.binned)
 
-    def take(self, index: np.ndarray | int) -> Sums:
+    def take(self, index: np.ndarray | int | slice) -> Sums:
         return Sums(self.totals[index], self.binned[index])
+
+    def sum(self) -> Sums:
+        return Sums(self.totals.sum(axis=0), self.binned.sum(axis=0))
 
     @property
     def for_draws(self) -> np.ndarray:
         return self.binned[..., 0, :]
 
 
-class ScoreAggregator:
-    """Sums one study's scores over groups."""
+class Aggregator(ABC):
+    """Sums one study's scores over groups. A subclass holds the rows, and only tabulates them.
 
-    def __init__(self, conditions: ConditionSet, scores: Scores, bootstrap: Bootstrap) -> None:
-        self.conditions, self.scores, self.bootstrap = conditions, scores, bootstrap
-        self._codes, count = np.ascontiguousarray(conditions.codes), len(scores.values)
-        self._all_rows, self._one_bin = np.arange(count), np.zeros(count, dtype=np.int64)
-        self._one_code = np.zeros(count, dtype=np.uint8)
-        self.total = scores.summands.sum(axis=0)
-        self._by_bin = self._bin_totals(slice(None))
+    `total` is the sum of all rows' summands, and `by_bin` is (1 or 2, bins) of their binned values.
+    `n_codes` may name further columns after those of the conditions.
+    """
 
-    def _bin_totals(self, rows: np.ndarray | slice) -> np.ndarray:
-        bins, count = self.bootstrap.bin[rows], self.bootstrap.n_bins
-        return np.array([np.bincount(bins, v, count) for v in self.bootstrap.binned[rows].T])
+    def __init__(
+        self,
+        conditions: ConditionSet,
+        n_codes: np.ndarray,
+        variances: Variances,
+        multipliers: Multipliers,
+        total: np.ndarray,
+        by_bin: np.ndarray,
+    ) -> None:
+        self.conditions, self.variances, self.bootstrap = conditions, variances, multipliers
+        self.n_codes, self.total, self._by_bin = n_codes, total, by_bin
+        self._all = np.arange(len(conditions))
+        self._known: dict[Part, Sums] = {}
 
-    def of_rows(self, mask: np.ndarray) -> Sums:
-        totals = mask @ self.scores.summands
-        if not self.scores.clustered:
-            return Sums(totals, np.empty((1, 0)))
-        return Sums(totals, self._bin_totals(mask) - totals[SHARE] * self._by_bin)
+    @abstractmethod
+    def tabulated(self, crossing: Crossing) -> tuple[np.ndarray, np.ndarray | None]:
+        """The totals, and any binned sums, in the form that `kernels.tabulate` gives."""
 
-    def within(self, mask: np.ndarray, second: np.ndarray, *, binned: bool = False) -> Sums:
-        """For each of the `second` conditions, the sums over the mask's rows that meet it."""
-        rows = np.flatnonzero(mask)
-        return self._crossed(rows, self._one_code, _ANY_CODE, second, binned).take(0)
+    @abstractmethod
+    def rounds(self, crossings: Sequence[Crossing]) -> Iterator[slice]:
+        """Says that these are wanted, so that one pass over the rows can serve several. The
+        crossings of each slice are to be used before the next is asked for."""
 
-    def level_sums(self, column: int) -> Sums:
+    def crossing(
+        self, part: Part, first: int, second: np.ndarray, binned: bool = False
+    ) -> Crossing:
+        """What the sums for the `second` conditions need."""
+        columns = tuple(sorted(set(self.conditions.column[second].tolist())))
+        return Crossing(part, first, columns, binned or self.variances.clustered)
+
+    def prepare(self, parts: Iterable[Part]) -> None:
+        """Work out `within` for several parts together."""
+        new = [part for part in dict.fromkeys(parts) if part not in self._known]
+        crossings = [self.crossing(part, -1, self._all) for part in new]
+        for ready in self.rounds(crossings):
+            for crossing in crossings[ready]:
+                self._known[crossing.part] = self._read(crossing, _ANY_CODE, self._all)[0].take(0)
+
+    def forget(self) -> None:
+        """Called between a search's steps. With clusters, the parts' sums are too large to keep."""
+        if self.variances.clustered:
+            self._known.clear()
+
+    def within(self, part: Part) -> tuple[Sums, Sums]:
+        """The sums over the part's rows that meet each condition, and over all its rows."""
+        while (sums := self._known.get(part)) is None:  # another thread may have forgotten it
+            self.prepare([part])
+        return sums.take(slice(-1)), sums.take(-1)
+
+    def covering(self, rules: Rules) -> Sums:
+        """The sums over a rule set's rows."""
+        if not rules:
+            binned = 0 * self._by_bin if self.variances.clustered else np.empty((1, 0))
+            return Sums(0 * self.total, binned)
+        rest = self.within(Part(outside=rules))[1]
+        return Sums(self.total - rest.totals, -rest.binned)
+
+    def singles(self, conditions: np.ndarray) -> Sums:
+        """For each of the conditions, with its binned sums."""
+        crossing = self.crossing(Part(), -1, conditions, binned=True)
+        return self._read(crossing, _ANY_CODE, conditions)[0].take(0).take(slice(-1))
+
+    def by_code(self, column: int, part: Part = _EVERYONE) -> Crossing:
+        return Crossing(part, -1, (column,), True)
+
+    def level_sums(self, column: int, part: Part = _EVERYONE) -> Sums:
         """For each code of a column."""
-        codes, count = self.conditions.codes[:, column], self.conditions.n_codes[column]
-        totals = np.column_stack([np.bincount(codes, v, count) for v in self.scores.summands.T])
-        bins = self.bootstrap.n_bins
-        cells = self.bootstrap.bin + bins * codes.astype(np.intp)
-        sums = [np.bincount(cells, v, count * bins) for v in self.bootstrap.binned.T]
-        binned = np.reshape(sums, (-1, count, bins)).swapaxes(0, 1)
-        return Sums(totals, binned - totals[:, SHARE, None, None] * self._by_bin)
+        totals, binned = self.tabulated(self.by_code(column, part))
+        assert binned is not None
+        by_bin = binned[1, 1:].reshape(-1, *self._by_bin.shape[::-1]).swapaxes(1, 2)
+        return Sums(totals[1, 1:], by_bin - totals[1, 1:, SHARE, None, None] * self._by_bin)
 
-    def pairs(self, first: np.ndarray, second: np.ndarray) -> Sums:
-        """(first, second, ...) for the AND of two conditions. The `first` share a column."""
-        codes = self.conditions.codes[:, self.conditions.column[first[0]]]
-        return self._crossed(self._all_rows, codes, self.conditions.spans[first], second, True)
+    def of_pairs(self, first: np.ndarray, second: np.ndarray) -> Crossing:
+        return self.crossing(Part(), int(self.conditions.column[first[0]]), second, binned=True)
+
+    def pairs(self, first: np.ndarray, second: np.ndarray) -> tuple[Sums, np.ndarray]:
+        """(first, second, ...) for the AND of two conditions, and its null draws. The `first` share
+        a column."""
+        spans = self.conditions.spans[first]
+        sums, draws = self._read(self.of_pairs(first, second), spans, second, for_pairs=True)
+        if draws is None:
+            by_bin = sums.for_draws.reshape(len(first) * len(second), -1)
+            draws = by_bin @ self.bootstrap.multipliers
+        return sums, draws.reshape(len(first) * len(second), -1)
 
     def by_level(self, column: int, second: np.ndarray) -> np.ndarray:
         """(codes, second, 6): totals for each code of a column, AND each condition."""
-        codes = np.arange(self.conditions.n_codes[column])
+        codes = np.arange(self.n_codes[column])
         spans = np.column_stack([codes, codes + 1, 0 * codes, 0 * codes])
-        given = self._all_rows, self.conditions.codes[:, column], spans, second
-        return self._table(*given, self._one_bin, self.scores.summands, 1)
+        crossing = self.crossing(Part(), column, second)._replace(binned=False)
+        return self._read(crossing, spans, second)[0].totals[:, :-1]
 
-    def _crossed(
-        self,
-        rows: np.ndarray,
-        codes: np.ndarray,
-        spans: np.ndarray,
-        second: np.ndarray,
-        binned: bool,
-    ) -> Sums:
-        given, bootstrap = (rows, codes, spans, second), self.bootstrap
-        totals = self._table(*given, self._one_bin, self.scores.summands, 1)
-        if not (binned or self.scores.clustered):
-            return Sums(totals, np.empty((*totals.shape[:2], 1, 0)))
-        sums = self._table(*given, bootstrap.bin, bootstrap.binned, bootstrap.n_bins)
-        sums = sums.reshape(*totals.shape[:2], bootstrap.n_bins, -1).swapaxes(-1, -2)
-        centred = totals[..., SHARE, None, None].astype(np.float32) * -self._by_bin.astype(
-            np.float32
-        )
-        return Sums(totals, np.add(centred, sums, out=centred, casting="same_kind"))
+    def std_error(self, sums: Sums) -> float:
+        """Of one group's effect less the ATE, in the outcome's units."""
+        found = self.statistics(sums)
+        return float(self.variances.unit * np.sqrt(found.variance) / found.share)
 
-    def _table(
-        self,
-        rows: np.ndarray,
-        codes: np.ndarray,
-        spans: np.ndarray,
-        second: np.ndarray,
-        bins: np.ndarray,
-        values: np.ndarray,
-        n_bins: int,
-    ) -> np.ndarray:
-        columns, place = np.unique(self.conditions.column[second], return_inverse=True)
-        starts = np.append(0, np.cumsum(self.conditions.n_codes[columns] + 1))
-        height, width = max(int(codes.max()) + 1, int(spans.max())) + 1, n_bins * values.shape[1]
-        table = np.zeros((height, starts[-1], width))
-        tabulate(
-            rows, np.ascontiguousarray(codes), self._codes, columns, starts, bins, values, table
-        )
-        out = np.empty((len(spans), len(second), width))
+    def _read(
+        self, crossing: Crossing, spans: np.ndarray, second: np.ndarray, for_pairs: bool = False
+    ) -> tuple[Sums, np.ndarray | None]:
+        """For each span of the first column's codes: the sums with each `second` condition and,
+        unless `for_pairs`, last with none. For pairs, also the draws if they are cheaper so."""
+        columns = np.array(crossing.columns)
+        starts = np.append(0, np.cumsum(self.n_codes[columns] + 1))
+        place = columns.searchsorted(self.conditions.column[second])
         cells = self.conditions.spans[second] + starts[place, None]
-        read_pairs(table, spans, cells, np.empty(table.shape[1:]), out)
-        return out
+        if not for_pairs:
+            cells = np.vstack([cells, [0, starts[1] - 1, 0, 0]])
+
+        def read(table: np.ndarray) -> np.ndarray:
+            accumulate(table, starts)
+            out = np.empty((len(spans), len(cells), table.shape[2]), table.dtype)
+            read_pairs(table, spans, cells, np.empty_like(table[0]), out)
+            return out
+
+        (by_cell, binned), draws = self.tabulated(crossing), None
+        if binned is None:
+            totals = read(by_cell)
+            return Sums(totals, np.empty((*totals.shape[:2], 1, 0))), None
+        if for_pairs and self._is_sparse(len(columns), len(spans) * len(second)):
+            draws = read(self._cells_draws(by_cell, binned))
+        totals, centred = (
+            read(by_cell),
+            np.empty((len(spans), len(cells), *self._by_bin.shape), "f"),
+        )
+        centre(read(binned), totals, self._by_bin, centred)
+        return Sums(totals, centred), draws
+
+    def _is_sparse(self, n_columns: int, n_pairs: int) -> bool:
+        """Whether most of a table's bins must be empty."""
+        return self.bootstrap.n_rows * n_columns < _SPARSE * n_pairs * self.bootstrap.n_bins
+
+    def _cells_draws(self, totals: np.ndarray, binned: np.ndarray) -> np.ndarray:
+        draws = np.empty((*totals.shape[:2], self.bootstrap.n_draws), np.float32)
+        draw_cells(binned, totals, self.bootstrap.multipliers, self._everyones_draws, draws)
+        return draws
+
+    @cached_property
+    def _everyones_draws(self) -> np.ndarray:
+        return self._by_bin[0].astype(np.float32) @ self.bootstrap.multipliers
+
+    def _sandwiches(self, sums: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the scores, and of their pooled standard deviations."""
+        if self.variances.clustered:
+            return squares[..., 0], squares[..., 1]
+        return sums[..., SQUARED], sums[..., BY_ARM]
+
+    def variance(self, sums: np.ndarray, squares: np.ndarray) -> float:
+        """Of any contrast: `sums` are the first four summands times its squares, and `squares` the
+        sums of squares of its binned sums."""
+        return float(self.variances.largest_variance(*self._sandwiches(sums, squares), sums))
 
     def statistics(self, sums: Sums) -> Statistics:
         return self.statistics_from(sums.totals, np.einsum("...b,...b", sums.binned, sums.binned))
@@ -152,15 +232,13 @@ class ScoreAggregator:
         """`squares` is (..., 2), the sum of the squares of `Sums.binned`. Only clusters need it.
 
         A group's score is the sum over all rows of (member - share) x the row's score, and its
-        variance is `Scores.largest_variance`.
+        variance is `Variances.largest_variance`.
         """
-        scores, share = self.scores, totals[..., SHARE]
+        scores, share = self.variances, totals[..., SHARE]
         # The sum over all rows of (member - share)^2 x variance.
         sums = (1 - 2 * share[..., None]) * totals[..., :SHARE]
         sums += share[..., None] ** 2 * self.total[:SHARE]
-        sandwich, fully_correlated = sums[..., SQUARED], sums[..., BY_ARM]
-        if scores.clustered:
-            sandwich, fully_correlated = squares[..., 0], squares[..., 1]
+        sandwich, fully_correlated = self._sandwiches(sums, squares)
         return Statistics(
             share,
             totals[..., SCORE] - share * self.total[SCORE],

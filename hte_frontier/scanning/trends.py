@@ -9,24 +9,14 @@ import numpy as np
 
 from ..base.workers import Workers
 from ..inference.null_draws import Bootstrap
-from ..inference.scores import Scores
+from ..inference.scores import SCORE, SHARE, Scores
+from ..inference.standard import standardize
 from .prognosis import Prognosis
+from .sums import Aggregator, Sums
 
-_TAIL = 0.01  # winsorized at each end, so that a few far rows do not make a trend
 # The predicted outcome's weight, where the covariates' add up to 1. Effects often go with the
 # baseline risk. From 0.1 to 0.4, power on the planted cases moved by a few points either way.
 PREDICTED_WEIGHT = 0.2
-
-
-def standardize(features: np.ndarray, weights: np.ndarray) -> None:
-    """In place: each column centred, scaled, and winsorized."""
-    for column in features.T:
-        # About 20,000 rows are enough to place these quantiles.
-        low, high = np.quantile(column[:: len(column) // 20_000 + 1], [_TAIL, 1 - _TAIL])
-        if low < high:
-            column.clip(low, high, out=column)
-        column /= np.abs(column).max() or 1.0
-        column -= np.average(column, weights=weights)
 
 
 class Trends(NamedTuple):
@@ -54,3 +44,29 @@ class Trends(NamedTuple):
         observed, by_bin = zip(*workers.map(slope, [*self.features.T, *predicted.T]), strict=True)
         weights = np.array([*map(self.prognosis.weights.get, self.owners), PREDICTED_WEIGHT])
         return weights @ np.column_stack([observed, bootstrap.t(np.array(by_bin))]) ** 2
+
+
+class CodedTrend(NamedTuple):
+    """A feature that has one of the `values` at each code of a column, and its prior weight."""
+
+    column: int
+    values: np.ndarray
+    weight: float
+
+
+def coded_statistic(trends: Sequence[CodedTrend], aggregator: Aggregator) -> np.ndarray:
+    """`Trends.statistic`, from the sums by code."""
+    columns = list(dict.fromkeys(trend.column for trend in trends))
+    sums: dict[int, Sums] = {}
+    for ready in aggregator.rounds([aggregator.by_code(column) for column in columns]):
+        sums |= {column: aggregator.level_sums(column) for column in columns[ready]}
+    observed, by_bin = [], []
+    for trend in trends:
+        totals, binned = sums[trend.column].totals, sums[trend.column].binned
+        contrast = (trend.values - totals[:, SHARE] @ trend.values) * (np.ptp(trend.values) > 1e-12)
+        in_bins = np.tensordot(contrast, binned, 1)
+        variance = aggregator.variance(contrast**2 @ totals[:, :SHARE], np.sum(in_bins**2, axis=1))
+        observed.append(contrast @ totals[:, SCORE] / np.sqrt(variance) if variance > 0 else 0.0)
+        by_bin.append(in_bins[0])
+    statistics = np.column_stack([observed, aggregator.bootstrap.t(np.array(by_bin))])
+    return np.array([trend.weight for trend in trends]) @ statistics**2

@@ -39,8 +39,8 @@ def later_columns(table: pd.DataFrame, roles: Roles, main: dict[str, str]) -> di
     return later
 
 
-def rows_where(table: pd.DataFrame, where: Any, later: dict[str, str]) -> np.ndarray | None:
-    """The positions of the rows to use; None for all. `later` may not choose them."""
+def where_rule(table: pd.DataFrame, where: Any, later: dict[str, str]) -> RuleSet | None:
+    """The rule set that chooses the rows to use. It may read none of `later`."""
     if where is None:
         return None
     if not isinstance(where, str | RuleSet):
@@ -52,11 +52,22 @@ def rows_where(table: pd.DataFrame, where: Any, later: dict[str, str]) -> np.nda
                 f"where reads {column!r}, the {later[column]}. Choosing rows by what happened "
                 "after assignment undoes the randomization. Use columns measured before it."
             )
+    return rule_set
+
+
+def rows_where(table: pd.DataFrame, where: Any, later: dict[str, str]) -> np.ndarray | None:
+    """The positions of the rows to use; None for all."""
+    if (rule_set := where_rule(table, where, later)) is None:
+        return None
     kept = np.flatnonzero(Rows(table).covered(rule_set))
-    if not len(kept):
-        raise InputError(f"None of the {len(table):,} rows meets where: {rule_set}.")
-    warn(f"Kept the {len(kept):,} of {len(table):,} rows where {rule_set}.")
+    report_where(rule_set, len(kept), len(table))
     return kept
+
+
+def report_where(rule_set: RuleSet, n_kept: int, n_rows: int) -> None:
+    if not n_kept:
+        raise InputError(f"None of the {n_rows:,} rows meets where: {rule_set}.")
+    warn(f"Kept the {n_kept:,} of {n_rows:,} rows where {rule_set}.")
 
 
 def read_takeup(reader: RoleReader, table: pd.DataFrame, given: Any) -> np.ndarray | None:

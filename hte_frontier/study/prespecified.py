@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..base.arrays import distinct_values
 from ..base.frames import find_column, fold
@@ -20,17 +21,13 @@ from .study import Study, barred_columns, columns_read
 _MOST_GROUPS = 200  # four times the states of the US; more are a search, and not a hypothesis
 
 
-def prespecified_groups(study: Study, roles: Roles) -> list[RuleSet]:
-    """Each distinct group, in the order given. They may read columns that are no covariates."""
-    given = roles.prespecified
-    if given is None:
-        return []
-    if isinstance(given, str | RuleSet):
-        given = [given]
-    if not isinstance(given, Iterable) or isinstance(given, Mapping):
-        raise InputError('prespecified takes a list of rule text or columns: ["age < 25", "sex"].')
-    items = sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
-    groups = list(dict.fromkeys(group for item in items for group in _groups(item, study, roles)))
+def prespecified_groups(study: Study, roles: Roles, *, whole: bool = True) -> list[RuleSet]:
+    """Each distinct group, in the order given. They may read columns that are no covariates.
+    Unless the study has the `whole` table, the caller must `check_part`."""
+    items = _items(roles.prespecified)
+    groups = list(
+        dict.fromkeys(group for item in items for group in _groups(item, study, roles, whole))
+    )
     if len(groups) > _MOST_GROUPS:
         raise InputError(
             f"prespecified makes {len(groups):,} groups, and the limit is {_MOST_GROUPS}. Name "
@@ -39,29 +36,57 @@ def prespecified_groups(study: Study, roles: Roles) -> list[RuleSet]:
     return groups
 
 
-def _groups(item: Any, study: Study, roles: Roles) -> list[RuleSet]:
-    if not isinstance(item, str | RuleSet):
-        raise InputError(f"prespecified takes rule text or a column's name, not {item!r}.")
+def prespecified_columns(table: pd.DataFrame, roles: Roles) -> list[str]:
+    """The columns that those groups read."""
+    columns = []
+    for item in _items(roles.prespecified):
+        with about(f"In prespecified, {str(item)[:80]!r}"):
+            if isinstance(item, str) and _names_a_column(item, table):
+                columns.append(find_column(table, item))
+            else:
+                columns += columns_read(
+                    table, [item if isinstance(item, RuleSet) else RuleSet.parse(item)]
+                )
+    return columns
+
+
+def _items(given: Any) -> list[str | RuleSet]:
+    if given is None or isinstance(given, str | RuleSet):
+        return [] if given is None else [given]
+    if not isinstance(given, Iterable) or isinstance(given, Mapping):
+        raise InputError('prespecified takes a list of rule text or columns: ["age < 25", "sex"].')
+    items = sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
+    for item in items:
+        if not isinstance(item, str | RuleSet):
+            raise InputError(f"prespecified takes rule text or a column's name, not {item!r}.")
+    return items
+
+
+def _groups(item: str | RuleSet, study: Study, roles: Roles, whole: bool) -> list[RuleSet]:
     with about(f"In prespecified, {str(item)[:80]!r}"):
-        if isinstance(item, str) and _names_a_column(item, study):
+        if isinstance(item, str) and _names_a_column(item, study.table):
             name = find_column(study.table, item)
             _check_baseline([name], study, roles)
             return _levels(name, study)
         rule_set = item if isinstance(item, RuleSet) else RuleSet.parse(item)
         _check_baseline(columns_read(study.table, [rule_set]), study, roles)
-        [covered] = study.raw_masks([rule_set])
-        if covered.all() or not covered.any():
-            raise InputError(
-                f"it covers {'all' if covered.any() else 'none'} of the rows used, so it has "
-                "nothing to be compared with. Name a part of them."
-            )
+        if whole:
+            check_part(study.raw_masks([rule_set])[0])
         return [rule_set]
 
 
-def _names_a_column(item: str, study: Study) -> bool:
+def check_part(covered: np.ndarray) -> None:
+    if covered.all() or not covered.any():
+        raise InputError(
+            f"it covers {'all' if covered.any() else 'none'} of the rows used, so it has nothing "
+            "to be compared with. Name a part of them."
+        )
+
+
+def _names_a_column(item: str, table: pd.DataFrame) -> bool:
     """A single word that is no column counts too, so that its error can suggest one."""
     word = item.isidentifier() and item != "everyone"
-    return word or fold(item) in map(fold, study.table.columns)
+    return word or fold(item) in map(fold, table.columns)
 
 
 def _check_baseline(columns: list[str], study: Study, roles: Roles) -> None:

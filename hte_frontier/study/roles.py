@@ -19,6 +19,10 @@ from .design import Design
 
 # Frequency weights are expanded to a row for each person, so this bounds the memory.
 MAX_PEOPLE = 20_000_000
+ONE_ARMED_STRATA = (
+    "Every stratum holds one arm only, so none has a comparison. strata are the blocks within "
+    "which treatment was assigned; groups assigned as a whole go in cluster."
+)
 
 
 @dataclass(frozen=True)
@@ -161,10 +165,7 @@ def with_both_arms(reader: RoleReader, strata: Any, treated: np.ndarray) -> np.n
         return np.ones(len(treated), dtype=bool)
     kept = ~np.isin(means_by(labels, treated), (0, 1))[labels]
     if not kept.any():
-        raise InputError(
-            "Every stratum holds one arm only, so none has a comparison. strata are the blocks "
-            "within which treatment was assigned; groups assigned as a whole go in cluster."
-        )
+        raise InputError(ONE_ARMED_STRATA)
     if not kept.all():
         firsts = np.flatnonzero(~kept)[np.unique(labels[~kept], return_index=True)[1]]
         columns = reader.columns_of(strata, "strata")
@@ -212,10 +213,16 @@ def _propensity(
     """
     if isinstance(given, Real):
         return np.full(len(treated), number("propensity", given, 0, 1, strict=True))
-    chances = reader.numbers(given, "propensity")
-    if chances is None:
-        stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
-        return means_by(stratum, treated, weights)[stratum]
+    if (chances := read_chances(reader, given)) is not None:
+        return chances
+    stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
+    return means_by(stratum, treated, weights)[stratum]
+
+
+def read_chances(reader: RoleReader, given: Any) -> np.ndarray | None:
+    """A propensity that is given for each row."""
+    if (chances := reader.numbers(given, "propensity")) is None:
+        return None
     bad = np.flatnonzero((chances <= 0) | (chances >= 1))
     if len(bad):
         raise InputError(

@@ -124,6 +124,10 @@ class Study:
     def per_cost(self, effects: np.ndarray) -> np.ndarray:
         return effects if self.cost is None else effects / self.cost
 
+    def masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
+        """Who each rule set covers, by the covariates as they were read."""
+        return Rows(self.covariates).masks(rule_sets)
+
     def raw_masks(self, rule_sets: Sequence[RuleSet]) -> np.ndarray:
         """Who each rule set covers, by any column of the table, whether a covariate or not."""
         return _masks(self.table, self.rows, rule_sets)
@@ -164,7 +168,7 @@ def build_study(data: Any, roles: Roles) -> Study:
 def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     main = main_columns(table, roles)
     barred = barred_columns(table, roles)
-    chosen = _covariate_names(table, roles, barred)
+    chosen = covariate_names(table, roles, barred)
     later = {column: role for column, role in barred.items() if role != "treatment"}
     kept = rows_where(table, roles.where, later)
     outcome, arm, arms = _outcomes_and_arms(table, roles, main, kept)
@@ -187,7 +191,7 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     rows = rows[compared]
     reader = RoleReader(table, rows)
     sample = _read_sample(reader, table, roles, outcome[rows], arm[rows] == 1)
-    covariates = _covariates(table, roles, chosen, rows)
+    covariates = covariates_at(table, roles, chosen, rows)
     return Study(
         table,
         rows,
@@ -205,7 +209,7 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     )
 
 
-def _covariates(
+def covariates_at(
     table: pd.DataFrame, roles: Roles, names: list[str], rows: np.ndarray
 ) -> Covariates:
     if not names:
@@ -229,7 +233,7 @@ def _by_design(
     design = as_design(roles.design)
     read: Any = read_panel if isinstance(design, Panel) else read_cutoff
     rows, sample, screen, wider, train = read(table, roles, design, outcome, arm)
-    reader, covariates = RoleReader(table, rows), _covariates(table, roles, names, rows)
+    reader, covariates = RoleReader(table, rows), covariates_at(table, roles, names, rows)
     barred, disputed = screen.verdict(covariates.columns, in_given_rules=False)
     if disputed and sample.histories is not None:
         columns = covariates.columns.without(set(covariates.columns.cells) - set(disputed))
@@ -310,15 +314,23 @@ def _masks(table: pd.DataFrame, rows: np.ndarray, rule_sets: Sequence[RuleSet]) 
 
 def _with_outcome(assigned: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
     lacking = np.isnan(outcome[assigned])
+    counts = (
+        np.bincount(arm[rows].astype(np.intp), minlength=2)
+        for rows in (assigned[lacking], assigned)
+    )
+    warn_of_missing_outcomes(*counts)
+    return assigned[~lacking]
+
+
+def warn_of_missing_outcomes(lacking: np.ndarray, assigned: np.ndarray) -> None:
+    """Each has the number of controls, and of treated rows."""
     if lacking.any():
-        sides = (lacking[arm[assigned] == side] for side in (1, 0))
-        rates = [side.sum() / max(len(side), 1) for side in sides]
+        rates = lacking / np.maximum(assigned, 1)
         warn(
-            f"Left out {lacking.sum():,} rows with no outcome ({rates[0]:.1%} of the treated, "
-            f"{rates[1]:.1%} of the controls). Estimates apply to rows whose outcome is observed. "
+            f"Left out {lacking.sum():,} rows with no outcome ({rates[1]:.1%} of the treated, "
+            f"{rates[0]:.1%} of the controls). Estimates apply to rows whose outcome is observed. "
             "The rates can differ within a group: see response_treated and response_control."
         )
-    return assigned[~lacking]
 
 
 def _response(
@@ -341,7 +353,7 @@ def _response(
     return Response(table, rows, whole.with_outcome(sample.outcome), whole)
 
 
-def _covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -> list[str]:
+def covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -> list[str]:
     barred, design = dict(later), []
     for role in ("ite", "train", "cluster", "weights", "frequency_weights", "propensity"):
         if isinstance(getattr(roles, role), str):

@@ -80,6 +80,12 @@ def data_paragraph(
         if options.get(role) is not None:
             said += f" {sentence.format(_given(options[role]))}"
     said += f" We use {counted(len(names), 'covariate')}: {_some(names)}."
+    if sampled := about.get("n_sampled"):
+        said += (
+            f" A random sample of {sampled:,} observations sets the cut points, teaches the models "
+            "of the covariates, and serves for the checks of balance and for any bounds on "
+            "attrition. The search, the tests and the estimates use every observation."
+        )
     if options.get("design") is not None:  # which can bar a covariate that a reader would expect
         for row in readings[readings.read_as == "left out"][:_MOST_LISTED].itertuples():
             name, why = map(text.printable, (row.label or row.column, row.note))
@@ -115,6 +121,8 @@ def estimator_sentences(
         )
     if options.get("strata") is not None:
         return f"{said}. Standard errors are robust, and follow the stratified design."
+    if clustered and about.get("n_sampled"):
+        return f"{said}. Standard errors are cluster-robust, with a correction for leverage."
     if clustered:
         return f"{said}. Standard errors are cluster-robust, in the CR2 form of {by('bell2002')}."
     return f"{said}. Standard errors are robust, in the HC2 form of {by('mackinnon1985')}."

@@ -10,8 +10,7 @@ import joblib
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.base import version
-from hte_frontier.holdout import dask_tasks
+from hte_frontier.base import dask_tasks, version
 
 distributed = pytest.importorskip("distributed", reason="Dask is not installed")
 # Dask leaves sockets for the collector, and uses what other libraries deprecate.

@@ -14,17 +14,19 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
-from ..base.version import VERSION
 from ..errors import BackendError, HTEFrontierError, warn
+from .version import VERSION
 
-REMEDY = "Check that each worker has this release of hte-frontier, and memory for a forest."
+REMEDY = "Check that each worker has this release of hte-frontier, and enough memory."
 _RELEASE = "hte_frontier.base.version:VERSION"
 _TIMEOUTS = TimeoutError, asyncio.TimeoutError  # one class from Python 3.11
 
 # In seconds.
 _POLL_INTERVAL = 0.05  # between looks at the tasks' states, which the client holds
+_SHORT_POLL_INTERVAL = 0.005  # the same for a pass over partitions, which may take no longer
 _ROLL_CALL = 1.0  # between questions to the scheduler about its workers
 _ANSWER = 5.0  # for one answer, after which we look at the tasks and ask again
 _SILENCE = 60.0  # of the scheduler; one that is taking in a large study can be deaf for a while
@@ -80,10 +82,15 @@ def _entry() -> Callable[[str, bytes, Any], tuple[str | None, Any]]:
 
 
 class Cluster:
-    """The cluster behind joblib's Dask backend."""
+    """The cluster behind joblib's Dask backend. Messages call a task by the `noun`."""
 
-    def __init__(self, backend: Any) -> None:
-        self._backend, self._client = backend, backend.client
+    @classmethod
+    def of(cls, client: Any) -> Cluster:
+        """Without joblib, for tasks that are only `awaited`."""
+        return cls(SimpleNamespace(client=client, wait_for_workers_timeout=_JOBLIB_WAIT), "task")
+
+    def __init__(self, backend: Any, noun: str = "refit") -> None:
+        self._backend, self._client, self._noun = backend, backend.client, noun
         asked = backend.wait_for_workers_timeout
         self._patience = None if asked == _JOBLIB_WAIT else asked or None
         self._answered = self._staffed = time.monotonic()
@@ -126,7 +133,23 @@ class Cluster:
             for place, task in enumerate(tasks)
         ]
 
+    def awaited(self, future: Any) -> Any:
+        """The result of any task of the client's."""
+        while (found := self._result(future)) is None:
+            self._watch()
+            time.sleep(_SHORT_POLL_INTERVAL)
+        return found[0]
+
     def _fetched(self, future: Any) -> tuple[Any] | None:
+        """A refit's result, if it was made by our release."""
+        if (found := self._result(future)) is None:
+            return None
+        release, result = found[0]
+        if release != VERSION:
+            raise _other_release("A worker", release)
+        return (result,)
+
+    def _result(self, future: Any) -> tuple[Any] | None:
         """The task's result, alone in a tuple, or None if it is still to come."""
         if future.status in ("pending", "lost"):  # Dask runs a lost task again
             return None
@@ -134,19 +157,16 @@ class Cluster:
             if future.status == "cancelled":
                 raise concurrent.futures.CancelledError
             if future.status == "error":
-                raise _failure(future.exception(timeout=_ANSWER))
-            release, result = future.result(timeout=_ANSWER)
+                raise _failure(future.exception(timeout=_ANSWER), self._noun)
+            return (future.result(timeout=_ANSWER),)
         except _TIMEOUTS:
             return None
         except (asyncio.CancelledError, concurrent.futures.CancelledError) as error:
             self._check_connection()
             raise BackendError(
-                "Dask cancelled a refit, as it does when asked to, or when the cluster is "
+                f"Dask cancelled a {self._noun}, as it does when asked to, or when the cluster is "
                 "restarted or its scheduler is lost. See the scheduler's log, and run again."
             ) from error
-        if release != VERSION:
-            raise _other_release("A worker", release)
-        return (result,)
 
     def _check_connection(self) -> None:
         if self._client.status != "running":
@@ -188,7 +208,7 @@ class Cluster:
         if now - self._told > _REMINDER:
             self._told = now
             warn(
-                f"The cluster {state}. The refits wait for one to join the scheduler at "
+                f"The cluster {state}. The {self._noun}s wait for one to join the scheduler at "
                 f"{self._client.scheduler.address}. Ctrl-C stops the run.",
                 keep=False,
             )
@@ -198,10 +218,10 @@ def _no_scheduler(cause: str) -> BackendError:
     return BackendError(f"{cause} Check that it is running and can be reached, and run again.")
 
 
-def _failure(error: BaseException) -> BaseException:
+def _failure(error: BaseException, noun: str) -> BaseException:
     """Errors of this package pass. Any other is the cluster's, even a lack of memory."""
     if isinstance(error, HTEFrontierError):
         return error
-    failure = BackendError(f"A refit failed on Dask ({type(error).__name__}: {error}). {REMEDY}")
+    failure = BackendError(f"A {noun} failed on Dask ({type(error).__name__}: {error}). {REMEDY}")
     failure.__cause__ = error
     return failure

@@ -1,0 +1,104 @@
+"""The inner loops over a block's rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base.compiling import add_eight, bare_kernel
+
+_ROWS_AT_ONCE = 2_048  # so that their summands stay in the processor's cache
+
+
+@bare_kernel
+def count_cuts(values: np.ndarray, cuts: np.ndarray, out: np.ndarray) -> None:
+    """How many of a few cuts each value reaches. Counting beats a search, as it has no branches."""
+    for start in range(0, len(values), _ROWS_AT_ONCE):
+        some, counts = values[start : start + _ROWS_AT_ONCE], out[start : start + _ROWS_AT_ONCE]
+        for cut in cuts:
+            for i in range(np.uint64(len(some))):
+                counts[i] += some[i] >= cut
+
+
+@bare_kernel
+def add_rows(table: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """Add each row of `values` to the table's row at its place."""
+    for row in range(len(places)):
+        into, added = table[places[row]], values[row]
+        for k in range(np.uint64(len(added))):
+            into[k] += added[k]
+
+
+@bare_kernel
+def fill_summands(
+    rows: np.ndarray,
+    measure: np.ndarray,
+    weights: np.ndarray,
+    chance: np.ndarray,
+    likely: np.ndarray,
+    cell: np.ndarray,
+    number: np.ndarray,
+    sign: np.ndarray,
+    leaf: np.ndarray,
+    by_cell: np.ndarray,
+    by_cluster: np.ndarray,
+    by_arm: np.ndarray,
+    by_leaf: np.ndarray,
+    scales: tuple[float, float, bool],
+    out: np.ndarray,
+) -> None:
+    """For those rows of a block: the six `Scores.summands`, and the two values that are binned.
+
+    `weights`, `chance` and `likely` are empty if the block has none. `scores.ScoreTables` describes
+    the other arguments.
+    """
+    total_weight, unit, doubly_robust = scales
+    for i in range(len(rows)):
+        row, into = rows[i], out[i]
+        constants, arm = by_cell[cell[row]], cell[row] & 1
+        weight = (weights[row] if len(weights) else 1.0) / total_weight
+        design_weight = weight / (chance[row] if len(chance) else constants[0])
+        contrast = weight if doubly_robust else design_weight * (2 * arm - 1)
+        score = contrast * (measure[row] - constants[1]) / unit
+        residual = score * constants[2] * by_cluster[number[row], arm]
+        own = chance[row] if len(chance) else likely[row] if len(likely) else constants[3]
+        spread = design_weight * by_arm[arm, 0]
+        into[0] = residual**2
+        into[1] = residual**2 * own * (1 + by_arm[arm, 1] * own / (1 - own))
+        into[2], into[3] = spread**2, weight**2 * by_leaf[leaf[row]]
+        into[4], into[5] = weight, score
+        into[6], into[7] = sign[row] * residual, sign[row] * spread
+
+
+@bare_kernel
+def cross(
+    codes: np.ndarray,
+    rows: np.ndarray,
+    borders: np.ndarray,
+    values: np.ndarray,
+    pairs: np.ndarray,
+    totals: np.ndarray,
+    binned: np.ndarray,
+) -> None:
+    """Sum the rows' eight `values` by the codes of pairs of columns. O(rows x pairs).
+
+    A pair is (first column, its codes, second column, its codes, offset, stride), and a row goes to
+    the cell offset + first code x stride + second code. Bin k holds the rows from `borders[k]`.
+    The last two values move on to `binned`, which is (bins, cells, 1 or 2), unless it is empty.
+    """
+    flat = totals.reshape(-1)
+    for k in range(len(borders) - 1):
+        for start in range(borders[k], borders[k + 1], _ROWS_AT_ONCE):
+            stop = min(start + _ROWS_AT_ONCE, borders[k + 1])
+            some, added = rows[start:stop], values[start:stop].reshape(-1)
+            for pair in pairs:
+                first, second = codes[pair[0]], codes[pair[2]]
+                offset, stride, eight = np.uint64(pair[4]), np.uint64(pair[5]), np.uint64(8)
+                for i in range(np.uint64(len(some))):
+                    at = offset + first[some[i]] * stride + second[some[i]]
+                    add_eight(flat, at * eight, added, i * eight)
+                for code in range(pair[1] if len(binned) else 0):
+                    corner = pair[4] + code * pair[5]
+                    for cell in range(corner, corner + pair[3]):
+                        for value in range(binned.shape[2]):
+                            binned[k, cell, value] += totals[cell, 6 + value]
+                            totals[cell, 6 + value] = 0.0

@@ -1,0 +1,105 @@
+"""What is learned on the sample, and is then applied to every row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimands.difference import MeanDifferences
+from ..estimands.effects import Effects
+from ..inference.arm_chances import ArmChances
+from ..inference.scores import Scores
+from ..inference.standard import Standard, standardize
+from ..inference.variance_tree import Split, leaves, variance_splits
+from ..models.adjustment import Adjustment
+from ..models.by_fold import ByFold
+from ..models.features import Encoder
+from ..models.ridge import Linear, ridge
+from ..rules.coding import Coder
+from ..study.sample import Sample
+from .limits import UnservedError
+from .reading import LongStudy
+
+_BASELINE_BINS = 20  # whose means keep about 98% of a normal variable's variance
+_BASELINE_ROWS = 25_000  # in each fold, as for the scan's other choices by prognosis
+
+
+class ScanModels(NamedTuple):
+    """Of the standardized features: the scores' spread, the chances that weights may make up for,
+    and for each fold the outcome's prediction by the other."""
+
+    standard: Standard
+    splits: list[Split]
+    chances: ArmChances | None
+    baselines: list[Linear]
+    baseline_coder: Coder
+
+    def __call__(
+        self, features: np.ndarray, sample: Sample, fold: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        features = self.standard(features)
+        baseline = np.choose(fold, [model(features) for model in self.baselines])
+        found = {"leaf": leaves(features, self.splits), "baseline": self.baseline_coder(baseline)}
+        if self.chances is not None:
+            chance = self.chances(features, sample.propensity)
+            found["likely"] = np.where(sample.treated, chance, 1 - chance)
+        return found
+
+
+class RowModels(NamedTuple):
+    encoder: Encoder
+    nuisance: ByFold
+    for_scan: ScanModels | None = None
+
+
+@dataclass(frozen=True)
+class Learned:
+    """`effects` are those of the sample, with its predictions."""
+
+    models: RowModels
+    effects: Effects
+    adjustment: Adjustment
+
+    @classmethod
+    def of(cls, long: LongStudy, estimator: str, n_jobs: int | None) -> Learned:
+        study, kind = long.study, "aipw" if estimator == "aipw" else "adjusted"
+        adjustment = Adjustment(study.covariates, study.sample, kind, 0, n_jobs, long.fold)
+        if name := next(iter(adjustment.absorbed), None):
+            raise UnservedError(f'estimator="aipw" and a covariate with as many levels as {name!r}')
+        models = RowModels(adjustment.encoder, adjustment.by_fold())
+        return cls(models, MeanDifferences(adjustment.with_sparse_predictions()), adjustment)
+
+    def for_scan(self) -> tuple[RowModels, ScanInputs]:
+        adjustment, sample = self.adjustment, self.effects.sample
+        features, net_outcome = adjustment.features, adjustment.net_outcome
+        net_outcome = sample.centred(net_outcome, sample.row_weights)
+        standard = standardize(features, sample.row_weights)
+        scores, fold = Scores.of(sample, features), adjustment.fold
+        splits = variance_splits(features, (scores.residuals / scores.weights) ** 2)
+        chances = None
+        if sample.weights is not None and not (sample.known or sample.scores is not None):
+            chances = ArmChances.of(features, sample.treated, sample.propensity)
+        # As in `prognosis`, these weights keep a prediction uncorrelated with the scores.
+        weights, target = scores.precisions + 1e-9, net_outcome / (np.ptp(net_outcome) or 1.0)
+        others = (np.flatnonzero(fold != k) for k in (0, 1))
+        thinned = (rows[:: len(rows) // _BASELINE_ROWS + 1] for rows in others)
+        baselines = [ridge(features[rows], target[rows], weights[rows]) for rows in thinned]
+        baselines = [model._replace(intercept=0.0) for model in baselines]
+        baseline = np.choose(fold, [model(features) for model in baselines])
+        cuts = np.unique(np.quantile(baseline, np.arange(1, _BASELINE_BINS) / _BASELINE_BINS))
+        coder = Coder.of(cuts, range(len(cuts) + 1), len(cuts) + 1)
+        models = ScanModels(standard, splits, chances, baselines, coder)
+        inputs = ScanInputs(features, net_outcome, scores, baseline)
+        return self.models._replace(for_scan=models), inputs
+
+
+class ScanInputs(NamedTuple):
+    """Of the sample: its standardized features, its outcome net of the average effect, its scores,
+    and its predicted outcome."""
+
+    features: np.ndarray
+    net_outcome: np.ndarray
+    scores: Scores
+    baseline: np.ndarray

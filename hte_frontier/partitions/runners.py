@@ -1,0 +1,165 @@
+"""Where the work on partitions runs: in this process's threads, or on a Dask cluster.
+
+Results always come in the order of the tasks, so that sums are taken in one order everywhere.
+"""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import tempfile
+import uuid
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..base.dask_tasks import Cluster, check_releases
+from ..base.progress import Advance
+from ..base.workers import Workers, thread_count
+from ..errors import BackendError, recording
+
+_MOST_THREADS = 8  # each holds a batch and its tables, which take some hundreds of megabytes
+_AHEAD = 3  # tasks for each of a cluster's threads: enough to keep it busy, and few to hold
+_Work = Callable[..., Any]
+
+
+class Runner(ABC):
+    """A *handle* stands for a block that is kept where the work runs. `advance` is told what
+    fraction of a pass over the table is done."""
+
+    advance: Advance = staticmethod(lambda fraction: None)
+
+    @abstractmethod
+    def _results(self, work: _Work, tasks: Iterable[tuple], keep: bool) -> Iterator[Any]:
+        """A task is a loader or a handle, and further arguments. To `keep`, the work gives a block,
+        and the result is its handle and its `tally`."""
+
+    def loading(
+        self, work: _Work, tasks: Iterable[tuple], count: int, *, keep: bool = False
+    ) -> Iterator[Any]:
+        """For a pass over the table itself, whose tasks start with loaders."""
+        for done, result in enumerate(self._results(work, tasks, keep), 1):
+            self.advance(done / count)
+            yield result
+
+    def changed(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
+        """Handles of the blocks that the work makes of these."""
+        return [handle for handle, _ in self._results(work, zip(handles), keep=True)]
+
+    def total(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
+        """The sums over all blocks of the list of arrays that the work gives for each."""
+        results = self._results(work, zip(handles), keep=False)
+        totals = [array if array.flags.writeable else array.copy() for array in next(results)]
+        for arrays in results:
+            for total, array in zip(totals, arrays, strict=True):
+                total += array
+        return totals
+
+
+def _run(work: _Work, first: Any, *arguments: Any) -> Any:
+    """A batch's warnings would only repeat those of the sample."""
+    with recording(muted=True):
+        return work(first() if callable(first) else first, *arguments)
+
+
+class Local(Runner):
+    """Blocks are kept in memory, or else as files in `folder`."""
+
+    def __init__(self, workers: Workers, folder: Path | None) -> None:
+        self._workers, self._folder = workers, folder
+
+    def _results(self, work: _Work, tasks: Iterable[tuple], keep: bool) -> Iterator[Any]:
+        def run(task: tuple) -> Any:
+            first = task[0].compute(scheduler="sync") if _is_delayed(task[0]) else task[0]
+            result = _run(work, first, *task[1:])
+            return (self._kept(result), result.tally) if keep else result
+
+        tasks = iter(tasks)
+        while some := list(islice(tasks, self._workers.count)):
+            yield from self._workers.map(run, some)
+
+    def _kept(self, block: Any) -> Any:
+        if self._folder is None:
+            return block
+        path = self._folder / uuid.uuid4().hex
+        try:
+            with path.open("wb") as file:
+                pickle.dump(block, file, protocol=5)
+        except OSError as error:
+            raise BackendError(
+                f"The coded rows cannot be kept in {self._folder} ({error.strerror}). Set TMPDIR "
+                "to a folder with room for about 25 bytes a row, and one more for each covariate."
+            ) from error
+        return partial(_unpickled, path)
+
+
+def _unpickled(path: Path) -> Any:
+    with path.open("rb") as file:
+        return pickle.load(file)
+
+
+def _is_delayed(loader: Any) -> bool:
+    return hasattr(type(loader), "__dask_graph__")
+
+
+class OnDask(Runner):
+    """Dask keeps the recipe of each block, and makes it again if its worker is lost."""
+
+    def __init__(self, client: Any) -> None:
+        check_releases(client)
+        self._client, self._cluster = client, Cluster.of(client)
+
+    def _results(self, work: _Work, tasks: Iterable[tuple], keep: bool) -> Iterator[Any]:
+        waiting: deque[tuple[Any, Any]] = deque()
+
+        def oldest() -> Any:
+            future, tally = waiting.popleft()
+            return (future, self._cluster.awaited(tally)) if keep else self._cluster.awaited(future)
+
+        # As bytes, since Dask would search the arguments for tasks of its own.
+        packed = pickle.dumps(work, protocol=5)
+        for first, *arguments in tasks:
+            if _is_delayed(first):
+                first = self._client.compute(first)
+            name = f"hte-frontier-{uuid.uuid4().hex}"
+            future = self._client.submit(_run_packed, packed, first, *arguments, key=name)
+            tally = self._client.submit(getattr, future, "tally", pure=False) if keep else None
+            waiting.append((future, tally))
+            if len(waiting) > _AHEAD * self._cluster.threads:
+                yield oldest()
+        while waiting:
+            yield oldest()
+
+
+def _run_packed(work: bytes, *arguments: Any) -> Any:
+    return _run(pickle.loads(work), *arguments)
+
+
+@contextmanager
+def runner_for(in_memory: bool, n_jobs: int | None) -> Iterator[Runner]:
+    """A table that is not in memory goes to the user's Dask client, if there is one."""
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1, "blas"))  # our threads fill the cores
+        if not in_memory and (client := _current_client()) is not None:
+            yield OnDask(client)
+            return
+        folder = None
+        if not in_memory:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hte-frontier-")))
+        yield Local(stack.enter_context(Workers(min(thread_count(n_jobs), _MOST_THREADS))), folder)
+
+
+def _current_client() -> Any:
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        return distributed.Client.current()
+    except ValueError:
+        return None

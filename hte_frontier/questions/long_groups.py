@@ -1,0 +1,79 @@
+"""Groups of a long study, ready for the questions that are asked of any groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from ..base.options import InferenceOptions
+from ..estimands import type_of
+from ..estimands.effects import Effects
+from ..partitions.coded import CodedRows
+from ..partitions.effects import SummedEffects
+from ..partitions.learning import Learned
+from ..partitions.moments import CellTotals, Family, moments_of
+from ..partitions.reading import LongStudy
+from ..rules import RuleSet
+from ..rules.coding import Spans
+from .base import GroupSet
+
+
+class LongGroups:
+    """`on_sample` are the effects in the sample, on which balance and Lee's bounds are judged.
+    Unless `adjusted`, the models' predictions are not used."""
+
+    def __init__(
+        self,
+        rows: CodedRows,
+        on_sample: Effects,
+        options: InferenceOptions,
+        *,
+        adjusted: bool = True,
+    ) -> None:
+        self._rows, self._on_sample, self._options = rows, on_sample, options
+        self.totals = CellTotals.of(rows, adjusted=adjusted)
+
+    @cached_property
+    def _response_totals(self) -> CellTotals:
+        return CellTotals.of(self._rows, of_response=True)
+
+    def effects(self, family: Family, spans: Spans | None = None) -> SummedEffects:
+        return self._summed(self.totals, family, spans)
+
+    def _summed(self, totals: CellTotals, family: Family, spans: Spans | None) -> SummedEffects:
+        [moments] = moments_of(self._rows, totals, [family], spans)
+        return SummedEffects.of(self._rows, totals, moments)
+
+    def of(
+        self,
+        rule_sets: Sequence[RuleSet],
+        names: Sequence[str],
+        family: Family = None,
+        spans: Spans | None = None,
+    ) -> GroupSet:
+        """`family` spells the rule sets in codes, unless they were matched as the rows were
+        coded."""
+        study, effects = self._rows.long.study, self.effects(family, spans)
+        masks = study.raw_masks(rule_sets) if family is None else study.masks(rule_sets)
+        given = study, self._on_sample, self._options, study.response
+        sampled, on_response = GroupSet(rule_sets, names, masks, *given), None
+        if study.response is not None:
+            on_response = self._summed(self._response_totals, family, spans)
+        whole = {"masks": effects.moments.masks, "effects": effects, "on_response": on_response}
+        return replace(sampled, sampled=sampled, **whole)  # type: ignore[arg-type]
+
+
+def given_groups(
+    long: LongStudy, rule_sets: Sequence[RuleSet], names: Sequence[str], options: InferenceOptions
+) -> GroupSet:
+    """For `evaluate`."""
+    study, models = long.study, None
+    if options.estimator == "difference":
+        kind = type_of(options.estimand, study.sample)
+        on_sample = kind(study.covariates, study.sample, options.estimator).effects
+    else:
+        learned = Learned.of(long, options.estimator, None)
+        models, on_sample = learned.models, learned.effects
+    rows = CodedRows(long, {}, models, rule_sets)
+    return LongGroups(rows, on_sample, options).of(rule_sets, names, None if rule_sets else [])

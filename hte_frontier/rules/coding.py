@@ -1,0 +1,68 @@
+"""Rows as one-byte codes: how a column's values get them, and which rows a rule set covers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+# A rule set, as the indices of each rule's conditions.
+Rules = tuple[tuple[int, ...], ...]
+
+
+class Coder(NamedTuple):
+    """A value that reaches k of the `cuts` gets `codes[k]`, and a missing one gets `missing`."""
+
+    cuts: np.ndarray
+    codes: np.ndarray
+    missing: int
+
+    @classmethod
+    def of(cls, cuts: Iterable[float], codes: Iterable[int], missing: int) -> Coder:
+        return cls(np.fromiter(cuts, float), np.fromiter(codes, np.uint8), missing)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        codes = self.codes[np.searchsorted(self.cuts, values, side="right")]
+        codes[np.isnan(values)] = self.missing
+        return codes
+
+
+class Spans(NamedTuple):
+    """Condition i is met by the rows whose code in `column[i]` lies in [a, b) or in [c, d), where
+    a, b, c, d = `spans[i]`."""
+
+    column: np.ndarray
+    spans: np.ndarray
+
+    def covered(self, codes: np.ndarray, rules: Rules) -> np.ndarray:
+        """`codes` is (columns, rows)."""
+        covered = np.zeros(codes.shape[1], dtype=bool)
+        for rule in rules:
+            meets = np.ones(len(covered), dtype=bool)
+            for index in rule:
+                column, (a, b, c, d) = codes[self.column[index]], self.spans[index].tolist()
+                met = (column >= a) & (column < b)
+                meets &= met | (column >= c) & (column < d) if d > c else met
+            covered |= meets
+        return covered
+
+
+class Part(NamedTuple):
+    """The rows that meet all the conditions `within`, and that `outside` does not cover."""
+
+    within: tuple[int, ...] = ()
+    outside: Rules = ()
+
+    def mask(self, spans: Spans, codes: np.ndarray) -> np.ndarray:
+        return spans.covered(codes, (self.within,)) & ~spans.covered(codes, self.outside)
+
+
+class Crossing(NamedTuple):
+    """A part of the rows, to be summed by the codes of the column `first` (or as one, if that is
+    -1), and by those of each of the other `columns`. If `binned`, it is summed by bin too."""
+
+    part: Part
+    first: int
+    columns: tuple[int, ...]
+    binned: bool
