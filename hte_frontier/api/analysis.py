@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..base import progress, r_calls
+from ..base import r_calls
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
 from ..base.designs import Discontinuity, Panel, as_design
@@ -18,12 +18,11 @@ from ..holdout.record import Record
 from ..models.fast_forest import lightgbm
 from ..results.result import Result
 from ..rules import RuleSet
-from ..study.checks import check_design
-from ..study.dummies import check_dummies
 from ..study.estimand_roles import check_combination
 from ..study.provenance import recorded_options
 from ..study.roles import Roles
-from ..study.study import Study, build_study
+from ..study.study import Study
+from .studies import study_of
 
 
 @documented
@@ -142,20 +141,6 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
     solver = _check_plan(plan, roles)
     _warn_of_clashes(plan)
     return plan, roles, solver
-
-
-def study_of(data: Any, roles: Roles) -> Study:
-    study = build_study(data, roles)
-    check_named(study)
-    progress.show_readings(study.readings)
-    check_design(study, roles)
-    check_dummies(study.covariates)
-    return study
-
-
-def check_named(study: Study) -> None:
-    if not study.covariates.cells:
-        raise InputError("Name the covariates: columns measured before assignment.")
 
 
 def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:

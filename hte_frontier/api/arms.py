@@ -14,7 +14,8 @@ from ..holdout.prices import Prices
 from ..results.arms import Arms
 from ..study.arms import EVERY_OTHER
 from ..study.several_arms import SeveralArms
-from .analysis import analyze, planned, study_of, with_call
+from .analysis import analyze, planned, with_call
+from .studies import study_of
 
 _REFUSED = {
     "propensity": "one chance cannot describe several arms; give strata",

@@ -25,8 +25,8 @@ from ..study.provenance import recorded_options, study_provenance
 from ..study.roles import Roles
 from ..study.split import check_scannable
 from ..study.study import Study
-from .analysis import check_named, study_of
 from .long import on_the_sample, routed
+from .studies import check_named, study_of
 
 if TYPE_CHECKING:
     from ..partitions.reading import LongStudy

@@ -51,6 +51,10 @@ class Summed(Estimate):
 
     coefficients: np.ndarray
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return self.notes if self.fixed_reference is None else (*self.notes, POOLED)
+
 
 @dataclass(frozen=True)
 class SummedEffects(Effects):
@@ -120,7 +124,7 @@ class SummedEffects(Effects):
         if not (pooled := np.sqrt(self._floor(by_atom, 1 * mask))) > 1.001 * found.std_error:
             return found
         reference = ReferenceDistribution(float(pooled), df)
-        return replace(found, notes=(*notes, POOLED), fixed_reference=reference)
+        return replace(found, fixed_reference=reference)
 
     def _mean_score(self, sums: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The effect, and by cell: the rows' coefficients, fitted values and leverage."""

@@ -83,7 +83,7 @@ def cross(
 
     A pair is (first column, its codes, second column, its codes, offset, stride), and a row goes to
     the cell offset + first code x stride + second code. Bin k holds the rows from `borders[k]`.
-    The last two values move on to `binned`, which is (bins, cells, 1 or 2), unless it is empty.
+    The last two values move on to `binned`, which is (bins, 1 or 2, cells), unless it is empty.
     """
     flat = totals.reshape(-1)
     for k in range(len(borders) - 1):
@@ -96,9 +96,10 @@ def cross(
                 for i in range(np.uint64(len(some))):
                     at = offset + first[some[i]] * stride + second[some[i]]
                     add_eight(flat, at * eight, added, i * eight)
-                for code in range(pair[1] if len(binned) else 0):
-                    corner = pair[4] + code * pair[5]
-                    for cell in range(corner, corner + pair[3]):
-                        for value in range(binned.shape[2]):
-                            binned[k, cell, value] += totals[cell, 6 + value]
-                            totals[cell, 6 + value] = 0.0
+                for value in range(binned.shape[1] if len(binned) else 0):
+                    into, lane = binned[k, value], np.uint64(6 + value)
+                    for code in range(np.uint64(pair[1])):
+                        corner = offset + code * stride
+                        for cell in range(corner, corner + np.uint64(pair[3])):
+                            into[cell] += flat[cell * eight + lane]
+                            flat[cell * eight + lane] = 0.0

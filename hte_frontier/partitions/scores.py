@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class ScoreTables(NamedTuple):
     scales: tuple[float, float, bool]
 
     def summands(self, block: Block, rows: np.ndarray) -> np.ndarray:
-        out = np.empty((len(rows), 8))
+        out = _aligned(len(rows), np.empty)
         numbers = block.measure, block.weights, block.chance, block.likely
         labels = block.cell, block.number, block.sign, block.leaf
         tables = self.by_cell, self.by_cluster, self.by_arm, self.by_leaf
@@ -98,7 +98,8 @@ class LongScores(Variances):
     def tabulated(
         self, crossings: Sequence[Crossing], spans: Spans, n_codes: np.ndarray
     ) -> dict[Crossing, tuple[np.ndarray, np.ndarray | None]]:
-        """In one pass: each crossing's totals, and its binned sums as (bins, ..., 1 or 2)."""
+        """In one pass: each crossing's totals, and its binned sums with the bins and values
+        first."""
         alike: dict[tuple[Part, bool], list[Crossing]] = {}
         for crossing in dict.fromkeys(crossings):
             alike.setdefault((crossing.part, crossing.binned), []).append(crossing)
@@ -113,9 +114,15 @@ class LongScores(Variances):
             for crossing in some:
                 shape = _shape(crossing, n_codes)
                 cells = slice(start, start := start + shape[0] * shape[1])
-                by_bin = binned[:, cells].reshape(self.n_bins, *shape, -1) if len(binned) else None
+                by_bin = binned[..., cells].reshape(-1, *shape) if len(binned) else None
                 found[crossing] = totals[cells, : SCORE + 1].reshape(*shape, -1).copy(), by_bin
         return found
+
+
+def _aligned(count: int, made: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
+    """(count, 8), with each row in one line of the processor's cache."""
+    room = made(8 * (count + 1))
+    return room[-room.ctypes.data % 64 // 8 :][: 8 * count].reshape(count, 8)
 
 
 def _fitted(totals: CellTotals, doubly_robust: bool) -> np.ndarray:
@@ -175,8 +182,8 @@ def _crossed(
     found = []
     for part, n_binned, pairs, n_cells in jobs:
         rows = np.flatnonzero(part.mask(spans, block.codes[:, : block.n_seen])).astype(np.uint32)
-        totals = np.zeros((n_cells, 8))
-        binned = np.zeros(((len(block.borders) - 1) * bool(n_binned), n_cells, n_binned), "f")
+        totals = _aligned(n_cells)
+        binned = np.zeros(((len(block.borders) - 1) * bool(n_binned), n_binned, n_cells), "f")
         for start in range(0, len(rows), _SUMMED_AT_ONCE):
             some = rows[start : start + _SUMMED_AT_ONCE]
             borders = some.searchsorted(block.borders) if n_binned else np.array([0, len(some)])

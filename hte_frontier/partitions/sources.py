@@ -19,8 +19,8 @@ from ..rules.source import is_single
 from .runners import Runner
 
 # Rows in a batch. Each costs a fixed amount of work, and a long one more memory. There are at least
-# eight, for the threads, unless that would make them shorter than the first figure.
-_SHORTEST, _LONGEST, _FEWEST = 2**17, 2**20, 8
+# four, for the threads, unless that would make them shorter than the first figure.
+_SHORTEST, _LONGEST, _FEWEST = 2**17, 2**20, 4
 _SLICE = 2**15  # rows in a piece of a frame
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 

@@ -49,13 +49,16 @@ class Spans(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The rows that meet all the conditions `within`, and that `outside` does not cover."""
+    """The rows that meet all the conditions `within`, and that `outside` does not cover; or,
+    `inverted`, all others."""
 
     within: tuple[int, ...] = ()
     outside: Rules = ()
+    inverted: bool = False
 
     def mask(self, spans: Spans, codes: np.ndarray) -> np.ndarray:
-        return spans.covered(codes, (self.within,)) & ~spans.covered(codes, self.outside)
+        inside = spans.covered(codes, (self.within,)) & ~spans.covered(codes, self.outside)
+        return ~inside if self.inverted else inside
 
 
 class Crossing(NamedTuple):

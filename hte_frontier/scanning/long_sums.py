@@ -46,8 +46,7 @@ class LongAggregator(Aggregator):
         totals, binned = found
         if binned is None:
             return totals, None
-        by_cell = np.ascontiguousarray(np.moveaxis(binned, 0, 2), dtype=float)
-        return totals, by_cell.reshape(*totals.shape[:2], -1)
+        return totals, np.ascontiguousarray(np.moveaxis(binned, 0, 2), dtype=float)
 
 
 class LongViews:

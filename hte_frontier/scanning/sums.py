@@ -106,10 +106,26 @@ class Aggregator(ABC):
     def prepare(self, parts: Iterable[Part]) -> None:
         """Work out `within` for several parts together."""
         new = [part for part in dict.fromkeys(parts) if part not in self._known]
-        crossings = [self.crossing(part, -1, self._all) for part in new]
+        # All that a rule set leaves out is mostly the larger side, so it is found by subtraction.
+        smaller = {part: part if part.within else part._replace(inverted=True) for part in new}
+        crossings = [
+            self.crossing(smaller[part], -1, self._all)
+            for part in new
+            if part.outside or part.within
+        ]
         for ready in self.rounds(crossings):
             for crossing in crossings[ready]:
-                self._known[crossing.part] = self._read(crossing, _ANY_CODE, self._all)[0].take(0)
+                sums, part = self._read(crossing, _ANY_CODE, self._all)[0].take(0), crossing.part
+                if part.inverted:
+                    whole = self._of_everyone
+                    sums = Sums(whole.totals - sums.totals, whole.binned - sums.binned)
+                self._known[part._replace(inverted=False)] = sums
+        if _EVERYONE in new:
+            self._known[_EVERYONE] = self._of_everyone
+
+    @cached_property
+    def _of_everyone(self) -> Sums:
+        return self._read(self.crossing(_EVERYONE, -1, self._all), _ANY_CODE, self._all)[0].take(0)
 
     def forget(self) -> None:
         """Called between a search's steps. With clusters, the parts' sums are too large to keep."""
