@@ -17,6 +17,10 @@ import pandas as pd
 
 from ..errors import InputError
 
+ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
+    r"|[a-z](ID|Id)$"
+)
 _cited: ContextVar[np.ndarray | None] = ContextVar("cited", default=None)
 
 

@@ -14,13 +14,14 @@ import hte_frontier as hf
 from ..base import progress
 from ..base.catalogue import ANALYSIS, CUTOFF, PANEL, QUESTIONS, READING, ROLES
 from ..errors import HTEFrontierError, InputError
-from . import cluster, flags, terminal
+from . import cluster, flags, hurry, terminal
 from .flags import CHOICE, given, with_flags
 from .preparing import named_columns, prepared, read_file
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A data file, or - for standard input.")]
+_FILE_OR_FOLDER = "A data file, a folder of Parquet files, or - for standard input."
 _AT_HOME: dict[str, Any] = {"callback": lambda path: path and path.expanduser()}  # cmd leaves ~
 Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", **_AT_HOME)]
 Outcome = Annotated[str | None, typer.Option(help=ROLES["outcome"].help)]
@@ -33,6 +34,7 @@ _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "S
 _SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
 _SCAN |= {heading: ANALYSIS[heading] for heading in ("The effect", "For a paper")}
 _SCAN["Further questions"] = {name: QUESTIONS[name] for name in ("takeup", "other_outcomes")}
+_SCAN["Running"] = ANALYSIS["Running"] | flags.FOLDER_CLUSTER
 _SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
 
 
@@ -68,7 +70,8 @@ def demo(
     out = out or Path("out", study)
     check_output(out, "run")
     progress.say(f"{question}\n")
-    _finish(hf.analyze(load(), **keywords), out)
+    with hurry.drawing_beside(None, most=3):
+        _finish(hf.analyze(load(), **keywords), out)
 
 
 @app.command()
@@ -84,17 +87,19 @@ def run(
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
     options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
-    with cluster.connected(values["scheduler"], options):
-        data, options = prepared(kind, file, outcome, treatment, covariates, options, values, out)
-        analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
-        result = analyze(data, **{"control": None} | options)
-    _finish(result, out, full=bool(values["full"]))
+    with hurry.drawing_beside(options.get("n_jobs"), most=3):
+        with cluster.for_refits(values["scheduler"], options):
+            given_roles = outcome, treatment, covariates
+            data, options = prepared(kind, file, *given_roles, options, values, out)
+            analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
+            result = analyze(data, **{"control": None} | options)
+        _finish(result, out, full=bool(values["full"]))
 
 
 @app.command()
 @with_flags(**_SCAN, **_DESIGNS, Reading=READING, Output=flags.OUTPUT)
 def scan(
-    file: File,
+    file: Annotated[str, typer.Argument(metavar="FILE", help=_FILE_OR_FOLDER)],
     *,
     outcome: Outcome = None,
     treatment: Treatment = None,
@@ -103,10 +108,14 @@ def scan(
     **values: Any,
 ) -> None:
     """Test on all rows whether the effect varies, and for whom. No forest is fitted."""
-    data, options = prepared(
-        "scan", file, outcome, treatment, covariates, given(values, *_SCAN.values()), values, out
-    )
-    _finish(hf.scan(data, **options), out, full=bool(values["full"]))
+    options = given(values, *_SCAN.values())
+    options.pop("scheduler", None)
+    with hurry.drawing_beside(options.get("n_jobs"), most=2):
+        with cluster.for_folder(values["scheduler"], file):
+            given_roles = outcome, treatment, covariates
+            data, options = prepared("scan", file, *given_roles, options, values, out)
+            found = hf.scan(data, **options)
+        _finish(found, out, full=bool(values["full"]))
 
 
 @app.command()
@@ -212,18 +221,19 @@ def doctor() -> None:
 
 
 def _finish(result: Any, out: Path, *, full: bool = False) -> None:
+    progress.say("")
     try:
-        result.save(out)
-    finally:  # if saving fails, the findings are still shown
-        progress.say("")
         print(result.summary(full=True) if full else result, flush=True)
+    finally:  # even if no one is reading, as behind `| head`
+        progress.say("")
+        result.save(out)
     start = out / "report.html" if (out / "report.html").exists() else out / "frontier.csv"
-    progress.say(f"\nWrote {out}. Open {start}.")
+    progress.say(f"Wrote {out}. Open {start}.")
 
 
 def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
-    with terminal.attached() as display:
+    with terminal.attached() as display, hurry.collecting_seldom():
         try:
             # On Windows Typer would expand --covariates "base*" against the folder's files.
             app(prog_name="hte-frontier", windows_expand_args=False)

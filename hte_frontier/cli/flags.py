@@ -18,6 +18,7 @@ USUAL = ("treated", "cluster", "strata", "weights", "direction", "budget")
 OUTPUT = {"full": Option(None, "Print every test, not only one screen.", bool)}
 ARMS = {"all_arms": Option(None, "Compare every arm with --control, and assign among them.", bool)}
 CLUSTER = {"scheduler": Option(None, "A Dask scheduler's address, to run the refits there.")}
+FOLDER_CLUSTER = {"scheduler": Option(None, "A Dask scheduler's address, to scan a folder there.")}
 CHOICE = {
     "id": Option(None, "A tested group's id, such as R3, or finding."),
     "rule": Option(None, "Any rule text."),

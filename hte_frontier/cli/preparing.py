@@ -46,7 +46,11 @@ def prepared(
     needed = [*filter(None, (outcome, treatment)), *names, *named_columns(options)]
     needed += filter(None, (values[role] for role in ("unit", "time", "running")))
     needed += getattr(design, "traits", None) or ()
-    data = read_file(file, values, [*needed, *(values["strata"] or ())])
+    if command == "scan" and Path(file).expanduser().is_dir():
+        table = _folder(file, values)
+        data = table.header
+    else:
+        table = data = read_file(file, values, [*needed, *(values["strata"] or ())])
     _settle_lists(options, values, data, treatment)
     if "prespecified" in options:
         options["prespecified"] = [
@@ -61,7 +65,7 @@ def prepared(
         options["cost"] = {
             arm: _number_or_column(cost, data) for arm, cost in costs.items()
         } or options["cost"]
-    return data, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
+    return table, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
 
 
 def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
@@ -154,4 +158,16 @@ def _settle_lists(
 
 
 def read_file(file: str, values: dict[str, Any], needed: list[str]) -> Any:
-    return hf.read_table(file, needed=needed, **given(values, READING))
+    from ..files.reading import read_for_analysis
+
+    return read_for_analysis(file, needed=needed, **given(values, READING))
+
+
+def _folder(path: str, values: dict[str, Any]) -> Any:
+    from ..files.folders import ParquetFolder
+
+    reading = given(values, READING)
+    if unfit := [name for name in reading if name != "na_values"]:
+        flag = unfit[0].replace("_", "-")
+        raise InputError(f"--{flag} does not apply to a folder of Parquet files. Leave it out.")
+    return ParquetFolder(path, **reading)

@@ -41,11 +41,16 @@ class Labelled:
     renamed: set[str] = field(default_factory=set)
 
 
-def without_codes(name: str, column: pd.Series, source: Source, codes: MissingCodes) -> Read:
-    """The column less the user's codes, with 4-byte floats as the numbers that they show."""
+def without_codes(
+    name: str, column: pd.Series, source: Source, codes: MissingCodes, *, narrow: bool = False
+) -> Read:
+    """The column less the user's codes. Unless they stay `narrow`, 4-byte floats become the numbers
+    that they show."""
     words, numbers = codes.words(name), codes.numbers(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _trimmed_levels(name, column, source, codes)
+    if source.single and narrow and not words:
+        return column, source
     if source.single:
         column = pd.Series(as_written(column.to_numpy(np.float32, na_value=np.nan)), copy=False)
         numbers = codes.single_numbers(name)

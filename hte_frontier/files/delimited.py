@@ -60,7 +60,13 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
             ),
         )
         blanks = _blanks(body)
-        columns, mark = _read_regular(path, layout, body, blanks, options)
+        # As many rows as lines of the sample's mean length would fill.
+        read = options.to_read(names, path.stat().st_size * len(lines) // sum(map(len, lines)))
+        # The first columns show totals and footnotes.
+        places = [j for j, name in enumerate(names) if read is None or name in read or j < 2]
+        columns, mark = _read_regular(path, layout, body, blanks, places, options)
+        if columns is not None:
+            names = [names[j] for j in places]
     if columns is None:
         rest = islice(_records(path, encoding, delimiter, padded), heading.end, None)
         columns = _read_ragged(rest, len(names))
@@ -163,9 +169,11 @@ def _read_regular(
     layout: tuple[Any, Any],
     sample: list[list[str]],
     missing: list[str],
+    places: list[int],
     options: ReadOptions,
 ) -> tuple[list[pa.ChunkedArray] | None, str]:
-    """The fast way; None unless every row has the header's number of fields.
+    """The fast way; None unless every row has the header's number of fields. Only the columns at
+    `places` are kept.
 
     Columns that start with plain numbers are converted as they are read. If any of them holds
     something else further down, all are read again as text.
@@ -181,6 +189,7 @@ def _read_regular(
     for types, mark in ((kinds, decimal), ({}, "")):
         converting = arrow_csv.ConvertOptions(
             column_types={n: types.get(m, pa.string()) for n, m in zip(names, marks, strict=True)},
+            include_columns=[names[j] for j in places],
             null_values=missing,
             decimal_point=mark or ".",
         )

@@ -19,7 +19,7 @@ from ..rules.source import Source, attach
 from .columns import Labelled, as_dates, with_labels, without_codes
 from .delimited import read_delimited
 from .missing import EVERY_COLUMN, MissingCodes
-from .settings import ReadOptions, check_width
+from .settings import LONG_FILE, ReadOptions, check_width
 from .sources import format_of, local_file
 from .spellings import Typer
 from .statistical import read_r, read_statistical
@@ -74,7 +74,16 @@ def read_table(
     >>> hf.read_table(file, na_values=[-999]).income.tolist()
     [1200.5, nan]
     """
-    options = pick(ReadOptions, locals())
+    return _table(source, pick(ReadOptions, locals()))
+
+
+def read_for_analysis(source: Any, **given: Any) -> pd.DataFrame:
+    """As `read_table`, but a large file's unused columns are not read, and its 4-byte floats stay
+    so."""
+    return _table(source, ReadOptions(**given, lean=True))
+
+
+def _table(source: Any, options: ReadOptions) -> pd.DataFrame:
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise InputError(f"read_table needs a path or an open file, not {type(source).__name__}.")
     name = Path(source).name if isinstance(source, str | os.PathLike) else "the file"
@@ -96,7 +105,7 @@ def read_table(
             ) from error
         frame, codes = _frame(table, typing, options)
     frame.attrs["notes"] = notes
-    given = vars(options) | {"na_values": codes, "needed": None}
+    given = vars(options) | {"na_values": codes, "needed": None, "lean": None}
     if list(codes) == [EVERY_COLUMN]:
         given["na_values"] = codes[EVERY_COLUMN]
     frame.attrs["read_options"] = {option: value for option, value in given.items() if value}
@@ -121,19 +130,20 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[s
 
         return read_workbook(path, options), {}
     if kind == "parquet":
-        table = _read_parquet(path)
+        table = _read_parquet(path, options)
     else:
         table = (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options)
     return table, {"typed_file": True}
 
 
-def _read_parquet(path: Path) -> Labelled:
+def _read_parquet(path: Path, options: ReadOptions) -> Labelled:
     from pyarrow import parquet
 
     with parquet.ParquetFile(path) as file:
         check_width(len(file.schema_arrow))
         _check_distinct(file.schema_arrow.names)
-    frame = pd.read_parquet(path)
+        read = options.to_read(file.schema_arrow.names, file.metadata.num_rows)
+    frame = pd.read_parquet(path, columns=read)
     frame = frame.reset_index(drop=not any(frame.index.names))
     table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
     for name, column in zip(table.names, table.columns, strict=True):
@@ -180,6 +190,8 @@ def _frame(
     """The table, and the codes for missing by the columns that they turned out to be for."""
     columns, file_names = _named_columns(table, options)
     codes = MissingCodes(options.na_values, list(columns))
+    narrow = options.lean and len(next(iter(columns.values()), ())) > LONG_FILE
+    kept_wide = {*table.clocks, *table.value_labels}
     typer, series, sources = Typer(options, codes, **typing), {}, {}
     for name, values in typer.columns(columns).items():
         key, needed, column = (
@@ -188,7 +200,9 @@ def _frame(
             pd.Series(values, copy=False),
         )
         source = _source(column, table.held.get(key), typer.sources.get(name))
-        column, source = without_codes(name, column, source, codes)
+        column, source = without_codes(
+            name, column, source, codes, narrow=narrow and key not in kept_wide
+        )
         if key in table.clocks and source.held == "number":
             column, source = as_dates(name, column, source, table.clocks[key], needed)
         elif labels := table.value_labels.get(key):

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..base import progress
 from ..base.checks import one_of, whole
-from ..base.frames import trimmed
+from ..base.frames import ID_NAME, trimmed
 from ..errors import InputError
 from .missing import EVERY_COLUMN, fits
 
 # After decompression. The table is held in memory, and a small archive can inflate without bound.
 MAX_BYTES = 8 * 2**30
 MAX_FILE_COLUMNS = 32_767  # the limit of Stata/SE
+LONG_FILE = 250_000  # rows, from which the width of a column's type matters
+# Unused cells. Fewer cost under a second, and can show clusters that were not declared.
+_MANY_UNUSED = 5_000_000
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """See `read_table`."""
+    """See `read_table`, and for `lean`, `read_for_analysis`."""
 
     sheet: str | int | None = None
     r_object: str | None = None
@@ -30,6 +34,7 @@ class ReadOptions:
     date_order: str | None = None
     na_values: Any = ()
     needed: Any = None
+    lean: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -69,6 +74,23 @@ class ReadOptions:
     def needs(self, column: str) -> bool:
         """Whether a doubt about this column is the user's concern."""
         return self.needed is None or any(fits(column, name) for name in self.needed)
+
+    def to_read(self, names: Sequence[str], n_rows: int) -> list[str] | None:
+        """The columns worth reading, or None for all. An ID is read too, since it may show
+        clusters."""
+        if not self.lean or self.needed is None:
+            return None
+        patterns = [*self.needed, *(name for name in self.na_values if name != EVERY_COLUMN)]
+        coded = (code.partition("=") for code in self.na_values.get(EVERY_COLUMN, ()))
+        patterns += [name.strip() for name, equals, _ in coded if equals]
+        read = [n for n in names if ID_NAME.search(n) or any(fits(n, one) for one in patterns)]
+        if (len(names) - len(read)) * n_rows < _MANY_UNUSED:
+            return None
+        progress.say(
+            f"Reading {len(read):,} of the file's {len(names):,} columns. The others are not "
+            "searched for clusters that were not declared."
+        )
+        return read or None
 
 
 def _texts(given: Any) -> tuple[str, ...]:

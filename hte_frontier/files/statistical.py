@@ -19,6 +19,7 @@ from ..rules.source import Source
 from .columns import Labelled
 from .settings import ReadOptions, check_width
 
+_STATA_ROWS = 20_000  # at once, which are 160 MB in a file of a thousand 8-byte columns
 # Display formats that mark a number as a date. Durations and times of day stay numbers of seconds.
 _SAS_CLOCKS = {
     r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]|([BE]|IS)8601D[TNZX]|NLDATM": "sas seconds",
@@ -46,10 +47,13 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     }[kind]
     meta = reader(str(path), metadataonly=True, encoding=options.encoding)[1]
     check_width(meta.number_columns)
+    read = options.to_read(meta.column_names, meta.number_rows or 0)
     if kind == "stata":
-        frame = _stata_rows(path, options.encoding)
+        places = None if read is None else [meta.column_names.index(name) for name in read]
+        frame = _stata_rows(path, options.encoding, places)
     else:
-        frame, meta = reader(str(path), disable_datetime_conversion=True, encoding=options.encoding)
+        how = {"disable_datetime_conversion": True, "encoding": options.encoding, "usecols": read}
+        frame, meta = reader(str(path), **how)
     value_labels = dict(meta.variable_value_labels)
     catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
     if kind == "sas" and (catalog := next(filter(Path.exists, catalogs), None)):
@@ -74,8 +78,9 @@ def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict
     return {name: clocks[0] for name, clocks in fitting.items() if clocks}
 
 
-def _stata_rows(path: Path, encoding: str | None) -> pd.DataFrame:
-    """By pandas: it is several times faster than ReadStat, which still supplies the labels."""
+def _stata_rows(path: Path, encoding: str | None, places: list[int] | None) -> pd.DataFrame:
+    """By pandas: it is several times faster than ReadStat, which still supplies the labels. The
+    file holds whole rows, so the columns at `places` are cut from a few of those at a time."""
 
     class Reader(StataReader):
         def _set_encoding(self) -> None:
@@ -87,8 +92,11 @@ def _stata_rows(path: Path, encoding: str | None) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
-            with Reader(path, False, False, compression=None) as reader:
-                frame = reader.read()
+            with Reader(path, False, False, chunksize=_STATA_ROWS, compression=None) as reader:
+                if places is None:
+                    frame = reader.read()
+                else:
+                    frame = pd.concat([rows.iloc[:, places].copy() for rows in reader])
         return _recoded(frame, reader.recoded) if reader.recoded else frame
     except (UnicodeWarning, UnicodeDecodeError) as error:
         raise InputError(

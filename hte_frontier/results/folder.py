@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -11,14 +10,12 @@ from pathlib import Path
 import pandas as pd
 
 from ..base import progress
-from ..base.frames import listing
 from ..errors import recording, warn
 from ..files.writing import check_folder, csv_bytes, write_folder
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
-from ..rules import text
 from ..scanning.record import Scanned
-from ..search.points import Points
 from ..study.several_arms import MOST_ARMS
+from .drawing import FORMATS, Drawings, Images
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
@@ -29,11 +26,9 @@ from .report.story import Story
 from .report.tables import latex, markdown
 from .saved import dumps
 
-_FORMATS = ("png", "pdf", "svg")
-
 
 def _figure_files(*names: str) -> list[str]:
-    return [f"figures/{name}.{end}" for name in names for end in _FORMATS]
+    return [f"figures/{name}.{end}" for name in names for end in FORMATS]
 
 
 def _table_files(kind: str, in_analysis: bool) -> dict[str, str]:
@@ -84,17 +79,18 @@ def check_output(folder: Path, command: str) -> None:
 
 def save_frontier(searched: Searched, folder: str | PathLike[str]) -> None:
     with _warning_afterwards():
-        images = _images(searched.points, ["frontier"])
-        files = _files(searched, {"frontier": searched.points.tidy()}, {}, images)
-        write_folder(Path(folder).expanduser(), files)
+        drawings = Drawings(searched.points, ["frontier"])
+        files = _files(searched, {"frontier": searched.points.tidy()}, {})
+        write_folder(Path(folder).expanduser(), _with_figures(files, drawings.finished()))
 
 
 def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
     with _warning_afterwards(), progress.stage("Writing the report"):
-        images = _images(scanned, _scan_figures(scanned))
-        texts = _scan_texts(scanned, in_analysis=False) | _methods(scanned)
-        texts["report.html"] = scan_page(scanned, _svgs(images))
-        write_folder(Path(folder).expanduser(), _files(scanned, {}, texts, images))
+        drawings = Drawings(scanned, _scan_figures(scanned))
+        files = _files(scanned, {}, _scan_texts(scanned, in_analysis=False) | _methods(scanned))
+        images = drawings.finished()
+        report = scan_page(scanned, _svgs(images))
+        write_folder(Path(folder).expanduser(), _with_figures(files, images, report))
 
 
 def save_result(result: Record, folder: str | PathLike[str]) -> None:
@@ -111,34 +107,14 @@ def _warning_afterwards() -> Iterator[None]:
         warn(message)
 
 
-def _images(saved: Record | Scanned | Points, names: Iterable[str]) -> dict[str, dict[str, bytes]]:
-    """Those of the figures that can be drawn, in each format."""
-    images, failures = {}, defaultdict(list)
-    for name in names:
-        try:
-            from .report.figures import render_figure  # even loading matplotlib can fail
-
-            images[name] = render_figure(saved, name, _FORMATS)
-        except Exception as error:
-            said = text.printable(" ".join(str(error).split())[:200])
-            failures[f"{type(error).__name__}: {said}"].append(name)
-    for cause, failed in failures.items():
-        warn(
-            f"The figure{'s' * (len(failed) > 1)} {listing(failed)} could not be drawn ({cause}). "
-            "The tables, result.json and any report are written all the same. Check matplotlib's "
-            "settings and fonts, and then load the folder and save it again."
-        )
-    return images
-
-
-def _svgs(images: Mapping[str, Mapping[str, bytes]]) -> dict[str, bytes]:
+def _svgs(images: Images) -> dict[str, bytes]:
     return {name: image["svg"] for name, image in images.items()}
 
 
 def _result_files(result: Record) -> dict[str, bytes]:
     needs = {"gains": result.gains, "stability": result.stability}
     drawn = [name for name in _FIGURES if needs.get(name, True) is not None]
-    images = _images(result, drawn + _scan_figures(result.scan))
+    drawings = Drawings(result, drawn + _scan_figures(result.scan))
     tables = {
         "frontier": result.points.tidy(),
         "subgroups": result.subgroups,
@@ -151,11 +127,12 @@ def _result_files(result: Record) -> dict[str, bytes]:
     texts = {
         "subgroups.tex": latex(result),
         "subgroups.md": markdown(result),
-        "report.html": page(result, _svgs(images)),
         **_methods(result),
     }
     kept = {name: table for name, table in tables.items() if table is not None}
-    return _files(result, kept, texts | _scan_texts(result.scan, in_analysis=True), images)
+    files = _files(result, kept, texts | _scan_texts(result.scan, in_analysis=True))
+    images = drawings.finished()
+    return _with_figures(files, images, page(result, _svgs(images)))
 
 
 def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
@@ -167,7 +144,7 @@ def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
             "report.html": arms_page(arms),
             **_methods(arms),
         }
-        files = _files(arms, {"subgroups": arms.subgroups, "values": arms.values}, texts, {})
+        files = _files(arms, {"subgroups": arms.subgroups, "values": arms.values}, texts)
         for number, record in enumerate(arms.records.values(), 1):
             files |= {
                 f"arm_{number}/{name}": content for name, content in _result_files(record).items()
@@ -203,9 +180,17 @@ def _files(
     saved: Saved,
     tables: Mapping[str, pd.DataFrame],
     texts: Mapping[str, str],
-    images: Mapping[str, Mapping[str, bytes]],
 ) -> dict[str, bytes]:
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    files |= {name: content.encode("utf-8", "backslashreplace") for name, content in texts.items()}
-    files |= {f"figures/{n}.{end}": image[end] for n, image in images.items() for end in image}
+    files |= {name: _encoded(content) for name, content in texts.items()}
     return files | {"result.json": dumps(saved)}
+
+
+def _encoded(content: str) -> bytes:
+    return content.encode("utf-8", "backslashreplace")
+
+
+def _with_figures(files: dict[str, bytes], images: Images, report: str = "") -> dict[str, bytes]:
+    """With those that had to wait for the drawing."""
+    later = {f"figures/{n}.{end}": image[end] for n, image in images.items() for end in image}
+    return ({"report.html": _encoded(report)} if report else {}) | later | files

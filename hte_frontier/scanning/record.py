@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -36,7 +37,7 @@ class Scanned:
     event_study: pd.DataFrame | None = None
     binned: pd.DataFrame | None = None
 
-    @property
+    @cached_property
     def finding(self) -> Any:
         """The row of `findings` that was found, or None."""
         return next(self.findings[self.findings.found].itertuples(), None)
@@ -48,6 +49,10 @@ class Scanned:
             if self.finding is None
             else self.with_columns(RuleSet.parse(self.finding.rule_set))
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """pandas' rows cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "finding"}
 
     def with_columns(self, rule_set: RuleSet) -> RuleSet:
         """The same rules, knowing the columns as the scan did."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import distinct_values
-from ..base.frames import data_row, listing, match_columns
+from ..base.frames import ID_NAME, data_row, listing, match_columns
 from ..errors import InputError, warn
 from ..rules import dtypes, text
 from ..rules.cells import Cells, Columns, as_category, read_cells, spread
@@ -21,10 +21,6 @@ from .ordering import as_listed, by_number, split_orders
 # Bounds the time and memory of a search. A wider table is more likely a mistake.
 MAX_COLUMNS = 2_000
 _MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
-ID_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
-    r"|[a-z](ID|Id)$"
-)
 _NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
 READING_COLUMNS = ["column", "label", "read_as", "missing", "note"]
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from ...errors import InputError
 from ...holdout.record import Record
-from ...rules import text
+from ...rules import RuleSet, text
 from ...scanning.record import Scanned
 from ...search.points import Points
 from .design_figures import design_size, draw_binned, draw_event_study
@@ -229,18 +229,21 @@ def _power(result: Record, ax: Axes | None) -> Axes:
 
 
 def _captions(result: Record) -> list[list[str]]:
-    captions = []
+    captions, labels = [], short_labels(Findings(result).labels)
     for row in result.subgroups.itertuples():
         long_tree = row.kind == "policy_tree" and row.complexity > 12
-        spelled = f"a tree of {row.complexity} conditions" if long_tree else _brief(result, row.id)
+        spelled = (
+            f"a tree of {row.complexity} conditions"
+            if long_tree
+            else _brief(result.rule_sets[row.id], labels)
+        )
         caption = row.id if row.kind == "everyone" else f"{marked(row)}: {spelled}"
         captions.append(caption_lines(caption))
     return captions
 
 
-def _brief(result: Record, group: str) -> str:
+def _brief(rule_set: RuleSet, labels: dict[str, str]) -> str:
     """Its rule text, with each long set of levels counted and not listed."""
-    rule_set, labels = result.rule_sets[group], short_labels(Findings(result).labels)
     spelled = labelled(str(rule_set), labels)
     for condition in (c for rule in rule_set.rules for c in rule.conditions):
         if len(condition.values) > 2 and len(str(condition)) > RULE_WIDTH:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 import numpy as np
+from fontTools import subset
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -152,19 +154,43 @@ def legend(ax: Axes) -> None:
             break
 
 
+@contextmanager
+def _plain_fonts() -> Iterator[None]:
+    """A PDF has its letters placed already, so its fonts need no tables of ligatures and kerning.
+    Cutting those down took a third of a figure's time, and matplotlib has no setting for it."""
+    usual = subset.Options
+
+    def without_layout(**given: Any) -> subset.Options:
+        options = usual(**given)
+        options.drop_tables = [*options.drop_tables, "GDEF", "GPOS", "GSUB", "MATH", "kern"]
+        return options
+
+    subset.Options = without_layout
+    try:
+        yield
+    finally:
+        subset.Options = usual
+
+
 def render(
     draw: Callable[[Axes], Any], formats: Sequence[str], size: tuple[float, float] = SIZE
 ) -> dict[str, bytes]:
     """The figure in each format, with no date in it and no use of pyplot's global state."""
     images = {}
     settings: Any = {"svg.hashsalt": "hte-frontier", "pdf.fonttype": 42, "text.usetex": False}
+    settings |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
     undated: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
-    with matplotlib.rc_context(settings), warnings.catch_warnings(record=True) as caught:
+    with (
+        matplotlib.rc_context(settings),
+        _plain_fonts(),
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         figure = Figure(size, layout="constrained")
         draw(figure.add_subplot())
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        # With any engine, even one that does nothing, each format would be drawn twice.
+        figure.set_layout_engine(None)
         for name in formats:
             buffer = io.BytesIO()
             figure.savefig(buffer, format=name, dpi=200, metadata=undated.get(name))

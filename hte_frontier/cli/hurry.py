@@ -1,0 +1,37 @@
+"""What makes a command quick, and would be out of place in a library's call."""
+
+from __future__ import annotations
+
+import atexit
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+from ..base import assistants
+
+# New objects between collections. Python's 700 has it walk the libraries' objects hundreds of times
+# as they load.
+_SELDOM = 500_000
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """Nor are objects walked once more as the process ends."""
+    before = gc.get_threshold()
+    gc.set_threshold(_SELDOM)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+def drawing_beside(n_jobs: int | None, most: int) -> AbstractContextManager[None]:
+    """Spare cores load matplotlib while this process loads the rest, and later draw the figures.
+    If it is loaded here already, it may have settings that they would lack."""
+    from ..base.workers import thread_count
+
+    count = 0 if "matplotlib" in sys.modules else min(thread_count(n_jobs) - 1, most)
+    return assistants.started(count, "hte_frontier.results.drawing:warm_up")

@@ -1,0 +1,91 @@
+"""A folder's figures as files, drawn here or by a command's assistants. Both give the same
+bytes."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from threading import Thread
+from typing import NamedTuple
+
+from ..base import assistants
+from ..base.frames import listing
+from ..errors import recording, warn
+from ..holdout.record import Record
+from ..rules import text
+from ..scanning.record import Scanned
+from ..search.points import Points
+
+FORMATS = ("png", "pdf", "svg")
+Images = dict[str, dict[str, bytes]]  # by figure, and by format
+# For each assistant. With no more figures waiting, this process would gain less by drawing one than
+# it loses by loading matplotlib.
+_WORTH_HELPING = 2
+
+
+class _Drawn(NamedTuple):
+    images: dict[str, bytes]
+    warnings: list[str]
+    failure: str = ""
+
+
+def _drawn(saved: Record | Scanned | Points, name: str) -> _Drawn:
+    with recording(muted=True) as said:
+        try:
+            from .report.figures import render_figure  # even loading matplotlib can fail
+
+            return _Drawn(render_figure(saved, name, FORMATS), said)
+        except Exception as error:
+            words = text.printable(" ".join(str(error).split())[:200])
+            return _Drawn({}, said, f"{type(error).__name__}: {words}")
+
+
+def warm_up() -> None:
+    """Load all that drawing needs."""
+    from .report import figures
+
+    figures.render(lambda ax: ax.set_axis_off(), FORMATS, (1, 1))
+
+
+class Drawings:
+    """Any assistants start on the figures at once."""
+
+    def __init__(self, saved: Record | Scanned | Points, names: Sequence[str]) -> None:
+        self._saved, self._names, self._waiting = saved, names, deque(names)
+        self._done: dict[str, _Drawn] = {}
+        self._threads = [
+            Thread(target=self._hand_to, args=[one], daemon=True) for one in assistants.at_hand()
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def _hand_to(self, assistant: assistants.Assistant) -> None:
+        with contextlib.suppress(IndexError, ChildProcessError):  # none is left, or it has failed
+            while name := self._waiting.popleft():
+                self._done[name] = assistant.call(_drawn, self._saved, name)
+
+    def finished(self) -> Images:
+        """Those of the figures that can be drawn. What an assistant failed at is drawn here."""
+        if len(self._waiting) > _WORTH_HELPING * len(self._threads):
+            with contextlib.suppress(IndexError):
+                while name := self._waiting.pop():
+                    self._done[name] = _drawn(self._saved, name)
+        for thread in self._threads:
+            thread.join()
+        images, failures = {}, defaultdict(list)
+        for name in self._names:
+            drawn = self._done.get(name) or _drawn(self._saved, name)
+            for message in drawn.warnings:
+                warn(message)
+            if drawn.failure:
+                failures[drawn.failure].append(name)
+            else:
+                images[name] = drawn.images
+        for cause, failed in failures.items():
+            warn(
+                f"The figure{'s' * (len(failed) > 1)} {listing(failed)} could not be drawn "
+                f"({cause}). The tables, result.json and any report are written all the same. "
+                "Check matplotlib's settings and fonts, and then load the folder and save it again."
+            )
+        return images
