@@ -20,7 +20,7 @@ import hte_frontier as hf
 from hte_frontier.inference import scores
 from hte_frontier.inference.null_draws import rank_p_values
 from hte_frontier.models.adjustment import Adjustment
-from hte_frontier.scanning import finding, procedure, search, significance, space, trends
+from hte_frontier.scanning import finding, headline, search, significance, space, trends
 
 from .common import in_parallel, options, run_benchmark, show
 
@@ -176,14 +176,14 @@ def _least_p_value(statistics: Any, *rest: Any) -> float:
 
 
 def _criterion(penalty: float, refit: bool) -> Callable[[], Any]:
-    whole = finding.Selector._refitted
+    whole = finding.Selector._net_of_effect
 
     def changed(self: finding.Selector, group: search.Group) -> tuple[float, float]:
         std_error, criterion = whole(self, group)
         cost = 2 * self.space.penalty(group.rules, group.share)
         return std_error, (criterion + cost if refit else group.t**2) - penalty * cost
 
-    return _setting(finding.Selector, "_refitted", changed)
+    return _setting(finding.Selector, "_net_of_effect", changed)
 
 
 class Part(NamedTuple):
@@ -197,7 +197,7 @@ PARTS = {
     "Winsorized trends": Part("a long-tailed cause", VARIES, _setting(trends, "_TAIL", 0.0)),
     "The categories' weight, for 1": Part("one cut among 21 covariates", VARIES, _even_categories),
     "The harmonic mean, for the least p": Part(
-        "a weak cut", VARIES, _setting(procedure, "any_heterogeneity", _least_p_value)
+        "a weak cut", VARIES, _setting(headline, "any_heterogeneity", _least_p_value)
     ),
     "The held-out test's share": Part(
         "a weak cut", VARIES, _setting(significance, "HELD_OUT_SHARE", 0.0)
@@ -226,7 +226,9 @@ PARTS = {
     "The finding's penalty": Part("one cut among 21 covariates", OVERLAP, _criterion(0, True)),
     "The finding's refitted t": Part("a strong rule of three", OVERLAP, _criterion(1, False)),
     "The second search": Part(
-        "a strong rule of three", OVERLAP, _setting(procedure, "_joined", lambda first, _: first)
+        "a strong rule of three",
+        OVERLAP,
+        _setting(headline.Headline, "candidates", lambda self, widely: self._sides),
     ),
     "A beam of three, for one": Part("random long rules", OVERLAP, _setting(search, "_BEAM", 1)),
     "Second pairs": Part(

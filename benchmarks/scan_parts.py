@@ -18,7 +18,7 @@ import pandas as pd
 import hte_frontier as hf
 from hte_frontier.inference import scores
 from hte_frontier.models.adjustment import Adjustment
-from hte_frontier.scanning import categories, enumeration, procedure, prognosis, space, trends
+from hte_frontier.scanning import categories, enumeration, headline, prognosis, space, trends
 
 from .common import in_parallel, options, run_benchmark, show
 
@@ -68,9 +68,9 @@ def _even(share: Any) -> Any:
 
 
 def _without_statistic(index: int) -> Any:
-    whole = procedure.any_heterogeneity
+    whole = headline.any_heterogeneity
     return patch.object(
-        procedure,
+        headline,
         "any_heterogeneity",
         lambda found, *rest: whole([*found[:index], *found[index + 1 :]], *rest),
     )
@@ -127,7 +127,7 @@ def one_draw(case: str, seed: int) -> dict[str, Any]:
     for name, variant in variants.items():
         patches, keywords = variant()
         patches += [patch.object(Adjustment, "with_sparse_predictions", fitted_once)]
-        patches += [patch.object(procedure.Search, "candidates", lambda _: [])]
+        patches += [patch.object(headline.Search, "candidates", lambda _: [])]
         with ExitStack() as stack:
             for one in patches:
                 stack.enter_context(one)

@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 BELOW_ESTIMANDS = ["errors", "base", "rules", "files", "study", "inference", "models", "estimands"]
+BELOW_ESTIMANDS += ["partitions"]  # an estimand over sums, which reads the arms too
 ORDER = [*BELOW_ESTIMANDS, "questions", "search", "baselines", "scanning", "holdout", "results"]
 ORDER += ["api", "datasets", "simulate", "__init__", "cli", "__main__"]
 # The order would allow these.
@@ -85,13 +86,14 @@ def test_no_module_uses_anothers_underscore_names():
             for node in nodes(module, ast.Attribute)
             if getattr(node.value, "id", "") not in ("self", "cls", "sys")
         }
-        # A named tuple's method, and an option and the cache of numba's.
+        # A named tuple's method, and what we use of numba's.
         assert not set(filter(private, used)) - {
             "_replace",
             "_asdict",
             "_fields",
             "_nrt",
             "_cache",
+            "_compilation_chain_init_hook",
         }, module
 
 

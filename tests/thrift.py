@@ -10,10 +10,11 @@ import hte_frontier as hf
 def blank_images(patch):
     """Figures are still built, but neither laid out nor turned into files."""
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     from hte_frontier.results.report import figures
 
-    patch(Figure, "draw_without_rendering", lambda self: None)
+    patch(ConstrainedLayoutEngine, "execute", lambda self, figure: None)
     patch(figures, "legend", lambda ax: None)
     patch(Figure, "savefig", lambda self, target, format=None, **_: _touch(target, format))
 

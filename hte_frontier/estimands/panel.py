@@ -72,7 +72,7 @@ class CohortEffects(DesignEffects):
         return CohortAverages(comparison, wanted, self.sample)
 
     @cached_property
-    def _averages(self) -> CohortAverages:
+    def averages(self) -> CohortAverages:
         averages = self._in_window(self._comparison(self.adjusted))
         if self.adjusted:
             self._warn_of_overlap(averages.wanted)
@@ -115,10 +115,10 @@ class CohortEffects(DesignEffects):
         return frozenset(self._disputed) & set(self.covariates.cells)
 
     def _under_each_reading(self, estimated: Callable[[CohortAverages], Estimate]) -> Estimate:
-        found = estimated(self._averages)
+        found = estimated(self.averages)
         if not (self.adjusted and self._rivals):
             return found
-        rivals = [estimated(rival._averages) for rival in self._rivals.values()]
+        rivals = [estimated(rival.averages) for rival in self._rivals.values()]
         note = f"the interval spans those with and without adjusting for {listing(self._disputed)}"
         return bracketed(found, rivals, note)
 
@@ -141,10 +141,10 @@ class CohortEffects(DesignEffects):
 
     def control_mean(self, mask: np.ndarray) -> float:
         """What the treated would have had: their mean outcome, less their effect."""
-        cells, histories = self._averages.cells(mask), self._histories
-        if not (size := cells.size * (cells.estimable & self._averages.wanted)).any():
+        cells, histories = self.averages.cells(mask), self._histories
+        if not (size := cells.size * (cells.estimable & self.averages.wanted)).any():
             return np.nan
-        level = self._averages.comparison.later_mean(cells, size / size.sum(), histories.outcomes)
+        level = self.averages.comparison.later_mean(cells, size / size.sum(), histories.outcomes)
         return float(level - np.sum(size * cells.effect) / size.sum())
 
     @cached_property
@@ -160,7 +160,7 @@ class CohortEffects(DesignEffects):
         outcomes = self._models.trends(from_untreated=False).net
         comparison = Comparison.of(histories, outcomes, weights, chances, overlap=True)
         cells = comparison.cells(np.ones(len(self), dtype=bool))
-        used = cells.estimable & self._averages.wanted
+        used = cells.estimable & self.averages.wanted
         values, loadings = comparison.influence(
             cells, used * cells.size / np.sum(used * cells.size)
         )
@@ -245,7 +245,7 @@ class CohortEffects(DesignEffects):
     def _by_exposure(self) -> dict[int, CohortAverages]:
         leads: tuple = self._comparison(self.adjusted, backwards=True), {}, range(-_LEADS, -1)
         last = min(self._histories.window[1], _LAGS)
-        lags = self._averages.comparison, self._averages.known, range(last + 1)
+        lags = self.averages.comparison, self.averages.known, range(last + 1)
         return {
             exposure: CohortAverages(comparison, wanted, self.sample, known, floored=False)
             for comparison, known, exposures in (leads, lags)

@@ -30,6 +30,7 @@ from .moments import (
     EVENTS,
     FOURTHS,
     MEASURE_CUBES,
+    MEASURE_SQUARES,
     OUTCOME,
     ROWS,
     SQUARES,
@@ -206,8 +207,7 @@ class SummedEffects(Effects):
         )
         if squares.sum() ** 2 < variance_floor.FEW_ROWS * fourths.sum():
             return True
-        variances = everyone[SQUARES[3]] / everyone[SQUARES[0]]
-        thirds = everyone[MEASURE_CUBES] / everyone[CUBES]
+        variances, thirds = everyone[[MEASURE_SQUARES, MEASURE_CUBES]] / everyone[ROWS]
         if cancelling:
             return bool(abs(cubes @ thirds) > _SKEWED * (squares @ variances) ** 1.5)
         skewness = np.abs(ratio_or_zero(thirds, variances**1.5)).max()

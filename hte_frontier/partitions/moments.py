@@ -19,10 +19,10 @@ from .coded import CodedRows, in_passes
 from .kernels import add_rows
 
 # The sums of: 1, the weight, o, and whether o is not 0; b times (1, e, o); b^2 times the products
-# of those; b^3, b^4 and (b e)^3; and the weight over the arm's chance, times (1, o).
+# of those; b^3 and b^4; e^2 and e^3; and the weight over the arm's chance, times (1, o).
 ROWS, WEIGHT, OUTCOME, EVENTS, BASE, BASE_MEASURE, BASE_OUTCOME = range(7)
 SQUARES = range(7, 13)
-CUBES, FOURTHS, MEASURE_CUBES, CONTROL_WEIGHT, CONTROL_OUTCOME = range(13, 18)
+CUBES, FOURTHS, MEASURE_SQUARES, MEASURE_CUBES, CONTROL_WEIGHT, CONTROL_OUTCOME = range(13, 19)
 _SUMS = 20  # the next multiple of four, which the processor adds at once
 _ROWS_AT_ONCE = 2**15  # whose terms then stay in the processor's cache
 
@@ -182,7 +182,7 @@ def _terms(block: Block, rows: slice, totals: CellTotals) -> np.ndarray:
     upward = weights / (block.chance[rows] if len(block.chance) else shares[block.cell[rows]])
     be, bo, bb = b * e, b * o, b * b
     products = bb, b * be, b * bo, be * be, be * bo, bo * bo
-    higher = bb * b, bb * bb, be * be * be
+    higher = bb * b, bb * bb, e * e, e * e * e
     terms = np.zeros((_SUMS, len(b)))
     columns: tuple = 1.0, weights, o, o != 0, b, be, bo, *products, *higher, upward, upward * o
     for into, column in zip(terms, columns, strict=False):

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special
 
 import hte_frontier as hf
-from hte_frontier.scanning import procedure, run
+from hte_frontier.scanning import headline, run
 
 COVARIATES = ["age", "income", "region", "has_child"]
 DRAWS = 20_000
@@ -157,8 +157,8 @@ def package_scan(data, monkeypatch):
 
         monkeypatch.setattr(module, name, watched)
 
-    watch(run, "run_scan")
-    watch(procedure, "Enumeration")
+    watch(run, "RowViews")
+    watch(headline, "Enumeration")
     design = {name: name for name in ("weights", "cluster") if name in data}
     hf.scan(
         data,
@@ -169,7 +169,7 @@ def package_scan(data, monkeypatch):
         n_jobs=1,
         **design,
     )
-    (effects, _, _, _, space, *_), groups = seen["run_scan"][0], seen["Enumeration"][1]
+    (effects, _, _, space, _), groups = seen["RowViews"][0], seen["Enumeration"][1]
     priors = zip(space.names, space.weights, strict=True)
     prognostic = {name for name, weight in priors if weight > space.weights.min()}
     taken = effects.sample.adjustment, space.conditions.conditions, prognostic

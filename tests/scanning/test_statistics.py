@@ -14,6 +14,7 @@ from hte_frontier.base.options import pick
 from hte_frontier.base.workers import Workers
 from hte_frontier.inference.null_draws import Bootstrap, rank_p_values
 from hte_frontier.inference.scores import Scores
+from hte_frontier.inference.standard import standardize
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import Refinements, build_conditions
 from hte_frontier.scanning import bounds
@@ -21,11 +22,10 @@ from hte_frontier.scanning.categories import Category, level_means
 from hte_frontier.scanning.correction import selection_bias
 from hte_frontier.scanning.enumeration import CROSSOVER, PAIR, SINGLE, Enumeration
 from hte_frontier.scanning.prognosis import prognosis
+from hte_frontier.scanning.row_sums import ScoreAggregator
 from hte_frontier.scanning.search import Search
 from hte_frontier.scanning.significance import GroupTests
 from hte_frontier.scanning.space import RuleSpace, canonical_rules, complexity
-from hte_frontier.scanning.sums import ScoreAggregator
-from hte_frontier.scanning.trends import standardize
 from hte_frontier.search.problem import Limits, Problem
 from hte_frontier.study.roles import Roles
 from hte_frontier.study.sample import Sample

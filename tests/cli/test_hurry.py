@@ -1,0 +1,79 @@
+"""What makes a command quick changes none of its output."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import hte_frontier as hf
+from hte_frontier.base import assistants
+from hte_frontier.files import reading, settings
+from hte_frontier.results.drawing import Drawings
+
+FIGURES = ["finding", "moderators"]
+
+
+@pytest.fixture(scope="module")
+def scanned(trial):
+    return hf.scan(trial, outcome="Y", treatment="W", covariates=["age", "has_child"])._scanned
+
+
+def test_an_assistant_draws_the_same_bytes_and_a_dead_one_costs_nothing(scanned, monkeypatch):
+    here = Drawings(scanned, FIGURES).finished()
+    assert b"/FontFile2" in here["finding"]["pdf"]  # a TrueType font, as journals ask
+    with assistants.started(1, "hte_frontier.results.drawing:warm_up"):
+        with monkeypatch.context() as patch:
+            patch.delattr("hte_frontier.results.report.figures.render_figure")
+            assert Drawings(scanned, FIGURES).finished() == here
+        assistants.at_hand()[0].stop()
+        assert Drawings(scanned, FIGURES[:1]).finished() == {"finding": here["finding"]}
+
+
+def test_a_scan_loads_no_library_that_it_does_not_use():
+    code = (
+        "import sys, hte_frontier as hf; data = hf.simulate.trial(n=1400); "
+        "hf.scan(data, outcome='Y', treatment='W', covariates=['age', 'region']).summary(); "
+        "print(*sys.modules)"
+    )
+    for _ in range(2):  # the first run may have to compile
+        done = subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        )
+        if "Compiling" not in done.stderr:
+            break
+    heavy = {"sklearn", "matplotlib", "lightgbm", "dask", "scipy.stats", "scipy.optimize"}
+    assert "numba" in done.stdout.split() and not heavy & set(done.stdout.split())
+
+
+def test_the_summary_is_printed_before_the_report_is_written(cli, trial, tmp_path, monkeypatch):
+    printed = []
+    monkeypatch.setattr(hf.Scan, "save", lambda *_: printed.append(sys.stdout.getvalue()))
+    trial.to_csv(tmp_path / "trial.csv")
+    flags = "--outcome Y --treatment W --covariates age --out".split()  # noqa: SIM905
+    assert cli("scan", str(tmp_path / "trial.csv"), *flags, str(tmp_path / "out"))[0] == 0
+    assert "The average effect" in printed[0]
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet", "dta", "sav"])
+def test_a_large_files_unused_columns_are_not_read(ending, tmp_path, monkeypatch):
+    monkeypatch.setattr(settings, "_MANY_UNUSED", 1_000)
+    monkeypatch.setattr(reading, "LONG_FILE", 100)
+    monkeypatch.setattr("hte_frontier.files.statistical._STATA_ROWS", 130)
+    values = np.random.default_rng(0).normal(size=(400, 12)).round(1).astype(np.float32)
+    frame = pd.DataFrame(values).add_prefix("x").assign(school_id=7, base_a="b")
+    path = tmp_path / f"wide.{ending}"
+    {
+        "csv": lambda: frame.to_csv(path, index=False),
+        "parquet": lambda: frame.to_parquet(path),
+        "dta": lambda: frame.to_stata(path, write_index=False),
+        "sav": lambda: pyreadstat.write_sav(frame, str(path)),
+    }[ending]()
+    needed = ["X0", "x1", "x7", "base_*"]
+    lean, whole = reading.read_for_analysis(path, needed=needed), hf.read_table(path, needed=needed)
+    assert list(lean) == ["x0", "x1", "x7", "school_id", "base_a"] and list(whole) == list(frame)
+    assert (lean.x7.dtype == np.float32) == (ending in ("parquet", "dta"))
+    rule = hf.RuleSet.parse('x7 >= 0.7 AND x1 < 0.3 AND base_a = "b"')
+    assert np.array_equal(rule.covers(lean), rule.covers(whole))
