@@ -34,6 +34,16 @@ def fitted(X, treated, outcome, nuisances, **options):
         return forest.fit(outcome, treated, X=X, W=nuisances, inference=None, cache_values=True)
 
 
+def test_a_long_table_runs_through_numba_pyarrow_and_pandas(tmp_path, monkeypatch):
+    monkeypatch.setattr("hte_frontier.partitions.limits.SHORT", 2_000)
+    monkeypatch.setattr("hte_frontier.partitions.limits.SAMPLE", 1_500)
+    data = hf.simulate.trial(n=3_100, effect=4)
+    for k in range(3):
+        data[k::3].to_parquet(tmp_path / f"{k}.parquet")
+    found = hf.scan(tmp_path, outcome="Y", treatment="W", covariates=["age", "region", "has_child"])
+    assert "has_child = 1" in str(found.rule_set) and "A random sample" in found.methods()
+
+
 def test_econml_gives_nuisance_models_x_and_then_w(rows):
     seen = []
 

@@ -99,7 +99,10 @@ class CellTotals(NamedTuple):
 def _by_cell(block: Block, totals: CellTotals) -> list[np.ndarray]:
     weights, bases, measure, _ = totals.columns(block, rows := slice(totals.n_rows(block)))
     terms = weights, weights * measure, bases, bases * measure
-    return [np.bincount(block.cell[rows], v, totals.means.size).reshape(-1, 2) for v in terms]
+    sums = [np.bincount(block.cell[rows], v, totals.means.size) for v in terms]
+    return list(
+        np.array(sums, dtype=float).reshape(len(terms), -1, 2)
+    )  # no rows give whole numbers
 
 
 class Moments(NamedTuple):

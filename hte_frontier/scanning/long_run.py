@@ -11,7 +11,7 @@ from ..base import progress
 from ..base.arrays import means_by, ratio_or_zero
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
-from ..errors import about
+from ..errors import about, recording
 from ..inference.overall import overall_effect
 from ..inference.scores import SCORE, SHARE
 from ..partitions.coded import CodedRows
@@ -21,7 +21,7 @@ from ..partitions.scores import LongScores
 from ..questions.long_groups import LongGroups
 from ..rules import RuleSet
 from ..rules.coding import Coder, Spans
-from ..rules.conditions import ConditionSet, Refinements
+from ..rules.conditions import ConditionSet, Refinements, build_conditions
 from ..search.allowed import conditions_for
 from ..search.frontier import problem_for
 from ..study.prespecified import check_part
@@ -55,7 +55,8 @@ def scan_long(
         weights = prognosis(inputs.features, owners, inputs.net_outcome, inputs.scores).weights
         conditions = conditions_for(long.covariates, search, study.table)
     assert models.for_scan is not None
-    rows = CodedRows(long, _coders(conditions), models, named)
+    coders = _coders(conditions) | _forbidden_coders(long, conditions, search)
+    rows = CodedRows(long, coders, models, named)
     progress.show_readings(rows.readings)
     for rule_set, covered in zip(named, rows.masks, strict=True):
         with about(f"In prespecified, {str(rule_set)[:80]!r}"):
@@ -63,12 +64,13 @@ def scan_long(
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
         groups = LongGroups(rows, learned.effects, options)
         scores, baseline = LongScores(rows, groups.totals), models.for_scan.baseline_coder
-        given = np.append(conditions.n_codes, baseline.missing + 1), scores, 1 - options.level
+        n_codes = np.array([coder.missing + 1 for coder in (*coders.values(), baseline)])
+        given = n_codes, scores, 1 - options.level
         aggregator = LongAggregator(conditions, *given)
         if means := _level_means(long, aggregator):
-            old = _coders(conditions)
             conditions = conditions_for(long.covariates, search, study.table, Refinements(means))
-            rows.recode(_new_codes(old, _coders(conditions), means))
+            rows.recode(_new_codes(coders, _coders(conditions), means))
+            coders |= _coders(conditions)
             aggregator = LongAggregator(conditions, *given)
         flat = np.zeros(len(long.covariates)), np.ones(len(long.covariates))
         least = least_share(int(long.layout.counts.sum(axis=0).min()), search.min_share)
@@ -80,7 +82,7 @@ def scan_long(
         if reason := everyone.untestable(ate):
             outcome = Outcome.untested(reason)
         else:
-            trends = _trends(long, conditions, inputs, owners, weights, baseline)
+            trends = _trends(long, coders, inputs, owners, weights, baseline)
             statistic = coded_statistic(trends, aggregator)
             headline = Headline(aggregator, statistic, space, search.sign, workers, advance)
             views = LongViews(rows, groups.totals, spans, options)
@@ -109,6 +111,17 @@ def _coders(conditions: ConditionSet) -> dict[str, Coder]:
     return dict(zip(names, conditions.coders, strict=True))
 
 
+def _forbidden_coders(
+    long: LongStudy, conditions: ConditionSet, search: SearchOptions
+) -> dict[str, Coder]:
+    """A covariate that may define no group still has its trend."""
+    others = long.covariates.without(_coders(conditions))
+    if search.forbid is None or not others.cells:
+        return {}
+    with recording(muted=True):  # of the levels that rules could name
+        return _coders(build_conditions(others, n_cuts=search.n_cuts))
+
+
 def _level_means(long: LongStudy, aggregator: LongAggregator) -> dict[str, np.ndarray]:
     """As `categories.level_means`, over all rows."""
     means = {}
@@ -133,7 +146,7 @@ def _new_codes(
 
 def _trends(
     long: LongStudy,
-    conditions: ConditionSet,
+    coders: Mapping[str, Coder],
     inputs: ScanInputs,
     owners: list[str],
     weights: Mapping[str, float],
@@ -142,17 +155,19 @@ def _trends(
     """Each feature, and the predicted outcome, as its mean in the sample at each code."""
 
     def trend(
-        column: int, coder: Coder, codes: np.ndarray, feature: np.ndarray, weight: float
-    ) -> CodedTrend:
-        means = means_by(codes, feature)
-        return CodedTrend(column, np.pad(means, (0, coder.missing + 1 - len(means))), weight)
+        column: int, coder: Coder, values: np.ndarray, feature: np.ndarray
+    ) -> tuple[int, np.ndarray]:
+        means = means_by(coder(values), feature)
+        return column, np.pad(means, (0, coder.missing + 1 - len(means)))
 
-    columns = {name: column for column, name in enumerate(_coders(conditions))}
-    codes = conditions.codes[long.study.rows]
+    columns, cells = (
+        {name: column for column, name in enumerate(coders)},
+        long.study.covariates.cells,
+    )
     trends = [
-        trend(column, conditions.coders[column], codes[:, column], feature, weights[name])
+        CodedTrend(*trend(columns[name], coders[name], cells[name].values, feature), weights[name])
         for name, feature in zip(owners, inputs.features.T, strict=True)
-        if (column := columns.get(name)) is not None
+        if name in coders
     ]
-    predicted = baseline(inputs.baseline), inputs.baseline
-    return [*trends, trend(len(columns), baseline, *predicted, PREDICTED_WEIGHT)]
+    predicted = trend(len(columns), baseline, inputs.baseline, inputs.baseline)
+    return [*trends, CodedTrend(*predicted, PREDICTED_WEIGHT)]

@@ -20,7 +20,8 @@ from .views import View
 
 
 class LongAggregator(Aggregator):
-    """The last of `n_codes` is the predicted outcome's."""
+    """After the conditions' columns, `n_codes` has any forbidden ones, and the predicted
+    outcome."""
 
     def __init__(
         self, conditions: ConditionSet, n_codes: np.ndarray, scores: LongScores, size: float

@@ -214,7 +214,7 @@ def test_labels_and_values_that_the_sample_lacks_are_read_all_the_same(tmp_path)
         Y=np.where(data.Y > 2, "yes", "no"),
         town=np.where(np.arange(N) == 9_001, "ghost", data.region.astype(str)),
         born=pd.Timestamp("2000-01-01") - pd.to_timedelta(365 * data.age.astype(int), "D"),
-        code=np.where(np.arange(N) == 12_345, -999, data.age % 3),
+        code=np.where(np.arange(N) == 12_345, -999, data.age.astype(int) % 3),
     )
     roles |= {"covariates": ["town", "born", "code"], "treated": "letter", "control": "none"}
     ours, usual = hf.scan(folder_of(data, tmp_path), **roles), at_once(hf.scan, data, **roles)
@@ -234,6 +234,23 @@ def test_rows_that_are_left_out_are_counted_in_the_whole_table():
     count = np.sum((data.block == 999) & data.W.notna() & data.Y.notna())
     assert f"one arm only ({count} rows)" in ours.warnings[2]
     assert ours.methods().split(" We use")[0] == usual.methods().split(" We use")[0]
+
+
+@pytest.mark.parametrize("column", ["age", "Y", "W"])
+def test_the_first_batch_may_have_no_usable_row(column):
+    data, roles = untidy("households", 18, N, t=14)
+    data[column] = data[column].mask(data.index < 5_000)
+    ours = hf.scan(data, **roles, where="age is not missing", prespecified="female = 1")
+    usual = at_once(hf.scan, data, **roles, where="age is not missing", prespecified="female = 1")
+    assert ours.prespecified.vs_rest[0] == pytest.approx(usual.prespecified.vs_rest[0])
+    assert ours.rule_set is not None
+
+
+def test_a_forbidden_covariate_still_shows_that_the_effect_varies():
+    data, roles = untidy("plain", 19, N)
+    data["Y"] += 0.3 * data.W * data.female
+    found = hf.scan(data, **roles, forbid="female")
+    assert found.p_value < 0.01 and "female" not in set(found.moderators.covariate)
 
 
 def test_uneven_attrition_in_a_group_is_noted():
