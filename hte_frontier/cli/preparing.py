@@ -160,7 +160,9 @@ def _settle_lists(
 def read_file(file: str, values: dict[str, Any], needed: list[str]) -> Any:
     from ..files.reading import read_for_analysis
 
-    return read_for_analysis(file, needed=needed, **given(values, READING))
+    labelled = (typed.partition("=")[0].strip() for typed in values.get("labels") or ())
+    named = [*flags.split(values.get("forbid") or []), *labelled]
+    return read_for_analysis(file, named, needed=needed, **given(values, READING))
 
 
 def _folder(path: str, values: dict[str, Any]) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -77,10 +78,10 @@ def read_table(
     return _table(source, pick(ReadOptions, locals()))
 
 
-def read_for_analysis(source: Any, **given: Any) -> pd.DataFrame:
+def read_for_analysis(source: Any, named: Iterable[str] = (), **given: Any) -> pd.DataFrame:
     """As `read_table`, but a large file's unused columns are not read, and its 4-byte floats stay
-    so."""
-    return _table(source, ReadOptions(**given, lean=True))
+    so. Columns that are only `named`, and not needed, are read too."""
+    return _table(source, ReadOptions(**given, lean=True, named=tuple(named)))
 
 
 def _table(source: Any, options: ReadOptions) -> pd.DataFrame:
@@ -105,7 +106,7 @@ def _table(source: Any, options: ReadOptions) -> pd.DataFrame:
             ) from error
         frame, codes = _frame(table, typing, options)
     frame.attrs["notes"] = notes
-    given = vars(options) | {"na_values": codes, "needed": None, "lean": None}
+    given = vars(options) | {"na_values": codes, "needed": None, "lean": None, "named": None}
     if list(codes) == [EVERY_COLUMN]:
         given["na_values"] = codes[EVERY_COLUMN]
     frame.attrs["read_options"] = {option: value for option, value in given.items() if value}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,7 @@ _MANY_UNUSED = 5_000_000
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """See `read_table`, and for `lean`, `read_for_analysis`."""
+    """See `read_table`, and for `lean` and `named`, `read_for_analysis`."""
 
     sheet: str | int | None = None
     r_object: str | None = None
@@ -35,6 +36,7 @@ class ReadOptions:
     na_values: Any = ()
     needed: Any = None
     lean: bool = False
+    named: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -80,9 +82,16 @@ class ReadOptions:
         clusters."""
         if not self.lean or self.needed is None:
             return None
-        patterns = [*self.needed, *(name for name in self.na_values if name != EVERY_COLUMN)]
+        patterns = [
+            *self.needed,
+            *self.named,
+            *(name for name in self.na_values if name != EVERY_COLUMN),
+        ]
         coded = (code.partition("=") for code in self.na_values.get(EVERY_COLUMN, ()))
         patterns += [name.strip() for name, equals, _ in coded if equals]
+        # So that the error for a misspelled name can still suggest the right one.
+        unknown = [one for one in patterns if not any(fits(name, one) for name in names)]
+        patterns += [near for one in unknown for near in difflib.get_close_matches(one, names)]
         read = [n for n in names if ID_NAME.search(n) or any(fits(n, one) for one in patterns)]
         if (len(names) - len(read)) * n_rows < _MANY_UNUSED:
             return None

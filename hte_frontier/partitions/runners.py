@@ -50,7 +50,7 @@ class Runner(ABC):
             yield result
 
     def changed(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
-        """Handles of the blocks that the work makes of these."""
+        """Handles of the blocks that the work makes of these, which are given up."""
         return [handle for handle, _ in self._results(work, zip(handles), keep=True)]
 
     def total(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
@@ -84,6 +84,12 @@ class Local(Runner):
         tasks = iter(tasks)
         while some := list(islice(tasks, self._workers.count)):
             yield from self._workers.map(run, some)
+
+    def changed(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
+        new = super().changed(work, handles)
+        for handle in handles if self._folder is not None else ():
+            handle.args[0].unlink()
+        return new
 
     def _kept(self, block: Any) -> Any:
         if self._folder is None:

@@ -77,3 +77,15 @@ def test_a_large_files_unused_columns_are_not_read(ending, tmp_path, monkeypatch
     assert (lean.x7.dtype == np.float32) == (ending in ("parquet", "dta"))
     rule = hf.RuleSet.parse('x7 >= 0.7 AND x1 < 0.3 AND base_a = "b"')
     assert np.array_equal(rule.covers(lean), rule.covers(whole))
+
+
+def test_columns_that_are_named_or_misspelled_are_still_known(
+    cli, trial, tmp_path, monkeypatch, no_images
+):
+    monkeypatch.setattr(settings, "_MANY_UNUSED", 1_000)
+    trial.to_parquet(tmp_path / "trial.parquet")
+    start = "scan", str(tmp_path / "trial.parquet"), "--out", str(tmp_path / "out"), "--outcome=Y"
+    named = "--treatment=W", "--forbid=region", "--labels=income=Pay"
+    status, _, said = cli(*start, *named, "--covariates=age")
+    assert status == 0 and "Reading 5 of the file's" in said
+    assert "Did you mean 'schooling'" in cli(*start, *named, "--covariates=scooling")[2]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hte_frontier.models import nuisance
+from hte_frontier.models import nuisance, ridge
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -14,6 +14,7 @@ def test_a_penalty_chosen_on_some_rows_predicts_as_well(monkeypatch, weighted):
     given = features, truth + rng.normal(size=1190), fold, weights
     usual = nuisance.CrossFit(*given).fitted
     monkeypatch.setattr(nuisance, "_LONG", 800)
-    monkeypatch.setattr(nuisance, "_PENALTY_ROWS", 200)
+    monkeypatch.setattr(ridge, "_LONG", 800)
+    monkeypatch.setattr(ridge, "_PENALTY_ROWS", 200)
     long = nuisance.CrossFit(*given).fitted
     assert np.std(long - truth) < 1.1 * np.std(usual - truth) < 0.2
