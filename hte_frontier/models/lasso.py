@@ -1,7 +1,7 @@
 """The lasso, with its penalty chosen by Akaike's criterion (Zou, Hastie and Tibshirani 2007).
 
-The path is that of least angle regression (Efron and others 2004). It is tested against
-scikit-learn's `LassoLarsIC`, which is too slow to load and to call for a small scan.
+The path is that of least angle regression (Efron, Hastie, Johnstone and Tibshirani 2004). It is
+tested against scikit-learn's `LassoLarsIC`, which is too slow to load and to call for a small scan.
 """
 
 from __future__ import annotations
