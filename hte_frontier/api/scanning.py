@@ -11,6 +11,7 @@ from ..base.catalogue import documented
 from ..base.checks import valid_unicode
 from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, SearchOptions, pick
+from ..base.workers import linear_algebra_on_one_thread
 from ..errors import InputError, recording
 from ..questions.balance import check_covariates, check_further_columns
 from ..questions.outcomes import other_studies
@@ -132,7 +133,7 @@ def scan(
             check_further_columns(study, named, estimator)
         return scan_long(long, named, roles, search, inference), study
 
-    with recording() as warnings:
+    with recording() as warnings, linear_algebra_on_one_thread():
         scanned, study = routed(data, roles := pick(Roles, given), given, at_once, in_partitions)
     said = [*study.table.attrs.get("notes", []), *warnings]
     return Scan(replace(scanned, options=recorded_options(given, study.table), warnings=said))

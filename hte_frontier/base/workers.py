@@ -6,9 +6,12 @@ import contextvars
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
 
 import joblib
+from threadpoolctl import ThreadpoolController
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
@@ -17,6 +20,17 @@ _Out = TypeVar("_Out")
 def thread_count(n_jobs: int | None) -> int:
     """On this machine. joblib's count would be that of the user's cluster."""
     return n_jobs if n_jobs is not None and n_jobs > 0 else joblib.cpu_count()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes some milliseconds. NumPy's, which is all that a scan uses, is loaded."""
+    return ThreadpoolController()
+
+
+def linear_algebra_on_one_thread() -> AbstractContextManager[Any]:
+    """Our threads fill the cores, and its own would only spin beside them."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 class Workers:

@@ -70,7 +70,7 @@ def demo(
     out = out or Path("out", study)
     check_output(out, "run")
     progress.say(f"{question}\n")
-    with hurry.drawing_beside(None, most=3):
+    with hurry.drawing_beside(None, most=4):
         _finish(hf.analyze(load(), **keywords), out)
 
 
@@ -87,7 +87,7 @@ def run(
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
     options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
-    with hurry.drawing_beside(options.get("n_jobs"), most=3):
+    with hurry.drawing_beside(options.get("n_jobs"), most=4):
         with cluster.for_refits(values["scheduler"], options):
             given_roles = outcome, treatment, covariates
             data, options = prepared(kind, file, *given_roles, options, values, out)
@@ -233,6 +233,7 @@ def _finish(result: Any, out: Path, *, full: bool = False) -> None:
 
 def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
+    hurry.spare_the_linear_algebra()
     with terminal.attached() as display, hurry.collecting_seldom():
         try:
             # On Windows Typer would expand --covariates "base*" against the folder's files.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -28,10 +29,18 @@ def collecting_seldom() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
+def spare_the_linear_algebra() -> None:
+    """Our threads fill the cores. Those of OpenBLAS would only spin beside them, from its
+    import."""
+    if "numpy" not in sys.modules:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def drawing_beside(n_jobs: int | None, most: int) -> AbstractContextManager[None]:
     """Spare cores load matplotlib while this process loads the rest, and later draw the figures.
     If it is loaded here already, it may have settings that they would lack."""
     from ..base.workers import thread_count
 
-    count = 0 if "matplotlib" in sys.modules else min(thread_count(n_jobs) - 1, most)
+    threads = thread_count(n_jobs)
+    count = 0 if "matplotlib" in sys.modules or threads == 1 else min(threads, most)
     return assistants.started(count, "hte_frontier.results.drawing:warm_up")

@@ -75,8 +75,10 @@ class CohortAverages:
         """Whether a cell that counts has so few control clusters that their noise does not show."""
         histories = self.sample.histories
         assert histories is not None
-        latest = np.zeros(self.sample.n_units, dtype=np.intp)
-        np.maximum.at(latest, self.sample.units[cells.mask], histories.start[cells.mask])
+        latest = histories.start * cells.mask
+        if self.sample.cluster is not None:
+            latest, starts = np.zeros(self.sample.n_units, dtype=np.intp), latest
+            np.maximum.at(latest, self.sample.units, starts)
         counts = np.bincount(latest) @ histories.is_control(np.arange(latest.max() + 1))
         periods = np.maximum(np.arange(histories.n_periods), histories.starts[:, None])
         return bool((self.wanted & cells.estimable & (counts[periods] < _FEW_CONTROLS)).any())

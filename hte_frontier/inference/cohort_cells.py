@@ -8,7 +8,8 @@ means of levels.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .cell_means import CellMean, MeanChange, MeanLevel
 # A control's weight is the odds of the cohort against the controls. This floor under the chance of
 # being a control holds those odds under 100.
 _LEAST_CHANCE = 0.01
+_RECENT = 3  # groups whose rows are kept: one, the rest, and everyone
 
 
 class Cells(NamedTuple):
@@ -97,8 +99,21 @@ class Comparison:
         *means, counted = (MeanLevel.of(weights * k, t, covered, outcomes) for k, t in factors)
         return cls(list(means), (1, -1, -1, 1), counted, exposure, covered, base)
 
+    @cached_property
+    def _recent(self) -> dict[bytes, list[Any]]:
+        return {}
+
+    def _within(self, mask: np.ndarray) -> list[Any]:
+        """The means over a group's rows. A group and the rest are asked for several times in
+        turn."""
+        if (means := self._recent.get(key := np.packbits(mask).tobytes())) is None:
+            if len(self._recent) >= _RECENT:
+                self._recent.clear()
+            means = self._recent[key] = [mean.within(mask) for mean in self.means]
+        return means
+
     def cells(self, mask: np.ndarray) -> Cells:
-        means = [mean.within(mask) for mean in self.means]
+        means = self._within(mask)
         totals = np.array([mean.totals() for mean in means])
         values = np.array([mean.sums() for mean in means]) / np.where(totals > 0, totals, np.inf)
         estimable = self.covered & (totals > 0).all(axis=0)
@@ -117,8 +132,10 @@ class Comparison:
             np.zeros((len(self.means), len(cells.mask))),
         )
         by_outcome = np.zeros(() if self.trends is None else self.trends.net.shape[::-1])
-        for index, (whole, sign) in enumerate(zip(self.means, self.signs, strict=True)):
-            mean, totals = whole.within(cells.mask), cells.totals[index]
+        for index, (mean, sign) in enumerate(
+            zip(self._within(cells.mask), self.signs, strict=True)
+        ):
+            totals = cells.totals[index]
             coefficients = weights / np.where(totals > 0, totals, np.inf)
             values, loadings[index, mean.rows] = mean.influence(coefficients, cells.means[index])
             influence[mean.rows] += sign * values
@@ -131,7 +148,7 @@ class Comparison:
 
     def later_mean(self, cells: Cells, weights: np.ndarray, outcomes: np.ndarray) -> float:
         """The sum over cells of weights x the treated's mean outcome in that period."""
-        sums = self.means[0].within(cells.mask).later_sums(outcomes)
+        sums = self._within(cells.mask)[0].later_sums(outcomes)
         return float(np.sum(weights * sums / np.where(weights > 0, cells.totals[0], 1)))
 
     def size_influence(self, mask: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

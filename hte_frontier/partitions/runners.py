@@ -18,11 +18,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ..base.dask_tasks import Cluster, check_releases
 from ..base.progress import Advance
-from ..base.workers import Workers, thread_count
+from ..base.workers import Workers, linear_algebra_on_one_thread, thread_count
 from ..errors import BackendError, recording
 
 _MOST_THREADS = 8  # each holds a batch and its tables, which take some hundreds of megabytes
@@ -152,7 +150,7 @@ def _run_packed(work: bytes, *arguments: Any) -> Any:
 def runner_for(in_memory: bool, n_jobs: int | None) -> Iterator[Runner]:
     """A table that is not in memory goes to the user's Dask client, if there is one."""
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1, "blas"))  # our threads fill the cores
+        stack.enter_context(linear_algebra_on_one_thread())
         if not in_memory and (client := _current_client()) is not None:
             yield OnDask(client)
             return

@@ -7,7 +7,7 @@ import contextlib
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from threading import Thread
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..base import assistants
 from ..base.frames import listing
@@ -19,9 +19,6 @@ from ..search.points import Points
 
 FORMATS = ("png", "pdf", "svg")
 Images = dict[str, dict[str, bytes]]  # by figure, and by format
-# For each assistant. With no more figures waiting, this process would gain less by drawing one than
-# it loses by loading matplotlib.
-_WORTH_HELPING = 2
 
 
 class _Drawn(NamedTuple):
@@ -45,7 +42,11 @@ def warm_up() -> None:
     """Load all that drawing needs."""
     from .report import figures
 
-    figures.render(lambda ax: ax.set_axis_off(), FORMATS, (1, 1))
+    def draw(ax: Any) -> None:
+        ax.set_axis_off()
+        ax.set_title("a")
+
+    figures.render(draw, FORMATS, (1, 1))
 
 
 class Drawings:
@@ -67,10 +68,6 @@ class Drawings:
 
     def finished(self) -> Images:
         """Those of the figures that can be drawn. What an assistant failed at is drawn here."""
-        if len(self._waiting) > _WORTH_HELPING * len(self._threads):
-            with contextlib.suppress(IndexError):
-                while name := self._waiting.pop():
-                    self._done[name] = _drawn(self._saved, name)
         for thread in self._threads:
             thread.join()
         images, failures = {}, defaultdict(list)

@@ -24,7 +24,7 @@ def scanned(trial):
 def test_an_assistant_draws_the_same_bytes_and_a_dead_one_costs_nothing(scanned, monkeypatch):
     here = Drawings(scanned, FIGURES).finished()
     assert b"/FontFile2" in here["finding"]["pdf"]  # a TrueType font, as journals ask
-    with assistants.started(1, "hte_frontier.results.drawing:warm_up"):
+    with assistants.started(2, "hte_frontier.results.drawing:warm_up"):
         with monkeypatch.context() as patch:
             patch.delattr("hte_frontier.results.report.figures.render_figure")
             assert Drawings(scanned, FIGURES).finished() == here
