@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
@@ -97,6 +98,25 @@ def in_parallel(work: Callable[..., Any], tasks: Iterable[tuple], log: str = "")
             with Path(log).open("a") as stream:
                 print(json.dumps([key, result], default=float), file=stream)
     return [known[key] for key in keyed]
+
+
+def errors_of(found: hf.Scan, effect: float, truths: Any = None) -> dict[str, Any]:
+    """A scan's mistakes where everyone has that effect. `truths` has those of its table's groups,
+    if they differ from it."""
+    table, truths = found.tidy(), effect if truths is None else truths
+    named = found.prespecified
+    return {
+        "refused": np.isnan(found.p_value),
+        "headline": found.p_value < 0.05,
+        "finding": found.rule_set is not None,
+        "prespecified": np.nan if named is None else (named.p_adjusted < 0.05).any(),
+        "moderators": (found.moderators.p_adjusted < 0.05).any(),
+        "a band misses": ((table.band_low > truths) | (table.band_high < truths)).any(),
+        "a band against the rest misses": (
+            table.vs_rest_band_low * table.vs_rest_band_high > 0
+        ).any(),
+        "everyone's interval misses": found.ate.conf_low > effect or found.ate.conf_high < effect,
+    }
 
 
 def rates_by_cell(runs: pd.DataFrame) -> pd.DataFrame:

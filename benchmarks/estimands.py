@@ -16,11 +16,19 @@ import pandas as pd
 
 import hte_frontier as hf
 
-from .common import false_alarms, in_parallel, options, run_benchmark, show, timed, verdict
+from .common import (
+    errors_of,
+    false_alarms,
+    in_parallel,
+    options,
+    run_benchmark,
+    show,
+    timed,
+    verdict,
+)
 from .estimand_studies import GRID, study
 
 _CELLS = {", ".join([*cell[:3], f"{cell[3]:,}"]): cell for cell in GRID}
-_MISSES = ["a band misses", "a band against the rest misses", "everyone's interval misses"]
 _PLANTED = {
     "ratio": ("ratio", "counts", "even arms"),
     "complier": ("complier", "take-up varies", "even arms"),
@@ -35,18 +43,7 @@ _PILOT = 16  # times as many rows, for the standard errors that set a gap
 def null_run(cell: str, seed: int) -> dict[str, Any]:
     data, roles = study(*_CELLS[cell], seed)
     found = hf.scan(data, **roles, prespecified=["urban = 1", "age > 55"], n_jobs=1)
-    table, effect = found.tidy(), data.tau.iloc[0]
-    return {
-        "cell": cell,
-        "refused": np.isnan(found.p_value),
-        "headline": found.p_value < 0.05,
-        "finding": found.rule_set is not None,
-        "prespecified": (found.prespecified.p_adjusted < 0.05).any(),
-        "moderators": (found.moderators.p_adjusted < 0.05).any(),
-        _MISSES[0]: ((table.band_low > effect) | (table.band_high < effect)).any(),
-        _MISSES[1]: (table.vs_rest_band_low * table.vs_rest_band_high > 0).any(),
-        _MISSES[2]: found.ate.conf_low > effect or found.ate.conf_high < effect,
-    }
+    return {"cell": cell} | errors_of(found, data.tau.iloc[0])
 
 
 def gap_for(name: str, group: str) -> float:

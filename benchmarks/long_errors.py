@@ -9,13 +9,12 @@ from __future__ import annotations
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
 
 import hte_frontier as hf
 from hte_frontier.partitions import limits, sources
 
-from .common import false_alarms, in_parallel, options, run_benchmark, show, verdict
+from .common import errors_of, false_alarms, in_parallel, options, run_benchmark, show, verdict
 from .registers import DESIGNS, untidy
 
 _ROWS, _T = 30_011, 4.5
@@ -36,20 +35,7 @@ def null_run(cell: str, seed: int) -> dict[str, Any]:
     design, n = ("rare outcome", _FULL_ROWS) if cell == _FULL_SIZE else (cell, _ROWS)
     (data, roles), effect = untidy(design, seed, n), 100 / n if design == "rare outcome" else 1
     found = _scanned(data, 0, **roles, prespecified=["female = 1", "region"])
-    table = found.tidy()
-    return {
-        "cell": cell,
-        "refused": np.isnan(found.p_value),
-        "headline": found.p_value < 0.05,
-        "finding": found.rule_set is not None,
-        "prespecified": (found.prespecified.p_adjusted < 0.05).any(),
-        "moderators": (found.moderators.p_adjusted < 0.05).any(),
-        "a band misses": ((table.band_low > effect) | (table.band_high < effect)).any(),
-        "a band against the rest misses": (
-            table.vs_rest_band_low * table.vs_rest_band_high > 0
-        ).any(),
-        "everyone's interval misses": not found.ate.conf_low < effect < found.ate.conf_high,
-    }
+    return {"cell": cell} | errors_of(found, effect)
 
 
 def planted_run(design: str, seed: int) -> dict[str, Any]:

@@ -18,7 +18,16 @@ import pandas as pd
 
 import hte_frontier as hf
 
-from .common import false_alarms, in_parallel, options, run_benchmark, show, timed, verdict
+from .common import (
+    errors_of,
+    false_alarms,
+    in_parallel,
+    options,
+    run_benchmark,
+    show,
+    timed,
+    verdict,
+)
 from .panel_and_cutoff_studies import CELLS, study
 
 _PLANTED = {
@@ -69,19 +78,7 @@ def null_run(cell: str, seed: int) -> dict[str, Any]:
         return {"cell": cell, "refused": True}
     table, effect = found.tidy(), _truth("everyone", data, roles)
     truths = np.array([_truth(rule_set, data, roles) for rule_set in table.rule_set])
-    row = {
-        "cell": cell,
-        "refused": np.isnan(found.p_value),
-        "headline": found.p_value < 0.05,
-        "finding": found.rule_set is not None,
-        "prespecified": (found.prespecified.p_adjusted < 0.05).any() if named else np.nan,
-        "moderators": (found.moderators.p_adjusted < 0.05).any(),
-        "a band misses": ((table.band_low > truths) | (table.band_high < truths)).any(),
-        "a band against the rest misses": (
-            table.vs_rest_band_low * table.vs_rest_band_high > 0
-        ).any(),
-        "everyone's interval misses": found.ate.conf_low > effect or found.ate.conf_high < effect,
-    }
+    row = {"cell": cell} | errors_of(found, effect, truths)
     if cell == "panel: timing goes with a covariate":  # of the group that came nearest
         best = [table.rule_set[table.p_adjusted.argmin()]]
         again = hf.scan(data, **roles | {"covariates": "female"}, prespecified=best, n_jobs=1)
