@@ -93,7 +93,7 @@ class Coding:
     rule_sets: Sequence[RuleSet]
 
     def __call__(self, frame: pd.DataFrame, positions: np.ndarray) -> Block:
-        rows, cell = self.layout.used(self.roster.assigned(frame, positions))
+        rows, cell = self.layout.used(self.roster.assigned(frame))
         number, sign = self.layout.numbered(rows, positions)
         bins = np.where(rows.seen, number % BINS, BINS).astype(np.int16)
         order, n_bins = np.argsort(bins, kind="stable"), min(self.layout.n_numbers, BINS)

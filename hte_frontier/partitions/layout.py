@@ -8,9 +8,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import distinct_values
 from ..base.frames import listing
 from ..errors import InputError, warn
 from ..inference.null_draws import BINS
+from ..study.arms import warn_of_no_arm, warn_of_other_arms
 from ..study.blocks import SMALL
 from ..study.roles import ONE_ARMED_STRATA
 from ..study.study import warn_of_missing_outcomes
@@ -91,7 +93,8 @@ def read_layout(table: LongTable, roster: Roster, other_arms: list[str]) -> Layo
         by_stratum[name].reindex(columns=[False, True], fill_value=0).to_numpy()
         for name in ("assigned", "seen", "weight")
     )
-    _warn_of_unassigned(unassigned, roster.treatment, other_arms)
+    warn_of_other_arms(unassigned[1], roster.treatment, other_arms)
+    warn_of_no_arm(unassigned[0], roster.treatment)
     warn_of_missing_outcomes((assigned - counts).sum(axis=0), assigned.sum(axis=0))
     both, keys = counts.all(axis=1), by_stratum.index.to_numpy(np.uint64)
     one_armed = ~both & counts.any(axis=1)
@@ -100,8 +103,7 @@ def read_layout(table: LongTable, roster: Roster, other_arms: list[str]) -> Layo
     if one_armed.any():
         warn(
             f"Left out the {one_armed.sum():,} strata of {listing(roster.strata)} that hold one "
-            "arm "
-            f"only ({counts[one_armed].sum():,} rows). Estimates apply to the others."
+            f"arm only ({counts[one_armed].sum():,} rows). Estimates apply to the others."
         )
     tables = counts[both], weights[both], counts[both]
     sizes = int(assigned.sum()), int(counts[one_armed].sum())
@@ -118,8 +120,10 @@ def read_layout(table: LongTable, roster: Roster, other_arms: list[str]) -> Layo
 def _tallied(
     frame: pd.DataFrame, positions: np.ndarray, roster: Roster
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """By stratum and arm; and the numbers of rows with no treatment, and in other arms."""
-    rows = roster.assigned(frame, positions)
+    """By stratum and arm; and the numbers of rows with no treatment, and in other arms. This
+    is the first pass over the roles, so it also checks them."""
+    rows = roster.assigned(frame)
+    roster.check(frame, rows.rows[rows.seen], positions)
     weights = rows.seen * (1.0 if rows.weights is None else rows.weights)
     columns = {"stratum": rows.stratum, "treated": rows.treated, "seen": rows.seen}
     table = pd.DataFrame(columns | {"assigned": 1, "weight": weights})
@@ -128,22 +132,17 @@ def _tallied(
     return table.groupby(["stratum", "treated"]).sum(), left_out
 
 
-def _warn_of_unassigned(counts: np.ndarray, name: str, other_arms: list[str]) -> None:
-    blank, elsewhere = counts
-    if elsewhere:
-        warn(f"Left out {elsewhere:,} rows in other arms of {name!r}: {listing(other_arms)}.")
-    if blank:
-        warn(f"Left out {blank:,} rows with no value in the treatment {name!r}.")
-
-
 def _with_clusters(layout: Layout, table: LongTable, roster: Roster) -> Layout:
     """This alone takes memory that grows with the table: 8 bytes for each cluster in each cell."""
     work = partial(_clusters_in_cells, roster=roster, layout=layout)
     pairs = np.empty(0, dtype=np.uint64)
     for found in table.visit(work, roster.columns):
-        pairs = _distinct(np.append(pairs, found))
+        pairs = distinct_values(np.append(pairs, found))
     keys, cell = pairs >> _CELL_BITS, (pairs % (np.uint64(1) << _CELL_BITS)).astype(np.intp)
-    clusters, by_arm = _distinct(keys), [_distinct(keys[cell % 2 == arm]) for arm in (0, 1)]
+    clusters, by_arm = (
+        distinct_values(keys),
+        [distinct_values(keys[cell % 2 == arm]) for arm in (0, 1)],
+    )
     return replace(
         layout,
         units=np.bincount(cell, minlength=layout.counts.size).reshape(-1, 2),
@@ -157,11 +156,8 @@ def _clusters_in_cells(
     frame: pd.DataFrame, positions: np.ndarray, roster: Roster, layout: Layout
 ) -> np.ndarray:
     """Each pair as one number: the cluster's key, with the cell in its last bits."""
-    rows, cell = layout.used(roster.assigned(frame, positions))
+    rows, cell = layout.used(roster.assigned(frame))
     assert rows.cluster is not None
-    return _distinct((rows.cluster >> _CELL_BITS << _CELL_BITS | cell.astype(np.uint64))[rows.seen])
-
-
-def _distinct(keys: np.ndarray) -> np.ndarray:
-    ranked = np.sort(keys)
-    return ranked[np.append(True, ranked[1:] != ranked[:-1])[: len(ranked)]]
+    return distinct_values(
+        (rows.cluster >> _CELL_BITS << _CELL_BITS | cell.astype(np.uint64))[rows.seen]
+    )

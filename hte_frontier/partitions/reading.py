@@ -156,9 +156,9 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
         raise UnservedError(f"an arm whose outcomes number under {rows_of}")
     others = frame[roster.treatment][np.isnan(arm)].dropna().unique()
     # The sample may hold a bad weight, but only the pass over all rows can name the first.
-    roster = _with_means(roster, frame[surveyed.sampled])
+    roster = roster.with_means(frame[surveyed.sampled])
     layout = read_layout(table, roster, sorted(map(str, others)))
-    rows, cell = layout.used(roster.assigned(frame, positions))
+    rows, cell = layout.used(roster.assigned(frame))
     assignment = _assignment(layout, rows, roles)
     outcomes, kept = rows.outcome[rows.seen], surveyed.sampled[rows.rows]
     rows, cell = rows.take(kept), cell[kept]
@@ -176,18 +176,6 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     if not np.ptp(fold):
         raise InputError("The rows lie in too few clusters. Each arm needs at least two.")
     return LongStudy(table, roster, layout, assignment, study, fold, covariates.columns, outcomes)
-
-
-def _with_means(roster: Roster, sample: pd.DataFrame) -> Roster:
-    def mean(name: str | None, most: float, otherwise: float) -> float:
-        if name is None:
-            return otherwise
-        values = pd.to_numeric(sample[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        valid = values[(values > 0) & (values < most)]
-        return float(valid.mean()) if len(valid) else otherwise
-
-    weight, chance = mean(roster.weights, np.inf, 1.0), mean(roster.propensity, 1.0, 0.5)
-    return replace(roster, mean_weight=weight, mean_chance=chance)
 
 
 def _assignment(layout: Layout, rows: Assigned, roles: Roles) -> Assignment:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,14 +69,22 @@ class Roster:
                 "as numbers"
             ) from error
 
-    def assigned(self, frame: pd.DataFrame, positions: np.ndarray) -> Assigned:
-        arm = self.values(frame, self.treatment)
-        rows = np.flatnonzero(~np.isnan(arm))
-        outcome = self.values(frame, self.outcome)[rows].astype(float)
-        seen = ~np.isnan(outcome)
+    def with_means(self, sample: pd.DataFrame) -> Roster:
+        """Those of the sample's valid weights and propensities."""
+
+        def mean(name: str | None, most: float, otherwise: float) -> float:
+            values = np.empty(0) if name is None else _within(sample[name], most, np.nan)
+            valid = values[~np.isnan(values)]
+            return float(valid.mean()) if len(valid) else otherwise
+
+        weight, chance = mean(self.weights, np.inf, 1.0), mean(self.propensity, 1.0, 0.5)
+        return replace(self, mean_weight=weight, mean_chance=chance)
+
+    def check(self, frame: pd.DataFrame, rows: np.ndarray, positions: np.ndarray) -> None:
+        """Refuse a bad weight, propensity, cluster or stratum in those rows of a batch."""
         try:
             with citing_rows(positions):
-                reader = RoleReader(frame, rows[seen])
+                reader = RoleReader(frame, rows)
                 reader.weights(self.weights)
                 read_chances(reader, self.propensity)
                 reader.labels(self.cluster, "cluster")
@@ -86,12 +94,13 @@ class Roster:
             span = f"data rows {positions[0] + 1:,} to {positions[-1] + 1:,}"
             raise InputError(f"Among {span}: {error}") from error
 
+    def assigned(self, frame: pd.DataFrame) -> Assigned:
+        arm = self.values(frame, self.treatment)
+        rows = np.flatnonzero(~np.isnan(arm))
+        outcome = self.values(frame, self.outcome)[rows].astype(float)
+
         def numbers(name: str | None, most: float, usual: float) -> np.ndarray | None:
-            if name is None:
-                return None
-            column = pd.to_numeric(frame[name].iloc[rows], errors="coerce")
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-            return np.where((values > 0) & (values < most), values, usual)
+            return None if name is None else _within(frame[name].iloc[rows], most, usual)
 
         weights = numbers(self.weights, np.inf, self.mean_weight)
         strata = [frame[name] for name in self.strata]
@@ -104,3 +113,9 @@ class Roster:
             None if self.cluster is None else label_keys([frame[self.cluster]])[rows],
             label_keys(strata)[rows] if strata else np.zeros(len(rows), dtype=np.uint64),
         )
+
+
+def _within(column: pd.Series, most: float, otherwise: float) -> np.ndarray:
+    """The cells that are numbers between 0 and `most`, with `otherwise` for the others."""
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.where((values > 0) & (values < most), values, otherwise)

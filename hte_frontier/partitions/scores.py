@@ -93,7 +93,7 @@ class LongScores(Variances):
 
     def table_bytes(self, crossing: Crossing, n_codes: np.ndarray) -> int:
         binned = crossing.binned * 4 * self.n_bins * (1 + self.clustered)
-        return int(np.prod(_shape(crossing, n_codes))) * (64 + binned)
+        return int(np.prod(crossing.shape(n_codes))) * (64 + binned)
 
     def tabulated(
         self, crossings: Sequence[Crossing], spans: Spans, n_codes: np.ndarray
@@ -112,7 +112,7 @@ class LongScores(Variances):
         for some, totals, binned in zip(alike.values(), sums, sums, strict=True):
             start = 0
             for crossing in some:
-                shape = _shape(crossing, n_codes)
+                shape = crossing.shape(n_codes)
                 cells = slice(start, start := start + shape[0] * shape[1])
                 by_bin = binned[..., cells].reshape(-1, *shape) if len(binned) else None
                 found[crossing] = totals[cells, : SCORE + 1].reshape(*shape, -1).copy(), by_bin
@@ -154,17 +154,11 @@ def _spreads(block: Block, tables: ScoreTables) -> list[np.ndarray]:
     ]
 
 
-def _shape(crossing: Crossing, n_codes: np.ndarray) -> tuple[int, int]:
-    """Each way, a table starts with a cell that stays empty."""
-    height = 2 if crossing.first < 0 else n_codes[crossing.first] + 1
-    return int(height), int(np.sum(n_codes[list(crossing.columns)] + 1))
-
-
 def _pairs(crossings: Sequence[Crossing], n_codes: np.ndarray) -> tuple[np.ndarray, int]:
     """As `kernels.cross` takes them, for tables that lie one after the other; and their cells."""
     pairs, start = [], 0
     for crossing in crossings:
-        (height, width), first = _shape(crossing, n_codes), crossing.first
+        (height, width), first = crossing.shape(n_codes), crossing.first
         offset = start + width + 1
         for column in crossing.columns:
             stride = width * (first >= 0)

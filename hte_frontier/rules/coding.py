@@ -35,15 +35,18 @@ class Spans(NamedTuple):
     column: np.ndarray
     spans: np.ndarray
 
+    def meeting(self, codes: np.ndarray, index: int) -> np.ndarray:
+        """The rows that meet one condition. `codes` is (columns, rows)."""
+        column, (a, b, c, d) = codes[self.column[index]], self.spans[index].tolist()
+        met = (column >= a) & (column < b)
+        return met | (column >= c) & (column < d) if d > c else met
+
     def covered(self, codes: np.ndarray, rules: Rules) -> np.ndarray:
-        """`codes` is (columns, rows)."""
         covered = np.zeros(codes.shape[1], dtype=bool)
         for rule in rules:
             meets = np.ones(len(covered), dtype=bool)
             for index in rule:
-                column, (a, b, c, d) = codes[self.column[index]], self.spans[index].tolist()
-                met = (column >= a) & (column < b)
-                meets &= met | (column >= c) & (column < d) if d > c else met
+                meets &= self.meeting(codes, index)
             covered |= meets
         return covered
 
@@ -69,3 +72,12 @@ class Crossing(NamedTuple):
     first: int
     columns: tuple[int, ...]
     binned: bool
+
+    def starts(self, n_codes: np.ndarray) -> np.ndarray:
+        """Where each of the `columns` starts in the table, and last its width."""
+        return np.append(0, np.cumsum(n_codes[list(self.columns)] + 1))
+
+    def shape(self, n_codes: np.ndarray) -> tuple[int, int]:
+        """Of its table. Each way, a column's codes follow a cell that stays empty."""
+        height = 2 if self.first < 0 else n_codes[self.first] + 1
+        return int(height), int(self.starts(n_codes)[-1])

@@ -33,11 +33,10 @@ class ScoreAggregator(Aggregator):
             spans = Spans(conditions.column, conditions.spans)
             rows = np.flatnonzero(crossing.part.mask(spans, conditions.codes.T))
         codes = self._one_code if first < 0 else np.ascontiguousarray(conditions.codes[:, first])
-        columns, height = np.array(crossing.columns), 2 if first < 0 else self.n_codes[first] + 1
-        starts = np.append(0, np.cumsum(self.n_codes[columns] + 1))
+        columns, starts = np.array(crossing.columns), crossing.starts(self.n_codes)
 
         def table(bins: np.ndarray, values: np.ndarray, n_bins: int) -> np.ndarray:
-            sums = np.zeros((height, starts[-1], n_bins * values.shape[1]))
+            sums = np.zeros((*crossing.shape(self.n_codes), n_bins * values.shape[1]))
             tabulate(rows, codes, self._codes, columns, starts, bins, values, sums)
             return sums
 

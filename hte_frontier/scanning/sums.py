@@ -191,8 +191,7 @@ class Aggregator(ABC):
     ) -> tuple[Sums, np.ndarray | None]:
         """For each span of the first column's codes: the sums with each `second` condition and,
         unless `for_pairs`, last with none. For pairs, also the draws if they are cheaper so."""
-        columns = np.array(crossing.columns)
-        starts = np.append(0, np.cumsum(self.n_codes[columns] + 1))
+        columns, starts = np.array(crossing.columns), crossing.starts(self.n_codes)
         place = columns.searchsorted(self.conditions.column[second])
         cells = self.conditions.spans[second] + starts[place, None]
         if not for_pairs:

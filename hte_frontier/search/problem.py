@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..base.workers import Workers
 from ..errors import InputError
+from ..rules.coding import Spans
 from ..rules.conditions import ConditionSet
 from . import bit_kernels
 from .job_kernels import Data
@@ -202,8 +203,7 @@ def patterns(conditions: ConditionSet) -> tuple[np.ndarray, np.ndarray]:
 
 def _bitsets(conditions: ConditionSet, codes: np.ndarray) -> np.ndarray:
     bits = np.empty((len(conditions), -(-len(codes) // 64)), dtype=np.uint64)
-    for index, (a, b, c, d) in enumerate(conditions.spans.tolist()):
-        column = codes[:, conditions.column[index]]
-        met = (column >= a) & (column < b)
-        bits[index] = pack(met | (column >= c) & (column < d) if d > c else met)
+    spans = Spans(conditions.column, conditions.spans)
+    for index in range(len(conditions)):
+        bits[index] = pack(spans.meeting(codes.T, index))
     return bits

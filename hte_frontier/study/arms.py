@@ -41,11 +41,20 @@ def read_arms(
         arm = _named_arms(
             name, cells.values, dict(zip(distinct, shown, strict=True)), codes, control, treated
         )
-    if not present.all():
-        warn(f"Left out {np.sum(~present):,} rows with no value in the treatment {name!r}.")
+    warn_of_no_arm(int(np.sum(~present)), name)
     sides = (np.isin(distinct, cells.values[arm == side]) for side in (0, 1))
     zero, one = (" or ".join(shown[i] for i in np.flatnonzero(side)) for side in sides)
     return arm, (zero, one)
+
+
+def warn_of_no_arm(count: int, name: str) -> None:
+    if count:
+        warn(f"Left out {count:,} rows with no value in the treatment {name!r}.")
+
+
+def warn_of_other_arms(count: int, name: str, labels: list[str]) -> None:
+    if count:
+        warn(f"Left out {count:,} rows in other arms of {name!r}: {listing(labels)}.")
 
 
 def _unnamed_arms(name: str, shown: list[str], numeric: bool) -> InputError:
@@ -110,7 +119,7 @@ def _named_arms(
                 "--all-arms (analyze_arms)."
             )
         arm[others] = treated is None
-    elif others.any():
+    else:
         unused = [labels[value] for value in np.unique(values[others])]
-        warn(f"Left out {others.sum():,} rows in other arms of {name!r}: {listing(unused)}.")
+        warn_of_other_arms(others.sum(), name, unused)
     return arm

@@ -102,8 +102,8 @@ class PanelScreen:
                 f"The outcome's shocks in some period show in {listing(doubtful)}. If those shocks "
                 "fade after a base period, and differently for the treated, such groups revert to "
                 "their mean, and adjusting for them biases the estimates. Leave out a measure of "
-                "the "
-                "outcome. A fixed trait is safe, and can be named in the panel's traits (--traits)."
+                "the outcome. A fixed trait is safe, and can be named in the panel's traits "
+                "(--traits)."
             )
         return Verdict(barred, disputed)
 
