@@ -14,7 +14,7 @@ import scipy
 
 class MeanChange(NamedTuple):
     """Of units' changes, later[t, i] - earlier[k, i]. Both are held already multiplied by the
-    weights on their side. Each method is a few matrix products, at O(units x cohorts x periods)."""
+    weights on their side. Each method costs O(units x cohorts x periods)."""
 
     rows: np.ndarray
     by_cohort: np.ndarray
@@ -50,16 +50,17 @@ class MeanChange(NamedTuple):
 
     def loadings(self, coefficients: np.ndarray) -> np.ndarray:
         """Each row's weight in the sum over cells of coefficient x total."""
-        return _by_row(coefficients @ self.by_period, self.by_cohort)
+        return np.einsum("ki,ki->i", coefficients @ self.by_period, self.by_cohort)
 
     def influence(
         self, coefficients: np.ndarray, means: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's sum over cells of coefficient x weight x (value - mean), and its loading."""
-        weighted, gaps = coefficients @ self.by_period, coefficients @ self.later
-        gaps -= (coefficients * means) @ self.by_period
-        influence = _by_row(gaps, self.by_cohort) - _by_row(weighted, self.earlier)
-        return influence, _by_row(weighted, self.by_cohort)
+        from .cell_kernels import add_influence
+
+        influence, loadings = np.zeros(len(self.rows)), np.zeros(len(self.rows))
+        add_influence(coefficients, means, *self[1:], influence, loadings)
+        return influence, loadings
 
     def add_outcome_loadings(
         self, total: np.ndarray, coefficients: np.ndarray, base: np.ndarray
@@ -71,10 +72,6 @@ class MeanChange(NamedTuple):
         ):
             loadings[period] -= earlier
         total[:, self.rows] += loadings
-
-
-def _by_row(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("ki,ki->i", one, other)
 
 
 class MeanLevel(NamedTuple):

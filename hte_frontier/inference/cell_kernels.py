@@ -1,0 +1,39 @@
+"""The loop that a panel spends most of its time in. `cell_means.py` explains the arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base.compiling import kernel
+
+_BLOCK = 512  # units whose periods and cohorts all stay in the processor's cache
+
+
+@kernel
+def add_influence(
+    coefficients: np.ndarray,
+    means: np.ndarray,
+    by_cohort: np.ndarray,
+    by_period: np.ndarray,
+    later: np.ndarray,
+    earlier: np.ndarray,
+    influence: np.ndarray,
+    loadings: np.ndarray,
+) -> None:
+    """Over the cells, adds coefficient x weight x (change - mean) to each unit's `influence`, and
+    coefficient x weight to its loading. It costs O(units x cells with a coefficient)."""
+    for first in range(0, len(influence), _BLOCK):
+        last = first + _BLOCK
+        sums, weights = influence[first:last], loadings[first:last]
+        for k in range(coefficients.shape[0]):
+            of_cohort, before = by_cohort[k, first:last], earlier[k, first:last]
+            for t in range(coefficients.shape[1]):
+                coefficient, mean = coefficients[k, t], means[k, t]
+                if coefficient == 0:
+                    continue
+                of_period, after = by_period[t, first:last], later[t, first:last]
+                for i in range(len(sums)):
+                    weight = coefficient * of_period[i]
+                    gap = coefficient * after[i] - mean * weight
+                    sums[i] += of_cohort[i] * gap - weight * before[i]
+                    weights[i] += of_cohort[i] * weight
