@@ -82,7 +82,9 @@ def null_run(cell: str, seed: int) -> dict[str, Any]:
     if cell == "panel: timing goes with a covariate":  # of the group that came nearest
         best = [table.rule_set[table.p_adjusted.argmin()]]
         again = hf.scan(data, **roles | {"covariates": "female"}, prespecified=best, n_jobs=1)
-        row["its earlier trends"] = again.checks.vs_rest_p_value.iloc[-1] < 0.05
+        row["its earlier trends"] = (
+            again.checks.query("check == 'earlier trends'").vs_rest_p_value.iloc[-1] < 0.05
+        )
     return row
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import compress, product
 from typing import TYPE_CHECKING
 
@@ -99,12 +99,17 @@ class CohortEffects(DesignEffects):
             return {}
         sample = replace(self.sample, histories=replace(self._histories, disputed=None))
         every = replace(self.covariates, cells=self.covariates.cells | disputed.cells)
-        rivals = {}
-        for traits in _other_readings(list(disputed.cells), self._kept):
+
+        @cache
+        def under(traits: frozenset[str]) -> CohortEffects:
             columns = every.without(set(disputed.cells) - traits)
-            adjusted = bool(columns.cells)
-            rivals[traits] = replace(self, sample=sample, covariates=columns, adjusted=adjusted)
-        return rivals
+            return replace(self, sample=sample, covariates=columns, adjusted=bool(columns.cells))
+
+        def overall(traits: frozenset[str]) -> float:
+            return (self._adjusted_overall if traits == self._kept else under(traits).overall).value
+
+        readings = _readings(self._disputed, self._kept, overall)
+        return {traits: under(traits) for traits in readings if traits != self._kept}
 
     @property
     def _disputed(self) -> list[str]:
@@ -114,21 +119,20 @@ class CohortEffects(DesignEffects):
     def _kept(self) -> frozenset[str]:
         return frozenset(self._disputed) & set(self.covariates.cells)
 
-    def _under_each_reading(self, estimated: Callable[[CohortAverages], Estimate]) -> Estimate:
-        found = estimated(self.averages)
+    def _under_each_reading(self, estimated: Callable[[CohortEffects], Estimate]) -> Estimate:
+        found = estimated(self)
         if not (self.adjusted and self._rivals):
             return found
-        rivals = [estimated(rival.averages) for rival in self._rivals.values()]
         note = f"the interval spans those with and without adjusting for {listing(self._disputed)}"
-        return bracketed(found, rivals, note)
+        return bracketed(found, [estimated(rival) for rival in self._rivals.values()], note)
 
     def estimate(self, mask: np.ndarray) -> Estimate:
-        return self._under_each_reading(lambda averages: averages.estimate(mask))
+        return self._under_each_reading(lambda one: one.averages.estimate(mask))
 
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        return self._under_each_reading(lambda averages: averages.difference(masks, difference.df))
+        return self._under_each_reading(lambda one: one.averages.difference(masks, difference.df))
 
     def rival_scores(self, features: np.ndarray) -> list[Scores]:
         """A trait that was left out as a measure of the outcome would confound other groups."""
@@ -225,25 +229,38 @@ class CohortEffects(DesignEffects):
             )
 
     @cached_property
-    def _placebos(self) -> CohortAverages:
-        """From the period before the base, so that the search's base period has no part in it."""
-        comparison = self._comparison(self.adjusted, lag=2, backwards=True)
-        return CohortAverages(comparison, comparison.exposure >= -_LEADS, self.sample)
+    def _placebos(self) -> dict[int, CohortAverages]:
+        """The mean placebo effect of the earlier periods, against the one that lies 1 or 2 periods
+        before treatment. The first of those is the base period."""
+        by_lag = {lag: self._comparison(self.adjusted, lag, backwards=True) for lag in (1, 2)}
+        return {
+            lag: CohortAverages(comparison, comparison.exposure >= -_LEADS, self.sample)
+            for lag, comparison in by_lag.items()
+        }
 
-    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
-        """The mean placebo effect over the earlier periods."""
-        if not self._placebos.comparison.covered.any():
-            reason = "it needs 3 periods before a cohort's treatment"
-            return {"earlier trends": Sides.without(reason)}
+    def _placebo_sides(self, mask: np.ndarray, lag: int) -> Sides:
+        if not self._placebos[lag].comparison.covered.any():
+            return Sides.without(f"it needs {lag + 1} periods before a cohort's treatment")
+
+        def placebo(side: np.ndarray) -> Estimate:
+            return self._under_each_reading(lambda one: one._placebos[lag].estimate(side))
 
         def matched(plain: Estimate, group: Estimate, rest: Estimate) -> Estimate:
-            return self._placebos.difference(np.array([mask, ~mask]), plain.df)
+            sides = np.array([mask, ~mask])
+            return self._under_each_reading(
+                lambda one: one._placebos[lag].difference(sides, plain.df)
+            )
 
-        return {"earlier trends": Sides.of(self._placebos.estimate, mask, matched)}
+        return Sides.of(placebo, mask, matched)
+
+    def checks(self, around: Sample, mask: np.ndarray, *, searched: bool) -> dict[str, Sides]:
+        """A search favours groups with an unusual base period, so theirs is not tested."""
+        checks = {"earlier trends": self._placebo_sides(mask, lag=2)}
+        return checks if searched else checks | {"base period": self._placebo_sides(mask, lag=1)}
 
     @cached_property
     def _by_exposure(self) -> dict[int, CohortAverages]:
-        leads: tuple = self._comparison(self.adjusted, backwards=True), {}, range(-_LEADS, -1)
+        leads = self._placebos[1].comparison, self._placebos[1].known, range(-_LEADS, -1)
         last = min(self._histories.window[1], _LAGS)
         lags = self.averages.comparison, self.averages.known, range(last + 1)
         return {
@@ -253,11 +270,14 @@ class CohortEffects(DesignEffects):
             if (wanted := comparison.exposure == exposure).any()
         }
 
+    def _at_exposure(self, exposure: int, mask: np.ndarray) -> Estimate:
+        return self._under_each_reading(lambda one: one._by_exposure[exposure].estimate(mask))
+
     def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
         """The event study: the effect at each period since treatment, against the base period."""
         points = [(-1, 0.0, np.nan, np.nan, np.nan)]
-        for exposure, averages in self._by_exposure.items():
-            if (found := averages.estimate(mask)).influence is not None:
+        for exposure in self._by_exposure:
+            if (found := self._at_exposure(exposure, mask)).influence is not None:
                 ends = (
                     found.value - found.reference.quantile(p)
                     for p in ((1 + level) / 2, (1 - level) / 2)
@@ -324,16 +344,20 @@ class OnTheTreated(ByDesign):
         )
 
 
-def _other_readings(names: list[str], kept: frozenset[str]) -> list[frozenset[str]]:
-    """Which of the columns could be the traits. Of many, these are all, none, and the likeliest
-    reading with one column changed."""
+def _readings(
+    names: list[str], kept: frozenset[str], overall: Callable[[frozenset[str]], float]
+) -> list[frozenset[str]]:
+    """Which of the disputed columns could be the traits. `kept` is the likeliest reading, and
+    `overall` gives everyone's effect under any.
+
+    Of many columns, the readings are all, none, the likeliest with one column changed, and the two
+    extremes: with every change that raises the effect, and with every change that lowers it.
+    """
     if len(names) <= _MOST_CROSSED:
-        readings = [
-            frozenset(compress(names, marks)) for marks in product((0, 1), repeat=len(names))
-        ]
-    else:
-        readings = [frozenset(), frozenset(names), *(kept ^ {name} for name in names)]
-    return [traits for traits in dict.fromkeys(readings) if traits != kept]
+        return [frozenset(compress(names, marks)) for marks in product((0, 1), repeat=len(names))]
+    raising = {name for name in names if overall(kept ^ {name}) > overall(kept)}
+    changes = [*({name} for name in names), raising, set(names) - raising]
+    return [frozenset(), frozenset(names), *(kept ^ change for change in changes)]
 
 
 def _dispute_sentence(histories: Histories) -> str:

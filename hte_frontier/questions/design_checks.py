@@ -22,6 +22,7 @@ FIGURES = [
 # The checks that should find nothing, and what it may mean if they do.
 PLACEBOS = {
     "earlier trends": "Trends before treatment were not parallel",
+    "base period": "The outcome moved differently for the treated just before treatment",
     "bunching": "The running variable's density jumps at the cutoff",
 }
 # The p-value under which a failed check earns a warning. The finding has one check, while there may
@@ -45,9 +46,10 @@ def design_tables(
     checks, points = [], []
     for (kind, rule_set), mask in zip(groups, _masks(around, groups), strict=True):
         names = {"kind": kind, "rule_set": str(rule_set)}
-        for check, sides in effects.checks(around.sample, mask).items():
+        warned = False  # a trend fails both of a panel's checks, and one warning will do
+        for check, sides in effects.checks(around.sample, mask, searched=kind == "finding").items():
             checks.append(names | {"check": check} | _figures(sides, options, kind == "everyone"))
-            _warn_if_failed(checks[-1])
+            warned = warned or _warns_of_failure(checks[-1])
         parts = {"group": mask, "rest": ~mask} if kind != "everyone" else {"group": mask}
         for part, rows in parts.items() if kind != "everyone" or len(groups) == 1 else ():
             table = effects.figure_points(around.sample, rows, level)
@@ -77,10 +79,10 @@ def _figures(sides: Sides, options: InferenceOptions, alone: bool) -> dict[str, 
     return dict(zip(FIGURES, figures, strict=True)) | {"note": "; ".join(notes)}
 
 
-def _warn_if_failed(row: dict) -> None:
+def _warns_of_failure(row: dict) -> bool:
     alone = row["kind"] == "everyone"
     p_value = row["p_value" if alone else "vs_rest_p_value"]
-    if row["check"] in PLACEBOS and p_value < _WARNED[row["kind"]]:
+    if failed := bool(row["check"] in PLACEBOS and p_value < _WARNED[row["kind"]]):
         where = (
             "" if alone else f" by more in one of {row['rule_set']} and the rest than in the other"
         )
@@ -89,3 +91,4 @@ def _warn_if_failed(row: dict) -> None:
             f"{PLACEBOS[row['check']]}{where} (two-sided p = {max(p_value, 1e-300):.1g}), so "
             f"{what} may be biased. See checks.csv, and the figure."
         )
+    return failed

@@ -73,7 +73,7 @@ class Scan:
 
     @property
     def checks(self) -> pd.DataFrame | None:
-        """A panel's earlier trends, or a cutoff's other bandwidths and bunching; otherwise None."""
+        """A panel's placebo effects, or a cutoff's other bandwidths and bunching; else None."""
         return _copy(self._scanned.checks)
 
     @property

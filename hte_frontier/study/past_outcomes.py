@@ -27,8 +27,8 @@ _NEARER = 0.25
 _MISFITTING_UNITS = 3.0
 _EXACT = 1e-6  # of the variance, which allows for values that were stored with few digits
 _RELATED = 0.4  # the correlation with an outcome under which ranks need not be compared
-# A category is scored by its levels' mean outcomes if it has few levels, or so many units to each
-# that chance ties those scores only weakly to the outcome.
+# With so few levels, or so many units to each, chance ties a category's mean outcomes only weakly
+# to its units' own.
 _FEW_LEVELS, _UNITS_A_LEVEL = 10, 30
 
 
@@ -47,11 +47,8 @@ class PastOutcomes:
         "doubtful" if they share any other of the outcome's shocks, and otherwise empty."""
         values = cells.values[self._rows]
         values = np.where(np.isfinite(values), values, np.nan)
-        if cells.kind == "category" and not cells.ordered:
-            if len(cells.levels) > max(_FEW_LEVELS, len(values) / _UNITS_A_LEVEL):
-                return ""
-            level = np.nan_to_num(values, nan=len(cells.levels)).astype(np.intp)
-            values = means_by(level, self._level)[level] + 0 * values
+        if unordered := cells.kind == "category" and not cells.ordered:
+            values = self._category_scores(values, len(cells.levels))
         if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS:
             return ""
         period = self._combined_period(values)
@@ -64,13 +61,23 @@ class PastOutcomes:
                 return "base" if _misfits(values, outcomes)[0].min() < _EXACT else "copy"
         units_own = True
         if period is None:
-            if (shock := self._shocks.date(values)) is None:
+            if (shock := self._shocks.date(values, unordered=unordered)) is None:
                 return ""
             period, units_own = shock
         fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
         if not (fading and self._shocks.arms_differ(values)):
             return "doubtful"
         return "measure" if units_own else "trait"
+
+    def _category_scores(self, codes: np.ndarray, n_levels: int) -> np.ndarray:
+        """The mean outcome of each unit's category. In small ones the unit is left out of that
+        mean, or any category would seem to be made from the outcome."""
+        category = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
+        means = means_by(category, self._level)[category] + 0 * codes
+        if n_levels <= max(_FEW_LEVELS, len(codes) / _UNITS_A_LEVEL):
+            return means
+        others = np.bincount(category)[category] - 1.0
+        return means + (means - self._level) / np.where(others > 0, others, np.nan)
 
     @cached_property
     def _shocks(self) -> SharedShocks:

@@ -40,9 +40,10 @@ class SharedShocks:
         levels = outcomes.mean(axis=1).to_numpy()[:, None]
         self._outcomes = np.where(outcomes.isna(), levels, outcomes)
 
-    def date(self, values: np.ndarray) -> tuple[int, bool] | None:
+    def date(self, values: np.ndarray, *, unordered: bool) -> tuple[int, bool] | None:
         """The last period whose shock shows in the values, if any does; and whether it looks like
-        the units' own, and not like a hit to a trait."""
+        the units' own, and not like a hit to a trait. A spike is enough for that, except in an
+        `unordered` category, since few measures are stored as one."""
         if (count := self._outcomes.shape[1]) < 2:
             return None
         time = np.arange(count)
@@ -58,7 +59,9 @@ class SharedShocks:
             return None
         given_values = _partial(of_level[best], with_level, of_values[best])
         spike = 0 < best < count - 1  # one in the first period is also a step
-        return best % (count - 1), spike or bool(abs(of_level[best]) < -given_values)
+        return best % (count - 1), (spike and not unordered) or bool(
+            abs(of_level[best]) < -given_values
+        )
 
     def still_reverts(self, values: np.ndarray, base: int) -> bool:
         """Whether the outcome goes on moving away from the values after that period."""

@@ -14,6 +14,9 @@ NOTES = {
     "earlier trends": "Earlier trends are the mean placebo effect over up to 8 periods before the "
     "base period's predecessor, against that predecessor. So they do not share the search's base "
     "period, and are 0 if trends were parallel.",
+    "base period": "The check of the base period is the mean placebo effect over up to 9 periods "
+    "before it, against it. A dip or a spike in that period shifts this figure as much as it "
+    "biases the estimate.",
     "half the bandwidth": "The effects at half and twice the bandwidth are not adjusted for the "
     "covariates.",
     "bunching": "Bunching is the jump in the running variable's density towards the treated side, "
@@ -42,12 +45,22 @@ def _of_everyone(rows: dict[str, Any], show: Callable[[float], str]) -> list[str
         failed = (
             "Earlier trends differ between the treated and the controls, which casts doubt on that"
         )
-        return [
-            _verdict(trends.p_value, passed, failed, f"Earlier trends have no test: {trends.note}")
-        ]
+        said = _verdict(
+            trends.p_value, passed, failed, f"Earlier trends have no test: {trends.note}"
+        )
+        return [said, _of_base_period(rows.get("base period"))]
     row, density = rows["bunching"], "The running variable's density"
     passed, failed = f"{density} shows no clear jump", f"{density} jumps, which casts doubt on that"
     return [_verdict(row.p_value, passed, failed, f"Bunching has no test: {row.note}")]
+
+
+def _of_base_period(row: Any) -> str:
+    if row is None or np.isnan(row.p_value):
+        return ""
+    start = "The gap between the treated and the controls in the base period"
+    passed = f"{start} is in line with the earlier ones"
+    failed = f"{start} stands apart from the earlier ones, which may bias the estimates"
+    return _verdict(row.p_value, passed, failed, "")
 
 
 def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:

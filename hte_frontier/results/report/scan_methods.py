@@ -308,7 +308,8 @@ class ScanMethods:
             return ""
         said = (
             "We test earlier trends by the mean placebo effect before treatment, from a base "
-            "period that is one earlier than the estimates'."
+            "period that is one earlier than the estimates'. For groups that were not searched "
+            "for, we also test it from the estimates' own base period."
         )
         if self._scanned.event_study is None:
             said = (

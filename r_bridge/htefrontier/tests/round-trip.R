@@ -105,12 +105,15 @@ long <- merge(data.frame(id = 1:200, x = 0:1, start = c(4, 4, Inf, Inf)), data.f
 long$w <- 1 * (long$year >= long$start)
 long$y <- 3 * long$w * long$x + rnorm(nrow(long))
 panel <- hte_scan(long, "y", "w", "x", unit = "id", time = "year", comparison = "not yet", window = c(0, 0))
+kept <- hte_scan(long, "y", "w", "x", unit = "id", time = "year", traits = c("x", "start"))
+unknown <- try(hte_scan(long, "y", "w", "x", unit = "id", time = "year", traits = "absent"), silent = TRUE)
 cells <- with(long[long$x == 1, ], tapply(y, list(start, year), mean))
 spells$b <- spells$b - 1.5
 spells$a <- 4 * spells$x * (spells$b >= 0) + rnorm(n, sd = 0.3)
 cutoff <- hte_scan(spells, "a", covariates = "x", running = "b", cutoff = 0, bandwidth = 0.5)
 stopifnot(
   all.equal(panel$estimate[panel$found], unname(-diff(cells[, "4"] - cells[, "3"]))),
+  kept$rule_set[kept$found] == "(x = 1)", grepl("absent", unknown),
   setequal(attr(panel, "event_study")$period, -3:0),
   cutoff$rule_set[cutoff$found] == "(x = 1)", is.logical(attr(cutoff, "binned")$above),
   "bunching" %in% attr(cutoff, "checks")$check

@@ -1,0 +1,109 @@
+"""Shocks in a panel's base period: each study has 6 periods, a start in the fourth, and an effect
+of 1."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import hte_frontier as hf
+
+TIME = np.arange(6)
+BASE = TIME == 2
+
+
+def scanned(outcomes, pull, columns, rng, traits=None, **options):
+    treated = np.outer(rng.random(len(pull)) < special.expit(pull - 0.3), TIME >= 3)
+    units = pd.DataFrame(columns).assign(urban=rng.integers(2, size=len(pull)))
+    data = units.loc[units.index.repeat(6)].reset_index(names="unit")
+    data = data.assign(
+        year=np.tile(TIME, len(pull)), Y=(outcomes + treated).ravel(), W=1 * treated.ravel()
+    )
+    roles = {"outcome": "Y", "treatment": "W", "design": hf.Panel("unit", "year", traits=traits)}
+    return hf.scan(
+        data, **roles, **{"covariates": list(units), "estimator": "aipw"} | options
+    ), data
+
+
+def plain(n, seed=0):
+    rng = np.random.default_rng(seed)
+    level = rng.normal(size=n)
+    return rng, level, level[:, None] + rng.normal(size=(n, 6))
+
+
+def mixed(n, count, **options):
+    """So many noisy measures of the base outcome, and as many traits that were hit then."""
+    rng, level, outcomes = plain(n)
+    columns = {f"m{k}": outcomes[:, 2] + 0.8 * rng.normal(size=n) for k in range(count)}
+    columns |= {f"t{k}": rng.normal(size=n) for k in range(count)}
+    hit = sum(columns[f"t{k}"] for k in range(count))
+    outcomes = outcomes + np.outer(hit, 1 + 0.9 * BASE)
+    return scanned(outcomes, 0.7 * level - 0.5 * hit, columns, rng, **options)[0]
+
+
+def test_the_readings_of_four_columns_reach_the_one_that_is_right(tmp_path):
+    scan = mixed(3_100, 2)
+    right = mixed(3_100, 2, covariates=["t0", "t1", "urban"], traits="t*")
+    assert "(m0, m1, t0, t1)" in scan.methods() and scan.ate.estimate > 1.5
+    assert scan.ate.conf_low == pytest.approx(right.ate.conf_low, abs=0.005)
+    assert scan.ate.conf_low < 1 < scan.ate.conf_high
+    scan.save(tmp_path / "a")
+    right.save(tmp_path / "b")
+    studies = [pd.read_csv(tmp_path / f / "event_study.csv", index_col="period") for f in "ab"]
+    for period, truth in ((-3, 0), (0, 1)):
+        ours, theirs = (study.loc[period] for study in studies)
+        assert ours.conf_low == pytest.approx(theirs.conf_low, abs=0.005)
+        assert ours.conf_low < truth < ours.conf_high
+    assert (scan.checks.p_value >= right.checks.p_value - 0.02).all()
+
+
+def test_measures_too_faint_to_be_disputed_fail_the_check_of_the_base_period():
+    rng, level, outcomes = plain(3_100)
+    columns = {f"m{k}": outcomes[:, 2] + 1.5 * rng.normal(size=len(level)) for k in range(3)}
+    outcomes += 3 * rng.normal(size=(len(level), 1))
+    scan, _ = scanned(outcomes, level, columns, rng)
+    assert scan.ate.conf_low > 1 and not any("cannot say" in said for said in scan.warnings)
+    assert any("just before treatment" in said for said in scan.warnings)
+
+
+@pytest.mark.parametrize("dip", [0, 0.5])
+def test_a_dip_before_treatment_is_seen_in_the_groups_that_were_not_searched_for(dip):
+    rng, level, outcomes = plain(1_300)
+    enrols = level > 0.3
+    outcomes -= dip * np.outer(enrols, BASE)
+    options = {"estimator": "difference", "prespecified": "urban = 1"}
+    scan, data = scanned(outcomes, np.where(enrols, 50, -50), {}, rng, **options)
+    means = data.groupby([enrols.repeat(6), "year"]).Y.mean().unstack()
+    gaps = (means.loc[True] - means.loc[False]).to_numpy()
+    checks = scan.checks.set_index(["kind", "check"])
+    assert checks.estimate["everyone", "base period"] == pytest.approx(gaps[:2].mean() - gaps[2])
+    assert checks.p_value["everyone", "earlier trends"] > 0.05
+    assert (checks.p_value["prespecified", "base period"] < 0.01) == bool(dip)
+    assert any("just before treatment" in said for said in scan.warnings) == bool(dip)
+    assert ("stands apart from the earlier" in " ".join(str(scan).split())) == bool(dip)
+
+
+@pytest.mark.parametrize("count", [50, 300])
+def test_many_small_bands_of_the_base_outcome_are_not_adjusted_for(count):
+    rng, level, outcomes = plain(1_210)
+    bands = pd.qcut(outcomes[:, 2], count, labels=[f"b{k}" for k in rng.permutation(count)])
+    scan, _ = scanned(outcomes, level, {"band": bands.astype(str)}, rng)
+    assert "band" not in set(scan.moderators.covariate)
+    assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
+
+
+def test_small_categories_that_say_nothing_of_the_outcome_are_kept_without_a_word():
+    rng, level, outcomes = plain(610)
+    towns = {"town": [f"t{k}" for k in rng.integers(95, size=610)]}
+    scan, _ = scanned(outcomes, level, towns, rng, estimator="difference")
+    assert not any("outcome" in said for said in scan.warnings)
+
+
+def test_industries_that_were_hit_in_the_base_period_are_read_as_a_trait():
+    rng, _, outcomes = plain(1_500)
+    industry = rng.integers(20, size=1_500)
+    hit = rng.normal(size=20)[industry]
+    outcomes += np.outer(hit, 1 + 0.6 * BASE)
+    scan, _ = scanned(outcomes, 0.8 * hit, {"industry": [f"i{k}" for k in industry]}, rng)
+    assert any("'industry' is taken for a fixed trait" in said for said in scan.warnings)
+    assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
