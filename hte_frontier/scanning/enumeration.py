@@ -133,15 +133,12 @@ class Enumeration:
         weight = self._weights(splits, found.share, singles.totals[places, SHARE])
 
         # Single precision leaves a variance this small no digits. Its scores are all but 0.
-        has_variance = squares[..., 0] > 1e-5 * scale
-        mixes = (
-            _SHAPES[:, None, :3]
-            / np.sqrt(np.where(has_variance, squares[..., 0], np.inf))[..., None]
-        )
+        usable = (squares[..., 0] > 1e-5 * scale) & (weight > 0)
+        spread = np.sqrt(np.where(usable, squares[..., 0], np.inf))
+        mixes = np.empty((len(splits), len(_SHAPES), 4), dtype=np.float32)
+        mixes[..., :3], mixes[..., 3] = _SHAPES[:, :3] / spread.T[..., None], weight.T
         ratios = np.zeros((2, 3, aggregator.bootstrap.n_draws), dtype=np.float32)
-        for kind, mix, weights in zip(_KINDS, mixes, weight, strict=True):
-            given = mix.astype(np.float32), weights.astype(np.float32), *ratios[:, kind]
-            add_draws(draws, self._single_draws, places, *given)
+        add_draws(draws, self._single_draws, places, mixes, ratios[0, PAIR:], ratios[1, PAIR:])
         kept = weight > 0
         shape, pair = np.nonzero(kept)
         return _Batch(splits[pair], shape, weight[kept], _taken(found, kept), ratios)

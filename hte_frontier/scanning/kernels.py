@@ -7,6 +7,8 @@ import numpy as np
 from ..base.compiling import bare_kernel, fused_kernel, inner_kernel
 from ..inference.scores import SHARE
 
+_Mix = tuple[np.float32, np.float32, np.float32, np.float32]
+
 
 @inner_kernel
 def _add(target: np.ndarray, source: np.ndarray) -> None:
@@ -131,28 +133,55 @@ def _exp(x: np.float32) -> np.float32:
     return np.int32(whole << np.int32(23)).view(np.float32) * curve
 
 
+@inner_kernel
+def _four(values: np.ndarray) -> _Mix:
+    """As a tuple they stay in the processor's registers."""
+    return values[0], values[1], values[2], values[3]
+
+
+@inner_kernel
+def _likelihood_ratio(
+    mix: _Mix, both: np.float32, one: np.float32, other: np.float32
+) -> np.float32:
+    t = mix[0] * both + mix[1] * one + mix[2] * other
+    return mix[3] * _exp(np.float32(0.5) * t * t)
+
+
 @fused_kernel
 def add_draws(
     both: np.ndarray,
     single: np.ndarray,
     pairs: np.ndarray,
     mixes: np.ndarray,
-    weights: np.ndarray,
     totals: np.ndarray,
     greatest: np.ndarray,
 ) -> None:
     """Add each group's weight x exp(t^2 / 2) to each draw's total, and keep each draw's greatest.
+    `totals` and `greatest` have a row for the cells of pairs, and one for their crossovers.
 
-    Group q's null t is `mixes[q]` times the draws of: its two conditions' AND (`both[q]`), and
-    each of them alone (the rows of `single` that `pairs[q]` names). O(groups x draws).
+    Pair q makes four cells and a crossover. For each, `mixes[q]` has three factors and its weight.
+    Its null t is those factors times the draws of: the two conditions' AND (`both[q]`), and each of
+    them alone (the rows of `single` that `pairs[q]` names). O(pairs x draws). The five are taken
+    together, so that the processor need not wait for one's result.
     """
-    for q in range(len(weights)):
-        weight = weights[q]
-        if weight > 0:
-            x, y, z = both[q], single[pairs[q, 0]], single[pairs[q, 1]]
-            a, b, c = mixes[q, 0], mixes[q, 1], mixes[q, 2]
-            for draw in range(np.uint64(len(totals))):
-                t = a * x[draw] + b * y[draw] + c * z[draw]
-                ratio = weight * _exp(np.float32(0.5) * t * t)
-                totals[draw] += ratio
-                greatest[draw] = ratio if ratio > greatest[draw] else greatest[draw]
+    of_cells, of_crossovers, top_cell, top_crossover = (
+        totals[0],
+        totals[1],
+        greatest[0],
+        greatest[1],
+    )
+    for q in range(len(mixes)):
+        a, b, c, d = _four(mixes[q, 0]), _four(mixes[q, 1]), _four(mixes[q, 2]), _four(mixes[q, 3])
+        crossover = _four(mixes[q, 4])
+        if a[3] + b[3] + c[3] + d[3] + crossover[3] == 0:
+            continue
+        of_both, of_one, of_other = both[q], single[pairs[q, 0]], single[pairs[q, 1]]
+        for draw in range(np.uint64(len(of_cells))):
+            x, y, z = of_both[draw], of_one[draw], of_other[draw]
+            first, second = _likelihood_ratio(a, x, y, z), _likelihood_ratio(b, x, y, z)
+            third, fourth = _likelihood_ratio(c, x, y, z), _likelihood_ratio(d, x, y, z)
+            crossed = _likelihood_ratio(crossover, x, y, z)
+            of_cells[draw] += (first + second) + (third + fourth)
+            of_crossovers[draw] += crossed
+            top_cell[draw] = max(max(max(first, second), max(third, fourth)), top_cell[draw])
+            top_crossover[draw] = max(crossed, top_crossover[draw])
