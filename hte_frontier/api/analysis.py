@@ -16,8 +16,10 @@ from ..errors import InputError, recording, warn
 from ..holdout.pipeline import run_analysis
 from ..holdout.record import Record
 from ..models.fast_forest import lightgbm
+from ..results.drawing import draw_ahead
 from ..results.result import Result
 from ..rules import RuleSet
+from ..scanning.record import Scanned
 from ..study.estimand_roles import check_combination
 from ..study.provenance import recorded_options
 from ..study.roles import Roles
@@ -128,7 +130,11 @@ def analyze(
     with valid_unicode(), recording() as warnings:
         plan, roles, solver = planned(given)
         study = study_of(data, roles)
-        record = run_analysis(study, roles, plan, solver).record
+
+        def after_scan(scanned: Scanned) -> None:
+            draw_ahead(replace(scanned, options=_recorded(given, study)))
+
+        record = run_analysis(study, roles, plan, solver, after_scan=after_scan).record
     return Result(with_call(record, given, study, warnings))
 
 
@@ -143,12 +149,17 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
     return plan, roles, solver
 
 
-def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:
-    """The record with the keywords that repeat it, and all that was said."""
+def _recorded(given: dict[str, Any], study: Study) -> dict[str, Any]:
+    """The keywords that repeat the call."""
     options = recorded_options(given, study.table)
     if not isinstance(given["threshold"], Mapping):
         options["threshold"] = pick(InferenceOptions, given).threshold
-    options["tree_depths"] = list(pick(AnalysisOptions, given).tree_depths)
+    return options | {"tree_depths": list(pick(AnalysisOptions, given).tree_depths)}
+
+
+def with_call(record: Record, given: dict[str, Any], study: Study, warnings: list[str]) -> Record:
+    """The record with the keywords that repeat it, and all that was said."""
+    options = _recorded(given, study)
     said = [*study.table.attrs.get("notes", []), *warnings]
     call: dict[str, Any] = {"options": options, "warnings": said, "provenance": record.provenance}
     scanned = None if record.scan is None else replace(record.scan, **call)

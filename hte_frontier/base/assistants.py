@@ -14,6 +14,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from threading import Lock
 from typing import IO, Any, NamedTuple
 
 # It takes our search path, and so finds the same packages, and none in the working folder.
@@ -23,10 +24,11 @@ _FORKS = sys.platform == "linux"
 
 
 class Assistant(NamedTuple):
-    """The two ends of a conversation with one process."""
+    """The two ends of a conversation with one process. A thread holds `turn` while it talks."""
 
     requests: IO[bytes]
     answers: IO[bytes]
+    turn: Lock
 
     def call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """Raises `ChildProcessError` unless the work succeeded there."""
@@ -39,7 +41,7 @@ class Assistant(NamedTuple):
 
     def stop(self) -> None:
         """It ends when its requests do."""
-        for pipe in self:
+        for pipe in (self.requests, self.answers):
             with contextlib.suppress(OSError):
                 pipe.close()
 
@@ -49,7 +51,7 @@ def _launched(warm_up: str, copies: int, stack: contextlib.ExitStack) -> list[As
     assistants, theirs = [], []
     for _ in range(copies):
         (asked, ask), (answered, answer) = os.pipe(), os.pipe()
-        assistants.append(Assistant(os.fdopen(ask, "wb"), os.fdopen(answered, "rb")))
+        assistants.append(Assistant(os.fdopen(ask, "wb"), os.fdopen(answered, "rb"), Lock()))
         stack.callback(assistants[-1].stop)
         theirs += [asked, answer]
     command = [sys.executable, "-c", _START, warm_up, " ".join(map(str, theirs)), *sys.path]
@@ -60,7 +62,7 @@ def _launched(warm_up: str, copies: int, stack: contextlib.ExitStack) -> list[As
         for end in theirs:
             os.close(end)
     assert process.stdin is not None and process.stdout is not None
-    first = Assistant(process.stdin, process.stdout)
+    first = Assistant(process.stdin, process.stdout, Lock())
     for ending in (process.wait, first.stop, process.kill):  # the last is called first
         stack.callback(ending)
     return [first, *assistants]

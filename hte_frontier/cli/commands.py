@@ -91,6 +91,8 @@ def run(
         with cluster.for_refits(values["scheduler"], options):
             given_roles = outcome, treatment, covariates
             data, options = prepared(kind, file, *given_roles, options, values, out)
+            if options.get("cate") == "lightgbm":
+                hurry.load_lightgbm_alone()
             analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
             result = analyze(data, **{"control": None} | options)
         _finish(result, out, full=bool(values["full"]))

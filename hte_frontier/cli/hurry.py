@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import atexit
 import gc
+import importlib
 import os
+import platform
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from ..base import assistants
 
@@ -34,6 +36,19 @@ def spare_the_linear_algebra() -> None:
     import."""
     if "numpy" not in sys.modules:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def load_lightgbm_alone() -> None:
+    """It would load scikit-learn, which takes a second, for wrappers that no command uses. On Linux
+    on ARM, scikit-learn may fail to load after it (LightGBM's issue 6509), so nothing is saved."""
+    if "sklearn" in sys.modules or platform.machine() == "aarch64":
+        return
+    sys.modules["sklearn"] = None  # type: ignore[assignment]
+    try:
+        with suppress(Exception):  # the forest loads it again, and explains any failure
+            importlib.import_module("lightgbm")
+    finally:
+        del sys.modules["sklearn"]
 
 
 def drawing_beside(n_jobs: int | None, most: int) -> AbstractContextManager[None]:

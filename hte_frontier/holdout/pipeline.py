@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..questions.costs import check_cost
 from ..questions.outcomes import OtherOutcomes
 from ..rules.cells import Columns
 from ..rules.matching import Rows
+from ..scanning.record import Scanned
 from ..scanning.run import scan_study
 from ..study.provenance import study_provenance
 from ..study.roles import Roles
@@ -46,17 +48,28 @@ class Analysis(NamedTuple):
 
 
 def run_analysis(
-    study: Study, roles: Roles, plan: Plan, solver: str, beside: Columns | None = None
+    study: Study,
+    roles: Roles,
+    plan: Plan,
+    solver: str,
+    beside: Columns | None = None,
+    after_scan: Callable[[Scanned], None] | None = None,
 ) -> Analysis:
-    """`solver` describes the trees' solver. The caller fills in the options and the warnings."""
+    """`solver` describes the trees' solver, and `after_scan` is given the scan as soon as it is
+    known. The caller fills in the options and the warnings."""
     # Our threads fill the cores, and the linear algebra's would only spin beside them. A user's
     # estimator may need those.
     with threadpool_limits(1 if isinstance(plan.analysis.cate, str) else None, "blas"):
-        return _analysis(study, roles, plan, solver, beside)
+        return _analysis(study, roles, plan, solver, beside, after_scan)
 
 
 def _analysis(
-    study: Study, roles: Roles, plan: Plan, solver: str, beside: Columns | None
+    study: Study,
+    roles: Roles,
+    plan: Plan,
+    solver: str,
+    beside: Columns | None,
+    after_scan: Callable[[Scanned], None] | None,
 ) -> Analysis:
     in_training = study.train
     if in_training is None:
@@ -71,6 +84,8 @@ def _analysis(
     if plan.analysis.scan:
         further = {name: other for name, (other, _) in others.studies.items()}
         scanned = scan_study(study, further, roles, plan.search, plan.inference)
+        if after_scan is not None:
+            after_scan(scanned)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)

@@ -15,7 +15,7 @@ from ..files.writing import check_folder, csv_bytes, write_folder
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..scanning.record import Scanned
 from ..study.several_arms import MOST_ARMS
-from .drawing import FORMATS, Drawings, Images
+from .drawing import FORMATS, OWN_FIGURES, SCAN_FIGURES, Drawings, Images, scan_figures
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
@@ -40,7 +40,7 @@ def _table_files(kind: str, in_analysis: bool) -> dict[str, str]:
 
 def _scan_files(in_analysis: bool) -> list[str]:
     tables = (name for kind in ("findings", *KINDS) for name in _table_files(kind, in_analysis))
-    figures = _figure_files(*_SCAN_FIGURES)
+    figures = _figure_files(*SCAN_FIGURES)
     return [
         "result.json",
         "report.html",
@@ -52,9 +52,6 @@ def _scan_files(in_analysis: bool) -> list[str]:
 
 
 _FIGURES = ("frontier", "estimates", "boxes", "curves", "power", "gains", "stability")
-# Those that only some effects or designs have. Each is drawn from the table of its name.
-OWN_FIGURES = ("survival", "event_study", "binned")
-_SCAN_FIGURES = ("finding", "moderators", *OWN_FIGURES)
 _METHODS = {"methods.md": "markdown", "methods.tex": "latex", "references.bib": "bibtex"}
 _FILES = {
     "search": ["result.json", "frontier.csv", *_figure_files("frontier")],
@@ -86,7 +83,7 @@ def save_frontier(searched: Searched, folder: str | PathLike[str]) -> None:
 
 def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
     with _warning_afterwards(), progress.stage("Writing the report"):
-        drawings = Drawings(scanned, _scan_figures(scanned))
+        drawings = Drawings(scanned, scan_figures(scanned))
         files = _files(scanned, {}, _scan_texts(scanned, in_analysis=False) | _methods(scanned))
         images = drawings.finished()
         report = scan_page(scanned, _svgs(images))
@@ -114,7 +111,7 @@ def _svgs(images: Images) -> dict[str, bytes]:
 def _result_files(result: Record) -> dict[str, bytes]:
     needs = {"gains": result.gains, "stability": result.stability}
     drawn = [name for name in _FIGURES if needs.get(name, True) is not None]
-    drawings = Drawings(result, drawn + _scan_figures(result.scan))
+    drawings = Drawings(result, drawn + scan_figures(result.scan))
     tables = {
         "frontier": result.points.tidy(),
         "subgroups": result.subgroups,
@@ -150,14 +147,6 @@ def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
                 f"arm_{number}/{name}": content for name, content in _result_files(record).items()
             }
         write_folder(Path(folder).expanduser(), files)
-
-
-def _scan_figures(scanned: Scanned | None) -> list[str]:
-    if scanned is None:
-        return []
-    return [
-        name for name in _SCAN_FIGURES if name == "finding" or getattr(scanned, name) is not None
-    ]
 
 
 def _scan_texts(scanned: Scanned | None, *, in_analysis: bool) -> dict[str, str]:

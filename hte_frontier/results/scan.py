@@ -10,7 +10,8 @@ import pandas as pd
 from ..base.checks import one_of
 from ..rules import RuleSet
 from ..scanning.record import Scanned
-from .folder import OWN_FIGURES, save_scan
+from .drawing import OWN_FIGURES
+from .folder import save_scan
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
 from .report.scan_tables import scan_table

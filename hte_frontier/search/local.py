@@ -115,9 +115,11 @@ class LocalSearch:
         done = set() if kind == TABLE and not self._narrow else self._done[kind]
         chosen: list[int] = []
         for index, key in zip(fits.tolist(), keys[fits].tolist(), strict=True):
-            if key not in done and len(chosen) < count:
+            if key not in done:
                 done.add(key)
                 chosen.append(index)
+                if len(chosen) == count:
+                    break
         features = self._table_features(parents[chosen]) if kind == TABLE else jobs[chosen, 0, :0]
         return jobs[chosen], features.astype(np.int32)
 

@@ -1,5 +1,6 @@
 """What makes a command quick changes none of its output."""
 
+import platform
 import subprocess
 import sys
 
@@ -30,6 +31,35 @@ def test_an_assistant_draws_the_same_bytes_and_a_dead_one_costs_nothing(scanned,
             assert Drawings(scanned, FIGURES).finished() == here
         assistants.at_hand()[0].stop()
         assert Drawings(scanned, FIGURES[:1]).finished() == {"finding": here["finding"]}
+
+
+def test_a_scan_that_was_drawn_ahead_has_the_same_figures(trial, monkeypatch):
+    roles = {"outcome": "Y", "treatment": "W", "covariates": ["age", "has_child"], "level": 0.8}
+    roles |= {"cate": "lightgbm", "effort": 0.01, "tree_depths": (), "labels": {"age": "Years"}}
+    with assistants.started(1, "hte_frontier.results.drawing:warm_up"):
+        earlier, record = (hf.analyze(trial[:n], **roles)._record for n in (700, 900))
+        Drawings(record, FIGURES).finished()
+        assistants.at_hand()[0].stop()
+    with monkeypatch.context() as patch:
+        patch.delattr("hte_frontier.results.report.figures.render_figure")
+        ahead = Drawings(record, FIGURES).finished()
+    assert ahead == Drawings(record.scan, FIGURES).finished()
+    assert Drawings(earlier, FIGURES[:1]).finished()["finding"] != ahead["finding"]
+
+
+def test_the_fast_forests_command_leaves_scikit_learn_unloaded_but_loadable(trial, tmp_path):
+    trial[:900].to_csv(tmp_path / "trial.csv")
+    code = (
+        "import atexit, sys, hte_frontier as hf; from hte_frontier.cli import main; "
+        "atexit.register(lambda: print('sklearn' in sys.modules, "
+        "__import__('sklearn').__name__)); hf.Result.save = lambda *_: None; main()"
+    )
+    flags = "--outcome=Y --treatment=W --covariates=age,region --cate=lightgbm --effort=0.01"
+    command = [sys.executable, "-c", code, "run", "trial.csv", "--out=out", "--n-jobs=1"]
+    done = subprocess.run(
+        [*command, *flags.split()], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.split()[-2:] == [str(platform.machine() == "aarch64"), "sklearn"]
 
 
 def test_a_scan_loads_no_library_that_it_does_not_use():

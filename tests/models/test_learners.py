@@ -5,9 +5,11 @@ import pytest
 import sklearn
 from scipy import optimize
 from sklearn import ensemble, linear_model, tree
+from sklearn.tree import DecisionTreeRegressor
 
 from hte_frontier.inference import stepwise, variance_tree
 from hte_frontier.models.boosting import Booster
+from hte_frontier.models.importance import importances
 from hte_frontier.models.lasso import lasso
 from hte_frontier.models.nuisance import _stacking_weights
 from hte_frontier.models.ridge import ridge
@@ -113,3 +115,14 @@ def test_stacking_is_bounded_least_squares(seed):
     root = np.sqrt(weights)
     theirs = optimize.lsq_linear((corrections * root).T, residuals * root, (0, 1), method="bvls")
     assert _stacking_weights(corrections, residuals, weights) == pytest.approx(theirs.x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_importances_are_those_of_scikit_learns_tree(seed):
+    rng = np.random.default_rng(seed)
+    codes, weights = rng.integers([2, 5, 40, 11], size=(1_730, 4)), rng.lognormal(size=1_730)
+    target = codes[:, 0] * (codes[:, 2] > 25) + 0.1 * codes[:, 1] + 0.3 * rng.normal(size=1_730)
+    tree = DecisionTreeRegressor(max_leaf_nodes=60, min_samples_leaf=20).fit(codes, target, weights)
+    ours = importances(codes, target, weights, 60, 20)
+    np.testing.assert_allclose(ours, tree.feature_importances_, atol=1e-9)
+    assert not importances(codes, 0 * target + 0.3, weights, 60, 20).any()

@@ -34,6 +34,11 @@ _LONGEST_NAME = 120  # characters: three lines under an axis, and more than a St
 _LONGEST_RULE = 1500  # characters: 30 conditions, the most that there can be, of 50 each
 _NARROW_LABEL = 30  # characters, which fit under the axes of a figure one column wide
 _CAPTIONS_SHARE = 0.7  # of the figure's width, past which captions leave the axes no room
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},  # twice as fast as the usual 6, and little larger
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -158,18 +163,19 @@ def legend(ax: Axes) -> None:
 def _plain_fonts() -> Iterator[None]:
     """A PDF has its letters placed already, so its fonts need no tables of ligatures and kerning.
     Cutting those down took a third of a figure's time, and matplotlib has no setting for it."""
-    usual = subset.Options
+    usual = subset.load_font
 
-    def without_layout(**given: Any) -> subset.Options:
-        options = usual(**given)
-        options.drop_tables = [*options.drop_tables, "GDEF", "GPOS", "GSUB", "MATH", "kern"]
-        return options
+    def without_layout(*given: Any, **named: Any) -> Any:
+        font = usual(*given, **named)
+        for table in {"GDEF", "GPOS", "GSUB", "MATH", "kern"} & {*font.keys()}:
+            del font[table]
+        return font
 
-    subset.Options = without_layout
+    subset.load_font = without_layout
     try:
         yield
     finally:
-        subset.Options = usual
+        subset.load_font = usual
 
 
 def render(
@@ -179,7 +185,6 @@ def render(
     images = {}
     settings: Any = {"svg.hashsalt": "hte-frontier", "pdf.fonttype": 42, "text.usetex": False}
     settings |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
-    undated: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
     with (
         matplotlib.rc_context(settings),
         _plain_fonts(),
@@ -193,7 +198,7 @@ def render(
         figure.set_layout_engine(None)
         for name in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=name, dpi=200, metadata=undated.get(name))
+            figure.savefig(buffer, format=name, dpi=200, **_SAVING[name])
             images[name] = buffer.getvalue()
     for warning in caught:
         if "missing from" in str(warning.message):
