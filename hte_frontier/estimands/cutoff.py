@@ -122,7 +122,7 @@ class CutoffEffects(DesignEffects):
             values, shares, loadings, loadings, 1.0, values * sides.inflation(sample.units)
         )
 
-    def checks(self, around: Sample, mask: np.ndarray, *, searched: bool) -> dict[str, Sides]:
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
         """The estimates are not adjusted for the covariates."""
         checks = {}
         for name, bandwidths in (("half", 0.5), ("twice", WIDER)):

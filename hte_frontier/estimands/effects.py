@@ -187,10 +187,9 @@ class Effects:
         """The group's survival curves, if it `has_curves`."""
         raise NotImplementedError
 
-    def checks(self, around: Sample, mask: np.ndarray, *, searched: bool) -> dict[str, Sides]:
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
         """Of the design's assumptions, by name. `mask` marks a group among the rows `around` the
-        study, which are its own rows unless it has a cutoff. It is `searched` if the outcomes chose
-        it."""
+        study, which are its own rows unless it has a cutoff."""
         raise NotImplementedError
 
     def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:

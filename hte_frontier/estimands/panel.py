@@ -20,6 +20,7 @@ from ..inference.estimators import Estimate
 from ..inference.studentized import bracketed
 from ..study.design_rows import Histories
 from ..study.sample import Sample
+from ..study.small_levels import MOST_DUMMIES
 from .base import Words
 from .by_design import ByDesign, DesignEffects
 from .effects import Effects, Sides
@@ -76,7 +77,20 @@ class CohortEffects(DesignEffects):
         averages = self._in_window(self._comparison(self.adjusted))
         if self.adjusted:
             self._warn_of_overlap(averages.wanted)
+            self._warn_of_rare_levels()
         return averages
+
+    def _warn_of_rare_levels(self) -> None:
+        for name, cells in self.covariates.cells.items():
+            if cells.kind != "category" or cells.ordered or len(cells.levels) <= MOST_DUMMIES:
+                continue
+            counts = np.sort(np.bincount(cells.values[~np.isnan(cells.values)].astype(np.intp)))
+            if left := counts[:-MOST_DUMMIES].sum():
+                warn(
+                    f"{left / len(self):.0%} of the rows are in rarer levels of {name!r}, which a "
+                    "panel's estimates do not adjust for. If trends and adoption both follow those "
+                    f"levels, the estimates are biased. Group them into {MOST_DUMMIES} or fewer."
+                )
 
     def _warn_of_overlap(self, wanted: np.ndarray) -> None:
         histories = self._histories
@@ -253,10 +267,11 @@ class CohortEffects(DesignEffects):
 
         return Sides.of(placebo, mask, matched)
 
-    def checks(self, around: Sample, mask: np.ndarray, *, searched: bool) -> dict[str, Sides]:
-        """A search favours groups with an unusual base period, so theirs is not tested."""
-        checks = {"earlier trends": self._placebo_sides(mask, lag=2)}
-        return checks if searched else checks | {"base period": self._placebo_sides(mask, lag=1)}
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
+        """A search favours groups with an unusual base period, so the test of earlier trends leaves
+        that period out. It then cannot see a dip there, which the second check is for."""
+        lags = {"earlier trends": 2, "base period": 1}
+        return {check: self._placebo_sides(mask, lag) for check, lag in lags.items()}
 
     @cached_property
     def _by_exposure(self) -> dict[int, CohortAverages]:

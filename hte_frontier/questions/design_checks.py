@@ -25,9 +25,9 @@ PLACEBOS = {
     "base period": "The outcome moved differently for the treated just before treatment",
     "bunching": "The running variable's density jumps at the cutoff",
 }
-# The p-value under which a failed check earns a warning. The finding has one check, while there may
-# be many prespecified groups.
-_WARNED = {"finding": 0.05, "everyone": 0.01, "prespecified": 0.01}
+# The p-value under which a failed check earns a warning. There may be many prespecified groups, and
+# a search favours groups whose base period is unusual. The finding's other check has neither flaw.
+WARNED, _WARNED_OF_FINDING = 0.01, 0.05
 
 
 class Named(NamedTuple):
@@ -47,7 +47,7 @@ def design_tables(
     for (kind, rule_set), mask in zip(groups, _masks(around, groups), strict=True):
         names = {"kind": kind, "rule_set": str(rule_set)}
         warned = False  # a trend fails both of a panel's checks, and one warning will do
-        for check, sides in effects.checks(around.sample, mask, searched=kind == "finding").items():
+        for check, sides in effects.checks(around.sample, mask).items():
             checks.append(names | {"check": check} | _figures(sides, options, kind == "everyone"))
             warned = warned or _warns_of_failure(checks[-1])
         parts = {"group": mask, "rest": ~mask} if kind != "everyone" else {"group": mask}
@@ -82,7 +82,10 @@ def _figures(sides: Sides, options: InferenceOptions, alone: bool) -> dict[str, 
 def _warns_of_failure(row: dict) -> bool:
     alone = row["kind"] == "everyone"
     p_value = row["p_value" if alone else "vs_rest_p_value"]
-    if failed := bool(row["check"] in PLACEBOS and p_value < _WARNED[row["kind"]]):
+    fair = row["kind"] == "finding" and row["check"] != "base period"
+    if failed := bool(
+        row["check"] in PLACEBOS and p_value < (_WARNED_OF_FINDING if fair else WARNED)
+    ):
         where = (
             "" if alone else f" by more in one of {row['rule_set']} and the rest than in the other"
         )

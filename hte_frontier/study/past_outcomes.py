@@ -47,8 +47,9 @@ class PastOutcomes:
         "doubtful" if they share any other of the outcome's shocks, and otherwise empty."""
         values = cells.values[self._rows]
         values = np.where(np.isfinite(values), values, np.nan)
+        as_stored = values
         if unordered := cells.kind == "category" and not cells.ordered:
-            values = self._category_scores(values, len(cells.levels))
+            values = _category_scores(as_stored, len(cells.levels), self._level)
         if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS:
             return ""
         period = self._combined_period(values)
@@ -59,6 +60,8 @@ class PastOutcomes:
             if self._is_own_past(values) or (period is not None and period >= self._first_base):
                 outcomes = np.column_stack([self._units.outcomes, self._own_past[:, :2]])
                 return "base" if _misfits(values, outcomes)[0].min() < _EXACT else "copy"
+        if period is None and self._follows_change(as_stored, len(cells.levels) * unordered):
+            return "copy"
         units_own = True
         if period is None:
             if (shock := self._shocks.date(values, unordered=unordered)) is None:
@@ -68,16 +71,6 @@ class PastOutcomes:
         if not (fading and self._shocks.arms_differ(values)):
             return "doubtful"
         return "measure" if units_own else "trait"
-
-    def _category_scores(self, codes: np.ndarray, n_levels: int) -> np.ndarray:
-        """The mean outcome of each unit's category. In small ones the unit is left out of that
-        mean, or any category would seem to be made from the outcome."""
-        category = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
-        means = means_by(category, self._level)[category] + 0 * codes
-        if n_levels <= max(_FEW_LEVELS, len(codes) / _UNITS_A_LEVEL):
-            return means
-        others = np.bincount(category)[category] - 1.0
-        return means + (means - self._level) / np.where(others > 0, others, np.nan)
 
     @cached_property
     def _shocks(self) -> SharedShocks:
@@ -89,9 +82,7 @@ class PastOutcomes:
 
     @cached_property
     def _standard(self) -> np.ndarray:
-        """The outcomes' ranks in each period, with a norm of 1, and 0 where they are missing."""
-        ranks = centred_ranks(self._units.outcomes)
-        return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
+        return _unit_ranks(self._units.outcomes)
 
     def _is_related(self, values: np.ndarray) -> bool:
         """With staggered starts, only the treated need show it."""
@@ -101,6 +92,33 @@ class PastOutcomes:
             np.abs(ranks @ self._standard).max() > _RELATED * np.linalg.norm(ranks)
             or abs(with_own.prod(axis=1).sum()) > _RELATED * np.linalg.norm(with_own, axis=0).prod()
         )
+
+    @cached_property
+    def _changes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(units, changes): the outcome's steps and, if it is positive, its growth rates; their
+        standardized ranks; and the period that each leads to."""
+        outcomes = self._units.outcomes
+        forms = [outcomes, np.log(outcomes)] if np.nanmin(outcomes) > 0 else [outcomes]
+        changes = np.hstack([np.diff(form, axis=1) for form in forms])
+        return changes, _unit_ranks(changes), np.tile(np.arange(1, outcomes.shape[1]), len(forms))
+
+    def _follows_change(self, values: np.ndarray, n_levels: int) -> bool:
+        """Whether they follow a change into a base period or later, as a class of growing firms
+        does. With `n_levels` they are an unordered category's codes."""
+        changes, standard, periods = self._changes
+        if n_levels:
+            scores = np.column_stack(
+                [_category_scores(values, n_levels, one) for one in standard.T]
+            )
+            fits = np.sum(_unit_ranks(scores) * standard, axis=0)
+        else:
+            fits = np.abs(_unit_ranks(values[:, None])[:, 0] @ standard)
+        best = int(fits.argmax())
+        if fits[best] < _RELATED or periods[best] < self._first_base:
+            return False
+        others = np.hstack([changes[:, periods != periods[best]], self._units.outcomes])
+        values = scores[:, best] if n_levels else values
+        return self._stands_out(values, changes[:, best], others, _NEARER**2)
 
     def _combined_period(self, values: np.ndarray) -> int | None:
         """The last period used, if the values are a sum of outcomes, such as a mean or a trend."""
@@ -155,13 +173,35 @@ class PastOutcomes:
         return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
 
 
+def _unit_ranks(columns: np.ndarray) -> np.ndarray:
+    """Centred, with a norm of 1, and 0 where they are missing."""
+    ranks = centred_ranks(columns)
+    return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
+
+
+def _category_scores(codes: np.ndarray, n_levels: int, outcome: np.ndarray) -> np.ndarray:
+    """The mean outcome of each unit's category. In small ones the unit is left out of that mean, or
+    any category would seem to be made from the outcome."""
+    category = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
+    means = means_by(category, outcome)[category] + 0 * codes
+    if n_levels <= max(_FEW_LEVELS, len(codes) / _UNITS_A_LEVEL):
+        return means
+    others = np.bincount(category)[category] - 1.0
+    return means + (means - outcome) / np.where(others > 0, others, np.nan)
+
+
 def _misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each column of outcomes: 1 less the rank correlation over the greatest that the ties
     allow, which is 0 for any monotone function of it; and the number of units that have both."""
+    missing = np.isnan(values[:, None] + outcomes)
     ours = centred_ranks(values[:, None] + 0 * outcomes)
     theirs = centred_ranks(outcomes + 0 * values[:, None])
     products = np.sum(ours * theirs, axis=0)
-    most = np.sum(np.sort(ours * np.sign(products), axis=0) * np.sort(theirs, axis=0), axis=0)
-    counts = np.sum(~np.isnan(values[:, None] + outcomes), axis=0)
+    # Missing cells are sorted last, so that they pair with one another.
+    in_order = (
+        np.sort(np.where(missing, np.nan, v), axis=0) for v in (ours * np.sign(products), theirs)
+    )
+    most = np.nansum(next(in_order) * next(in_order), axis=0)
+    counts = np.sum(~missing, axis=0)
     usable = (most > 0) & (counts >= _FEWEST_UNITS)
     return 1 - np.abs(products) / np.where(usable, most, np.inf), counts

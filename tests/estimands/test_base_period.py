@@ -67,7 +67,7 @@ def test_measures_too_faint_to_be_disputed_fail_the_check_of_the_base_period():
 
 
 @pytest.mark.parametrize("dip", [0, 0.5])
-def test_a_dip_before_treatment_is_seen_in_the_groups_that_were_not_searched_for(dip):
+def test_a_dip_before_treatment_is_seen_by_the_check_of_the_base_period(dip):
     rng, level, outcomes = plain(1_300)
     enrols = level > 0.3
     outcomes -= dip * np.outer(enrols, BASE)
@@ -107,3 +107,43 @@ def test_industries_that_were_hit_in_the_base_period_are_read_as_a_trait():
     scan, _ = scanned(outcomes, 0.8 * hit, {"industry": [f"i{k}" for k in industry]}, rng)
     assert any("'industry' is taken for a fixed trait" in said for said in scan.warnings)
     assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.8])
+def test_a_class_by_the_mean_before_treatment_is_left_out(quantile):
+    rng, level, outcomes = plain(1_300)
+    mean = outcomes[:, :3].mean(axis=1)
+    size = np.where(mean > np.quantile(mean, quantile), "large", "small")
+    scan, _ = scanned(outcomes, level, {"size": size}, rng)
+    assert any("'size' is made from the outcome" in said for said in scan.warnings)
+
+
+@pytest.mark.parametrize("form", ["percent", "dummy", "classes"])
+@pytest.mark.parametrize("period", [1, 2])
+def test_growth_into_the_base_period_defines_no_group_but_earlier_growth_may(form, period):
+    rng, level, outcomes = plain(900)
+    outcomes = np.exp(2 + 0.3 * outcomes)
+    percent = (100 * (outcomes[:, period] / outcomes[:, period - 1] - 1)).round()
+    classes = np.select([percent < -10, percent > 10], ["shrinking", "growing"], "flat")
+    growth = {"percent": percent, "dummy": 1 * (percent > 0), "classes": classes}[form]
+    scan, _ = scanned(outcomes, level, {"growth": growth}, rng, estimator="difference")
+    assert ("growth" in set(scan.moderators.covariate)) == (period == 1)
+
+
+@pytest.mark.parametrize("dip", [False, True])
+def test_a_finding_that_is_only_a_return_from_a_dip_is_said_to_be(dip):
+    rng, _, outcomes = plain(2_100)
+    enrols, laid_off = rng.random(2_100) < 0.5, rng.random(2_100) < 0.2
+    outcomes += np.outer(enrols & laid_off, -1.0 * BASE if dip else TIME >= 3)
+    pull, columns = np.where(enrols, 50, -50), {"laid_off": 1 * laid_off}
+    scan, _ = scanned(outcomes, pull, columns, rng, estimator="difference")
+    assert str(scan.rule_set) == "(laid_off = 1)"
+    assert any("treatment by more in one of (laid_off" in said for said in scan.warnings) == dip
+    assert ("a return from a dip" in " ".join(str(scan).split())) == dip
+
+
+def test_levels_that_the_adjustment_leaves_out_are_counted():
+    rng, level, outcomes = plain(600)
+    county = {"county": [f"c{k % 120}" for k in range(600)]}
+    scan, _ = scanned(outcomes, level, county, rng)
+    assert any(said.startswith("17% of the rows are in rarer levels") for said in scan.warnings)

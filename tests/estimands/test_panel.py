@@ -197,7 +197,7 @@ def test_the_event_study_is_csdids(found, tmp_path, no_images):
 
 def test_earlier_trends_have_a_base_period_of_their_own(found):
     data, scan = found
-    [row] = scan.checks.query("kind == 'finding'").itertuples()
+    [row] = scan.checks.query("kind == 'finding' and check == 'earlier trends'").itertuples()
     cells = cells_by_hand(data[data.female == 1], lag=2, before=True)
     assert row.estimate == pytest.approx(np.average(cells.effect, weights=cells.n))
     assert row.vs_rest_p_value > 0.05

@@ -167,9 +167,11 @@ def test_an_outcome_from_before_every_base_period_is_kept_with_a_warning():
     )
 
 
-@pytest.mark.parametrize("column", ["sales", "quartile"])
+@pytest.mark.parametrize("column", ["sales", "rough_quartile"])
 def test_a_measure_that_shares_the_outcomes_shocks_is_left_out(column):
     data, roles = study("panel: a proxy of the outcome", 1)
+    assert "'quartile' is made from the outcome" in read(data, roles)[1]
+    data["rough_quartile"] = data.quartile.mask(data.unit % 10 == 0, 2)
     found, said = read(data, roles, covariates=[column, "level", "score", "female"])
     assert list(found.covariates.cells) == ["level", "score", "female"]
     assert f"{column!r} shares the outcome's passing shocks" in said

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...questions.design_checks import WARNED
 from .numbers import p_phrase
 
 NOTES = {
@@ -16,7 +17,8 @@ NOTES = {
     "period, and are 0 if trends were parallel.",
     "base period": "The check of the base period is the mean placebo effect over up to 9 periods "
     "before it, against it. A dip or a spike in that period shifts this figure as much as it "
-    "biases the estimate.",
+    "biases the estimate. A search favours groups in which that period is unusual, so the "
+    "finding's p-value is somewhat too small.",
     "half the bandwidth": "The effects at half and twice the bandwidth are not adjusted for the "
     "covariates.",
     "bunching": "Bunching is the jump in the running variable's density towards the treated side, "
@@ -63,6 +65,16 @@ def _of_base_period(row: Any) -> str:
     return _verdict(row.p_value, passed, failed, "")
 
 
+def _of_findings_base_period(row: Any, show: Callable[[float], str]) -> str:
+    if row is None or not row.vs_rest_p_value < WARNED:
+        return ""
+    return (
+        f"The group's base period is unusual (two-sided {p_phrase(row.vs_rest_p_value)}): against "
+        f"it, the earlier periods already show a difference of {show(row.vs_rest)} from the rest. "
+        "So the finding may be a return from a dip or a spike."
+    )
+
+
 def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:
     if trends := rows.get("earlier trends"):
         start = "In the earlier periods, the group and the rest"
@@ -74,7 +86,8 @@ def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]
                 passed,
                 failed,
                 f"Its earlier trends have no test: {trends.note}",
-            )
+            ),
+            _of_findings_base_period(rows.get("base period"), show),
         ]
     half, twice = (
         f"{show(row.vs_rest)} (SE {show(row.vs_rest_std_error)})"
