@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.compiling import bare_kernel, count_bits, inner_kernel, kernel
 from ..search.bit_kernels import total
+from ..search.joint_codes import JointCodes
 from ..search.score_kernels import score_conditions
 
 
@@ -19,8 +20,7 @@ def best_rewards(
     start: int,
     bits: np.ndarray,
     pairs: np.ndarray,
-    codes: np.ndarray,
-    offsets: np.ndarray,
+    joint: JointCodes,
     spans: np.ndarray,
     costs: np.ndarray,
     spare_mask: np.ndarray,
@@ -44,7 +44,7 @@ def best_rewards(
     for index in range(len(masks)):
         mask = masks[index]
         whole = total(mask, pairs)
-        score_conditions(mask, pairs, codes, offsets, spans, table, everything)
+        score_conditions(mask, pairs, joint, spans, table, everything)
         for place in range(out.shape[1]):
             first = start + place
             split, before = bits[first], bits[max(first - 1, start)]
@@ -60,7 +60,7 @@ def best_rewards(
                     spare_mask[word] = mask[word] & split[word] & ~before[word]
                 else:
                     spare_mask[word] = mask[word] & (split[word] if met <= unmet else ~split[word])
-            score_conditions(spare_mask, pairs, codes, offsets, spans, table, counted)
+            score_conditions(spare_mask, pairs, joint, spans, table, counted)
             for second in range(n_splits):
                 if grows:
                     inside[second] += counted[second]
@@ -94,8 +94,7 @@ def score_pairs(
     first: int,
     bits: np.ndarray,
     pairs: np.ndarray,
-    codes: np.ndarray,
-    offsets: np.ndarray,
+    joint: JointCodes,
     spans: np.ndarray,
     spare_mask: np.ndarray,
     table: np.ndarray,
@@ -105,7 +104,7 @@ def score_pairs(
     for j in range(first, len(bits)):
         for word in range(len(spare_mask)):
             spare_mask[word] = bits[first, word] & bits[j, word]
-        score_conditions(spare_mask, pairs, codes, offsets, spans, table, out[first, j])
+        score_conditions(spare_mask, pairs, joint, spans, table, out[first, j])
         for span in range(len(spans)):
             out[j, first, span] = out[first, j, span]
 
@@ -115,8 +114,7 @@ def triple_rewards(
     i: int,
     bits: np.ndarray,
     pairs: np.ndarray,
-    codes: np.ndarray,
-    offsets: np.ndarray,
+    joint: JointCodes,
     spans: np.ndarray,
     spare_mask: np.ndarray,
     table: np.ndarray,
@@ -138,7 +136,7 @@ def triple_rewards(
         for k in range(j, count):
             for word in range(len(spare_mask)):
                 spare_mask[word] = bits[i, word] & bits[j, word] & bits[k, word]
-            score_conditions(spare_mask, pairs, codes, offsets, spans, table, cells[0])
+            score_conditions(spare_mask, pairs, joint, spans, table, cells[0])
             for s in range(last + 1):
                 cells[1, s] = scored[i, j, s] - cells[0, s]
                 cells[2, s] = scored[i, k, s] - cells[0, s]

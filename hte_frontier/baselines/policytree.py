@@ -20,7 +20,7 @@ class PolicytreeSolver:
 
     def __init__(self, problem: Problem, hybrid: bool) -> None:
         self._problem, self._hybrid = problem, hybrid
-        conditions, codes = problem.conditions, problem.data.codes
+        conditions, codes = problem.conditions, problem.pattern_codes()
         features: list[np.ndarray] = []
         self._conditions: list[list[int]] = []  # for each feature, those met at x <= 0, 1, ...
         for column in range(codes.shape[1]):

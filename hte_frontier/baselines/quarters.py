@@ -35,9 +35,9 @@ def quarter_rewards(
     spans = np.vstack([data.spans[problem.splits], problem.span_of_everyone])
     scored = np.empty((count + 1,) * 3, complex)
 
-    def given() -> tuple[Any, Any, Any, Any, Any, Any, Any]:
-        spare = np.empty_like(mask), np.empty(data.offsets[-1], complex)
-        return bits, data.pairs, data.codes, data.offsets, spans, *spare
+    def given() -> tuple[Any, Any, Any, Any, Any, Any]:
+        spare = np.empty_like(mask), np.empty(data.joint.size, complex)
+        return bits, data.pairs, data.joint, spans, *spare
 
     def run(start: int) -> np.ndarray:
         out = np.zeros((count, count, 2, 2, len(costs)))

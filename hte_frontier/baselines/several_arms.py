@@ -47,11 +47,11 @@ def _solved(
     def scored(mask: np.ndarray) -> np.ndarray:
         """(prices, arms, 1 + splits): the net reward of the mask's rows, and of each split's."""
         table, out = (
-            np.empty(data.offsets[-1], complex),
+            np.empty(data.joint.size, complex),
             np.empty((len(pairs), len(spans)), complex),
         )
         for arm_pairs, row in zip(pairs, out, strict=True):
-            score_conditions(mask, arm_pairs, data.codes, data.offsets, spans, table, row)
+            score_conditions(mask, arm_pairs, data.joint, spans, table, row)
         return out.imag - prices[:, None, None] * out.real
 
     whole = scored(data.everyone)

@@ -20,7 +20,7 @@ def work(problem: Problem, depth: int, n_costs: int) -> float:
 
     The constants are rough. They size the tasks, and warn of or avoid a very long run.
     """
-    splits, (rows, columns) = len(problem.splits), problem.data.codes.shape
+    splits, (rows, columns) = len(problem.splits), problem.table_shape
     if depth == 1:
         return float(rows * columns)
     if depth == 4 and splits <= MOST_SPLITS:
@@ -48,7 +48,7 @@ class Solver:
         # The kernel is fastest where each split holds the one before, as a number's cuts can.
         column = problem.conditions.column[self._splits]
         sizes, from_above = np.bitwise_count(self._bits).sum(axis=1), self._spans[:, 0]
-        self._order = np.lexsort((sizes, from_above > problem.data.offsets[column], column))
+        self._order = np.lexsort((sizes, from_above > problem.data.joint.offsets[column], column))
         self._nested = self._bits[self._order], self._spans[self._order]
         self._work_of_one = work(problem, 2, 1) / 3
         self._tie = 1e-12 * problem.whole.real  # rewards closer than this differ by rounding
@@ -134,8 +134,8 @@ class Solver:
 
     def _stumps(self, mask: np.ndarray, costs: np.ndarray) -> np.ndarray:
         data = self._problem.data
-        table, sums = np.empty(data.offsets[-1], complex), np.empty(len(self._splits), complex)
-        score_conditions(mask, data.pairs, data.codes, data.offsets, self._spans, table, sums)
+        table, sums = np.empty(data.joint.size, complex), np.empty(len(self._splits), complex)
+        score_conditions(mask, data.pairs, data.joint, self._spans, table, sums)
         sides = np.stack([sums, bit_kernels.total(mask, data.pairs) - sums])[:, :, None]
         return (sides.imag - costs * sides.real).clip(0).sum(axis=0)
 
@@ -162,12 +162,11 @@ class Solver:
             0 if firsts is None else int(firsts[0]),
             self._nested[0],
             data.pairs,
-            data.codes,
-            data.offsets,
+            data.joint,
             self._nested[1],
             costs,
             np.empty_like(data.everyone),
-            np.empty(data.offsets[-1], complex),
+            np.empty(data.joint.size, complex),
             np.empty((3, count), complex),
             np.empty((4, len(costs))),
             out,

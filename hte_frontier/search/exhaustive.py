@@ -23,7 +23,7 @@ MAX_WORK = 3e11  # about nanoseconds, so some minutes
 
 def prepare(problem: Problem) -> tuple[list[np.ndarray], int, float]:
     """The rules by length, the number of jobs and the work of one; an error if that is too much."""
-    rows, columns = problem.data.codes.shape
+    rows, columns = problem.table_shape
     # Rough nanoseconds: a fixed overhead, a histogram of the rows, and a score for each condition.
     job_work = 1_000 + rows * (columns + 4) / 8 + 5 * len(problem.conditions)
     rules = _distinct_rules(problem, job_work)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.compiling import kernel
 from .bit_kernels import intersect, total, unite
+from .joint_codes import JointCodes
 from .score_kernels import expand_table, fill_table, flag_rows, score_conditions, score_rules
 
 CONDITIONS, MINED, TABLE = 0, 1, 2
@@ -24,9 +25,8 @@ class Data(NamedTuple):
     pairs: np.ndarray  # (rows,)
     bits: np.ndarray  # (conditions, words)
     everyone: np.ndarray  # (words,)
-    codes: np.ndarray  # (rows, columns)
-    offsets: np.ndarray  # see score_conditions
-    spans: np.ndarray
+    joint: JointCodes
+    spans: np.ndarray  # see score_conditions
     opposite: np.ndarray  # (conditions,) the condition met by just the other rows, or -1
     balance: np.ndarray  # (rows,) weight, and the row's contribution to the coverage gap
     least_rule: float  # least weight of one rule; 0 for any
@@ -119,11 +119,9 @@ def run_jobs(
             continue
         work += 300.0 + 0.4 * len(pairs) + 1.0 * starts[room]
         if kind == CONDITIONS:
-            work += score_conditions(
-                mask, pairs, data.codes, data.offsets, data.spans, table, scores
-            )
+            work += score_conditions(mask, pairs, data.joint, data.spans, table, scores)
         elif kind == MINED:
-            work += score_rules(mask, pairs, candidates.bits, starts[room], spare, scores)
+            work += score_rules(mask, pairs, candidates.bits, starts[room], table, scores)
         else:
             width = features.shape[1]
             flag_rows(mask, bits, features[index], data.opposite, scratch.flags, names)

@@ -11,6 +11,7 @@ import numpy as np
 from .archive import BINS, Scored
 from .job_kernels import CONDITIONS, MINED, TABLE, Candidates, Finds, Scratch, Staircase, run_jobs
 from .problem import Problem
+from .score_kernels import SUBSETS
 
 _NO_BITS = np.zeros((0, 0), dtype=np.uint64)
 _NO_STEPS = np.zeros((4, 0), dtype=np.uint16)
@@ -81,7 +82,9 @@ class JobRunner:
         self._scratch = Scratch(
             masks=np.empty((3, len(data.everyone)), dtype=np.uint64),
             table=np.empty(
-                data.offsets[-1] + candidate_sets.width + comb(candidate_sets.width + 1, 3),
+                max(data.joint.size, SUBSETS)
+                + candidate_sets.width
+                + comb(candidate_sets.width + 1, 3),
                 dtype=complex,
             ),
             scores=np.empty(

@@ -58,7 +58,7 @@ class LocalSearch:
             problem, mined if MINED in self._shares else None, width
         )
         # The work of one job, guessed at first and then as the kernel counts it.
-        rows, columns = problem.data.codes.shape
+        rows, columns = problem.table_shape
         self._cost = {CONDITIONS: rows * columns / 4, MINED: rows * 200.0, TABLE: rows * 200.0}
         self._done: dict[int, set[int]] = {kind: set() for kind in self._shares}
         self._keys = rng.integers(2**64, size=len(problem.conditions) + 1, dtype=np.uint64)

@@ -14,6 +14,7 @@ from ..rules.coding import Spans
 from ..rules.conditions import ConditionSet
 from . import bit_kernels
 from .job_kernels import Data
+from .joint_codes import joint_codes
 
 MAX_CONDITIONS = 100_000  # every job scores them all, so more would make the search too slow
 MAX_BITSET_BYTES = 4 * 2**30  # what an ordinary machine can spare
@@ -80,13 +81,19 @@ class Problem:
             replace(self.limits, group=None if group is None else group[rows]),
         )
 
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        """The distinct rows, and the columns."""
+        return self.n_patterns, len(self.conditions.n_codes)
+
+    def pattern_codes(self) -> np.ndarray:
+        codes = self.conditions.codes
+        return np.asfortranarray(codes[self._examples]) if self.n_patterns < len(codes) else codes
+
     @cached_property
     def data(self) -> Data:
         conditions, limits = self.conditions, self.limits
-        codes = conditions.codes
-        if self.n_patterns < len(codes):
-            codes = np.asfortranarray(codes[self._examples])
-        offsets = np.append(0, np.cumsum(conditions.n_codes + 1))
+        joint = joint_codes(codes := self.pattern_codes(), conditions.n_codes)
         balance = self.pairs
         if limits.group is not None:
             inside, outside = self.weights * limits.group, self.weights * ~limits.group
@@ -96,9 +103,8 @@ class Problem:
             pairs=self.pairs,
             bits=_bitsets(conditions, codes),
             everyone=pack(np.ones(self.n_patterns, dtype=bool)),
-            codes=np.ascontiguousarray(codes),
-            offsets=offsets,
-            spans=(conditions.spans + offsets[conditions.column, None]).astype(np.uint32),
+            joint=joint,
+            spans=(conditions.spans + joint.offsets[conditions.column, None]).astype(np.uint32),
             opposite=conditions.opposites().astype(np.int32),
             balance=balance,
             least_rule=limits.min_rule_share * self.whole.real * (1 - 1e-12),
@@ -108,7 +114,7 @@ class Problem:
     @property
     def span_of_everyone(self) -> np.ndarray:
         """A span that all rows meet: every code of the first column."""
-        return np.array([0, self.data.offsets[1] - 1, 0, 0], dtype=self.data.spans.dtype)
+        return np.array([0, self.data.joint.offsets[1] - 1, 0, 0], dtype=self.data.spans.dtype)
 
     @cached_property
     def splits(self) -> np.ndarray:

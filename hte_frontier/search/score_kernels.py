@@ -8,27 +8,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import add_at, count_bits, kernel, lowest_bit
-from .bit_kernels import ONE, total
+from ..base.compiling import add_at, count_bits, inner_kernel, kernel, lowest_bit
+from .bit_kernels import ONE
+from .joint_codes import JointCodes
+
+SUBSETS = 256  # cells of the table that `score_rules` needs
 
 
 @kernel
 def score_conditions(
     mask: np.ndarray,
     pairs: np.ndarray,
-    codes: np.ndarray,
-    offsets: np.ndarray,
+    joint: JointCodes,
     spans: np.ndarray,
     table: np.ndarray,
     out: np.ndarray,
 ) -> float:
     """Score every condition from one histogram a column. O(rows x columns + conditions).
 
-    Column j has table[offsets[j]:offsets[j + 1]]: a zero, then running sums over its codes.
-    `spans` holds each condition's two ranges of codes as positions in that table.
+    Each column's part of `table` ends with running sums over its codes. `spans` holds each
+    condition's two ranges of codes as positions in that table.
     """
-    n_columns = codes.shape[1]
-    for cell in range(offsets[n_columns]):
+    codes, starts, margins, offsets, size = joint
+    n_columns = len(offsets) - 1
+    for cell in range(size):
         table[cell] = 0
     rows = 0
     for index in range(len(mask)):
@@ -38,8 +41,10 @@ def score_conditions(
             row = np.uint64(index * 64 + lowest_bit(word))
             word &= word - ONE
             pair = pairs[row]
-            for column in range(n_columns):
-                add_at(table, offsets[column] + 1 + codes[row, column], pair)
+            for group in range(len(starts)):
+                add_at(table, starts[group] + codes[row, group], pair)
+    for index in range(len(margins)):
+        add_at(table, margins[index, 1], table[margins[index, 0]])
     for column in range(n_columns):
         for cell in range(offsets[column] + 1, offsets[column + 1]):
             table[cell] += table[cell - 1]
@@ -48,22 +53,45 @@ def score_conditions(
     return 0.5 * rows * (n_columns + 4) + 4.0 * len(spans)
 
 
+@inner_kernel
+def _subset(subsets: np.ndarray, word: np.uint64, four: int) -> complex:
+    return subsets[np.uint64(16 * four) + ((word >> np.uint64(4 * four)) & np.uint64(15))]
+
+
 @kernel
 def score_rules(
     mask: np.ndarray,
     pairs: np.ndarray,
     rule_bits: np.ndarray,
     count: int,
-    spare: np.ndarray,
+    subsets: np.ndarray,
     out: np.ndarray,
 ) -> float:
-    """Score the first `count` mined rules. O(rules x (words + rows that each covers))."""
+    """Score the first `count` mined rules. O(rules x words).
+
+    For each word, `subsets` gets the sum of every subset of each four rows in the mask. A rule then
+    takes 16 look-ups, with no branch to mispredict.
+    """
     rows = 0
     for rule in range(count):
-        for word in range(len(mask)):
-            spare[word] = mask[word] & rule_bits[rule, word]
-            rows += count_bits(spare[word])
-        out[rule] = total(spare, pairs)
+        out[rule] = 0
+    for index in range(len(mask)):
+        word = mask[index]
+        if word == 0:
+            continue
+        for row in range(64):
+            start, known = 16 * (row // 4), 1 << (row % 4)
+            pair = pairs[index * 64 + row] if (word >> np.uint64(row)) & ONE else 0j
+            subsets[start] = 0
+            for cell in range(start, start + known):
+                subsets[cell + known] = subsets[cell] + pair
+        for rule in range(count):
+            covered, low, high = word & rule_bits[rule, index], 0j, 0j
+            rows += count_bits(covered)
+            for four in range(8):
+                low += _subset(subsets, covered, four)
+                high += _subset(subsets, covered, four + 8)
+            out[rule] += low + high
     return 0.6 * rows + 5.0 * count * len(mask)
 
 

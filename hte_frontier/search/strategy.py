@@ -38,7 +38,7 @@ def _searchable(problem: Problem, effort: float, rng: np.random.Generator) -> Pr
 
 def _budget(problem: Problem, effort: float) -> float:
     # Larger data gets more work, but less than in proportion and within limits, to bound the wait.
-    growth = (problem.data.codes.size / _CELLS) ** 0.4
+    growth = (np.prod(problem.table_shape) / _CELLS) ** 0.4
     return _WORK * effort * float(np.clip(growth, 0.2, 6.0))
 
 

@@ -10,7 +10,9 @@ from hte_frontier.search.archive import Archive, Scored
 from hte_frontier.search.bit_kernels import measure
 from hte_frontier.search.job_kernels import CONDITIONS, MINED, TABLE
 from hte_frontier.search.jobs import CandidateSets, JobRunner
-from hte_frontier.search.problem import Limits, Problem, complexity
+from hte_frontier.search.joint_codes import joint_codes
+from hte_frontier.search.problem import Limits, Problem, complexity, pack
+from hte_frontier.search.score_kernels import score_conditions
 from tests.helpers import conditions_of
 
 
@@ -123,3 +125,17 @@ def test_the_archive_keeps_the_undominated(problem):
     naive = {p for p in offered if not any(q != p and min(np.subtract(q, p)) >= 0 for q in offered)}
     assert points(archive.pairs, archive.complexity) == naive
     assert len(archive.pairs) == len(naive)
+
+
+@pytest.mark.parametrize("n_rows", [50, 1_037, 30_011])
+def test_joint_histograms_give_each_columns_running_sums(n_rows):
+    rng, n_codes = np.random.default_rng(n_rows), np.array([3, 2, 200, 2, 5, 3, 2, 11, 4])
+    codes = np.asfortranarray((n_codes * rng.random((n_rows, 9)) ** 3).astype(np.uint8))
+    pairs, mask = rng.integers(99, size=(n_rows, 2)) @ [1, 1j], rng.random(n_rows) < 0.6
+    joint = joint_codes(codes, n_codes)
+    assert (joint.codes.shape[1] < len(n_codes)) == (n_rows > 50)
+    up_to = [(j, code) for j, count in enumerate(n_codes) for code in range(count + 1)]
+    spans = np.array([[0, code, 0, 0] + joint.offsets[j] for j, code in up_to], dtype=np.uint32)
+    table, out = np.full(joint.size, np.nan, complex), np.empty(len(spans), complex)
+    score_conditions(pack(mask), pairs, joint, spans, table, out)
+    assert out.tolist() == [pairs[mask & (codes[:, j] < code)].sum() for j, code in up_to]
