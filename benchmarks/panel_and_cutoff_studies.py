@@ -36,6 +36,7 @@ PANELS = {
     "unbalanced, weighted": (940, 7, 0),
     "no one never treated": (610, 7, 0),
     "51 units": (51, 17, 0),
+    "47 units, 11 treated": (47, 9, 0),
     "20 states": (830, 6, 20),
     "33 states, 8 treated": (990, 7, 33),
     "50 uneven states": (1_210, 7, 50),
@@ -107,7 +108,11 @@ def _starts(case: str, units: pd.DataFrame, periods: int, rng: np.random.Generat
         "poor overlap, AIPW": 2.5 * units.score + 2 * units.urban,
     }.get(case, 0 * units.level)
     rank = (pull + rng.logistic(size=len(units))).rank(pct=True, ascending=False).to_numpy()
-    treated = {"no one never treated": 1.001, "rare outcome": 0.3}.get(case, 0.55)
+    treated = {
+        "no one never treated": 1.001,
+        "rare outcome": 0.3,
+        "47 units, 11 treated": 0.24,
+    }.get(case, 0.55)
     if "state" in units:
         count = units.state.max() + 1
         rank, treated = rng.permutation(count)[units.state] / count, 0.24 if "8" in case else 0.5
@@ -127,7 +132,7 @@ def _panel(case: str, rng: np.random.Generator, n: int | None, periods: int | No
     design: dict[str, Any] = {"unit": "unit", "time": "year"}
     units["level"] = 0.5 * units.score + rng.normal(size=n)
     outcomes = _shocks(n, periods, rng, 0.9 if case == "serial correlation" else 0.3)
-    if case in ("serial correlation", "51 units"):
+    if case == "serial correlation" or "units" in case:
         outcomes *= (np.exp(0.5 * units.score) * rng.lognormal(0, 0.4, n)).to_numpy()[:, None]
     if case == "a proxy of the outcome":
         outcomes *= (0.75 + 0.75 * units.urban).to_numpy()[:, None]

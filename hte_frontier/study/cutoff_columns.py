@@ -24,6 +24,9 @@ _JUMP_P, _SURE_JUMP_P = 0.01, 1e-4
 # side along it, and few of them reach the cutoff.
 _EXPLAINED = 0.8
 _BINS, _ROWS_A_BIN = 20, 20  # for that share, of which chance then explains about 5%
+# A cluster's rows at one running value, such as a village's, are one place. With so many to a bin
+# chance explains about a quarter, and so few bins still explain 94% of a straight line.
+_PLACES_A_BIN, _FEWEST_BINS = 6, 4
 _FEWEST_ROWS = 30  # that a level needs, for its test to be about normal
 # Rows are said to share their noise if that raises a variance by this factor, at this p-value. With
 # no more values than the last figure, the misfit of the curves would look the same.
@@ -68,7 +71,10 @@ class CutoffScreen:
             or not _FEWEST_VALUES < (values := value.max() + 1) < 0.9 * count
         ):
             return
-        residuals = self._fit.residuals(self.sample.outcome)
+        # Under sampling weights the curves would miss the plain means, which would look shared.
+        residuals = TwoSides(self._distance, self.sample.treated, np.ones(count)).residuals(
+            self.sample.outcome
+        )
         between = means_by(value, residuals)[value]
         within = np.sum((residuals - between) ** 2) / (count - values)
         dfs = values - 6, count - values  # the quadratics took six
@@ -93,6 +99,10 @@ class CutoffScreen:
     @cached_property
     def _bin(self) -> np.ndarray:
         count = int(np.clip(len(self.sample) // _ROWS_A_BIN, 2, _BINS))
+        if self.sample.cluster is not None:
+            places = len(np.unique(self.sample.units + 1j * self._distance))
+            count = min(count, max(places // _PLACES_A_BIN, _FEWEST_BINS))
+        count = count // 4 * 4 or count  # so that a number's middle half is made of whole bins
         edges = np.quantile(self._distance, np.arange(1, count) / count)
         return 2 * np.searchsorted(edges, self._distance) + self.sample.treated
 
@@ -102,15 +112,30 @@ class CutoffScreen:
         return bool(explained > _EXPLAINED * np.sum(centred**2))
 
     def _jump_p_value(self, terms: np.ndarray) -> float:
-        """Bonferroni's, over the terms. Each takes the larger of its robust and pooled
-        variances."""
-        loadings, residuals = self._fit.loadings, self._fit.residuals(terms)
-        robust = [np.sum(np.bincount(self.sample.units, loadings * r) ** 2) for r in residuals.T]
-        spreads = np.average(residuals**2, axis=0, weights=kernel(self._distance))
+        """Bonferroni's, over the terms. Each takes the larger of its robust and pooled variances,
+        and Student's t on the effective number of clusters."""
+        unit, loadings = self.sample.units, self._fit.loadings
+        residuals, inflated = self._fit.residuals(terms), loadings * self._fit.inflation(unit)
+        robust = [np.sum(np.bincount(unit, inflated * r) ** 2) for r in residuals.T]
+        pooled = [self._pooled_variance(r) for r in residuals.T]
         # The floor stands in for the variance of a term that the polynomials fit exactly.
-        std_errors = np.sqrt(np.maximum(robust, spreads * (loadings @ loadings)).clip(1e-12))
-        z = np.max(np.abs(loadings @ terms) / std_errors, initial=0)
-        return float(2 * special.ndtr(-z) * max(terms.shape[1], 1))
+        std_errors = np.sqrt(np.maximum(robust, pooled).clip(1e-12))
+        t = np.max(np.abs(loadings @ terms) / std_errors, initial=0)
+        shares = np.bincount(unit, loadings**2)
+        df = max(shares.sum() ** 2 / (shares @ shares) - 1, 1.0)
+        return float(2 * special.stdtr(df, -t) * max(terms.shape[1], 1))
+
+    def _pooled_variance(self, residuals: np.ndarray) -> float:
+        """Of the jump, if all rows had one variance, and all pairs in a cluster one covariance."""
+        unit, loadings = self.sample.units, self._fit.loadings
+
+        def over_pairs(values: np.ndarray) -> float:
+            return float(np.sum(np.bincount(unit, values) ** 2) - values @ values)
+
+        variance = np.average(residuals**2, weights=kernel(self._distance))
+        covariance = over_pairs(residuals) / max(over_pairs(np.ones(len(unit))), 1)
+        shared = np.clip(covariance, 0, variance) * over_pairs(loadings)
+        return float(variance * (loadings @ loadings) + max(shared, 0))
 
 
 def _terms(cells: Cells) -> np.ndarray:

@@ -48,6 +48,8 @@ def check_leaks(covariates: Columns, sample: Sample) -> None:
                 + clusters
                 * (what == "treatment" and sample.cluster is None)
             )
+        if what == "treatment" and sample.positions is not None:
+            continue  # whatever goes with the running variable predicts the side
         explained = {
             name: min(share, _explained(cells[name], unexplained, count))
             for name, share in explained.items()

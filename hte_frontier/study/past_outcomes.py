@@ -162,7 +162,8 @@ class PastOutcomes:
         self, values: np.ndarray, outcome: np.ndarray, others: np.ndarray, nearer: float
     ) -> bool:
         """Whether the values follow that outcome far better than the `others`, from which each
-        cohort's mean difference is taken first, so that no effect of treatment counts."""
+        cohort's mean difference is taken first, so that no effect of treatment counts. An effect
+        may differ by the values, so they must also be no close fit to two untreated periods."""
         [misfit], [count] = _misfits(values, outcome[:, None])
         if count < _FEWEST_UNITS or misfit > nearer:
             return False
@@ -170,6 +171,9 @@ class PastOutcomes:
             return True
         gaps = pd.DataFrame(others - outcome[:, None]).groupby(self._units.start).transform("mean")
         otherwise = _misfits(values, others - gaps.to_numpy())[0].min()
+        untreated = np.arange(self._units.n_periods) < self._units.start[:, None]
+        by_period = _misfits(values, np.where(untreated, self._units.outcomes, np.nan))[0]
+        otherwise = min(otherwise, np.sort(by_period)[1])
         return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
 
 
@@ -191,17 +195,17 @@ def _category_scores(codes: np.ndarray, n_levels: int, outcome: np.ndarray) -> n
 
 
 def _misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of outcomes: 1 less the rank correlation over the greatest that the ties
-    allow, which is 0 for any monotone function of it; and the number of units that have both."""
+    """For each column of outcomes: 1 less the rank correlation over the greatest that the values'
+    ties allow; and the number of units that have both.
+
+    It is 0 for any monotone function of the outcome. It is not 0 for a trait outside which the
+    outcome is always 0, since that trait differs between units with the same outcome.
+    """
     missing = np.isnan(values[:, None] + outcomes)
     ours = centred_ranks(values[:, None] + 0 * outcomes)
-    theirs = centred_ranks(outcomes + 0 * values[:, None])
-    products = np.sum(ours * theirs, axis=0)
-    # Missing cells are sorted last, so that they pair with one another.
-    in_order = (
-        np.sort(np.where(missing, np.nan, v), axis=0) for v in (ours * np.sign(products), theirs)
-    )
-    most = np.nansum(next(in_order) * next(in_order), axis=0)
+    products = np.sum(ours * centred_ranks(outcomes + 0 * values[:, None]), axis=0)
+    in_order = np.sort(np.where(missing, np.nan, ours), axis=0)  # missing cells come last
+    most = np.nansum(in_order * np.arange(len(values))[:, None], axis=0)
     counts = np.sum(~missing, axis=0)
     usable = (most > 0) & (counts >= _FEWEST_UNITS)
     return 1 - np.abs(products) / np.where(usable, most, np.inf), counts

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from .design import Design
+from .sample import Sample
 
 # In each arm, on each side. It is a rule of thumb for a mean to be about normal. Two clusters in
 # each are the fewest that give a variance.
@@ -19,6 +20,12 @@ def _named_arms(design: Design) -> list[tuple[str, np.ndarray]]:
     return list(
         zip(("treated ", "control ") if design.has_arms else ("",), design.arms, strict=True)
     )
+
+
+def _counted(design: Design) -> str:
+    """What the design's rows stand for."""
+    histories = design.histories if isinstance(design, Sample) else None
+    return "rows" if histories is None or histories.period is not None else "units"
 
 
 def check_split(design: Design, training: np.ndarray) -> None:
@@ -35,22 +42,25 @@ def check_split(design: Design, training: np.ndarray) -> None:
             count, clusters = np.sum(rows & in_arm), design.n_units_in(rows & in_arm)
             if count < LEAST_ROWS or clusters < 2:
                 raise InputError(
-                    f"The {side} side has {count} {arm}rows"
+                    f"The {side} side has {count} {arm}{_counted(design)}"
                     + (f" in {clusters} clusters" if design.cluster is not None else "")
-                    + f"; each side needs {LEAST_ROWS} rows and 2 clusters in each arm. Use more "
-                    "data or another test_size."
+                    + f"; each side needs {LEAST_ROWS} {_counted(design)} and 2 clusters in each "
+                    "arm. Use more data or another test_size."
                 )
 
 
 def check_scannable(design: Design) -> None:
-    """Refuse a study that is too small to scan: what a split's two sides would need."""
+    """Refuse a study that is too small to scan: what a split's two sides would need. A panel's unit
+    averages several periods, and half as many hold the level (see the benchmarks)."""
+    noun = _counted(design)
+    least = LEAST_ROWS if noun == "units" else 2 * LEAST_ROWS
     for arm, rows in _named_arms(design):
         count, clusters = rows.sum(), design.n_units_in(rows)
-        if count < 2 * LEAST_ROWS or clusters < 4:
+        if count < least or clusters < 4:
             raise InputError(
-                f"There are {count} {arm}rows"
+                f"There are {count} {arm}{noun}"
                 + (f" in {clusters} clusters" if design.cluster is not None else "")
-                + f"; a scan needs {2 * LEAST_ROWS} rows and 4 clusters in each arm."
+                + f"; a scan needs {least} {noun} and 4 clusters in each arm."
             )
 
 

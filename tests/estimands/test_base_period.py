@@ -142,6 +142,27 @@ def test_a_finding_that_is_only_a_return_from_a_dip_is_said_to_be(dip):
     assert ("a return from a dip" in " ".join(str(scan).split())) == dip
 
 
+@pytest.mark.parametrize("outside", [0, 0.002])
+def test_a_trait_outside_which_the_outcome_is_zero_is_not_made_from_it(outside):
+    rng = np.random.default_rng(0)
+    tradable = rng.random(1_500) < 0.3
+    exports = rng.random((1_500, 6)) < np.where(tradable[:, None], 0.25 + 0.06 * TIME, outside)
+    scan, _ = scanned(1.0 * exports, 2.0 * tradable - 0.7, {"tradable": 1 * tradable}, rng)
+    assert "tradable" in set(scan.moderators.covariate)
+    assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
+
+
+def test_a_group_whose_gap_the_policy_closes_is_found():
+    rng = np.random.default_rng(0)
+    south, treated = rng.random(410) < 0.3, np.outer(rng.random(410) < 0.5, [0, 1])
+    wages = 0.15 * rng.normal(size=(410, 1)) + 0.12 * rng.normal(size=(410, 2))
+    wages += 0.6 * south[:, None] * (treated - 1)
+    data = pd.DataFrame({"Y": wages.ravel(), "W": treated.ravel(), "south": 1 * south.repeat(2)})
+    data = data.assign(unit=data.index // 2, year=data.index % 2)
+    roles = {"outcome": "Y", "treatment": "W", "design": hf.Panel("unit", "year")}
+    assert str(hf.scan(data, **roles, covariates="south").rule_set) == "(south = 1)"
+
+
 def test_levels_that_the_adjustment_leaves_out_are_counted():
     rng, level, outcomes = plain(600)
     county = {"county": [f"c{k % 120}" for k in range(600)]}

@@ -163,3 +163,19 @@ def test_bunching_is_measured_in_the_group_that_sorts(cell):
     assert abs(row.estimate - (1 - 0.8) / 0.9) < 2.5 * row.std_error < 0.15
     assert row.p_value == pytest.approx(2 * stats.norm.sf(row.estimate / row.std_error), abs=1e-4)
     assert any("density jumps" in said for said in scan.warnings)
+
+
+@pytest.mark.parametrize("cluster", [None, "town"])
+@pytest.mark.parametrize("sorting", [0, 0.6])
+def test_bunching_counts_towns_however_many_years_each_has(cluster, sorting):
+    rng = np.random.default_rng(3)
+    x = rng.uniform(-1, 1, 2_900)
+    x = np.where((x > -0.3) & (rng.random(2_900) < sorting), np.abs(x), x)
+    towns = pd.DataFrame({"x": x, "town": range(2_900), "urban": rng.integers(2, size=2_900)})
+    roles = {"outcome": "Y", "covariates": "urban", "design": hf.Discontinuity("x", bandwidth=0.5)}
+    once, often = (
+        hf.scan(rows.assign(Y=rng.normal(size=len(rows))), **roles, cluster=cluster).checks.iloc[2]
+        for rows in (towns, pd.concat([towns] * 8, ignore_index=True))
+    )
+    assert often.check == "bunching" and (often.p_value < 0.05) == bool(sorting)
+    assert often[["estimate", "p_value"]].tolist() == pytest.approx([once.estimate, once.p_value])

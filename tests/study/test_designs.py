@@ -302,6 +302,43 @@ def test_rows_that_share_a_running_value_and_their_noise_need_clusters():
     assert ["share their noise" in words for words in said] == [True, False, False]
 
 
+def _villages(seed, count=45):
+    rng = np.random.default_rng(seed)
+    villages = pd.DataFrame({"x": rng.uniform(-0.5, 0.5, count), "height": rng.normal(size=count)})
+    villages = villages.assign(
+        urban=rng.integers(2, size=count), road=rng.choice([*"abcde"], count)
+    )
+    data = villages.loc[villages.index.repeat(np.ceil(rng.lognormal(2.8, 0.8, count)))]
+    return data.reset_index(names="village").assign(Y=lambda rows: rng.normal(size=len(rows)))
+
+
+def test_few_villages_traits_are_not_said_to_jump_but_their_distance_is_barred():
+    roles = CUTOFF_ROLES | {"treatment": None, "cluster": "village"}
+    for seed in range(12):
+        data = _villages(seed).eval("miles = 31 * x")
+        found, _ = read(data, roles, covariates=["height", "urban", "road", "miles"])
+        assert list(found.covariates.cells) == ["height", "urban", "road"]
+    moved = _villages(0, 300).eval("height = height + 4 * (x >= 0)")
+    assert "'height' jumps" in read(moved, roles, covariates=["height", "urban"])[1]
+
+
+def test_sampling_weights_and_a_correlate_of_the_running_variable_earn_no_warning():
+    roles = CUTOFF_ROLES | {"treatment": None, "covariates": "prior", "weights": "w"}
+    for seed in range(4):
+        rng, x = np.random.default_rng(seed), np.tile(np.arange(-20, 20) / 40, 70)
+        noise = rng.normal(size=(3, len(x)))
+        data = pd.DataFrame({"x": x, "Y": noise[0], "w": np.exp(1.5 * noise[1])})
+        assert not hf.scan(data.assign(prior=x + 0.22 * noise[2]), **roles).warnings
+
+
+def test_a_scan_counts_a_panels_units_and_takes_ten_in_an_arm():
+    data, roles = study("panel: 47 units, 11 treated", 1)
+    treated = data.unit[data.W == 1].unique()
+    assert len(treated) == 11 and hf.scan(data, **roles).p_value > 0.05
+    with pytest.raises(hf.InputError, match="9 treated units; a scan needs 10 units"):
+        hf.scan(data[~data.unit.isin(treated[:2])], **roles)
+
+
 def test_a_cutoff_that_was_stored_in_four_bytes_is_still_the_cutoff():
     data, roles = study("cutoff: whole years", 1)
     roles |= {"covariates": None, "treatment": None, "design": hf.Discontinuity("x", 2.3, 0.49)}
