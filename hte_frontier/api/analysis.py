@@ -131,10 +131,13 @@ def analyze(
         plan, roles, solver = planned(given)
         study = study_of(data, roles)
 
-        def after_scan(scanned: Scanned) -> None:
-            draw_ahead(replace(scanned, options=_recorded(given, study)))
+        def show(so_far: Scanned | Record) -> None:
+            if isinstance(so_far, Record):
+                draw_ahead(with_call(so_far, given, study, []))
+            else:
+                draw_ahead(replace(so_far, options=_recorded(given, study)))
 
-        record = run_analysis(study, roles, plan, solver, after_scan=after_scan).record
+        record = run_analysis(study, roles, plan, solver, show=show).record
     return Result(with_call(record, given, study, warnings))
 
 

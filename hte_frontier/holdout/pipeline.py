@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +54,15 @@ def run_analysis(
     plan: Plan,
     solver: str,
     beside: Columns | None = None,
-    after_scan: Callable[[Scanned], None] | None = None,
+    show: Callable[[Scanned | Record], None] = lambda _: None,
 ) -> Analysis:
-    """`solver` describes the trees' solver, and `after_scan` is given the scan as soon as it is
-    known. The caller fills in the options and the warnings."""
+    """`solver` describes the trees' solver. So that figures can be started early, `show` is given
+    the scan, and then the record before its last parts. The caller fills in the options and the
+    warnings."""
     # Our threads fill the cores, and the linear algebra's would only spin beside them. A user's
     # estimator may need those.
     with threadpool_limits(1 if isinstance(plan.analysis.cate, str) else None, "blas"):
-        return _analysis(study, roles, plan, solver, beside, after_scan)
+        return _analysis(study, roles, plan, solver, beside, show)
 
 
 def _analysis(
@@ -69,7 +71,7 @@ def _analysis(
     plan: Plan,
     solver: str,
     beside: Columns | None,
-    after_scan: Callable[[Scanned], None] | None,
+    show: Callable[[Scanned | Record], None],
 ) -> Analysis:
     in_training = study.train
     if in_training is None:
@@ -84,8 +86,7 @@ def _analysis(
     if plan.analysis.scan:
         further = {name: other for name, (other, _) in others.studies.items()}
         scanned = scan_study(study, further, roles, plan.search, plan.inference)
-        if after_scan is not None:
-            after_scan(scanned)
+        show(scanned)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)
@@ -125,10 +126,9 @@ def _analysis(
     tests = run_tests(selection, groups, held)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
 
-    valued = trained.estimand.values_policies
     record = Record(
         points=trained.frontier,
-        relevant=trained.relevant(),
+        relevant=None,
         rule_sets=selection.rule_sets,
         ate=overall_effect(on_all_rows, plan.inference, overall_first_stage),
         heterogeneity=tests.heterogeneity,
@@ -142,8 +142,8 @@ def _analysis(
         stability=stability,
         repeats=repeats,
         scan=scanned,
-        gains=gain_curves(trained, selection, held, plan) if valued else None,
-        outcomes=_labelled(others(groups), selection) if others.studies else None,
+        gains=None,
+        outcomes=None,
         about=study.sizes()
         | {
             "n_train": len(training),
@@ -163,6 +163,14 @@ def _analysis(
         contrasts=tests.contrasts,
         ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
         evidence=trained.evidence,
+    )
+    show(record)
+    valued = trained.estimand.values_policies
+    record = replace(
+        record,
+        relevant=trained.relevant(),
+        gains=gain_curves(trained, selection, held, plan) if valued else None,
+        outcomes=_labelled(others(groups), selection) if others.studies else None,
     )
     return Analysis(record, tests.family, trained.ites.new[len(held_out) :])
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict, deque
-from collections.abc import Sequence
 from contextvars import ContextVar
 from threading import Thread
 from typing import Any, NamedTuple
@@ -25,12 +24,17 @@ OWN_FIGURES = ("survival", "event_study", "binned")
 SCAN_FIGURES = ("finding", "moderators", *OWN_FIGURES)
 
 
-def scan_figures(scanned: Scanned | None) -> list[str]:
-    if scanned is None:
-        return []
-    return [
-        name for name in SCAN_FIGURES if name == "finding" or getattr(scanned, name) is not None
-    ]
+_RESULT_FIGURES = ("estimates", "frontier", "boxes", "curves", "power")  # the slowest first
+FIGURES = (*_RESULT_FIGURES, "gains", "stability")
+
+
+def figures_of(saved: Record | Scanned | Points) -> list[str]:
+    if isinstance(saved, Points):
+        return ["frontier"]
+    if isinstance(saved, Scanned):
+        return [n for n in SCAN_FIGURES if n == "finding" or getattr(saved, n) is not None]
+    names = [n for n in FIGURES if n in _RESULT_FIGURES or getattr(saved, n) is not None]
+    return names + ([] if saved.scan is None else figures_of(saved.scan))
 
 
 class _Drawn(NamedTuple):
@@ -64,20 +68,17 @@ def warm_up() -> None:
 class Drawings:
     """Any assistants start on the figures at once, apart from those that were drawn ahead."""
 
-    def __init__(self, saved: Record | Scanned | Points, names: Sequence[str]) -> None:
-        self._saved, self._names, self._waiting = saved, names, deque(names)
+    def __init__(self, saved: Record | Scanned | Points) -> None:
+        self._saved, self._names = saved, figures_of(saved)
+        self._waiting = deque(self._names)
         self._done: dict[str, _Drawn] = {}
         self._threads: list[Thread] = []
-        if (ahead := _ahead.get()) is not None and ahead._is_of_scan_in(saved):
-            self._waiting = deque(name for name in names if name not in ahead._names)
+        if (ahead := _ahead.get()) is not None and _grew_into(ahead._saved, saved):
+            self._waiting = deque(name for name in self._names if name not in ahead._names)
             self._done, self._threads = ahead._done, list(ahead._threads)
         for assistant in assistants.at_hand():
             self._threads.append(Thread(target=self._hand_to, args=[assistant], daemon=True))
             self._threads[-1].start()
-
-    def _is_of_scan_in(self, saved: Record | Scanned | Points) -> bool:
-        ours, theirs = self._saved, saved.scan if isinstance(saved, Record) else None
-        return isinstance(ours, Scanned) and theirs is not None and ours.findings is theirs.findings
 
     def _hand_to(self, assistant: assistants.Assistant) -> None:
         # It ends when no figure is left, or the assistant has failed.
@@ -110,8 +111,17 @@ class Drawings:
 _ahead: ContextVar[Drawings | None] = ContextVar("ahead", default=None)
 
 
-def draw_ahead(scanned: Scanned) -> None:
-    """Any assistants draw an analysis's scan now, in the moments when its search leaves a core
+def draw_ahead(so_far: Scanned | Record) -> None:
+    """Any assistants draw what an analysis has so far, in the moments when it leaves a core
     idle."""
     if assistants.at_hand():
-        _ahead.set(Drawings(scanned, scan_figures(scanned)))
+        _ahead.set(Drawings(so_far))
+
+
+def _grew_into(earlier: Record | Scanned | Points, later: Record | Scanned | Points) -> bool:
+    """Whether both come from one run of an analysis, which shares its tables between them."""
+    if not isinstance(later, Record):
+        return False
+    if isinstance(earlier, Scanned):
+        return later.scan is not None and earlier.findings is later.scan.findings
+    return isinstance(earlier, Record) and earlier.subgroups is later.subgroups

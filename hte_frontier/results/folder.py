@@ -15,11 +15,11 @@ from ..files.writing import check_folder, csv_bytes, write_folder
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..scanning.record import Scanned
 from ..study.several_arms import MOST_ARMS
-from .drawing import FORMATS, OWN_FIGURES, SCAN_FIGURES, Drawings, Images, scan_figures
+from .drawing import FIGURES, FORMATS, OWN_FIGURES, SCAN_FIGURES, Drawings, Images
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
-from .report.page import arms_page, page, scan_page
+from .report.page import arms_page, compile_templates, page, scan_page
 from .report.scan_panels import ScanPanels
 from .report.scan_tables import KINDS, scan_table
 from .report.story import Story
@@ -51,7 +51,6 @@ def _scan_files(in_analysis: bool) -> list[str]:
     ]
 
 
-_FIGURES = ("frontier", "estimates", "boxes", "curves", "power", "gains", "stability")
 _METHODS = {"methods.md": "markdown", "methods.tex": "latex", "references.bib": "bibtex"}
 _FILES = {
     "search": ["result.json", "frontier.csv", *_figure_files("frontier")],
@@ -59,7 +58,7 @@ _FILES = {
     "run": [
         *("frontier.csv", "subgroups.csv", "subgroups.tex", "subgroups.md", "trees.csv"),
         *("contributions.csv", "profiles.csv", "gains.csv", "outcomes.csv"),
-        *(*_scan_files(in_analysis=True), *_figure_files(*_FIGURES)),
+        *(*_scan_files(in_analysis=True), *_figure_files(*FIGURES)),
     ],
 }
 _FILES["arms"] = [
@@ -76,15 +75,16 @@ def check_output(folder: Path, command: str) -> None:
 
 def save_frontier(searched: Searched, folder: str | PathLike[str]) -> None:
     with _warning_afterwards():
-        drawings = Drawings(searched.points, ["frontier"])
+        drawings = Drawings(searched.points)
         files = _files(searched, {"frontier": searched.points.tidy()}, {})
         write_folder(Path(folder).expanduser(), _with_figures(files, drawings.finished()))
 
 
 def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
     with _warning_afterwards(), progress.stage("Writing the report"):
-        drawings = Drawings(scanned, scan_figures(scanned))
+        drawings = Drawings(scanned)
         files = _files(scanned, {}, _scan_texts(scanned, in_analysis=False) | _methods(scanned))
+        compile_templates("scan.html")
         images = drawings.finished()
         report = scan_page(scanned, _svgs(images))
         write_folder(Path(folder).expanduser(), _with_figures(files, images, report))
@@ -109,9 +109,7 @@ def _svgs(images: Images) -> dict[str, bytes]:
 
 
 def _result_files(result: Record) -> dict[str, bytes]:
-    needs = {"gains": result.gains, "stability": result.stability}
-    drawn = [name for name in _FIGURES if needs.get(name, True) is not None]
-    drawings = Drawings(result, drawn + scan_figures(result.scan))
+    drawings = Drawings(result)
     tables = {
         "frontier": result.points.tidy(),
         "subgroups": result.subgroups,
@@ -128,6 +126,7 @@ def _result_files(result: Record) -> dict[str, bytes]:
     }
     kept = {name: table for name, table in tables.items() if table is not None}
     files = _files(result, kept, texts | _scan_texts(result.scan, in_analysis=True))
+    compile_templates("report.html")
     images = drawings.finished()
     return _with_figures(files, images, page(result, _svgs(images)))
 

@@ -12,9 +12,8 @@ import pytest
 import hte_frontier as hf
 from hte_frontier.base import assistants
 from hte_frontier.files import reading, settings
+from hte_frontier.results import drawing
 from hte_frontier.results.drawing import Drawings
-
-FIGURES = ["finding", "moderators"]
 
 
 @pytest.fixture(scope="module")
@@ -23,28 +22,29 @@ def scanned(trial):
 
 
 def test_an_assistant_draws_the_same_bytes_and_a_dead_one_costs_nothing(scanned, monkeypatch):
-    here = Drawings(scanned, FIGURES).finished()
+    here = Drawings(scanned).finished()
     assert b"/FontFile2" in here["finding"]["pdf"]  # a TrueType font, as journals ask
     with assistants.started(2, "hte_frontier.results.drawing:warm_up"):
         with monkeypatch.context() as patch:
             patch.delattr("hte_frontier.results.report.figures.render_figure")
-            assert Drawings(scanned, FIGURES).finished() == here
+            assert Drawings(scanned).finished() == here
         assistants.at_hand()[0].stop()
-        assert Drawings(scanned, FIGURES[:1]).finished() == {"finding": here["finding"]}
+        assert Drawings(scanned).finished() == here
 
 
-def test_a_scan_that_was_drawn_ahead_has_the_same_figures(trial, monkeypatch):
+def test_figures_that_were_drawn_ahead_are_the_same(trial, monkeypatch):
     roles = {"outcome": "Y", "treatment": "W", "covariates": ["age", "has_child"], "level": 0.8}
-    roles |= {"cate": "lightgbm", "effort": 0.01, "tree_depths": (), "labels": {"age": "Years"}}
+    roles |= {"cate": "lightgbm", "effort": 0.01, "tree_depths": (2,), "labels": {"age": "Years"}}
+    other = hf.analyze(trial[:700], **roles)._record
     with assistants.started(1, "hte_frontier.results.drawing:warm_up"):
-        earlier, record = (hf.analyze(trial[:n], **roles)._record for n in (700, 900))
-        Drawings(record, FIGURES).finished()
-        assistants.at_hand()[0].stop()
-    with monkeypatch.context() as patch:
-        patch.delattr("hte_frontier.results.report.figures.render_figure")
-        ahead = Drawings(record, FIGURES).finished()
-    assert ahead == Drawings(record.scan, FIGURES).finished()
-    assert Drawings(earlier, FIGURES[:1]).finished()["finding"] != ahead["finding"]
+        record = hf.analyze(trial[:900], **roles)._record
+        Drawings(record).finished()
+    monkeypatch.setattr(drawing, "_drawn", lambda *_: drawing._Drawn({}, []))
+    ahead, unrelated = Drawings(record).finished(), Drawings(other).finished()
+    monkeypatch.undo()
+    drawing._ahead.set(None)
+    assert ahead == Drawings(record).finished() and len(ahead) == 8
+    assert not any(unrelated.values())
 
 
 def test_the_fast_forests_command_leaves_scikit_learn_unloaded_but_loadable(trial, tmp_path):
