@@ -126,7 +126,7 @@ class JobRunner:
 
     def found(self) -> Scored:
         """The finds so far, without redundant conditions."""
-        cells = np.nonzero(self._finds.pairs.real)
+        cells = divmod(np.flatnonzero(self._finds.pairs.real > 0), BINS)
         origins = self._finds.origins[cells]
         entries = np.concatenate([*self._jobs, self.problem.entries([])])[origins[:, 0]]
         completed = np.sort(np.hstack([entries[:, 0], origins[:, 1:]]), axis=1)

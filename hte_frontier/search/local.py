@@ -106,7 +106,7 @@ class LocalSearch:
         # More than needed, since some jobs will be repeats or too complex.
         parents = self._parents((2 if kind == CONDITIONS else 4) * count + 16)
         jobs = self._loosen(parents) if kind == CONDITIONS else self._dismantle(parents)
-        rules = self._keys[jobs].sum(axis=2)
+        rules = np.einsum("jrc->jr", self._keys.take(jobs))  # several times as fast as sum
         # A hash that ignores the order of rules; the multiplier is 2^64 over the golden ratio.
         keys = ((rules ^ (rules >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)).sum(axis=1)
         keys += rules[:, 0]  # which rule is open matters
@@ -141,9 +141,10 @@ class LocalSearch:
             picks[at_limit] = stair[
                 np.searchsorted(archive.pairs.real[stair], target_weights).clip(max=last)
             ]
-        entries = archive.entries[picks]
-        order = np.argsort(rng.random(entries.shape[:2]) + (entries[:, :, 0] < 0), axis=1)
-        return entries[np.arange(count)[:, None], order]
+        _, n_slots, length = archive.entries.shape
+        empty = (archive.entries[:, :, 0] < 0).take(picks, axis=0)
+        order = np.argsort(rng.random(empty.shape) + empty, axis=1)
+        return archive.entries.reshape(-1, length).take(picks[:, None] * n_slots + order, axis=0)
 
     def _loosen(self, parents: np.ndarray) -> np.ndarray:
         """Jobs for one condition: in place of one, added to a rule, or as a new rule."""
