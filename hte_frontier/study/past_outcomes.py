@@ -13,23 +13,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import means_by, sampled_rows
+from ..base.arrays import sampled_rows
 from ..rules.cells import Cells
 from .design_rows import Histories
-from .shared_shocks import SharedShocks, centred_ranks
+from .ranks import FEWEST_UNITS, category_scores, centred_ranks, log_orders, misfits, unit_ranks
+from .shared_shocks import SharedShocks
 
 _UNITS = 5_000  # enough to tell; more only cost time
-_FEWEST_UNITS = 10  # fewer could be in one order by luck
 # A covariate is taken for one period's outcome if its ranks' misfit there is under this fraction of
 # that in any other period. A lasting trait has a fraction near 1.
 _NEARER = 0.25
 # In the other periods the misfit must amount to this many units, or the fraction is mostly luck.
 _MISFITTING_UNITS = 3.0
+# A perfect fit may be luck unless the values could be put in so many orders, and unless other
+# periods are this many swaps of neighbours from theirs. A few states' sizes seldom swap at all.
+_FEWEST_ORDERS, _FEWEST_SWAPS = 1e4, 10
+_LONGEST_WINDOW = 10  # periods up to the base period, over which an outcome may have been summed
 _EXACT = 1e-6  # of the variance, which allows for values that were stored with few digits
 _RELATED = 0.4  # the correlation with an outcome under which ranks need not be compared
-# With so few levels, or so many units to each, chance ties a category's mean outcomes only weakly
-# to its units' own.
-_FEW_LEVELS, _UNITS_A_LEVEL = 10, 30
 
 
 class PastOutcomes:
@@ -49,8 +50,8 @@ class PastOutcomes:
         values = np.where(np.isfinite(values), values, np.nan)
         as_stored = values
         if unordered := cells.kind == "category" and not cells.ordered:
-            values = _category_scores(as_stored, len(cells.levels), self._level)
-        if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS:
+            values = category_scores(as_stored, len(cells.levels), self._level)
+        if np.count_nonzero(~np.isnan(values)) < FEWEST_UNITS:
             return ""
         period = self._combined_period(values)
         if period is not None and period >= self._first_base:
@@ -59,8 +60,11 @@ class PastOutcomes:
             period = self._nearest_period(values)
             if self._is_own_past(values) or (period is not None and period >= self._first_base):
                 outcomes = np.column_stack([self._units.outcomes, self._own_past[:, :2]])
-                return "base" if _misfits(values, outcomes)[0].min() < _EXACT else "copy"
-        if period is None and self._follows_change(as_stored, len(cells.levels) * unordered):
+                return "base" if misfits(values, outcomes)[0].min() < _EXACT else "copy"
+        if period is None and (
+            self._follows_change(as_stored, len(cells.levels) * unordered)
+            or self._follows_window(values)
+        ):
             return "copy"
         units_own = True
         if period is None:
@@ -82,7 +86,7 @@ class PastOutcomes:
 
     @cached_property
     def _standard(self) -> np.ndarray:
-        return _unit_ranks(self._units.outcomes)
+        return unit_ranks(self._units.outcomes)
 
     def _is_related(self, values: np.ndarray) -> bool:
         """With staggered starts, only the treated need show it."""
@@ -100,19 +104,17 @@ class PastOutcomes:
         outcomes = self._units.outcomes
         forms = [outcomes, np.log(outcomes)] if np.nanmin(outcomes) > 0 else [outcomes]
         changes = np.hstack([np.diff(form, axis=1) for form in forms])
-        return changes, _unit_ranks(changes), np.tile(np.arange(1, outcomes.shape[1]), len(forms))
+        return changes, unit_ranks(changes), np.tile(np.arange(1, outcomes.shape[1]), len(forms))
 
     def _follows_change(self, values: np.ndarray, n_levels: int) -> bool:
         """Whether they follow a change into a base period or later, as a class of growing firms
         does. With `n_levels` they are an unordered category's codes."""
         changes, standard, periods = self._changes
         if n_levels:
-            scores = np.column_stack(
-                [_category_scores(values, n_levels, one) for one in standard.T]
-            )
-            fits = np.sum(_unit_ranks(scores) * standard, axis=0)
+            scores = np.column_stack([category_scores(values, n_levels, one) for one in standard.T])
+            fits = np.sum(unit_ranks(scores) * standard, axis=0)
         else:
-            fits = np.abs(_unit_ranks(values[:, None])[:, 0] @ standard)
+            fits = np.abs(unit_ranks(values[:, None])[:, 0] @ standard)
         best = int(fits.argmax())
         if fits[best] < _RELATED or periods[best] < self._first_base:
             return False
@@ -120,11 +122,32 @@ class PastOutcomes:
         values = scores[:, best] if n_levels else values
         return self._stands_out(values, changes[:, best], others, _NEARER**2)
 
+    @cached_property
+    def _windows(self) -> tuple[np.ndarray, np.ndarray]:
+        """(units, summaries) over the last 2, 3 or more periods before any treatment: the mean
+        outcome, and the number of periods in which it is not 0. Also their standardized ranks."""
+        before = self._units.outcomes[:, self._first_base :: -1][:, :_LONGEST_WINDOW]
+        seen = np.cumsum(~np.isnan(before), axis=1, dtype=float)
+        seen[seen == 0] = np.nan
+        means, counts = np.nancumsum(before, axis=1) / seen, np.cumsum(abs(before) > 0, axis=1)
+        summaries = np.hstack([means[:, 1:], (counts + 0 * seen)[:, 1:]])
+        return summaries, unit_ranks(summaries)
+
+    def _follows_window(self, values: np.ndarray) -> bool:
+        """Whether they are a function of one of those, such as the years in work, or any arrest in
+        the last two. A lasting trait is near to them too, so the fit must be perfect."""
+        summaries, standard = self._windows
+        related = np.abs(unit_ranks(values[:, None])[:, 0] @ standard) > _RELATED
+        if not related.any():
+            return False
+        best = summaries[:, related][:, misfits(values, summaries[:, related])[0].argmin()]
+        return self._stands_out(values, best, self._units.outcomes, _EXACT)
+
     def _combined_period(self, values: np.ndarray) -> int | None:
         """The last period used, if the values are a sum of outcomes, such as a mean or a trend."""
         outcomes = self._units.outcomes
         whole = ~np.isnan(outcomes).any(axis=1) & ~np.isnan(values)
-        if whole.sum() < outcomes.shape[1] + _FEWEST_UNITS or not np.ptp(values[whole]):
+        if whole.sum() < outcomes.shape[1] + FEWEST_UNITS or not np.ptp(values[whole]):
             return None
         regressors, target = (v[whole] - v[whole].mean(axis=0) for v in (outcomes, values))
         target = target / np.abs(target).max()
@@ -154,7 +177,7 @@ class PastOutcomes:
 
     def _nearest_period(self, values: np.ndarray) -> int | None:
         outcomes = self._units.outcomes
-        best = int(_misfits(values, outcomes)[0].argmin())
+        best = int(misfits(values, outcomes)[0].argmin())
         others = np.delete(outcomes, best, axis=1)
         return best if self._stands_out(values, outcomes[:, best], others, _NEARER) else None
 
@@ -164,48 +187,16 @@ class PastOutcomes:
         """Whether the values follow that outcome far better than the `others`, from which each
         cohort's mean difference is taken first, so that no effect of treatment counts. An effect
         may differ by the values, so they must also be no close fit to two untreated periods."""
-        [misfit], [count] = _misfits(values, outcome[:, None])
-        if count < _FEWEST_UNITS or misfit > nearer:
+        [misfit], [count] = misfits(values, outcome[:, None])
+        known = values[~np.isnan(values + outcome)]
+        if count < FEWEST_UNITS or misfit > nearer or log_orders(known) < np.log(_FEWEST_ORDERS):
             return False
-        if misfit < _EXACT and len(np.unique(values[~np.isnan(values + outcome)])) > count / 2:
-            return True
         gaps = pd.DataFrame(others - outcome[:, None]).groupby(self._units.start).transform("mean")
-        otherwise = _misfits(values, others - gaps.to_numpy())[0].min()
+        otherwise = misfits(values, others - gaps.to_numpy())[0].min()
+        if misfit < _EXACT and len(np.unique(known)) > count / 2:
+            # Spearman's formula turns a misfit into a number of swaps of neighbours.
+            return bool(otherwise * float(count) ** 3 / 12 >= _FEWEST_SWAPS)
         untreated = np.arange(self._units.n_periods) < self._units.start[:, None]
-        by_period = _misfits(values, np.where(untreated, self._units.outcomes, np.nan))[0]
+        by_period = misfits(values, np.where(untreated, self._units.outcomes, np.nan))[0]
         otherwise = min(otherwise, np.sort(by_period)[1])
         return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
-
-
-def _unit_ranks(columns: np.ndarray) -> np.ndarray:
-    """Centred, with a norm of 1, and 0 where they are missing."""
-    ranks = centred_ranks(columns)
-    return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
-
-
-def _category_scores(codes: np.ndarray, n_levels: int, outcome: np.ndarray) -> np.ndarray:
-    """The mean outcome of each unit's category. In small ones the unit is left out of that mean, or
-    any category would seem to be made from the outcome."""
-    category = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
-    means = means_by(category, outcome)[category] + 0 * codes
-    if n_levels <= max(_FEW_LEVELS, len(codes) / _UNITS_A_LEVEL):
-        return means
-    others = np.bincount(category)[category] - 1.0
-    return means + (means - outcome) / np.where(others > 0, others, np.nan)
-
-
-def _misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of outcomes: 1 less the rank correlation over the greatest that the values'
-    ties allow; and the number of units that have both.
-
-    It is 0 for any monotone function of the outcome. It is not 0 for a trait outside which the
-    outcome is always 0, since that trait differs between units with the same outcome.
-    """
-    missing = np.isnan(values[:, None] + outcomes)
-    ours = centred_ranks(values[:, None] + 0 * outcomes)
-    products = np.sum(ours * centred_ranks(outcomes + 0 * values[:, None]), axis=0)
-    in_order = np.sort(np.where(missing, np.nan, ours), axis=0)  # missing cells come last
-    most = np.nansum(in_order * np.arange(len(values))[:, None], axis=0)
-    counts = np.sum(~missing, axis=0)
-    usable = (most > 0) & (counts >= _FEWEST_UNITS)
-    return 1 - np.abs(products) / np.where(usable, most, np.inf), counts

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .design_rows import Histories
+from .ranks import centred_ranks
 
 _LEAST_UNITS = 30
 _LEAST_UNTREATED = 0.2  # of the units; the periods are read for as long as so many are untreated
@@ -100,12 +101,6 @@ class SharedShocks:
             return None
         signed = np.sign(with_level) * values
         return abs(with_level), signed @ contrasts, level @ contrasts, len(level)
-
-
-def centred_ranks(columns: np.ndarray) -> np.ndarray:
-    """A missing cell gets 0."""
-    ranks = pd.DataFrame(columns).rank()
-    return (ranks - ranks.mean()).fillna(0.0).to_numpy()
 
 
 def _partial(of_both: np.ndarray, of_first: float, of_second: np.ndarray) -> np.ndarray:

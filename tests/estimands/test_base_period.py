@@ -163,6 +163,26 @@ def test_a_group_whose_gap_the_policy_closes_is_found():
     assert str(hf.scan(data, **roles, covariates="south").rule_set) == "(south = 1)"
 
 
+@pytest.mark.parametrize("summary", ["years in work", "any in the last two"])
+def test_a_count_of_earlier_periods_with_an_event_is_left_out(summary):
+    rng, level, _ = plain(2_300)
+    events = rng.poisson(np.exp(level - 0.5)[:, None], (2_300, 6))
+    worked = events[:, :3] > 0
+    past = worked.sum(axis=1) if summary == "years in work" else 1 * worked[:, 1:].any(axis=1)
+    scan, _ = scanned(events, level, {"past": past}, rng)
+    assert "past" not in set(scan.moderators.covariate)
+    assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
+
+
+def test_the_order_of_ten_treated_states_does_not_bar_their_size():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        size, pull = rng.normal(size=50), np.where(np.arange(50) < 10, 50, -50)
+        totals = 100 * np.exp(size[:, None] + 0.08 * rng.normal(size=(50, 6)))
+        scan, _ = scanned(totals, pull, {"size": size}, rng, estimator="difference")
+        assert not any("'size' is made from" in said for said in scan.warnings)
+
+
 def test_levels_that_the_adjustment_leaves_out_are_counted():
     rng, level, outcomes = plain(600)
     county = {"county": [f"c{k % 120}" for k in range(600)]}

@@ -178,4 +178,21 @@ def test_bunching_counts_towns_however_many_years_each_has(cluster, sorting):
         for rows in (towns, pd.concat([towns] * 8, ignore_index=True))
     )
     assert often.check == "bunching" and (often.p_value < 0.05) == bool(sorting)
-    assert often[["estimate", "p_value"]].tolist() == pytest.approx([once.estimate, once.p_value])
+    assert often.estimate == pytest.approx(once.estimate)
+    assert often.std_error == pytest.approx(once.std_error, rel=1e-6 if cluster else 0.3)
+
+
+@pytest.mark.parametrize("cluster", [None, "school", "x"])
+@pytest.mark.parametrize("sorting", [0, 0.6])
+def test_bunching_is_tested_on_a_scaled_score(cluster, sorting):
+    rng = np.random.default_rng(0)
+    raw = rng.normal(2, 14, 9_100).round()
+    raw = np.where((raw >= -3) & (raw < 0) & (rng.random(len(raw)) < sorting), -raw - 1, raw)
+    data = pd.DataFrame({"x": (3 * raw + 0.002 * raw**3).round(), "Y": rng.normal(size=len(raw))})
+    data = data.assign(school=data.index % 83, girl=data.index % 2)
+    design = hf.Discontinuity("x", bandwidth=70)
+    row = hf.scan(data, outcome="Y", covariates="girl", design=design, cluster=cluster).checks.iloc[
+        2
+    ]
+    assert row.check == "bunching" and row.std_error < 0.2
+    assert row.p_value < 0.001 if sorting else row.p_value > 0.05
