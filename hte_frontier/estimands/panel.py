@@ -243,7 +243,7 @@ class CohortEffects(DesignEffects):
             )
 
     @cached_property
-    def _placebos(self) -> dict[int, CohortAverages]:
+    def placebos(self) -> dict[int, CohortAverages]:
         """The mean placebo effect of the earlier periods, against the one that lies 1 or 2 periods
         before treatment. The first of those is the base period."""
         by_lag = {lag: self._comparison(self.adjusted, lag, backwards=True) for lag in (1, 2)}
@@ -253,16 +253,16 @@ class CohortEffects(DesignEffects):
         }
 
     def _placebo_sides(self, mask: np.ndarray, lag: int) -> Sides:
-        if not self._placebos[lag].comparison.covered.any():
+        if not self.placebos[lag].comparison.covered.any():
             return Sides.without(f"it needs {lag + 1} periods before a cohort's treatment")
 
         def placebo(side: np.ndarray) -> Estimate:
-            return self._under_each_reading(lambda one: one._placebos[lag].estimate(side))
+            return self._under_each_reading(lambda one: one.placebos[lag].estimate(side))
 
         def matched(plain: Estimate, group: Estimate, rest: Estimate) -> Estimate:
             sides = np.array([mask, ~mask])
             return self._under_each_reading(
-                lambda one: one._placebos[lag].difference(sides, plain.df)
+                lambda one: one.placebos[lag].difference(sides, plain.df)
             )
 
         return Sides.of(placebo, mask, matched)
@@ -274,8 +274,8 @@ class CohortEffects(DesignEffects):
         return {check: self._placebo_sides(mask, lag) for check, lag in lags.items()}
 
     @cached_property
-    def _by_exposure(self) -> dict[int, CohortAverages]:
-        leads = self._placebos[1].comparison, self._placebos[1].known, range(-_LEADS, -1)
+    def by_exposure(self) -> dict[int, CohortAverages]:
+        leads = self.placebos[1].comparison, self.placebos[1].known, range(-_LEADS, -1)
         last = min(self._histories.window[1], _LAGS)
         lags = self.averages.comparison, self.averages.known, range(last + 1)
         return {
@@ -286,12 +286,12 @@ class CohortEffects(DesignEffects):
         }
 
     def _at_exposure(self, exposure: int, mask: np.ndarray) -> Estimate:
-        return self._under_each_reading(lambda one: one._by_exposure[exposure].estimate(mask))
+        return self._under_each_reading(lambda one: one.by_exposure[exposure].estimate(mask))
 
     def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
         """The event study: the effect at each period since treatment, against the base period."""
         points = [(-1, 0.0, np.nan, np.nan, np.nan)]
-        for exposure in self._by_exposure:
+        for exposure in self.by_exposure:
             if (found := self._at_exposure(exposure, mask)).influence is not None:
                 ends = (
                     found.value - found.reference.quantile(p)

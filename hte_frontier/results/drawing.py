@@ -69,30 +69,30 @@ class Drawings:
     """Any assistants start on the figures at once, apart from those that were drawn ahead."""
 
     def __init__(self, saved: Record | Scanned | Points) -> None:
-        self._saved, self._names = saved, figures_of(saved)
-        self._waiting = deque(self._names)
-        self._done: dict[str, _Drawn] = {}
-        self._threads: list[Thread] = []
-        if (ahead := _ahead.get()) is not None and _grew_into(ahead._saved, saved):
-            self._waiting = deque(name for name in self._names if name not in ahead._names)
-            self._done, self._threads = ahead._done, list(ahead._threads)
+        self.saved, self.names = saved, figures_of(saved)
+        self._waiting = deque(self.names)
+        self.done: dict[str, _Drawn] = {}
+        self.threads: list[Thread] = []
+        if (ahead := _ahead.get()) is not None and _grew_into(ahead.saved, saved):
+            self._waiting = deque(name for name in self.names if name not in ahead.names)
+            self.done, self.threads = ahead.done, list(ahead.threads)
         for assistant in assistants.at_hand():
-            self._threads.append(Thread(target=self._hand_to, args=[assistant], daemon=True))
-            self._threads[-1].start()
+            self.threads.append(Thread(target=self._hand_to, args=[assistant], daemon=True))
+            self.threads[-1].start()
 
     def _hand_to(self, assistant: assistants.Assistant) -> None:
         # It ends when no figure is left, or the assistant has failed.
         with assistant.turn, contextlib.suppress(IndexError, ChildProcessError):
             while name := self._waiting.popleft():
-                self._done[name] = assistant.call(_drawn, self._saved, name)
+                self.done[name] = assistant.call(_drawn, self.saved, name)
 
     def finished(self) -> Images:
         """Those of the figures that can be drawn. What an assistant failed at is drawn here."""
-        for thread in self._threads:
+        for thread in self.threads:
             thread.join()
         images, failures = {}, defaultdict(list)
-        for name in self._names:
-            drawn = self._done.get(name) or _drawn(self._saved, name)
+        for name in self.names:
+            drawn = self.done.get(name) or _drawn(self.saved, name)
             for message in drawn.warnings:
                 warn(message)
             if drawn.failure:
