@@ -1,4 +1,4 @@
-"""The loop that a panel spends most of its time in. `cell_means.py` explains the arrays."""
+"""The loops that a panel spends most of its time in. `cell_means.py` explains the arrays."""
 
 from __future__ import annotations
 
@@ -7,6 +7,22 @@ import numpy as np
 from ..base.compiling import kernel
 
 _BLOCK = 512  # units whose periods and cohorts all stay in the processor's cache
+
+
+@kernel
+def add_loadings(
+    coefficients: np.ndarray, by_cohort: np.ndarray, by_period: np.ndarray, loadings: np.ndarray
+) -> None:
+    """The loadings of `add_influence` alone."""
+    for first in range(0, len(loadings), _BLOCK):
+        last = first + _BLOCK
+        weights = loadings[first:last]
+        for k in range(coefficients.shape[0]):
+            of_cohort = by_cohort[k, first:last]
+            for t in range(coefficients.shape[1]):
+                coefficient, of_period = coefficients[k, t], by_period[t, first:last]
+                for i in range(len(weights) if coefficient else 0):
+                    weights[i] += coefficient * of_period[i] * of_cohort[i]
 
 
 @kernel

@@ -50,7 +50,11 @@ class MeanChange(NamedTuple):
 
     def loadings(self, coefficients: np.ndarray) -> np.ndarray:
         """Each row's weight in the sum over cells of coefficient x total."""
-        return np.einsum("ki,ki->i", coefficients @ self.by_period, self.by_cohort)
+        from .cell_kernels import add_loadings
+
+        loadings = np.zeros(len(self.rows))
+        add_loadings(coefficients, self.by_cohort, self.by_period, loadings)
+        return loadings
 
     def influence(
         self, coefficients: np.ndarray, means: np.ndarray

@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from ..base.arrays import means_by
+from ..base.arrays import means_by, ratio_or_zero
 
 _MOST_LEVERAGE = 0.8  # which keeps the jackknife's factor finite
 
@@ -29,7 +29,8 @@ class Regressors(NamedTuple):
         """Those rows' terms, less their means by label."""
         terms, weights, label = self.terms[rows], self.weights[rows], label[rows]
         if len(rows):
-            terms -= np.array([means_by(label, term, weights) for term in terms.T]).T[label]
+            marks = sparse.csr_array((weights, (label, np.arange(len(rows)))))
+            terms -= ratio_or_zero(marks @ terms, marks.sum(axis=1)[:, None])[label]
         return terms
 
     def inverse_gram(self, rows: np.ndarray, centred: np.ndarray) -> np.ndarray:
@@ -39,7 +40,8 @@ class Regressors(NamedTuple):
     def leverage(self, rows: np.ndarray, centred: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """Each cluster's, on the fit's mean in it."""
         count, cluster, weights = self.cluster.max() + 1, self.cluster[rows], self.weights[rows]
-        sums = np.array([np.bincount(cluster, weights * term, count) for term in centred.T])
+        marks = sparse.csr_array((weights, (cluster, np.arange(len(rows)))), (count, len(rows)))
+        sums = (marks @ centred).T
         sizes = np.bincount(cluster, weights, count)
         return np.sum(sums * (inverse @ sums), axis=0) / np.where(sizes > 0, sizes, 1)
 

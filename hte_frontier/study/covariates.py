@@ -113,15 +113,13 @@ def read_covariates(
     return Covariates(usable, pd.DataFrame(rows, columns=READING_COLUMNS))
 
 
-def missing_code(distinct: np.ndarray) -> int | None:
+def missing_code(values: np.ndarray) -> int | None:
     """A value such as -999 that lies at an end of the column, far from all others."""
-    if len(distinct) < 2:
-        return None
+    least, greatest = values.min(initial=0), values.max(initial=0)
     for code in _MISSING_CODES:
-        if code == (distinct.min() if code < 0 else distinct.max()):
-            others = distinct[distinct != code]
+        if code == (least if code < 0 else greatest):
             # Survey files also use the codes next to it, as in 998 for "don't know".
-            others = others[np.abs(others - code) > 3]
+            others = values[np.abs(values - code) > 3]
             # A real value this extreme would seldom be more than half its size from all others.
             if len(others) and np.abs(others - code).min() > abs(code) / 2:
                 return code

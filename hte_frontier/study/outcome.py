@@ -46,7 +46,7 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
         raise InputError(
             f"The outcome {name!r} has infinite values. Correct them or drop the rows."
         )
-    if (code := missing_code(pd.unique(values[~np.isnan(values)]))) is not None:
+    if (code := missing_code(values[~np.isnan(values)])) is not None:
         warn_of_missing_codes({name: code})
     return values
 
@@ -63,14 +63,16 @@ def _refuse_non_answers(table: pd.DataFrame, name: str, cells: Cells) -> None:
     """An outcome's labelled codes are averaged, which a code for no answer must never be."""
     if cells.kind == "date":
         raise InputError(f"The outcome {name!r} holds dates. Turn it into a number, such as days.")
-    used = pd.unique(cells.values[~np.isnan(cells.values)])
+    known = cells.values[~np.isnan(cells.values)]
     source = attached(table).get(name)
     if cells.kind == "category":
         codes = table.attrs.get("value_codes", {}).get(name, {})
-        answers = {str(cells.levels[int(i)]): codes.get(cells.levels[int(i)]) for i in used}
+        answers = {
+            str(cells.levels[int(i)]): codes.get(cells.levels[int(i)]) for i in pd.unique(known)
+        }
     elif source is not None and source.held == "number" and source.words:  # partly labelled
         labels = {code: label for label, code in source.words.items()}
-        answers = {labels.get(code, text.number(code)): code for code in used}
+        answers = {labels.get(code, text.number(code)): code for code in pd.unique(known)}
     else:
         return
     bare = {label: label_word(label) for label in answers}
