@@ -47,3 +47,14 @@ def interleaved(first: np.ndarray, second: np.ndarray, in_first: np.ndarray) -> 
 def ratio_or_zero(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """0 where the whole is not positive."""
     return part / np.where(whole > 0, whole, np.inf)
+
+
+def effective_count(sizes: np.ndarray) -> float:
+    """Kish's (1965) effective sample size: (sum of sizes)^2 / sum of sizes^2."""
+    return float(1 / np.sum((sizes / sizes.sum()) ** 2))
+
+
+def over_pairs(cluster: np.ndarray, values: np.ndarray) -> float:
+    """The sum of the products of the values of two different rows in one cluster, in both
+    orders."""
+    return float(np.sum(np.bincount(cluster, values) ** 2) - values @ values)

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from ..base.arrays import effective_count
 from ..errors import InputError
 from ..inference.estimators import FEW_EVENTS, Estimate
 from ..inference.heterogeneity import TOO_FEW_EVENTS
-from ..inference.regression import effective_count
 from ..rules.cells import Columns
 from ..study.sample import Sample
 from .base import Estimand

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.arrays import effective_count
 from ..study.local_fit import TwoSides
 from ..study.sample import Sample
 from .estimators import Estimate
-from .regression import effective_count
 
 _BINS = 50  # on a side; the estimate hardly changes past a few dozen
 # With this many rows to a value, values on a grid serve as the bins, which would otherwise hold

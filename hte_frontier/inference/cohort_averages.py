@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import ratio_or_zero
+from ..base.arrays import effective_count, ratio_or_zero
 from ..study.sample import Sample
 from .cohort_cells import Cells, Comparison
 from .differences import satterthwaite
 from .estimators import FEW_CLUSTERS, NO_VARIANCE, Estimate
-from .regression import effective_count
 from .studentized import Noise, studentized
 
 NO_SHARED_TIMING = "no cohort has treated units and controls in both groups"

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import effective_count, means_by
 from ..study.sample import Sample
 from . import randomization
 from .differences import differences
 from .randomization import ReferenceDistribution, UnitResiduals
-from .regression import Coefficient, effective_count, usual_df
+from .regression import Coefficient, usual_df
 from .stratified import Stratified
 
 # Rules of thumb for each arm, under which a result gets a note: the cluster-robust variance is then

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import effective_count
 from ..study.local_fit import TwoSides
 from ..study.sample import Sample
 from .estimators import FEW_CLUSTERS, NO_VARIANCE, Estimate
 from .quotients import Fieller, Recovered
-from .regression import effective_count
 from .studentized import Noise, Studentized, studentized
 
 WEAK = "treatment does not clearly jump in it, so its effect has no bounds"

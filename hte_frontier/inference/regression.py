@@ -62,11 +62,6 @@ def last_coefficients(
     return coefficients[:, -1], loadings * residuals, dfs
 
 
-def effective_count(sizes: np.ndarray) -> float:
-    """Kish's (1965) effective sample size: (sum of sizes)^2 / sum of sizes^2."""
-    return float(1 / np.sum((sizes / sizes.sum()) ** 2))
-
-
 def usual_df(usual: float, effective: float) -> float:
     """The count that other software gives, unless the precision rests on too few rows for that."""
     return usual if effective >= _AMPLE_DF else min(usual, effective)

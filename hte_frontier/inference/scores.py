@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..base.arrays import means_by
+from ..base.arrays import means_by, over_pairs
 from ..study.sample import Sample
 from .arm_chances import ArmChances
 from .variance_tree import tree_variances
@@ -167,8 +167,7 @@ class Scores(Variances):
         if not self.clustered:
             return 0.0
         seen, most = (
-            np.sum(np.bincount(self.cluster, values) ** 2) - values @ values
-            for values in (self.residuals, np.sqrt(self.by_arm))
+            over_pairs(self.cluster, values) for values in (self.residuals, np.sqrt(self.by_arm))
         )
         least = -1 / (np.bincount(self.cluster).max() - 1)
         return float(np.clip(seen / most, least, 1)) if most > 0 else 0.0

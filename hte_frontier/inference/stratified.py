@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import effective_count, means_by
 from ..study.blocks import Blocks
 from ..study.sample import Sample
 from .differences import differences, satterthwaite
-from .regression import Coefficient, effective_count, usual_df
+from .regression import Coefficient, usual_df
 from .stratum_means import StratumMeans
 
 EXPECTED_MEMBERS = 5  # members in each arm, from which an arm is all but never empty

@@ -11,10 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import effective_count, means_by
 from ..study.sample import Sample
 from .estimators import Estimate
-from .regression import effective_count
 
 # Less skewness than this is common in a few hundred normal residuals.
 _SKEWED_ARM = 0.4

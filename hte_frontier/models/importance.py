@@ -11,8 +11,8 @@ from ..base.compiling import kernel
 def importances(
     codes: np.ndarray, target: np.ndarray, weights: np.ndarray, n_leaves: int, least_leaf: int
 ) -> np.ndarray:
-    """Each column's share of the fall in squared error. `codes` is (rows,
-    columns) of small whole numbers, and the best split of any leaf comes first."""
+    """Each column's share of the fall in squared error. `codes` is (rows, columns) of small whole
+    numbers, and the best split of any leaf comes first."""
     target = target - np.average(target, weights=weights)
     codes, gains = np.ascontiguousarray(codes, dtype=np.intp), np.zeros(codes.shape[1])
     sums = np.empty((codes.shape[1], codes.max() + 1, 3))

@@ -29,8 +29,8 @@ class Regressors(NamedTuple):
         """Those rows' terms, less their means by label."""
         terms, weights, label = self.terms[rows], self.weights[rows], label[rows]
         if len(rows):
-            marks = sparse.csr_array((weights, (label, np.arange(len(rows)))))
-            terms -= ratio_or_zero(marks @ terms, marks.sum(axis=1)[:, None])[label]
+            sums, sizes = _weighted_sums(label, terms, weights, label.max() + 1)
+            terms -= ratio_or_zero(sums, sizes[:, None])[label]
         return terms
 
     def inverse_gram(self, rows: np.ndarray, centred: np.ndarray) -> np.ndarray:
@@ -39,11 +39,17 @@ class Regressors(NamedTuple):
 
     def leverage(self, rows: np.ndarray, centred: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """Each cluster's, on the fit's mean in it."""
-        count, cluster, weights = self.cluster.max() + 1, self.cluster[rows], self.weights[rows]
-        marks = sparse.csr_array((weights, (cluster, np.arange(len(rows)))), (count, len(rows)))
-        sums = (marks @ centred).T
-        sizes = np.bincount(cluster, weights, count)
-        return np.sum(sums * (inverse @ sums), axis=0) / np.where(sizes > 0, sizes, 1)
+        count = self.cluster.max() + 1
+        sums, sizes = _weighted_sums(self.cluster[rows], centred, self.weights[rows], count)
+        return ratio_or_zero(np.sum(sums.T * (inverse @ sums.T), axis=0), sizes)
+
+
+def _weighted_sums(
+    label: np.ndarray, terms: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of so many labels: the sums of all terms, in one pass, and of the weights."""
+    marks = sparse.csr_array((weights, (label, np.arange(len(label)))), (count, len(label)))
+    return marks @ terms, np.bincount(label, weights, count)
 
 
 def ridge(n_terms: int, n_rows: int) -> np.ndarray:

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import ratio_or_zero
+from ..base.arrays import effective_count, ratio_or_zero
 from ..estimands.effects import Effects, too_few_events
 from ..inference import estimators, variance_floor
 from ..inference.differences import satterthwaite
 from ..inference.estimators import Estimate
 from ..inference.randomization import ReferenceDistribution
-from ..inference.regression import effective_count
 from ..inference.scale import Scale, scale_of
 from ..inference.stratified import EXPECTED_MEMBERS
 from ..inference.studentized import POOLED

@@ -46,10 +46,14 @@ def design_tables(
     checks, points = [], []
     for (kind, rule_set), mask in zip(groups, _masks(around, groups), strict=True):
         names = {"kind": kind, "rule_set": str(rule_set)}
-        warned = False  # a trend fails both of a panel's checks, and one warning will do
-        for check, sides in effects.checks(around.sample, mask).items():
-            checks.append(names | {"check": check} | _figures(sides, options, kind == "everyone"))
-            warned = warned or _warns_of_failure(checks[-1])
+        of_group = [
+            names | {"check": check} | _figures(sides, options, kind == "everyone")
+            for check, sides in effects.checks(around.sample, mask).items()
+        ]
+        checks += of_group
+        # A trend fails both of a panel's checks, and one warning will do.
+        if failure := next(filter(None, map(_failure, of_group)), ""):
+            warn(failure)
         parts = {"group": mask, "rest": ~mask} if kind != "everyone" else {"group": mask}
         for part, rows in parts.items() if kind != "everyone" or len(groups) == 1 else ():
             table = effects.figure_points(around.sample, rows, level)
@@ -79,19 +83,16 @@ def _figures(sides: Sides, options: InferenceOptions, alone: bool) -> dict[str, 
     return dict(zip(FIGURES, figures, strict=True)) | {"note": "; ".join(notes)}
 
 
-def _warns_of_failure(row: dict) -> bool:
+def _failure(row: dict) -> str:
+    """The warning that a check earns, if any."""
     alone = row["kind"] == "everyone"
     p_value = row["p_value" if alone else "vs_rest_p_value"]
     fair = row["kind"] == "finding" and row["check"] != "base period"
-    if failed := bool(
-        row["check"] in PLACEBOS and p_value < (_WARNED_OF_FINDING if fair else WARNED)
-    ):
-        where = (
-            "" if alone else f" by more in one of {row['rule_set']} and the rest than in the other"
-        )
-        what = "everyone's effect" if alone else "their difference"
-        warn(
-            f"{PLACEBOS[row['check']]}{where} (two-sided p = {max(p_value, 1e-300):.1g}), so "
-            f"{what} may be biased. See checks.csv, and the figure."
-        )
-    return failed
+    if not (row["check"] in PLACEBOS and p_value < (_WARNED_OF_FINDING if fair else WARNED)):
+        return ""
+    where = "" if alone else f" by more in one of {row['rule_set']} and the rest than in the other"
+    what = "everyone's effect" if alone else "their difference"
+    return (
+        f"{PLACEBOS[row['check']]}{where} (two-sided p = {max(p_value, 1e-300):.1g}), so "
+        f"{what} may be biased. See checks.csv, and the figure."
+    )

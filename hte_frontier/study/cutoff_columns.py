@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..base.arrays import means_by
+from ..base.arrays import effective_count, means_by, over_pairs
 from ..errors import warn
 from ..rules.cells import Cells, Columns
 from .design_reading import Verdict
@@ -111,31 +111,33 @@ class CutoffScreen:
         explained = sum(np.sum(means_by(self._bin, term)[self._bin] ** 2) for term in centred.T)
         return bool(explained > _EXPLAINED * np.sum(centred**2))
 
+    @cached_property
+    def _inflated_loadings(self) -> np.ndarray:
+        return self._fit.loadings * self._fit.inflation(self.sample.units)
+
+    @cached_property
+    def _df(self) -> float:
+        return max(effective_count(self.sample.by_unit(self._fit.loadings**2)) - 1, 1.0)
+
     def _jump_p_value(self, terms: np.ndarray) -> float:
         """Bonferroni's, over the terms. Each takes the larger of its robust and pooled variances,
         and Student's t on the effective number of clusters."""
-        unit, loadings = self.sample.units, self._fit.loadings
-        residuals, inflated = self._fit.residuals(terms), loadings * self._fit.inflation(unit)
-        robust = [np.sum(np.bincount(unit, inflated * r) ** 2) for r in residuals.T]
-        pooled = [self._pooled_variance(r) for r in residuals.T]
+        residuals, unit = self._fit.residuals(terms), self.sample.units
+        robust = [np.sum(np.bincount(unit, self._inflated_loadings * r) ** 2) for r in residuals.T]
         # The floor stands in for the variance of a term that the polynomials fit exactly.
-        std_errors = np.sqrt(np.maximum(robust, pooled).clip(1e-12))
-        t = np.max(np.abs(loadings @ terms) / std_errors, initial=0)
-        shares = np.bincount(unit, loadings**2)
-        df = max(shares.sum() ** 2 / (shares @ shares) - 1, 1.0)
-        return float(2 * special.stdtr(df, -t) * max(terms.shape[1], 1))
+        std_errors = np.sqrt(np.maximum(robust, self._pooled_variances(residuals)).clip(1e-12))
+        t = np.max(np.abs(self._fit.loadings @ terms) / std_errors, initial=0)
+        return float(2 * special.stdtr(self._df, -t) * max(terms.shape[1], 1))
 
-    def _pooled_variance(self, residuals: np.ndarray) -> float:
-        """Of the jump, if all rows had one variance, and all pairs in a cluster one covariance."""
+    def _pooled_variances(self, residuals: np.ndarray) -> np.ndarray:
+        """Of each term's jump, if all rows had one variance, and all pairs in a cluster one
+        covariance."""
         unit, loadings = self.sample.units, self._fit.loadings
-
-        def over_pairs(values: np.ndarray) -> float:
-            return float(np.sum(np.bincount(unit, values) ** 2) - values @ values)
-
-        variance = np.average(residuals**2, weights=kernel(self._distance))
-        covariance = over_pairs(residuals) / max(over_pairs(np.ones(len(unit))), 1)
-        shared = np.clip(covariance, 0, variance) * over_pairs(loadings)
-        return float(variance * (loadings @ loadings) + max(shared, 0))
+        variances = np.average(residuals**2, axis=0, weights=kernel(self._distance))
+        n_pairs = max(over_pairs(unit, np.ones(len(unit))), 1)
+        covariances = np.array([over_pairs(unit, r) for r in residuals.T]) / n_pairs
+        shared = covariances.clip(0, variances) * max(over_pairs(unit, loadings), 0)
+        return variances * (loadings @ loadings) + shared
 
 
 def _terms(cells: Cells) -> np.ndarray:

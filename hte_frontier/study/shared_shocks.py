@@ -60,9 +60,8 @@ class SharedShocks:
             return None
         given_values = _partial(of_level[best], with_level, of_values[best])
         spike = 0 < best < count - 1  # one in the first period is also a step
-        return best % (count - 1), (spike and not unordered) or bool(
-            abs(of_level[best]) < -given_values
-        )
+        apart_from_level = bool(abs(of_level[best]) < -given_values)
+        return best % (count - 1), (spike and not unordered) or apart_from_level
 
     def still_reverts(self, values: np.ndarray, base: int) -> bool:
         """Whether the outcome goes on moving away from the values after that period."""

@@ -309,8 +309,7 @@ class ScanMethods:
         said = (
             "We test earlier trends by the mean placebo effect before treatment, from a base "
             "period that is one earlier than the estimates'. A second test, from the estimates' "
-            "own base period, "
-            "looks for a dip just before treatment."
+            "own base period, looks for a dip just before treatment."
         )
         if self._scanned.event_study is None:
             said = (
