@@ -24,6 +24,7 @@ from ..study.small_levels import MOST_DUMMIES
 from .base import Words
 from .by_design import ByDesign, DesignEffects
 from .effects import Effects, Sides
+from .panel_words import panel_words
 
 if TYPE_CHECKING:
     from ..inference.loaded_scores import Pooled
@@ -319,44 +320,8 @@ class OnTheTreated(ByDesign):
 
     @property
     def words(self) -> Words:
-        histories, adjusted = self.sample.histories, self.estimator != "difference"
-        assert histories is not None
-        controls = f"the units that are {'never' if histories.never else 'not yet'} treated"
-        periods = "periods {} to {} since treatment".format(*histories.window)
-        if histories.window == (0, histories.n_periods):
-            periods = "all treated periods"
-        periods += " in which a control remains" * histories.runs_out
-        assumed = (
-            f"that, {'given the covariates' if adjusted else 'within each group'}, the treated "
-            f"would have followed the trend of {controls}, and did not anticipate treatment"
-        )
-        timing = (
-            " Groups are compared cohort by cohort and period by period, so a difference leaves "
-            "out timing, and need not be that of the two effects shown."
-        )
-        return Words(
-            "average effect on the treated (ATT)",
-            "doubly robust scores",
-            "doubly robust " * adjusted + "difference in differences",
-            short="ATT",
-            scale="among the treated",
-            rows="units" if histories.period is None else "rows",
-            assumes=f"Effects are averaged over {periods}. They assume {assumed}."
-            + timing * (len(histories.starts) > 1),
-            method=f"{_data_sentences(histories)} We assume {assumed}. For each cohort and period, "
-            "the effect is the change in mean outcome since the period before the cohort's "
-            "treatment, less that of the controls"
-            + ", who are reweighted by the covariates, and net of the trend that those predict"
-            * adjusted
-            + f". We average these effects over {periods}, by the cohorts' sizes, and test them by "
-            "the cluster jackknife. Two groups are compared within each cohort and period, so that "
-            "timing is not taken for heterogeneity. The search uses doubly robust scores with "
-            "overlap weights, centred in each cohort and period, and a group that it finds must "
-            "pass the same critical value by its own estimate."
-            + _dispute_sentence(histories) * adjusted
-            + " The estimators follow earlier work",
-            sources="callaway2021,mackinnon2023,santanna2020,li2018",
-        )
+        assert self.sample.histories is not None
+        return panel_words(self.sample.histories, adjusted=self.estimator != "difference")
 
 
 def _readings(
@@ -373,32 +338,3 @@ def _readings(
     raising = {name for name in names if overall(kept ^ {name}) > overall(kept)}
     changes = [*({name} for name in names), raising, set(names) - raising]
     return [frozenset(), frozenset(names), *(kept ^ change for change in changes)]
-
-
-def _dispute_sentence(histories: Histories) -> str:
-    if histories.disputed is None:
-        return ""
-    return (
-        " Some covariates could be measures of the outcome, so each interval spans those with and "
-        f"without the adjustment for them ({', '.join(histories.disputed.cells)})."
-    )
-
-
-def _data_sentences(histories: Histories) -> str:
-    count, always = len(histories.starts), histories.n_always_treated
-    timing = f"{histories.n_periods:,} periods, with treatment starting in {count:,} of them"
-    never, with_effect = np.sum(histories.start == histories.n_periods), histories.has_effect.sum()
-    if histories.period is None:
-        said = (
-            f"The data are a panel of {timing}. We estimate the effects of {with_effect:,} units, "
-            f"and {never:,} are never treated. Groups are defined by units' first period."
-        )
-        if np.isnan(histories.outcomes).any():
-            said += " A change is taken over the units that are seen in both of its periods."
-    else:
-        said = (
-            f"The data are repeated cross-sections over {timing}, and inference is clustered by "
-            f"unit or above. {never:,} observations are from units that are never treated."
-        )
-    left_out = f" We leave out the units that are treated from their first period ({always:,})."
-    return said + left_out * bool(always)
