@@ -23,6 +23,7 @@ _EVEN_GAPS = 0.7
 # Sorting disturbs a few bins, so the largest tenth of their squared errors is left out. The rest
 # have this mean if they are normal.
 _KEPT, _MEAN_OF_KEPT = 0.9, 0.623
+_FEWEST_BINS = 10  # on a side; sorting would disturb most of fewer, and so hide itself
 _OVERDISPERSED = 2.0  # from here the variance rests mostly on the bins, and so do its df
 _FEWEST_ROWS = 40  # near the cutoff, for a count to be about normal
 
@@ -79,7 +80,7 @@ def _dispersion(bins: np.ndarray, treated: np.ndarray, weights: np.ndarray) -> t
     A town's years, or a heap, add many rows to a bin at once. Second differences between
     neighbouring bins show that, and cancel any smooth density.
     """
-    if min(treated.sum(), (~treated).sum()) < 3:
+    if min(treated.sum(), (~treated).sum()) < _FEWEST_BINS:
         return 1.0, np.inf
     counts, variances = (np.bincount(bins, w, len(treated)) for w in (weights, weights**2))
     squares = []

@@ -28,6 +28,7 @@ _MISFITTING_UNITS = 3.0
 # A perfect fit may be luck unless the values could be put in so many orders, and unless other
 # periods are this many swaps of neighbours from theirs. A few states' sizes seldom swap at all.
 _FEWEST_ORDERS, _FEWEST_SWAPS = 1e4, 10
+_FEWEST_ZEROS = 100  # later outcomes, all 0, which a chance of even 5% would seldom give
 _LONGEST_WINDOW = 10  # periods up to the base period, over which an outcome may have been summed
 _EXACT = 1e-6  # of the variance, which allows for values that were stored with few digits
 _RELATED = 0.4  # the correlation with an outcome under which ranks need not be compared
@@ -51,7 +52,7 @@ class PastOutcomes:
         as_stored = values
         if unordered := cells.kind == "category" and not cells.ordered:
             values = category_scores(as_stored, len(cells.levels), self._level)
-        if np.count_nonzero(~np.isnan(values)) < FEWEST_UNITS:
+        if np.count_nonzero(~np.isnan(values)) < FEWEST_UNITS or self._is_eligibility(values):
             return ""
         period = self._combined_period(values)
         if period is not None and period >= self._first_base:
@@ -87,6 +88,23 @@ class PastOutcomes:
     @cached_property
     def _standard(self) -> np.ndarray:
         return unit_ranks(self._units.outcomes)
+
+    def _is_eligibility(self, values: np.ndarray) -> bool:
+        """Whether they mark who can have an outcome at all, as owning a car does for driving. That
+        matches "any outcome so far", but the others stay at 0 after the base period, so no one
+        reverts."""
+        kinds = np.unique(values[~np.isnan(values)])
+        if len(kinds) != 2:
+            return False
+        periods, outcomes = np.arange(self._units.n_periods), self._units.outcomes
+        untreated = (periods < self._units.start[:, None]) & ~np.isnan(outcomes)
+        nonzero, later = untreated & (outcomes != 0), periods > self._first_base
+        return any(
+            not nonzero[values == one].any()
+            and untreated[values == one][:, later].sum() >= _FEWEST_ZEROS
+            and nonzero[values == other][:, later].sum() >= FEWEST_UNITS
+            for one, other in (kinds, kinds[::-1])
+        )
 
     def _is_related(self, values: np.ndarray) -> bool:
         """With staggered starts, only the treated need show it."""

@@ -152,6 +152,15 @@ def test_a_trait_outside_which_the_outcome_is_zero_is_not_made_from_it(outside):
     assert abs(scan.ate.estimate - 1) < 2.5 * scan.ate.std_error
 
 
+def test_who_can_have_an_outcome_at_all_is_a_trait_though_it_matches_the_past():
+    rng = np.random.default_rng(0)
+    owns = rng.random(900) < 0.6
+    trips = owns[:, None] * rng.poisson(3, (900, 6))
+    assert (trips[:, :3].any(axis=1) == owns).all()
+    scan, _ = scanned(trips, np.zeros(900), {"owns": 1 * owns}, rng)
+    assert "owns" in set(scan.moderators.covariate) and not scan.warnings
+
+
 def test_a_group_whose_gap_the_policy_closes_is_found():
     rng = np.random.default_rng(0)
     south, treated = rng.random(410) < 0.3, np.outer(rng.random(410) < 0.5, [0, 1])

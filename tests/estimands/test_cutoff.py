@@ -196,3 +196,12 @@ def test_bunching_is_tested_on_a_scaled_score(cluster, sorting):
     ]
     assert row.check == "bunching" and row.std_error < 0.2
     assert row.p_value < 0.001 if sorting else row.p_value > 0.05
+
+
+def test_sorting_among_five_values_a_side_is_not_taken_for_their_noise():
+    rng = np.random.default_rng(0)
+    x = rng.integers(-5, 5, 9_700)
+    x = np.where(np.isin(x, (-2, -1)) & (rng.random(len(x)) < 0.4), 0, x)
+    data = pd.DataFrame({"x": x, "Y": rng.normal(size=len(x)), "girl": np.arange(len(x)) % 2})
+    scan = hf.scan(data, outcome="Y", covariates="girl", design=hf.Discontinuity("x", bandwidth=6))
+    assert any("density jumps" in said for said in scan.warnings)
