@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+import hte_frontier as hf
+
 from .null_studies import Study
 
 PLANTED = "x3 >= 0.5 AND x26 = 1"
@@ -16,6 +18,10 @@ COVARIATES = ["age", "income", "female", "region"]
 DESIGNS = [
     *("plain", "rare outcome", "skewed, small arm", "weights", "strata", "propensity", "AIPW"),
     *("households", "43 towns", "sites", "towns in strata", "attrition"),
+]
+AT_ONCE = [
+    *("ratio", "compliers", "duration", "matched pairs", "AIPW with towns", "cutoff", "panel"),
+    "cross-sections",
 ]
 
 
@@ -32,6 +38,52 @@ def register(n: int, seed: int = 0, t: float = 12.0, of: int | None = None) -> p
     outcome = rng.standard_normal(n, np.float32) + columns["x0"] + np.abs(columns["x1"]) / 2
     outcome += treated * (np.float32(0.5) + gain * inside)
     return pd.DataFrame(columns | {"W": treated, "Y": outcome}, copy=False)
+
+
+def at_once(design: str, n: int, seed: int = 0, t: float = 16.0) -> Study:
+    """That register, as a study that sums over partitions cannot serve. A panel has five rows for
+    each unit."""
+    rng, periods = np.random.default_rng([seed, 28]), 5 if design == "panel" else 1
+    data = register(n // periods, seed, t=0.0)
+    roles: dict[str, Any] = {"outcome": "Y", "treatment": "W", "covariates": "x*"}
+    if periods > 1:
+        data = data.iloc[np.arange(len(data)).repeat(periods)].reset_index(drop=True)
+        data["Y"] += rng.standard_normal(len(data), np.float32)
+    n, untreated = len(data), data.Y - np.float32(0.5) * data.W
+    inside = (data.x3 >= 0.5) & (data.x26 == 1)
+    # Only some of the rows' variation bears on these designs' effects.
+    gain = t * 2 / np.sqrt(n * 0.154 * 0.846) * {"cutoff": 4, "cross-sections": 5}.get(design, 1.4)
+    if design == "compliers":
+        data["took"], roles["takeup"] = (data.W == 1) & (rng.random(n) < 0.8), "took"
+        roles["estimand"] = "complier"
+    if design == "matched pairs":
+        data["pair"], roles["strata"] = np.arange(n, dtype=np.int32) // 2, "pair"
+        data["W"] = ((np.arange(n) + data.W.to_numpy()[2 * data.pair]) % 2).astype(np.int8)
+    if design == "AIPW with towns":
+        for name, count in (("x48", 131), ("x49", 307)):
+            data[name] = pd.Categorical(level := rng.integers(count, size=n))
+            untreated += (level % 5 - 2) / 4
+        odds = 0.4 * data.x0 + (data.x48.cat.codes % 5 + data.x49.cat.codes % 5 - 4) / 6
+        data["W"], roles["estimator"] = rng.random(n) < special.expit(odds), "aipw"
+    if design == "cutoff":
+        data["margin"] = rng.uniform(-1, 1, n).astype(np.float32)
+        data["W"], untreated = data.margin >= 0, untreated + data.margin
+        roles["design"] = hf.Discontinuity(running="margin", cutoff=0, bandwidth=0.7)
+    if design in ("panel", "cross-sections"):
+        unit = np.arange(n) // 5 if periods > 1 else rng.integers(53, size=n)
+        data["unit"], data["year"] = unit.astype(np.int32), (np.arange(n) % 5).astype(np.int8)
+        data["W"] = data.year >= rng.choice([2, 3, 9], unit.max() + 1)[unit]
+        roles["design"] = hf.Panel(unit="unit", time="year")
+    received = data.get("took", data.W)
+    data["Y"] = (untreated + received * (0.5 + gain * inside)).astype(np.float32)
+    if design == "ratio":
+        data["Y"], roles["estimand"] = np.exp(data.Y / 4), "ratio"
+    if design == "duration":
+        spell = np.exp(untreated / 4) + data.W * (0.1 + gain / 4 * inside)
+        spell, followed = spell.mask(rng.random(n) < 0.02), rng.exponential(12, n)
+        data["Y"], data["ended"] = np.fmin(spell, followed), spell <= followed
+        roles |= {"event": "ended", "horizon": 6}
+    return data, roles
 
 
 def write_register(folder: Path, n: int, files: int) -> None:

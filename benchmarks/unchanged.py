@@ -20,8 +20,10 @@ import numpy as np
 import hte_frontier as hf
 from hte_frontier.results.saved import dumps
 
+from . import estimand_studies, panel_and_cutoff_studies, registers
 from .common import options, run_benchmark, verdict
 from .designs import COVARIATES, FAMILIES, untidy
+from .null_studies import Study
 
 _LEAN = {"cate": "lightgbm", "n_trees": 16, "effort": 0.005, "tree_depths": (2,), "n_jobs": 1}
 _RULES = ["a > 0 AND c = 1", "b < 0.3 OR site in ('p', 'q')", "everyone", "a > 99"]
@@ -71,6 +73,20 @@ def results() -> Iterator[tuple[str, Any]]:
                 data, **roles | {"treatment": "arm"}, control="none", **_LEAN, **costs
             )
             yield f"analyze_arms, {family}", _whole(arms, arms._record)
+    for name, (data, roles) in _other_designs():
+        found = hf.scan(data, **roles, n_jobs=1)
+        yield f"scan, {name}", _whole(found, found._scanned)
+
+
+def _other_designs() -> Iterator[tuple[str, Study]]:
+    for cell in estimand_studies.GRID[::2]:
+        yield str(cell), estimand_studies.study(*cell, seed=0)
+    for name in panel_and_cutoff_studies.CELLS:
+        if not name.startswith("placebo"):
+            yield name, panel_and_cutoff_studies.study(name, 0)
+    for name in registers.AT_ONCE:
+        data, roles = registers.at_once(name, 4_110)
+        yield name, (data, roles | {"covariates": ["x0", "x3", "x26", "x48", "x49"]})
 
 
 def differences(

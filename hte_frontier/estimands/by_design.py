@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from ..base.arrays import effective_count
+from ..base.matrices import Matrix
 from ..errors import InputError
 from ..inference.estimators import FEW_EVENTS, Estimate
 from ..inference.heterogeneity import TOO_FEW_EVENTS
@@ -77,7 +78,7 @@ class DesignEffects(Effects):
         sample = replace(self.sample, weights=shares * len(self), scores=scores)
         return sample, self.overall.value, np.ones(len(self))
 
-    def scores(self, features: np.ndarray) -> Scores:
+    def scores(self, features: Matrix) -> Scores:
         from ..inference.loaded_scores import LoadedScores
 
         return LoadedScores.from_pooled(self.pooled, self.sample, features)

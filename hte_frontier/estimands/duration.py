@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..base.matrices import taken
 from ..errors import InputError, library, warn
 from ..inference.estimators import FEW_EVENTS, Estimate, comparable_estimate, without_leverage
 from ..inference.heterogeneity import TOO_FEW_EVENTS
@@ -157,19 +158,19 @@ class Duration(Estimand):
             return []
         from ..models.hazards import Hazards
 
-        features = self._encoder.complete(self.covariates)
+        features = self._encoder.features(self.covariates)
         with library("The model of censoring", "Name fewer covariates, or use more rows."):
             return [
-                Hazards(features[arm], plain.time[arm], plain.event[arm], plain.horizon)
+                Hazards(taken(features, arm), plain.time[arm], plain.event[arm], plain.horizon)
                 for arm in (~self.sample.treated, self.sample.treated)
             ]
 
     def _spells(self, covariates: Columns, sample: Sample) -> Spells:
         spells = _plain_spells(sample)
-        features = self._encoder.complete(covariates) if self._hazards else np.empty(0)
+        features = self._encoder.features(covariates) if self._hazards else np.empty(0)
         for arm, hazards in enumerate(self._hazards):
             rows = spells.arm == arm
-            predicted = hazards.predict(features[rows])
+            predicted = hazards.predict(taken(features, rows))
             spells.event_risk[rows], spells.censoring_risk[rows], spells.leaf[rows] = predicted
         return spells
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..base.arrays import interleaved
+from ..base.matrices import Matrix
 from ..inference import bounds, diagnostics
 from ..inference.bootstrap import bootstrapped
 from ..inference.estimators import Estimate, comparable_estimate
@@ -128,13 +129,13 @@ class Effects:
         """Of the effect on a prediction of it."""
         return heterogeneity(self.sample, predicted)
 
-    def scores(self, features: np.ndarray) -> Scores:
+    def scores(self, features: Matrix) -> Scores:
         """For the scan. `features` are the covariates, by which the scores' spread may differ."""
         from ..inference.scores import Scores
 
         return Scores.of(self.sample, features)
 
-    def rival_scores(self, features: np.ndarray) -> list[Scores]:
+    def rival_scores(self, features: Matrix) -> list[Scores]:
         """Scores under other assumptions, which the data cannot rule out. The scan's headline must
         hold for them too."""
         return []

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..base.arrays import means_by
 from ..base.frames import listing
+from ..base.matrices import Matrix
 from ..errors import warn
 from ..inference.cohort_averages import CohortAverages
 from ..inference.cohort_cells import Comparison, Trends, control_chances
@@ -149,7 +150,7 @@ class CohortEffects(DesignEffects):
     ) -> Estimate:
         return self._under_each_reading(lambda one: one.averages.difference(masks, difference.df))
 
-    def rival_scores(self, features: np.ndarray) -> list[Scores]:
+    def rival_scores(self, features: Matrix) -> list[Scores]:
         """A trait that was left out as a measure of the outcome would confound other groups."""
         return [one.scores(features) for traits, one in self._rivals.items() if traits > self._kept]
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.arrays import interleaved
+from ..base.matrices import Matrix
 from ..errors import InputError
 from ..inference.estimators import Estimate, comparable_estimate, without_leverage
 from ..inference.heterogeneity import heterogeneity
@@ -143,7 +144,7 @@ class ScoreRatios(Effects):
     def untestable(self, overall: Mapping[str, Any]) -> str:
         return self.unbounded if self.unbounded in overall["note"] else super().untestable(overall)
 
-    def scores(self, features: np.ndarray) -> Scores:
+    def scores(self, features: Matrix) -> Scores:
         """About the ratio that weights each row by its expected denominator. That estimate is the
         efficient one, so whatever `expected` misses only makes the tests conservative."""
         from ..inference.scores import Scores

@@ -16,7 +16,7 @@ import pandas as pd
 from ..base.frames import listing, trimmed
 from ..errors import InputError, warn
 from ..rules import clocks, text
-from ..rules.cells import as_written
+from ..rules.narrow import as_written
 from ..rules.source import Source
 from .missing import MissingCodes
 

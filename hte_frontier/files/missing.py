@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..base.frames import find_column, fold, listing
 from ..errors import warn
-from ..rules.cells import as_written
+from ..rules.narrow import as_written
 
 EVERY_COLUMN = "*"
 

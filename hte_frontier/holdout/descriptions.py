@@ -83,17 +83,17 @@ def profiles(
 
 def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
     for column, cells in covariates.cells.items():
-        missing = np.isnan(cells.values)
+        missing = np.isnan(values := cells.values)
         if cells.kind == "category":
-            counts = np.bincount(cells.values[~missing].astype(np.intp))
+            counts = np.bincount(values[~missing].astype(np.intp))
             common = np.argsort(-counts, kind="stable")[:_LEVELS_SHOWN]
             for level in np.sort(common[counts[common] > 0]):
                 name = str(Condition(column, "=", cells.levels[int(level)]))
-                yield column, name, np.where(missing, np.nan, cells.values == level)
+                yield column, name, np.where(missing, np.nan, values == level)
         elif cells.kind == "date" and not missing.all():
-            yield column, f"{text.name(column)} (year)", 1970 + cells.values / 365.2425
-        elif np.isfinite(cells.values).any():
-            yield column, text.name(column), cells.values
+            yield column, f"{text.name(column)} (year)", 1970 + values / 365.2425
+        elif np.isfinite(values).any():
+            yield column, text.name(column), values
         if missing.any():
             yield column, str(Condition(column, "is missing")), missing.astype(float)
 

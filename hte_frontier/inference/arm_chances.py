@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..base.matrices import Matrix
 from .stepwise import predictors
 
 _ROWS = 20_000  # enough to fit them
@@ -20,20 +21,24 @@ class ArmChances(NamedTuple):
     intercept: float
 
     @classmethod
-    def of(cls, features: np.ndarray, treated: np.ndarray, chance: np.ndarray) -> ArmChances | None:
+    def of(cls, features: Matrix, treated: np.ndarray, chance: np.ndarray) -> ArmChances | None:
         """None unless forward selection finds features that predict the arm."""
         rows = slice(None, None, len(chance) // _ROWS + 1)
-        centred = features[rows] - features[rows].mean(axis=0)
-        if not len(chosen := predictors(centred, (treated - chance)[rows])):
+        some = features[rows]
+        if not len(chosen := predictors(some - some.mean(axis=0), (treated - chance)[rows])):
             return None
         from sklearn.linear_model import LogisticRegression
 
-        regressors = np.column_stack([features[:, chosen], special.logit(chance)])
-        scales = np.maximum(regressors.std(axis=0), 0.01)  # which keeps a constant column finite
-        model = LogisticRegression(max_iter=1000).fit(regressors[rows] / scales, treated[rows])
+        log_odds = special.logit(chance)
+        spreads = [*(features[:, column].std() for column in chosen), log_odds.std()]
+        scales = np.maximum(spreads, 0.01)  # which keeps a constant column finite
+        regressors = np.column_stack([some[:, chosen], log_odds[rows]])
+        model = LogisticRegression(max_iter=1000).fit(regressors / scales, treated[rows])
         return cls(chosen, model.coef_[0] / scales, float(model.intercept_[0]))
 
-    def __call__(self, features: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    def __call__(self, features: Matrix, chance: np.ndarray) -> np.ndarray:
         """With odds of at most 99 either way."""
-        regressors = np.column_stack([features[:, self.chosen], special.logit(chance)])
-        return special.expit(self.intercept + regressors @ self.slopes).clip(0.01, 0.99)
+        log_odds = self.intercept + self.slopes[-1] * special.logit(chance)
+        for column, slope in zip(self.chosen, self.slopes[:-1], strict=True):
+            log_odds += slope * features[:, column]
+        return special.expit(log_odds).clip(0.01, 0.99)

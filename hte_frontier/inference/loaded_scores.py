@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import means_by, ratio_or_zero
+from ..base.matrices import Matrix
 from ..study.sample import Sample
 from .scores import Scores
 from .variance_tree import tree_variances
@@ -45,7 +46,7 @@ class LoadedScores(Scores):
     expected: np.ndarray
 
     @classmethod
-    def from_pooled(cls, pooled: Pooled, sample: Sample, features: np.ndarray) -> LoadedScores:
+    def from_pooled(cls, pooled: Pooled, sample: Sample, features: Matrix) -> LoadedScores:
         unit = float(np.abs(pooled.values).max()) or 1.0
         loadings, expected = (
             np.where(np.abs(v) > (least := _LEAST_LOADING * np.abs(v).max()), v, least or 1.0)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import means_by, over_pairs
+from ..base.matrices import Matrix
 from ..study.sample import Sample
 from .arm_chances import ArmChances
 from .variance_tree import tree_variances
@@ -94,7 +95,7 @@ class Scores(Variances):
     spreads: np.ndarray | float = 1.0
 
     @classmethod
-    def of(cls, sample: Sample, features: np.ndarray, spreads: np.ndarray | float = 1.0) -> Scores:
+    def of(cls, sample: Sample, features: Matrix, spreads: np.ndarray | float = 1.0) -> Scores:
         """`sample` has predicted outcomes to adjust by, or doubly robust scores."""
         weights, arm = sample.row_weights / sample.row_weights.sum(), sample.treated.astype(np.intp)
         design_weights = weights * _inverse_chances(sample)
@@ -258,7 +259,7 @@ def _stated_chances(sample: Sample) -> np.ndarray:
     return np.where(sample.treated, chance, 1 - chance)
 
 
-def _chances(sample: Sample, features: np.ndarray) -> np.ndarray:
+def _chances(sample: Sample, features: Matrix) -> np.ndarray:
     """Weights may themselves make up for unequal chances, as inverse propensity weights do. So with
     weights, the chances follow any covariates that forward selection finds to predict the arm."""
     if sample.unequal:

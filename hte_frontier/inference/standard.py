@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.matrices import Matrix, extremes, matrix_of
+
 _TAIL = 0.01  # winsorized at each end, so that a few far rows do not make a trend
 _ROWS = 20_000  # about enough to place those quantiles
 
@@ -25,15 +27,24 @@ class Standard(NamedTuple):
         features -= self.mean
         return features
 
+    def of_all(self, features: Matrix) -> Matrix:
+        """The given ones are not changed."""
+        return matrix_of(
+            len(features),
+            lambda rows: self(features[rows].copy(order="K")),
+            lambda j: Standard(*(figures[j] for figures in self))(features[:, j].copy()),
+        )
 
-def standardize(features: np.ndarray, weights: np.ndarray) -> Standard:
-    """In place: each column winsorized, scaled and centred."""
+
+def standard_for(features: Matrix, weights: np.ndarray) -> Standard:
+    """What leaves each column winsorized, scaled and centred."""
     low, high = np.quantile(features[:: len(features) // _ROWS + 1], [_TAIL, 1 - _TAIL], axis=0)
     low, high = np.where(low < high, low, -np.inf), np.where(low < high, high, np.inf)
-    size = np.maximum(
-        -np.maximum(features.min(axis=0), low), np.minimum(features.max(axis=0), high)
-    )
-    standard = Standard(low, high, np.where(size > 0, size, 1.0), np.zeros(len(size)))
-    mean = weights @ standard(features) / weights.sum()
-    features -= mean
-    return standard._replace(mean=mean)
+    least, greatest = extremes(features)
+    size = np.maximum(-np.maximum(least, low), np.minimum(greatest, high))
+    uncentred = Standard(low, high, np.where(size > 0, size, 1.0), np.zeros(len(size)))
+    return uncentred._replace(mean=weights @ uncentred.of_all(features) / weights.sum())
+
+
+def standardized(features: Matrix, weights: np.ndarray) -> Matrix:
+    return standard_for(features, weights).of_all(features)

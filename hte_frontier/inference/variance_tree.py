@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import means_by
+from ..base.matrices import Matrix
 
 # A few large leaves are enough for that. `_LEAST_LEAF` is a share of the rows.
 MOST_LEAVES, _LEAST_LEAF = 4, 0.05
@@ -22,7 +23,7 @@ class Split(NamedTuple):
     cut: float
 
 
-def variance_splits(features: np.ndarray, squares: np.ndarray) -> list[Split]:
+def variance_splits(features: Matrix, squares: np.ndarray) -> list[Split]:
     """The best split of any leaf comes first. Each must pass twice Schwarz's (1978) penalty, since
     its place is chosen too."""
     rows = slice(None, None, len(squares) // _ROWS + 1)
@@ -55,7 +56,7 @@ def _best_split(features: np.ndarray, target: np.ndarray, leaf: int, least: int)
     return Split(float(gains[feature, place]), leaf, feature, cut)
 
 
-def leaves(features: np.ndarray, splits: list[Split]) -> np.ndarray:
+def leaves(features: Matrix, splits: list[Split]) -> np.ndarray:
     """Each row's leaf."""
     leaf = np.zeros(len(features), dtype=np.uint8)
     for number, split in enumerate(splits, 1):
@@ -64,7 +65,7 @@ def leaves(features: np.ndarray, splits: list[Split]) -> np.ndarray:
     return leaf
 
 
-def tree_variances(features: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def tree_variances(features: Matrix, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Squared scores pooled in the tree's leaves, over both arms. With even noise there is no
     split, and this is the variance that the design expects over all assignments."""
     squares = (residuals / weights) ** 2

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import means_by
+from ..base.matrices import Matrix, mapped, matrix_of
 from ..errors import library
 from ..inference.diagnostics import checked_overlap
 from ..rules.cells import Columns
@@ -60,8 +61,8 @@ class Adjustment:
         return Encoder(self.covariates)
 
     @cached_property
-    def features(self) -> np.ndarray:
-        return self.encoder.complete(self.covariates)
+    def features(self) -> Matrix:
+        return self.encoder.features(self.covariates)
 
     @cached_property
     def sample(self) -> Sample:
@@ -87,7 +88,7 @@ class Adjustment:
 
     def expected(self, covariates: Columns, sample: Sample) -> np.ndarray:
         """E[Y | X] for other rows."""
-        return self._outcome.predict(_with_design(self.encoder.complete(covariates), sample))
+        return self._outcome.predict(_with_design(self.encoder.features(covariates), sample))
 
     def with_sparse_predictions(self) -> Sample:
         """The rows learned from, with as little noise as covariates can leave. For the scan."""
@@ -148,9 +149,9 @@ class Adjustment:
         sample, *outcomes = self.by_arm(sample, covariates)
         return replace(sample, scores=doubly_robust_scores(sample, *outcomes))
 
-    def _new_features(self, sample: Sample, covariates: Columns | None) -> np.ndarray | None:
+    def _new_features(self, sample: Sample, covariates: Columns | None) -> Matrix | None:
         return (
-            None if covariates is None else _with_design(self.encoder.complete(covariates), sample)
+            None if covariates is None else _with_design(self.encoder.features(covariates), sample)
         )
 
     def by_arm(
@@ -166,14 +167,14 @@ class Adjustment:
         columns, offsets = None, self._offsets
         if covariates is not None and features is not None:
             features = self._unabsorbed(features)
-            columns = self._controls.for_outcome(features)
+            columns = mapped(features, self._controls.for_outcome)
             if self._fixed_effects is not None:
                 offsets = self._fixed_effects.of(covariates, features, sample)
         untreated, treated = (offsets + _predicted(model, columns) for model in self._arms)
         return sample, untreated, treated
 
     @cached_property
-    def _predictors(self) -> np.ndarray:
+    def _predictors(self) -> Matrix:
         return _with_design(self.features, self._given)
 
     @cached_property
@@ -198,11 +199,16 @@ class Adjustment:
     def _dummies_of(self, names: Collection[str]) -> np.ndarray:
         return np.flatnonzero([name in names for name in self.encoder.owners])
 
-    def _unabsorbed(self, features: np.ndarray) -> np.ndarray:
+    def _unabsorbed(self, features: Matrix) -> Matrix:
         if not self.absorbed:
             return features
-        others = np.delete(features, self._dummies_of(self.absorbed), axis=1)
-        return others if others.size else np.zeros((len(features), 1))
+        dummies = self._dummies_of(self.absorbed)
+
+        def without(block: np.ndarray) -> np.ndarray:
+            others = np.delete(block, dummies, axis=1)
+            return others if others.size else np.zeros((len(block), 1))
+
+        return mapped(features, without)
 
     @cached_property
     def _fixed_effects(self) -> FixedEffects | None:
@@ -222,11 +228,16 @@ class Adjustment:
         with library(*_FAILURE):
             return Controls(self._unabsorbed(self._predictors), owners, net)
 
-    def _for_treatment(self, features: np.ndarray) -> np.ndarray:
+    def _for_treatment(self, features: Matrix) -> Matrix:
         """A category with fixed effects keeps its dummies here, unscaled. So the ridge penalty
         gives each level's log odds a prior standard deviation of 1, as a random effect would."""
-        controls = self._controls.for_treatment(self._unabsorbed(features))
-        return np.hstack([controls, features[:, self._dummies_of(self._across_strata)]])
+        controls, dummies = self._controls, self._dummies_of(self._across_strata)
+
+        def columns(block: np.ndarray) -> np.ndarray:
+            others = self._unabsorbed(block)[:]
+            return np.hstack([controls.for_treatment(others), block[:, dummies]])
+
+        return mapped(features, columns)
 
     @cached_property
     def _treatment(self) -> CrossFit:
@@ -236,19 +247,17 @@ class Adjustment:
     @cached_property
     def _arms(self) -> list[CrossFit]:
         outcome, treated = self._given.outcome - self._offsets, self._given.treated
-        columns = self._controls.for_outcome(self._unabsorbed(self._predictors))
+        columns = mapped(self._unabsorbed(self._predictors), self._controls.for_outcome)
         return [self._fitted(outcome, columns, learn_from=arm) for arm in (~treated, treated)]
 
-    def _fitted(
-        self, target: np.ndarray, controls: np.ndarray | None = None, **kind: Any
-    ) -> CrossFit:
+    def _fitted(self, target: np.ndarray, controls: Matrix | None = None, **kind: Any) -> CrossFit:
         with library(*_FAILURE):
             columns = self._predictors if controls is None else controls
             given = columns, target, self.fold, self._given.row_weights
             return CrossFit(*given, **kind, scaled=controls is not None, n_jobs=self._n_jobs)
 
 
-def _predicted(model: CrossFit, features: np.ndarray | None) -> np.ndarray:
+def _predicted(model: CrossFit, features: Matrix | None) -> np.ndarray:
     return model.fitted if features is None else model.predict(features)
 
 
@@ -280,11 +289,12 @@ def _shrunken_stratum_means(sample: Sample, residuals: np.ndarray) -> np.ndarray
     return (means * between / (between + sampling_variance))[blocks.stratum] if between > 0 else 0.0
 
 
-def _with_design(features: np.ndarray, sample: Sample) -> np.ndarray:
+def _with_design(features: Matrix, sample: Sample) -> Matrix:
     """Where the design's propensity varies, it predicts the outcome and the treatment too."""
     if sample.strata is None and not sample.unequal:
         return features
-    return np.column_stack([features, _design_propensity(sample)])
+    chances = _design_propensity(sample)
+    return matrix_of(len(sample), lambda rows: np.column_stack([features[rows], chances[rows]]))
 
 
 def _design_propensity(sample: Sample) -> np.ndarray:

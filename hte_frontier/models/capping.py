@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.matrices import Matrix, columns_of
 from ..study.sample import Sample
 from .adjustment import Adjustment
 from .model import ForestSettings
@@ -31,7 +33,7 @@ class Capped(NamedTuple):
 def forest_outcome(
     training: Adjustment,
     settings: ForestSettings,
-    features: np.ndarray | None,
+    features: Matrix | None,
     pilot: Callable[[], np.ndarray],
 ) -> Capped:
     """The outcome, capped if the settings and the data call for it. Only then is `pilot` asked for
@@ -44,7 +46,7 @@ def forest_outcome(
 
 
 def capped(
-    sample: Sample, expected: np.ndarray, pilot: np.ndarray, features: np.ndarray, *, always: bool
+    sample: Sample, expected: np.ndarray, pilot: np.ndarray, features: Matrix, *, always: bool
 ) -> Capped:
     """Winsorize the residuals r = Y - E[Y | X] - pilot (W - e), since a few huge outcomes would
     otherwise choose the splits.
@@ -60,23 +62,24 @@ def capped(
         return Capped(outcome)
     shift = np.sum(weights * excess * treatment_residual) / np.sum(weights * treatment_residual**2)
     tail_scores = weights * treatment_residual * (excess - shift * treatment_residual)
-    if not always and _tail_effect_varies(sample, tail_scores, [*features.T, pilot]):
+    if not always and _tail_effect_varies(sample, tail_scores, features, pilot):
         return Capped(outcome, note="residuals not capped, as the effect varies in their tail")
     note = f"{np.count_nonzero(excess):,} extreme residuals capped for the forest alone"
     return Capped(outcome - excess, float(shift), note)
 
 
 def _tail_effect_varies(
-    sample: Sample, tail_scores: np.ndarray, features: list[np.ndarray]
+    sample: Sample, tail_scores: np.ndarray, features: Matrix, pilot: np.ndarray
 ) -> bool:
-    """Whether the effect that a cap would take off rises or falls with any feature.
+    """Whether the effect that a cap would take off rises or falls with any feature, or with
+    the pilot's ITEs.
 
     For each feature x this is a score test: sum tail_scores (x - mean x) over its cluster-robust
     standard error, against a two-sided Bonferroni critical value.
     """
-    critical_value, shares = -special.ndtri(_TEST_SIZE / 2 / len(features)), sample.row_weights
-    shares = shares / shares.sum()
-    for feature in features:
+    critical_value = -special.ndtri(_TEST_SIZE / 2 / (features.shape[1] + 1))
+    shares = sample.row_weights / sample.row_weights.sum()
+    for feature in chain(columns_of(features), [pilot]):
         influence = tail_scores * (feature - shares @ feature)
         if abs(influence.sum()) > critical_value * np.linalg.norm(sample.by_unit(influence)):
             return True

@@ -16,11 +16,19 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from ..base.arrays import means_by, sampled_rows
+from ..base.matrices import (
+    Matrix,
+    for_each_row,
+    kept_as_singles,
+    mapped,
+    matrix_of,
+    means_and_spreads,
+)
 from ..errors import library
 from ..study.sample import Sample
 from .controls import Controls
 from .spreads import relative_spreads
-from .trend_fits import ChangeTrends, LevelTrends, Regressors
+from .trend_fits import Centred, ChangeTrends, LevelTrends, Regressors
 
 # The terms are chosen, and timing is modelled, on this many rows. More would mostly cost time,
 # since an error in one model is only passed on in proportion to the other's.
@@ -31,7 +39,7 @@ _FAILURE = "The model of the covariates", "Name fewer covariates, or use more un
 class CohortModels:
     """`features` are the covariates as numbers, and `owners` names the covariate of each."""
 
-    def __init__(self, features: np.ndarray, owners: Sequence[str], sample: Sample) -> None:
+    def __init__(self, features: Matrix, owners: Sequence[str], sample: Sample) -> None:
         assert sample.histories is not None
         self._sample, self._histories = sample, sample.histories
         self._weights = sample.row_weights / sample.row_weights.mean()
@@ -39,9 +47,12 @@ class CohortModels:
         rows = sampled_rows(len(sample), _SELECTION_ROWS)
         with library(*_FAILURE):
             controls = Controls(features[rows], owners, self._as_two_arms().take(rows))
-        self._for_timing, terms = controls.for_treatment(features), controls.for_outcome(features)
-        terms -= terms.mean(axis=0)
-        terms /= np.maximum(terms.std(axis=0), 1e-9)
+        self._for_timing = mapped(features, controls.for_treatment)
+        unscaled = mapped(features, controls.for_outcome)
+        means, spreads = means_and_spreads(unscaled)
+        terms = kept_as_singles(
+            mapped(unscaled, lambda block: (block - means) / spreads.clip(1e-9))
+        )
         self._regressors = Regressors(terms, self._weights, sample.units)
 
     def _as_two_arms(self) -> Sample:
@@ -81,7 +92,7 @@ class CohortModels:
             warnings.filterwarnings("ignore", "The number of unique classes")
             model = LogisticRegression(max_iter=200, tol=1e-3)
             model.fit(self._for_timing[rows], cohort, self._weights[rows])
-        chances[:, model.classes_] = model.predict_proba(self._for_timing)
+        chances[:, model.classes_] = for_each_row(self._for_timing, model.predict_proba)
         return chances
 
     def trends(self, *, from_untreated: bool) -> ChangeTrends | LevelTrends:
@@ -113,9 +124,9 @@ class CohortModels:
             squares = squares.fillna(squares.mean()).to_numpy()
         else:
             squares = self._within_cells(net_outcomes) ** 2
-        return relative_spreads(
-            np.column_stack([self._regressors.terms, np.log(self._weights)]), squares
-        )
+        terms, sizes = self._regressors.terms, np.log(self._weights)
+        features = matrix_of(len(terms), lambda rows: np.column_stack([terms[rows], sizes[rows]]))
+        return relative_spreads(features, squares)
 
     def leverage(self) -> np.ndarray:
         """Each independent unit's, on its own fitted trend: by its cohorts' means, and by the
@@ -126,8 +137,7 @@ class CohortModels:
             self._weights,
             self._cohort,
         )
-        centred = given.centred(rows := np.arange(len(unit)), cohort)
+        centred = Centred(given, np.arange(len(unit)), cohort)
         part = np.unique(unit * (cohort.max() + 1) + cohort, return_inverse=True)[1]
         shares = np.bincount(part, weights)[part] / np.bincount(cohort, weights)[cohort]
-        by_slopes = given.leverage(rows, centred, given.inverse_gram(rows, centred))
-        return means_by(unit, shares, weights) + by_slopes
+        return means_by(unit, shares, weights) + centred.leverage()

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..base.matrices import Matrix
 from ..study.sample import Sample
 from .curves import Curves, correlations
 from .joint_regression import JointRegression
@@ -44,10 +45,11 @@ class Controls:
     covariate.
     """
 
-    def __init__(self, features: np.ndarray, owners: Sequence[str], sample: Sample) -> None:
+    def __init__(self, given: Matrix, owners: Sequence[str], sample: Sample) -> None:
         if len(sample) > _ROWS:  # at random, since every other row may be one arm of the pairs
             rows = np.random.default_rng(0).choice(len(sample), _ROWS, replace=False)
-            features, sample = features[rows], sample.take(rows)
+            given, sample = given[rows], sample.take(rows)
+        features = given[:]
         self._tails = Tails(features)
         selection = _Selection(features, self._tails, owners, sample)
         terms = selection.chosen()

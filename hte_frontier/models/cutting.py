@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..base.matrices import Matrix, chunks
+
 
 def cut_effects(
     trees: Sequence[Any],
-    features: np.ndarray,
+    features: Matrix,
     sizes: Sequence[int],
     seen: Sequence[np.ndarray] | None = None,
 ) -> np.ndarray:
@@ -21,14 +23,25 @@ def cut_effects(
     so the effect is the forest-weighted Cov(Y, W) / Var(W) of Athey, Tibshirani and Wager (2019). A
     tree is left out for the rows that it has `seen`; a row that all have seen gets NaN.
     """
-    # X'y has 2 entries and X'X has 4
-    sums = np.zeros((len(features), len(sizes), 6))
-    for index, tree in enumerate(trees):
-        moments = np.hstack([tree.precond, tree.jac])[_stops(tree, np.array(sizes))]
-        leaves = tree.apply(features)
-        if seen is not None:
-            leaves[seen[index]] = tree.node_count
-        sums += np.concatenate([moments, np.zeros_like(moments[:1])])[leaves]
+    # X'y has 2 entries and X'X has 4. A last node, with nothing in it, is for the rows seen.
+    moments = [np.hstack([tree.precond, tree.jac])[_stops(tree, np.array(sizes))] for tree in trees]
+    moments = [np.concatenate([of_tree, np.zeros_like(of_tree[:1])]) for of_tree in moments]
+    in_order = [np.sort(rows) for rows in seen or ()]
+    effects = np.empty((len(sizes), len(features)))
+    for rows in chunks(features):
+        block = features[rows]
+        sums = np.zeros((len(block), len(sizes), 6))
+        for index, tree in enumerate(trees):
+            leaves = tree.apply(block)
+            if in_order:
+                first, last = in_order[index].searchsorted([rows.start, rows.stop])
+                leaves[in_order[index][first:last] - rows.start] = tree.node_count
+            sums += moments[index][leaves]
+        effects[:, rows] = _solved(sums)
+    return effects
+
+
+def _solved(sums: np.ndarray) -> np.ndarray:
     cross_product, outcome, square, treatment, _, count = sums.T
     with np.errstate(invalid="ignore", divide="ignore"):
         centred_square = square - treatment**2 / count

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..base.matrices import Matrix, for_each_row, taken
 from ..base.workers import Workers
 from ..errors import library
 from ..rules.cells import Columns
+from ..rules.narrow import Narrow
 from .adjustment import Adjustment
 from .batches import binary_unit, grow_batches
 from .capping import forest_outcome
-from .features import Bins
+from .features import binned, side_by_side
 from .level_effects import LevelEffects
 from .model import ForestSettings, Ites, unseen_by
 from .pruning import without_small_leaves
@@ -91,27 +94,26 @@ class FastForest(ForestSettings):
         return Ites(out_of_fold + target.shift, predicted + target.shift, description)
 
 
-def _binned(training: Adjustment, new: Columns, workers: Workers) -> list[np.ndarray]:
+def _binned(training: Adjustment, new: Columns, workers: Workers) -> list[Matrix]:
     """A column for each covariate, with its missing cells, and then the levels' scores.
 
     LightGBM never takes a category's missing cells against the rest, so a 0/1 column marks them.
     """
     levels, known = LevelEffects(training), training.covariates
-    pairs = [(cells.values, new.cells[name].values) for name, cells in known.cells.items()]
-    pairs += zip(levels.training.T, levels.of(new).T, strict=True)
+    both = [(cells, new.cells[name]) for name, cells in known.cells.items()]
     categories = _categories(known)
-    gaps = ((np.isnan(pairs[j][0]), np.isnan(pairs[j][1])) for j in categories)
-    pairs += [
-        (1.0 * in_training, 1.0 * in_new) for in_training, in_new in gaps if in_training.any()
-    ]
-    both = [np.empty((len(table), len(pairs)), np.float32, order="F") for table in (known, new)]
 
-    def fill(column: int) -> None:
-        bins = np.asarray if column in categories else Bins(pairs[column][0], _BINS)
-        both[0][:, column], both[1][:, column] = map(bins, pairs[column])
+    def coded(column: int) -> tuple[Narrow, Narrow]:
+        old, further = both[column]
+        if column in categories:
+            return old.narrow, further.narrow
+        return binned(old.values, further.values, _BINS)
 
-    workers.map(fill, range(len(pairs)))
-    return workers.map(np.ascontiguousarray, both)
+    pairs = workers.map(coded, range(len(both)))
+    pairs += [binned(*two, _BINS) for two in zip(levels.training.T, levels.of(new).T, strict=True)]
+    gaps = ([np.isnan(cells.values) for cells in both[column]] for column in categories)
+    pairs += [(Narrow(old), Narrow(further)) for old, further in gaps if old.any()]
+    return [side_by_side(columns, np.float32) for columns in zip(*pairs, strict=True)]
 
 
 def _categories(covariates: Columns) -> list[int]:
@@ -123,7 +125,7 @@ class _Grower:
     def __init__(
         self,
         training: Adjustment,
-        features: np.ndarray,
+        features: Matrix,
         settings: dict[str, Any],
         rng: np.random.Generator,
         workers: Workers,
@@ -133,7 +135,7 @@ class _Grower:
         self._settings, self._rng, self._workers = settings, rng, workers
 
     def grow(
-        self, n_trees: int, outcome: np.ndarray, new: np.ndarray, title: str
+        self, n_trees: int, outcome: np.ndarray, new: Matrix, title: str
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """ITEs for the training rows and for `new`, and the number of trees.
 
@@ -167,11 +169,12 @@ class _Grower:
             mean = np.sum(weights[rows] * target[rows]) / (weights[rows].sum() or 1.0)
             with library("LightGBM's forest", _REMEDY):
                 trees = self._fitted(rows, target[rows] - mean, weights[rows], size, seed)
+                predict = partial(trees.predict, num_threads=1)
                 out_of_fold, for_new = (
-                    unit * (mean + trees.predict(features, num_threads=1))
+                    unit * (mean + for_each_row(features, predict))
                     if len(features)
                     else np.empty(0)
-                    for features in (self._features[fold == left_out], new)
+                    for features in (taken(self._features, fold == left_out), new)
                 )
             return out_of_fold, for_new
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..base.matrices import Matrix, Selection, matrix_of
 from ..errors import InputError, warn
-from ..rules.cells import Columns
+from ..rules.cells import Cells, Columns
+from ..rules.narrow import Narrow
 from ..study.small_levels import MOST_DUMMIES
 
 LARGEST = 1e100  # so that sums of squares stay far from overflow
@@ -25,7 +27,8 @@ class Encoder:
         self._levels: dict[str, list[float | str]] = {}
         for name, cells in training.cells.items():
             if cells.kind == "category" and not cells.ordered:
-                used, counts = np.unique(cells.values[~np.isnan(cells.values)], return_counts=True)
+                values = cells.values
+                used, counts = np.unique(values[~np.isnan(values)], return_counts=True)
                 if len(used) > MOST_DUMMIES:
                     warn(
                         f"Column {name!r} has {len(used):,} levels; the models have dummies for "
@@ -53,14 +56,17 @@ class Encoder:
     def _columns(self, covariates: Columns) -> Iterator[np.ndarray]:
         for name in self._names:
             cells = covariates.cells[name]
-            if name not in self._levels:
-                yield cells.values
-                continue
-            position = {level: index for index, level in enumerate(cells.levels)}
-            dummies = (cells.values == position.get(level, -1) for level in self._levels[name])
-            # One dummy carries the column's missing cells, so that they are flagged once.
-            yield np.where(np.isnan(cells.values), np.nan, next(dummies, 0.0))
-            yield from dummies
+            values, count = cells.values, max(len(self._levels.get(name, ())), 1)
+            yield from (self._column(name, cells, values, place) for place in range(count))
+
+    def _column(self, name: str, cells: Cells, values: np.ndarray, place: int) -> np.ndarray:
+        """The covariate itself, or the dummy at that place among its own."""
+        if name not in self._levels:
+            return values
+        named = self._levels[name][place : place + 1]
+        dummy = values == next((cells.levels.index(n) for n in named if n in cells.levels), -1)
+        # One dummy carries the column's missing cells, so that they are flagged once.
+        return dummy if place else np.where(np.isnan(values), np.nan, dummy)
 
     def with_missing(self, covariates: Columns) -> np.ndarray:
         """(rows, features), with NaN for a missing cell."""
@@ -75,15 +81,35 @@ class Encoder:
         matrix = np.empty((count + self._flagged.sum(), len(covariates)))
         flags = iter(matrix[count:])
         for j, column in enumerate(self._columns(covariates)):
-            if column.dtype == bool:
-                matrix[j] = column
-                continue
-            np.clip(column, self._low[j], self._high[j], out=matrix[j])
-            missing = np.isnan(column)
-            matrix[j, missing] = self._middle[j]
+            self._fill(j, column, matrix[j])
             if self._flagged[j]:
-                next(flags)[:] = missing
+                next(flags)[:] = np.isnan(column)
         return matrix.T
+
+    def _fill(self, j: int, column: np.ndarray, out: np.ndarray) -> np.ndarray:
+        if column.dtype == bool:
+            out[:] = column
+        else:
+            column.clip(self._low[j], self._high[j], out=out)
+            out[np.isnan(column)] = self._middle[j]
+        return out
+
+    def features(self, covariates: Columns) -> Matrix:
+        """Those of `complete`, which on long data are worked out a few rows at a time."""
+        owners, flagged = self.owners, np.flatnonzero(self._flagged)
+
+        def of_column(feature: int) -> np.ndarray:
+            is_flag = feature >= len(self._flagged)
+            j = int(flagged[feature - len(self._flagged)]) if is_flag else feature
+            cells = covariates.cells[name := owners[j]]
+            column = self._column(name, cells, cells.values, j - owners.index(name))
+            return (
+                1.0 * np.isnan(column) if is_flag else self._fill(j, column, np.empty(len(column)))
+            )
+
+        return matrix_of(
+            len(covariates), lambda rows: self.complete(covariates.take(rows)), of_column
+        )
 
 
 def _summary(column: np.ndarray) -> tuple[float, float, float, float]:
@@ -121,3 +147,21 @@ class Bins:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """NaN stays NaN."""
         return np.where(np.isnan(values), np.nan, np.searchsorted(self._starts, values, "right"))
+
+
+def binned(training: np.ndarray, new: np.ndarray, most: int) -> tuple[Narrow, Narrow]:
+    """One feature of the training rows and of new ones, in the training rows' `Bins`."""
+    bins = Bins(training, most)
+    return Narrow.of(bins(training)), Narrow.of(bins(new))
+
+
+def side_by_side(columns: Sequence[Narrow], kind: type) -> Matrix:
+    """As the (rows, columns) of floats that a forest takes."""
+
+    def of_rows(rows: Selection) -> np.ndarray:
+        by_column: np.ndarray = np.array(
+            [column.take(rows).widened() for column in columns], dtype=kind
+        )
+        return np.ascontiguousarray(by_column.T)
+
+    return matrix_of(len(columns[0].stored), of_rows, lambda j: columns[j].widened())

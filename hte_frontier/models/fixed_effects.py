@@ -12,6 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from ..base import matrices
+from ..base.arrays import sampled_rows
+from ..base.matrices import Matrix, Selection
 from ..rules.cells import Columns
 from ..study.sample import Sample
 from ..study.small_levels import level_codes
@@ -27,35 +30,27 @@ class FixedEffects:
     """
 
     def __init__(
-        self, covariates: Columns, names: Sequence[str], features: np.ndarray, sample: Sample
+        self, covariates: Columns, names: Sequence[str], features: Matrix, sample: Sample
     ) -> None:
         self._labels = {name: covariates.cells[name].levels for name in names}
-        self._tails = Tails(features)
+        self._tails = Tails(features[sampled_rows(len(sample), matrices.LONG)])
         levels, regressors = self._levels(covariates), self._regressors(features, sample)
-        rows, root = np.arange(len(sample)), np.sqrt(sample.row_weights)
-        dummies = [scipy.sparse.csr_array((root, (rows, level))) for level in levels]
-        design = scipy.sparse.hstack(
-            [scipy.sparse.csr_array(regressors * root[:, None]), *dummies]
-        ).tocsr()
-        # Columns of one length, so that the iterations converge in a few dozen steps.
-        norms = np.sqrt(design.multiply(design).sum(axis=0))
-        norms[norms == 0] = 1.0
         self._mean = float(np.average(sample.outcome, weights=sample.row_weights))
-        target = (sample.outcome - self._mean) * root
-        solution = scipy.sparse.linalg.lsqr(
-            design.multiply(1 / norms).tocsr(), target, atol=1e-10, btol=1e-10
-        )[0]
-        ends = np.cumsum([regressors.shape[1], *(level.max() + 1 for level in levels)])
-        self._slopes, *self._effects = np.split(solution / norms, ends[:-1])
+        self._slopes, *self._effects = _least_squares(
+            regressors, levels, sample.outcome - self._mean, sample.row_weights
+        )
         self._totals = [
-            (np.bincount(level, sample.row_weights * partial), np.bincount(level, root**2))
+            (
+                np.bincount(level, sample.row_weights * partial),
+                np.bincount(level, sample.row_weights),
+            )
             for level, partial in zip(
                 levels, self._partial_residuals(levels, regressors, sample), strict=True
             )
         ]
         self.offsets = self._leave_out_means(levels, regressors, sample, with_training=False)
 
-    def of(self, covariates: Columns, features: np.ndarray, sample: Sample) -> np.ndarray:
+    def of(self, covariates: Columns, features: Matrix, sample: Sample) -> np.ndarray:
         """The offsets of other rows. As with strata, their means take in each other's residuals,
         since a level may have no rows among those learned from."""
         given = self._levels(covariates), self._regressors(features, sample), sample
@@ -70,12 +65,16 @@ class FixedEffects:
             levels.append(np.array([0, *map(number.get, cells.levels)])[level_codes(cells)])
         return levels
 
-    def _regressors(self, features: np.ndarray, sample: Sample) -> np.ndarray:
-        standard, amounts = self._tails.standard(features), self._tails.amounts(features)
-        return np.column_stack([np.ones(len(sample)), sample.treated, standard, amounts])
+    def _regressors(self, features: Matrix, sample: Sample) -> Matrix:
+        def of_rows(rows: Selection) -> np.ndarray:
+            block, tails = features[rows], self._tails
+            first = np.ones(len(block)), sample.treated[rows]
+            return np.column_stack([*first, tails.standard(block), tails.amounts(block)])
+
+        return matrices.matrix_of(len(sample), of_rows)
 
     def _partial_residuals(
-        self, levels: list[np.ndarray], regressors: np.ndarray, sample: Sample
+        self, levels: list[np.ndarray], regressors: Matrix, sample: Sample
     ) -> list[np.ndarray]:
         """For each category, the outcome net of all of the regression but that category."""
         fitted = [_at(values, level) for values, level in zip(self._effects, levels, strict=True)]
@@ -83,7 +82,7 @@ class FixedEffects:
         return [residuals + of_category for of_category in fitted]
 
     def _leave_out_means(
-        self, levels: list[np.ndarray], regressors: np.ndarray, sample: Sample, with_training: bool
+        self, levels: list[np.ndarray], regressors: Matrix, sample: Sample, with_training: bool
     ) -> np.ndarray:
         offsets, weights = np.zeros(len(sample)), sample.row_weights
         partials = self._partial_residuals(levels, regressors, sample)
@@ -100,6 +99,31 @@ class FixedEffects:
             usual = totals[0].sum() / totals[1].sum()
             offsets += np.where(alone, 0.0, above / np.where(alone, 1.0, below) - usual)
         return offsets
+
+
+def _least_squares(
+    regressors: Matrix, levels: list[np.ndarray], target: np.ndarray, weights: np.ndarray
+) -> list[np.ndarray]:
+    """The regressors' slopes, and then each category's effects. The normal equations take one pass
+    over the rows. They are singular, and conjugate gradients find their solution of least norm."""
+    everyone = np.arange(len(target))
+    marks = [scipy.sparse.csr_array((np.ones(len(target)), (everyone, level))) for level in levels]
+    dummies = scipy.sparse.hstack(marks, format="csr")
+
+    def products(rows: slice, block: np.ndarray) -> np.ndarray:
+        weighted = np.column_stack([block, target[rows]]) * weights[rows, None]
+        return np.vstack([block.T @ weighted, dummies[rows].T @ weighted])
+
+    sums, count = matrices.summed(regressors, products), regressors.shape[1]
+    among_dummies = dummies.T @ dummies.multiply(weights[:, None])
+    gram = scipy.sparse.block_array(
+        [[sums[:count, :-1], sums[count:, :-1].T], [sums[count:, :-1], among_dummies]]
+    ).tocsr()
+    # Columns of one length, so that the iterations converge in a few dozen steps.
+    norms = np.sqrt(gram.diagonal())
+    scales = scipy.sparse.diags_array(1 / np.where(norms > 0, norms, 1.0))
+    solution = scipy.sparse.linalg.cg(scales @ gram @ scales, scales @ sums[:, -1], rtol=1e-10)[0]
+    return np.split(scales @ solution, np.cumsum([count, *(one.shape[1] for one in marks[:-1])]))
 
 
 def _at(by_level: np.ndarray, level: np.ndarray) -> np.ndarray:

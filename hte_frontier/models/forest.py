@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from econml.dml import CausalForestDML
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
+from ..base.matrices import Matrix, columns_of, taken
 from ..base.workers import Workers
 from ..errors import InputError, library, warn
 from ..rules.cells import Columns
@@ -22,7 +24,7 @@ from .adjustment import Adjustment
 from .batches import FASTER, binary_unit, features_tried, grow_batches
 from .capping import forest_outcome
 from .cutting import cut_effects
-from .features import Bins
+from .features import binned, side_by_side
 from .level_effects import LevelEffects
 from .model import ForestSettings, Ites, unseen_by
 
@@ -77,10 +79,14 @@ class EconmlForest(ForestSettings):
         sample, levels = training.sample, LevelEffects(training)
         # Between the limits, trees x rows is held about constant, and so is the time.
         n_trees = self.n_trees or int(np.clip(round(8e6 / len(sample), -2), *_TREES))
-        features = np.hstack([training.features, levels.training], dtype=float)
-        new = np.hstack([training.encoder.complete(new_covariates), levels.of(new_covariates)])
-        for column, new_column in zip(features.T, new.T, strict=True):
-            column[:], new_column[:] = map(Bins(column, _BINS), (column, new_column))
+        of_new = training.encoder.features(new_covariates)
+        columns = zip(
+            chain(columns_of(training.features), levels.training.T),
+            chain(columns_of(of_new), levels.of(new_covariates).T),
+            strict=True,
+        )
+        pairs = [binned(*two, _BINS) for two in columns]
+        features, new = (side_by_side(coded, float) for coded in zip(*pairs, strict=True))
         with Workers(self.n_jobs) as workers:
             grower = _Grower(training, features, np.random.default_rng([self.seed, 2]), workers)
             pilot = cache(partial(grower.choose_leaf, self.min_leaf))
@@ -101,7 +107,7 @@ class EconmlForest(ForestSettings):
 
 class _Grower:
     def __init__(
-        self, training: Adjustment, features: np.ndarray, rng: np.random.Generator, workers: Workers
+        self, training: Adjustment, features: Matrix, rng: np.random.Generator, workers: Workers
     ) -> None:
         self._sample, self._rng, self._workers = training.sample, rng, workers
         self._features, self._expected = features, training.expected_outcome
@@ -136,7 +142,7 @@ class _Grower:
         batches: list[_Batch],
         outcome: np.ndarray,
         sizes: list[int],
-        new: np.ndarray,
+        new: Matrix,
         title: str,
     ) -> tuple[np.ndarray, np.ndarray]:
         """ITEs for training rows, by trees that never saw them, cut at each size; and for `new`."""
@@ -152,7 +158,8 @@ class _Grower:
                 out_of_bag = cut_effects(trees, self._features, sizes, seen)
             else:
                 out_of_bag = np.full((len(sizes), len(outcome)), np.nan)
-                out_of_bag[:, ~batch.rows] = cut_effects(trees, self._features[~batch.rows], sizes)
+                unseen = taken(self._features, ~batch.rows)
+                out_of_bag[:, ~batch.rows] = cut_effects(trees, unseen, sizes)
             return out_of_bag * self._unit, cut_effects(trees, new, [0])[0] * self._unit
 
         grown = grow_batches(run, batches, self._workers, title, FASTER)

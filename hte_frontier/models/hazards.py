@@ -12,6 +12,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from ..base.arrays import means_by, ratio_or_zero, sampled_rows
+from ..base.matrices import Matrix, chunks
 from ..inference.stepwise import predictors
 from ..inference.time_grid import Grid
 from .tails import Tails
@@ -26,11 +27,9 @@ _MOST_LOG_RISK = 5.0  # a relative hazard of 150, past which a row's fate is all
 class Hazards:
     """`time` is cut at the horizon, and `event` marks the spells that ended before it."""
 
-    def __init__(
-        self, features: np.ndarray, time: np.ndarray, event: np.ndarray, horizon: float
-    ) -> None:
+    def __init__(self, given: Matrix, time: np.ndarray, event: np.ndarray, horizon: float) -> None:
         rows = sampled_rows(len(time), _ROWS)
-        features, time, event = features[rows], time[rows], event[rows]
+        features, time, event = given[rows], time[rows], event[rows]
         grid, censored = Grid.of(time, horizon), ~event & (time < horizon)
         self._tails, self._trees = Tails(features), []
         self._curved = np.array([len(np.unique(column)) > 2 for column in features.T])
@@ -63,10 +62,13 @@ class Hazards:
             terms.append(3.0 * (leaf[:, None] == np.arange(1, len(nodes))))
         return np.hstack(terms), leaf
 
-    def predict(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def predict(self, features: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The relative hazards of the event and of censoring, and the leaf."""
-        terms, leaf = self._terms(features)
-        return self._models[0].risks(terms), self._models[1].risks(terms), leaf
+        risks, leaf = np.empty((2, len(features))), np.empty(len(features), dtype=np.intp)
+        for rows in chunks(features):
+            terms, leaf[rows] = self._terms(features[rows])
+            risks[:, rows] = [model.risks(terms) for model in self._models]
+        return risks[0], risks[1], leaf
 
 
 def _tree(features: np.ndarray, residuals: np.ndarray) -> DecisionTreeRegressor:

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor
 
 from ..base.arrays import sampled_rows
+from ..base.matrices import Matrix, for_each_row, mapped, taken
 from ..errors import library
 from .tails import Tails
 
@@ -18,7 +19,7 @@ _MIXES = np.linspace(0, 1, 11)
 
 
 def log_linear_blend(
-    features: np.ndarray,
+    features: Matrix,
     outcome: np.ndarray,
     additive: np.ndarray,
     fold: np.ndarray,
@@ -45,7 +46,8 @@ def log_linear_blend(
         with library("The Poisson regression", "Name fewer covariates."), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the mix judges its predictions
             model.fit(tails.standard(features[rows]), target[rows], weights[rows])
-        predicted[fold == left_out] = model.predict(tails.standard(features[fold == left_out]))
+        standard = mapped(taken(features, fold == left_out), tails.standard)
+        predicted[fold == left_out] = for_each_row(standard, model.predict)
     predicted = predicted.clip(_LEAST_MEAN, target.max())
     mixes = (additive + share * (predicted - additive) for share in _MIXES)
     return mean * min(mixes, key=lambda mix: weights @ (mix - target * np.log(mix)))

@@ -1,7 +1,7 @@
 """What covariates say of outcomes and take-up near a cutoff.
 
 The predictions are continuous at the cutoff, so taking them off moves no group's jump (Noack, Olma
-and Rothe 2021). All are cross-fitted, and rows are weighted by the kernel.
+and Rothe 2021). All are cross-fitted, features are winsorized, and rows are weighted by the kernel.
 """
 
 from __future__ import annotations
@@ -10,7 +10,17 @@ import numpy as np
 from sklearn.linear_model import RidgeCV
 
 from ..base.arrays import sampled_rows
+from ..base.matrices import (
+    Matrix,
+    Selection,
+    for_each_row,
+    mapped,
+    matrix_of,
+    means_and_spreads,
+    taken,
+)
 from ..errors import library
+from ..inference.standard import standardized
 from ..study.local_fit import TwoSides, kernel
 from ..study.sample import Sample
 from .adjustment import Adjustment
@@ -26,7 +36,8 @@ _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles; five follow any usual curve
 class CutoffModels:
     def __init__(self, nuisance: Adjustment, sample: Sample, n_jobs: int | None) -> None:
         assert sample.positions is not None
-        self._features, self._fold, self._n_jobs = nuisance.features, nuisance.fold, n_jobs
+        self._features = standardized(nuisance.features, sample.row_weights)
+        self._fold, self._n_jobs = nuisance.fold, n_jobs
         self._treated, self._distance = sample.treated, sample.positions.distance
         self._weights = sample.row_weights * kernel(self._distance)
 
@@ -48,27 +59,40 @@ class CutoffModels:
         The terms are net of everyone's curves, as the residuals are, since a covariate that goes
         with the running variable would otherwise leave a part of its effect behind.
         """
-        terms, predicted = sides.residuals(self._terms(residuals)), np.zeros(len(residuals))
+        terms, predicted = sides.net(self._terms(residuals)), np.zeros(len(residuals))
         for fold in np.unique(self._fold):
             rows = np.flatnonzero(self._fold != fold)
             rows = rows[sampled_rows(len(rows), _BEND_ROWS)]
             weights = self._weights[rows] / self._weights[rows].mean()
             # From almost no shrinkage to almost total, in steps of a decade.
             model = RidgeCV(np.logspace(-1, 6, 8)).fit(terms[rows], residuals[rows], weights)
-            predicted[self._fold == fold] = model.predict(terms[self._fold == fold])
+            predicted[self._fold == fold] = for_each_row(
+                taken(terms, self._fold == fold), model.predict
+            )
         return predicted
 
-    def _terms(self, residuals: np.ndarray) -> np.ndarray:
-        features = self._features - self._features.mean(axis=0)
-        features = (features / np.maximum(features.std(axis=0), 1e-300)).clip(-6, 6)
+    def _terms(self, residuals: np.ndarray) -> Matrix:
+        means, spreads = means_and_spreads(self._features)
+
+        def standard(values: np.ndarray, column: int | slice = slice(None)) -> np.ndarray:
+            return ((values - means[column]) / np.maximum(spreads[column], 1e-300)).clip(-6, 6)
+
+        features = mapped(self._features, standard)
         shapes = np.array([self._distance, np.abs(self._distance), self._distance**2])
         shapes = np.vstack([np.ones(len(features)), shapes - shapes.mean(axis=1, keepdims=True)])
         strength = np.sum((shapes * self._weights * residuals @ features) ** 2, axis=0)
-        features = features[:, np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])]
-        hinges = [
-            np.maximum(feature - knot, 0)
-            for feature in features.T
-            for knot in np.unique(np.quantile(feature, _KNOTS, method="lower"))
-            if feature.min() < knot < feature.max()
-        ]
-        return np.column_stack([*(features * shape[:, None] for shape in shapes), *hinges])
+        chosen = np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])
+        knots = [_knots(standard(self._features[:, column], column)) for column in chosen]
+        hinged, at = np.repeat(chosen, list(map(len, knots))), np.concatenate(knots)
+
+        def of_rows(rows: Selection) -> np.ndarray:
+            block = features[rows]
+            products = (block[:, chosen] * shape[rows, None] for shape in shapes)
+            return np.hstack([*products, np.maximum(block[:, hinged] - at, 0)])
+
+        return matrix_of(len(features), of_rows)
+
+
+def _knots(feature: np.ndarray) -> np.ndarray:
+    knots = np.unique(np.quantile(feature, _KNOTS, method="lower"))
+    return knots[(feature.min() < knots) & (knots < feature.max())]

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 from scipy import special
 
+from ..base.matrices import Matrix, extremes
 from ..base.workers import Workers
 from .boosting import Booster
 from .lasso import lasso
@@ -39,7 +40,7 @@ class CrossFit:
 
     def __init__(
         self,
-        features: np.ndarray,
+        features: Matrix,
         target: np.ndarray,
         fold: np.ndarray,
         weights: np.ndarray,
@@ -52,11 +53,13 @@ class CrossFit:
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
-        self._unit = np.maximum(features.max(axis=0), -features.min(axis=0))
-        self._unit[self._unit == 0] = 1.0
-        some = features[:: len(features) // _MOST_ROWS + 1] / self._unit
-        self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
-        self._scale[self._scale < 1e-15] = 1.0
+        if not scaled:
+            low, high = extremes(features)
+            self._unit = np.maximum(high, -low)
+            self._unit[self._unit == 0] = 1.0
+            some = features[:: len(features) // _MOST_ROWS + 1] / self._unit
+            self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
+            self._scale[self._scale < 1e-15] = 1.0
         self._chance, self._scaled, self._n_jobs = chance, scaled, n_jobs
 
         def fit(left_out: int) -> _Model:
@@ -94,7 +97,7 @@ class CrossFit:
                 components[:, inside] = model.components(standard[inside])
         return components
 
-    def predict(self, features: np.ndarray, fold: np.ndarray | None = None) -> np.ndarray:
+    def predict(self, features: Matrix, fold: np.ndarray | None = None) -> np.ndarray:
         """Rows that are given a `fold` get the one model that left it out."""
 
         def averaged(rows: slice) -> np.ndarray:

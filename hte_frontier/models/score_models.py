@@ -78,7 +78,7 @@ class ScoreModels:
     def ites(self, forest: CateModel, new_covariates: Columns) -> Ites:
         ites, of_new = forest(self._learner, new_covariates), np.ones(len(new_covariates))
         if self._model is not None and len(new_covariates):
-            of_new = self._model.predict(self._nuisance.encoder.complete(new_covariates))
+            of_new = self._model.predict(self._nuisance.encoder.features(new_covariates))
         training = self._as_effects(ites.training, self.denominators)
         divided = ", over a predicted denominator" * (self._model is not None)
         described = f"{ites.description}, fitted to the scores{divided}"

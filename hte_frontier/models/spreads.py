@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.arrays import means_by, sampled_rows
+from ..base.matrices import Matrix, for_each_row
 from ..inference.stepwise import predictors
 
 _ROWS = 20_000  # enough to see any difference that matters
@@ -15,7 +16,7 @@ _MOST_BINS, _ROWS_A_BIN = 10, 100  # a variance from fewer rows would be rough
 _LEAST_VARIANCE = 0.04  # of the mean, so that no row is taken to be all but free of noise
 
 
-def relative_spreads(features: np.ndarray, squares: np.ndarray) -> np.ndarray | float:
+def relative_spreads(features: Matrix, squares: np.ndarray) -> np.ndarray | float:
     """Each row's standard deviation over everyone's, from its squared residual; or 1 for all.
 
     A regression of the squares' logarithm orders the rows, and the squares are averaged in bins of
@@ -32,9 +33,7 @@ def relative_spreads(features: np.ndarray, squares: np.ndarray) -> np.ndarray | 
     if not len(rows) * (fitted @ fitted) > _CLEAR * (target @ target):
         return 1.0
     # Rounded, so that rows with the same covariates share a bin.
-    index, count = (
-        (features[:, chosen] @ slopes).round(9),
-        min(len(squares) // _ROWS_A_BIN + 1, _MOST_BINS),
-    )
+    index = for_each_row(features, lambda block: block[:, chosen] @ slopes).round(9)
+    count = min(len(squares) // _ROWS_A_BIN + 1, _MOST_BINS)
     place = np.searchsorted(np.quantile(index, np.arange(1, count) / count, method="lower"), index)
     return np.sqrt(np.maximum(means_by(place, squares), _LEAST_VARIANCE))[place]

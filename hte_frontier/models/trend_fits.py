@@ -7,12 +7,15 @@ those slopes, and the spread that fitting took from their residuals, as the jack
 
 from __future__ import annotations
 
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ..base.arrays import means_by, ratio_or_zero
+from ..base.matrices import Matrix, chunks, matrix_of, summed
 
 _MOST_LEVERAGE = 0.8  # which keeps the jackknife's factor finite
 
@@ -21,35 +24,66 @@ class Regressors(NamedTuple):
     """One entry a row. `terms` are standardized, `weights` have a mean of 1, and `cluster` is the
     independent unit."""
 
-    terms: np.ndarray
+    terms: Matrix
     weights: np.ndarray
     cluster: np.ndarray
 
-    def centred(self, rows: np.ndarray, label: np.ndarray) -> np.ndarray:
-        """Those rows' terms, less their means by label."""
-        terms, weights, label = self.terms[rows], self.weights[rows], label[rows]
-        if len(rows):
-            sums, sizes = _weighted_sums(label, terms, weights, label.max() + 1)
-            terms -= ratio_or_zero(sums, sizes[:, None])[label]
-        return terms
+    def sums_by(self, label: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+        """For each of so many labels, the sums of terms x values."""
+        return summed(
+            self.terms, lambda rows, block: _sums(label[rows], block, values[rows], count)
+        )
 
-    def inverse_gram(self, rows: np.ndarray, centred: np.ndarray) -> np.ndarray:
-        gram = centred.T * self.weights[rows] @ centred
-        return np.linalg.inv(gram + ridge(len(gram), len(rows)))
 
-    def leverage(self, rows: np.ndarray, centred: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+class Centred:
+    """Some rows' terms, less their `means` by label."""
+
+    def __init__(self, given: Regressors, rows: np.ndarray, label: np.ndarray) -> None:
+        self._given, self.rows, self.label = given, rows, label[rows]
+        self.weights, count = given.weights[rows], label.max() + 1
+        inside = np.zeros(len(label))
+        inside[rows] = self.weights
+        sizes = np.bincount(label, inside, count)
+        self.means = ratio_or_zero(given.sums_by(label, inside, count), sizes[:, None])
+
+    def _terms(self, places: np.ndarray) -> Matrix:
+        rows, label = self.rows[places], self.label[places]
+        return matrix_of(
+            len(rows), lambda some: self._given.terms[rows[some]] - self.means[label[some]]
+        )
+
+    def gram(self, places: np.ndarray) -> np.ndarray:
+        """Of the rows at those places among these."""
+        weights = self.weights[places]
+        return summed(self._terms(places), lambda some, block: block.T * weights[some] @ block)
+
+    @cached_property
+    def inverse_gram(self) -> np.ndarray:
+        gram = self.gram(np.arange(len(self.rows)))
+        return np.linalg.inv(gram + ridge(len(gram), len(self.rows)))
+
+    def leverage(self) -> np.ndarray:
         """Each cluster's, on the fit's mean in it."""
-        count = self.cluster.max() + 1
-        sums, sizes = _weighted_sums(self.cluster[rows], centred, self.weights[rows], count)
-        return ratio_or_zero(np.sum(sums.T * (inverse @ sums.T), axis=0), sizes)
+        order = np.argsort(self._given.cluster[self.rows], kind="stable")
+        cluster, weights = self._given.cluster[self.rows[order]], self.weights[order]
+        terms, squares = self._terms(order), np.zeros(self._given.cluster.max() + 1)
+        # Whole clusters are taken a few at a time, since there may be one for each row.
+        firsts = [cluster.searchsorted(cluster[some.start]) for some in chunks(terms) if len(order)]
+        for start, stop in pairwise(np.unique([*firsts, len(order)])):
+            first, count = cluster[start], cluster[stop - 1] + 1 - cluster[start]
+            sums = _sums(cluster[start:stop] - first, terms[start:stop], weights[start:stop], count)
+            squares[first : first + count] = np.sum(sums @ self.inverse_gram * sums, axis=1)
+        return ratio_or_zero(squares, np.bincount(cluster, weights, len(squares)))
+
+    def centred_products(self, products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The centred terms times the slopes, from those `products` for all rows' plain terms."""
+        return products[self.rows] - (self.means @ slopes)[self.label]
 
 
-def _weighted_sums(
-    label: np.ndarray, terms: np.ndarray, weights: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each of so many labels: the sums of all terms, in one pass, and of the weights."""
-    marks = sparse.csr_array((weights, (label, np.arange(len(label)))), (count, len(label)))
-    return marks @ terms, np.bincount(label, weights, count)
+def _sums(label: np.ndarray, terms: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """For each of so many labels, the sums of all terms x values, in one pass."""
+    marks = sparse.csc_array((values, label, np.arange(len(label) + 1)), (count, len(label)))
+    return marks @ terms
 
 
 def ridge(n_terms: int, n_rows: int) -> np.ndarray:
@@ -66,30 +100,33 @@ class ChangeTrends:
         self, given: Regressors, outcomes: np.ndarray, usable: np.ndarray, label: np.ndarray
     ) -> None:
         self._given = given
-        self._fits: list[tuple[np.ndarray, ...]] = []
-        rows, slopes = np.empty(0, dtype=np.intp), [np.zeros(given.terms.shape[1])]
+        self._fits: list[tuple[Centred, np.ndarray, np.ndarray]] = []
+        slopes = [np.zeros(given.terms.shape[1])]
         for change, allowed in zip(np.diff(outcomes, axis=1).T, usable.T[1:], strict=True):
-            now = np.flatnonzero(allowed & ~np.isnan(change))
-            if not (self._fits and np.array_equal(now, rows)):
-                centred = given.centred(rows := now, label)
-                inverse = given.inverse_gram(rows, centred)
-                leverage = given.leverage(rows, centred, inverse).clip(0, _MOST_LEVERAGE)
-            weights, change = given.weights[rows], change[rows]
-            change = change - means_by(label[rows], change, weights)[label[rows]]
-            slopes.append(inverse @ (weights * change @ centred))
-            residuals = change - centred @ slopes[-1]
-            restored = residuals / (1 - leverage[given.cluster[rows]])
-            self._fits.append((rows, centred, inverse, residuals, restored))
+            rows = np.flatnonzero(allowed & ~np.isnan(change))
+            if not (self._fits and np.array_equal(rows, self._fits[-1][0].rows)):
+                fit = Centred(given, rows, label)
+                leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[given.cluster[rows]]
+            # These add up to 0 in each label, so the terms' means drop out of their products.
+            change = change[rows] - means_by(fit.label, change[rows], fit.weights)[fit.label]
+            weighted = np.bincount(rows, fit.weights * change, len(label))
+            slopes.append(fit.inverse_gram @ (weighted @ given.terms))
+            residuals = change - fit.centred_products(given.terms @ slopes[-1], slopes[-1])
+            self._fits.append((fit, residuals, residuals / (1 - leverage)))
         self.net = outcomes - given.terms @ np.cumsum(slopes, axis=0).T
 
     def influence(self, loadings: np.ndarray) -> np.ndarray:
         """On an estimate whose `loadings` on the net outcomes are (periods, units)."""
-        given, influence = self._given, np.zeros(loadings.shape[1])
+        terms, influence = self._given.terms, np.zeros(loadings.shape[1])
         on_changes = np.cumsum(loadings[:0:-1], axis=0)[::-1]
-        for fit, on_change in zip(self._fits, on_changes, strict=True):
-            rows, centred, inverse, residuals, restored = fit
-            by_slopes = given.weights[rows] * (centred @ (inverse @ (on_change @ given.terms)))
-            influence[rows] += on_change[rows] * (restored - residuals) - by_slopes * restored
+        sums = zip(self._fits, on_changes @ terms, strict=True)
+        slopes = np.array([fit.inverse_gram @ of_period for (fit, _, _), of_period in sums])
+        by_period = zip(self._fits, on_changes, slopes, (terms @ slopes.T).T, strict=True)
+        for (fit, residuals, restored), on_change, of_period, products in by_period:
+            by_slopes = fit.weights * fit.centred_products(products, of_period)
+            influence[fit.rows] += (
+                on_change[fit.rows] * (restored - residuals) - by_slopes * restored
+            )
         return influence
 
 
@@ -106,51 +143,45 @@ class LevelTrends:
         cohort: np.ndarray,
     ) -> None:
         count, size = period.max() + 1, given.terms.shape[1]
-        cell, self._shape = cohort * count + period, (count + cohort.max() + 1, size)
-        self._given, self._labels = given, (period, count + cohort)
-        self._rows = rows = np.flatnonzero(usable)
-        self._centred, weights = given.centred(rows, cell), given.weights[rows]
-        gram, order = np.zeros(self._shape * 2), np.argsort(cell[rows], kind="stable")
-        for part in np.split(order, np.flatnonzero(np.diff(cell[rows][order])) + 1):
-            block = self._centred[part].T * weights[part] @ self._centred[part]
-            places = [label[rows[part[0]]] for label in self._labels]
+        self._given, self._cell = given, cohort * count + period
+        self._fit = fit = Centred(given, rows := np.flatnonzero(usable), self._cell)
+        # (cells, periods + cohorts): the two sets of slopes that each cell adds up.
+        cohorts, periods = np.divmod(np.arange(len(fit.means)), count)
+        sets = np.eye(count + cohort.max() + 1)
+        self._sets = sets[periods] + sets[count + cohorts]
+        gram, order = np.zeros((len(sets), size) * 2), np.argsort(fit.label, kind="stable")
+        for part in np.split(order, np.flatnonzero(np.diff(fit.label[order])) + 1):
+            block, places = fit.gram(part), np.flatnonzero(self._sets[fit.label[part[0]]])
             for one, other in ((a, b) for a in places for b in places):
                 gram[one, :, other] += block
-        gram = gram.reshape(np.prod(self._shape), -1)
-        self._factor = linalg.cho_factor(gram + ridge(len(gram), len(rows)))
-        slopes = self._solved(self._centred, weights * outcomes[rows], rows)
-        self.net = outcomes - self._predicted(given.terms, slopes, slice(None))
-        residuals = self.net - means_by(cell, self.net, given.weights * usable)[cell]
+        flat = gram.reshape(len(sets) * size, -1)
+        self._factor = linalg.cho_factor(flat + ridge(len(flat), len(rows)))
+        weights = given.weights * usable
+
+        def within_cells(values: np.ndarray) -> np.ndarray:
+            return values - means_by(self._cell, values, weights)[self._cell]
+
+        self.net = outcomes - self._predicted(self._slopes(weights * within_cells(outcomes)))
+        residuals = within_cells(self.net)
         # A cluster's own level cancels on average, and would only add noise.
-        levels = means_by(given.cluster, residuals, given.weights * usable)[given.cluster]
-        self.net -= levels
-        leverage = given.leverage(rows, self._centred, given.inverse_gram(rows, self._centred))
-        self._residuals = residuals[rows]
-        self._restored = (
-            self._residuals / (1 - leverage.clip(0, _MOST_LEVERAGE))[given.cluster[rows]]
-        )
+        self.net -= means_by(given.cluster, residuals, weights)[given.cluster]
+        leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[given.cluster[rows]]
+        self._residuals, self._restored = residuals[rows], residuals[rows] / (1 - leverage)
 
-    def _solved(
-        self, terms: np.ndarray, values: np.ndarray, rows: np.ndarray | slice
-    ) -> np.ndarray:
-        """The inverse Gram matrix, times those rows' sums of terms x values."""
-        sums = [
-            sum(np.bincount(label[rows], term * values, self._shape[0]) for label in self._labels)
-            for term in terms.T
-        ]
-        return linalg.cho_solve(self._factor, np.array(sums).T.ravel()).reshape(self._shape)
+    def _slopes(self, values: np.ndarray) -> np.ndarray:
+        """For each cell: those of the inverse Gram matrix, times the sums of terms x values."""
+        sums = self._sets.T @ self._given.sums_by(self._cell, values, len(self._sets))
+        return self._sets @ linalg.cho_solve(self._factor, sums.ravel()).reshape(sums.shape)
 
-    def _predicted(
-        self, terms: np.ndarray, slopes: np.ndarray, rows: np.ndarray | slice
-    ) -> np.ndarray:
-        period, cohort = (label[rows] for label in self._labels)
-        return np.einsum("ij,ij->i", terms, slopes[period] + slopes[cohort])
+    def _predicted(self, slopes: np.ndarray) -> np.ndarray:
+        terms, cell = self._given.terms, self._cell
+        parts = (np.einsum("ij,ij->i", terms[rows], slopes[cell[rows]]) for rows in chunks(terms))
+        return np.concatenate(list(parts))
 
     def influence(self, loadings: np.ndarray) -> np.ndarray:
         """On an estimate with these loadings on the rows' net outcomes."""
-        given, rows, influence = self._given, self._rows, np.zeros(len(loadings))
-        slopes = self._solved(given.terms, loadings, slice(None))
-        by_slopes = given.weights[rows] * self._predicted(self._centred, slopes, rows)
-        influence[rows] = loadings[rows] * (self._restored - self._residuals)
-        influence[rows] -= by_slopes * self._restored
+        fit, slopes, influence = self._fit, self._slopes(loadings), np.zeros(len(loadings))
+        centred = self._predicted(slopes)[fit.rows] - np.sum(fit.means * slopes, axis=1)[fit.label]
+        influence[fit.rows] = loadings[fit.rows] * (self._restored - self._residuals)
+        influence[fit.rows] -= fit.weights * centred * self._restored
         return influence

@@ -11,9 +11,10 @@ import pandas as pd
 
 from ..inference.null_draws import BINS
 from ..rules import RuleSet
-from ..rules.cells import Cells, Columns, as_written
+from ..rules.cells import Cells, Columns
 from ..rules.coding import Coder
 from ..rules.matching import Rows
+from ..rules.narrow import Narrow, as_written
 from .hashing import mixed
 from .kernels import count_cuts
 from .layout import Layout
@@ -143,7 +144,7 @@ class Coding:
             sample = self.assignment.sample(rows.take(some), cell[some])
             if (models := self.models) is not None:
                 cells = {
-                    name: replace(kind, values=values[name][some].astype(float))
+                    name: replace(kind, narrow=Narrow(values[name][some]))
                     for name, kind in self.kinds.items()
                 }
                 features = models.encoder.complete(Columns(cells, len(sample)))

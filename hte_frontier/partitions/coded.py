@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -39,7 +38,7 @@ class CodedRows:
         self.long, self.layout, self.rule_sets = long, long.layout, rule_sets
         self.doubly_robust = models is not None and models.nuisance.controls is not None
         cells = long.covariates.cells
-        kinds = {name: replace(column, values=np.empty(0)) for name, column in cells.items()}
+        kinds = {name: column.take(np.arange(0)) for name, column in cells.items()}
         coding = Coding(long.roster, long.layout, long.assignment, kinds, coders, models, rule_sets)
         with progress.stage("Coding all rows") as long.table.runner.advance:
             blocks = list(long.table.visit(coding, long.table.columns, keep=True))

@@ -11,7 +11,7 @@ from ..estimands.difference import MeanDifferences
 from ..estimands.effects import Effects
 from ..inference.arm_chances import ArmChances
 from ..inference.scores import Scores
-from ..inference.standard import Standard, standardize
+from ..inference.standard import Standard, standard_for
 from ..inference.variance_tree import Split, leaves, variance_splits
 from ..models.adjustment import Adjustment
 from ..models.by_fold import ByFold
@@ -73,9 +73,9 @@ class Learned:
 
     def for_scan(self) -> tuple[RowModels, ScanInputs]:
         adjustment, sample = self.adjustment, self.effects.sample
-        features, net_outcome = adjustment.features, adjustment.net_outcome
-        net_outcome = sample.centred(net_outcome, sample.row_weights)
-        standard = standardize(features, sample.row_weights)
+        net_outcome = sample.centred(adjustment.net_outcome, sample.row_weights)
+        standard = standard_for(adjustment.features, sample.row_weights)
+        features = standard(adjustment.features[:])  # in place, as the models are fitted
         scores, fold = Scores.of(sample, features), adjustment.fold
         splits = variance_splits(features, (scores.residuals / scores.weights) ** 2)
         chances = None

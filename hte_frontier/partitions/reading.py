@@ -144,9 +144,12 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
             arm, arms = read_arms(frame, roster.treatment, roles.control, roles.treated)
         names = covariate_names(frame, roles, barred_columns(frame, roles))
         covariates = covariates_at(frame, roles, names, everyone)
-    read = {name: cells.values for name, cells in covariates.columns.cells.items()}
-    read |= {roster.outcome: outcome, roster.treatment: arm}
-    translations = {name: Translation.of(frame[name], values) for name, values in read.items()}
+    translations = {
+        name: Translation.of(frame[name], cells.values)
+        for name, cells in covariates.columns.cells.items()
+    }
+    for name, read in ((roster.outcome, outcome), (roster.treatment, arm)):
+        translations[name] = Translation.of(frame[name], read)
     roster = replace(roster, translations=translations)
     if (
         min(np.sum((arm == side) & ~np.isnan(outcome)) for side in (0, 1))

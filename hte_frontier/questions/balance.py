@@ -11,11 +11,13 @@ from scipy import special
 
 from ..base.arrays import sampled_rows
 from ..base.frames import listing
+from ..base.matrices import Matrix
 from ..errors import InputError, recording, warn
 from ..inference.diagnostics import IMBALANCE_P, imbalance, like_takeup
 from ..models.features import LARGEST, Encoder
 from ..rules import RuleSet
-from ..rules.cells import Columns
+from ..rules.cells import Cells, Columns
+from ..rules.narrow import Narrow
 from ..study.dummies import check_dummies
 from ..study.leaks import check_leaks
 from ..study.one_arm import one_armed
@@ -36,7 +38,7 @@ class Balance:
     and in its members' `features`, after the design's or the model's weighting. With
     `of_every_group` the others are tested too, but get no warning."""
 
-    features: np.ndarray
+    features: Matrix
     of_every_group: bool = False
 
     def __call__(self, groups: GroupSet) -> Answer:
@@ -73,11 +75,7 @@ def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str
     table = study.table
     used = columns_read(table, rule_sets)
     read = Columns.of(table[[n for n in used if n not in study.covariates.cells]].iloc[study.rows])
-    # A rule may read numbers that are too large for a model.
-    cells = {
-        name: replace(column, values=column.values.clip(-LARGEST, LARGEST))
-        for name, column in (study.covariates.cells | read.cells).items()
-    }
+    cells = study.covariates.cells | read.cells
     if study.screen is not None and read.cells:
         for name, reason in study.screen.verdict(read, in_given_rules=True).barred.items():
             raise InputError(f"No group may be defined by {name!r}, which {reason}.")
@@ -117,10 +115,19 @@ def _check_baseline(covariates: Columns, study: Study, randomized: bool) -> None
         _check_randomization(rest, study)
 
 
+def _clipped(cells: Cells) -> Cells:
+    if cells.narrow.stored.dtype != np.float64:
+        return cells
+    return replace(cells, narrow=Narrow(cells.values.clip(-LARGEST, LARGEST)))
+
+
 def _check_randomization(covariates: Columns, study: Study) -> None:
     """Warn of the columns that predict treatment beyond what the design allows."""
     rows = sampled_rows(len(covariates), int(_BALANCE_CELLS / len(covariates.cells)))
     covariates = covariates.take(rows)
+    # A rule may read numbers that are too large for a model.
+    held = {name: _clipped(cells) for name, cells in covariates.cells.items()}
+    covariates = replace(covariates, cells=held)
     with recording(muted=True):  # the models' own encoder says the same
         encoder = Encoder(covariates)
     design = study.sample.take(rows)

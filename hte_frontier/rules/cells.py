@@ -13,25 +13,32 @@ from pandas.api import types
 
 from . import text
 from .dtypes import comparable, is_number
+from .narrow import Narrow
 from .source import Source, is_single
 
 
 @dataclass(frozen=True)
 class Cells:
-    """`values` holds numbers, days since 1970, or positions in `levels`; NaN where missing.
+    """`narrow` holds numbers, days since 1970, or positions in `levels`.
 
     `unit` is that of numbers which we made from times, such as "days".
     """
 
     kind: Literal["number", "date", "category"]
-    values: np.ndarray
+    narrow: Narrow
     levels: tuple[float | str, ...] = ()
     ordered: bool = False
     unit: str = ""
 
+    @property
+    def values(self) -> np.ndarray:
+        """As 8-byte floats, with NaN where missing. They are made at each call, so that a study
+        never holds all of its columns so. For some rows, `take` them first."""
+        return self.narrow.widened()
+
     def take(self, rows: np.ndarray | slice) -> Cells:
         """Those rows alone, with the levels of all."""
-        return replace(self, values=self.values[rows])
+        return Cells(self.kind, self.narrow.take(rows), self.levels, self.ordered, self.unit)
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ class Columns:
         if other is None:
             return self
         cells = {
-            name: replace(column, values=np.append(column.values, other.cells[name].values))
+            name: replace(column, narrow=column.narrow.followed_by(other.cells[name].narrow))
             for name, column in self.cells.items()
         }
         return replace(self, cells=cells, n_rows=len(self) + len(other))
@@ -85,31 +92,23 @@ def read_cells(column: pd.Series) -> Cells:
     """Booleans are 0 and 1. Unordered levels are sorted, so that no file format orders them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return as_category(column.cat.codes.to_numpy(), column.cat.categories, column.cat.ordered)
-    if is_single(column):
-        return Cells("number", as_written(column.to_numpy(dtype=np.float32, na_value=np.nan)))
     if types.is_numeric_dtype(column.dtype):
-        return Cells("number", column.to_numpy(dtype=float, na_value=np.nan))
+        return Cells("number", Narrow.of(_numbers(column)))
     if types.is_datetime64_any_dtype(column.dtype):
-        return Cells("date", _days(column))
+        return Cells("date", Narrow.of(_days(column)))
     codes, uniques = pd.factorize(column.map(_hashable) if column.dtype == object else column)
     if all(map(is_number, uniques)):
-        return Cells("number", spread(codes, np.array(uniques, dtype=float)))
+        return Cells("number", Narrow.of(spread(codes, np.array(uniques, dtype=float))))
     if all(isinstance(item, datetime.date) for item in uniques):
         days = [day_number(item.isoformat()[:10]) for item in uniques]
-        return Cells("date", spread(codes, np.array(days)))
+        return Cells("date", Narrow.of(spread(codes, np.array(days))))
     return as_category(codes, uniques, ordered=False)
 
 
-def as_written(singles: np.ndarray) -> np.ndarray:
-    """4-byte floats as the shortest decimals that they stand for: 2.3, and not 2.29999995."""
-    values = singles.astype(float)
-    rows = np.flatnonzero((values != np.round(values)) & (np.abs(values) > 1e-13))
-    for digits in range(6, 10):
-        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values[rows]))))
-        rounded = np.round(values[rows] * scale) / scale
-        same = rounded.astype(np.float32) == singles[rows]
-        values[rows[same]], rows = rounded[same], rows[~same]
-    return values
+def _numbers(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return column.to_numpy()
+    return column.to_numpy(dtype=np.float32 if is_single(column) else float, na_value=np.nan)
 
 
 def spread(codes: np.ndarray, per_level: np.ndarray) -> np.ndarray:
@@ -141,4 +140,4 @@ def as_category(codes: np.ndarray, uniques: Any, ordered: bool) -> Cells:
     levels = tuple(dict.fromkeys(names) if ordered else sorted(set(names)))
     position = {level: index for index, level in enumerate(levels)}
     positions = np.array([position[level] for level in names], dtype=float)
-    return Cells("category", spread(codes, positions), levels, bool(ordered))
+    return Cells("category", Narrow.of(spread(codes, positions)), levels, bool(ordered))

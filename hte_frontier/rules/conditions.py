@@ -151,18 +151,20 @@ def build_conditions(
     n_codes: list[int] = []
     freedom: list[int] = []
 
-    def offered(name: str) -> tuple[_Binned, list[Any]]:
-        binned = _bin(name, covariates.cells[name], n_cuts, refinements)
-        return binned, list(_useful(binned))
+    def offered(task: tuple[int, str]) -> tuple[_Binned, list[Any]]:
+        column, cells = task[0], covariates.cells[name := task[1]]
+        binned = _bin(name, cells, values := cells.values, n_cuts, refinements)
+        codes[:, column] = binned.coder(values)
+        return binned, list(_useful(binned, codes[:, column]))
 
     with Workers(n_jobs if len(covariates) > _LONG else 1) as workers:
-        by_column = dict(zip(covariates.cells, workers.map(offered, covariates.cells), strict=True))
-    for name, (binned, useful) in by_column.items():
+        by_column = workers.map(offered, enumerate(covariates.cells))
+    for column, (binned, useful) in enumerate(by_column):
         if binned.levels:
-            stored = covariates.codes.get(name, {})
-            levels[name] = {level: stored.get(level) for level in binned.levels}
+            stored = covariates.codes.get(binned.name, {})
+            levels[binned.name] = {level: stored.get(level) for level in binned.levels}
         if useful:
-            codes[:, len(n_codes)] = binned.codes
+            codes[:, len(n_codes)] = codes[:, column]
             conditions += [condition for condition, _ in useful]
             freedom += [_freedom(condition, binned) for condition, _ in useful]
             spans += [span for _, span in useful]
@@ -198,15 +200,10 @@ def filled_in_value(values: np.ndarray) -> float | None:
 @dataclass(frozen=True)
 class _Binned:
     name: str
-    values: np.ndarray
     coder: Coder
     offers: list[tuple[Condition, _Span]]
     levels: tuple[Value, ...] = ()
     in_sets: bool = False
-
-    @cached_property
-    def codes(self) -> np.ndarray:
-        return self.coder(self.values)
 
     @property
     def missing(self) -> int:
@@ -231,10 +228,10 @@ def _codes_in(span: Iterable[int], n_codes: int) -> np.ndarray:
     return met
 
 
-def _useful(binned: _Binned) -> Iterator[tuple[Condition, _Span]]:
+def _useful(binned: _Binned, codes: np.ndarray) -> Iterator[tuple[Condition, _Span]]:
     """The offered conditions that some rows meet and some fail, the first of any that agree."""
     missing = binned.missing
-    present = np.bincount(binned.codes, minlength=missing + 1) > 0
+    present = np.bincount(codes, minlength=missing + 1) > 0
     seen = {present.tobytes(), np.zeros_like(present).tobytes()}
     for condition, span in [
         *binned.offers,
@@ -247,18 +244,20 @@ def _useful(binned: _Binned) -> Iterator[tuple[Condition, _Span]]:
             yield condition, span
 
 
-def _bin(name: str, cells: Cells, n_cuts: int, refinements: Refinements) -> _Binned:
+def _bin(
+    name: str, cells: Cells, values: np.ndarray, n_cuts: int, refinements: Refinements
+) -> _Binned:
     if cells.kind == "category":
-        return _bin_levels(name, cells, n_cuts, refinements.level_scores.get(name))
-    finite = cells.values[np.isfinite(cells.values)]
+        return _bin_levels(name, cells, values, n_cuts, refinements.level_scores.get(name))
+    finite = values[np.isfinite(values)]
     if not len(finite):
-        return _Binned(name, cells.values, Coder.of([], [0], 1), [])
+        return _Binned(name, Coder.of([], [0], 1), [])
     ends = (float(finite.min()), float(finite.max()))
     two_valued = np.isin(finite, ends).all() or filled_in_value(finite) is not None
     if cells.kind == "number" and two_valued and all(end == int(end) for end in ends):
         cuts = [cut for end in sorted(set(ends)) for cut in (end, np.nextafter(end, np.inf))]
         offers = [(Condition(name, "=", end), (i, i + 1, 0, 0)) for i, end in enumerate(ends)]
-        return _Binned(name, cells.values, Coder.of(cuts, [2, 0, 2, 1, 2], 3), offers)
+        return _Binned(name, Coder.of(cuts, [2, 0, 2, 1, 2], 3), offers)
     cuts = sorted({*cut_points(finite, n_cuts, cells.unit), *refinements.cuts.get(name, ())})
     return _bin_numbers(name, cells, finite, cuts)
 
@@ -282,12 +281,14 @@ def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float])
             value, below, above = 0.0, "<=", ">"
         offers.append((Condition(name, below, value), (0, index + 1, 0, 0)))
         offers.append((Condition(name, above, value), (index + 1, missing, 0, 0)))
-    return _Binned(name, cells.values, Coder.of(cuts, range(missing), missing), offers)
+    return _Binned(name, Coder.of(cuts, range(missing), missing), offers)
 
 
-def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray | None) -> _Binned:
-    positions = np.nan_to_num(cells.values).astype(np.intp)
-    present = ~np.isnan(cells.values)
+def _bin_levels(
+    name: str, cells: Cells, values: np.ndarray, n_cuts: int, level_scores: np.ndarray | None
+) -> _Binned:
+    positions = np.nan_to_num(values).astype(np.intp)
+    present = ~np.isnan(values)
     counts = np.bincount(positions[present], minlength=max(len(cells.levels), 1))
     used = np.flatnonzero(counts)
     if len(used) > MAX_LEVELS:
@@ -298,13 +299,13 @@ def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray |
     known = tuple(cells.levels[i] for i in used)
     if cells.ordered and len(used) > 1:
         few = len(used) <= LEVELS_WITH_CONDITIONS
-        cuts = list(used[1:]) if few else cut_points(cells.values[present], n_cuts)
+        cuts = list(used[1:]) if few else cut_points(values[present], n_cuts)
         code_of, missing = np.searchsorted(cuts, np.arange(len(counts)), "right"), len(cuts) + 1
         offers = []
         for index, first in enumerate(np.ceil(cuts).astype(int)):
             offers.append((_among(name, cells.levels[:first]), (0, index + 1, 0, 0)))
             offers.append((_among(name, cells.levels[first:]), (index + 1, missing, 0, 0)))
-        return _Binned(name, cells.values, _by_level(code_of, missing), offers, cells.levels)
+        return _Binned(name, _by_level(code_of, missing), offers, cells.levels)
     if len(used) > LEVELS_WITH_CONDITIONS:
         warn(
             f"Column {name!r} has {len(used):,} levels; rules can name only the "
@@ -321,9 +322,7 @@ def _bin_levels(name: str, cells: Cells, n_cuts: int, level_scores: np.ndarray |
         for start, end in ((0, cut), (cut, len(used))):
             among = tuple(level for i, level in named if start <= i < end)
             offers.append((_among(name, among), (start, end, 0, 0)))
-    return _Binned(
-        name, cells.values, _by_level(code_of, missing), offers, known, level_scores is not None
-    )
+    return _Binned(name, _by_level(code_of, missing), offers, known, level_scores is not None)
 
 
 def _among(name: str, levels: tuple[Value, ...]) -> Condition:

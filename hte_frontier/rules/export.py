@@ -17,10 +17,10 @@ from ..base.checks import one_of
 from ..base.frames import fold, listing
 from ..errors import InputError, warn
 from . import text
-from .cells import as_written
 from .condition import ORDERINGS, Condition, Levels
 from .dialects import DIALECTS, Dialect
 from .dtypes import UNITS
+from .narrow import as_written
 from .source import Source, Sources
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

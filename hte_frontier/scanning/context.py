@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..base.matrices import Matrix
 from ..errors import warn
 from ..estimands.effects import Effects
 from ..questions import attrition, scale
@@ -31,7 +32,7 @@ def finding_groups(scanned: Scanned) -> tuple[list[RuleSet], list[str]]:
 
 
 def with_answers(
-    scanned: Scanned, groups: GroupSet, first_stage: Effects | None, features: np.ndarray
+    scanned: Scanned, groups: GroupSet, first_stage: Effects | None, features: Matrix
 ) -> Scanned:
     """The record with the answers about its `finding_groups` in its table, and in `about` what only
     the summary needs."""

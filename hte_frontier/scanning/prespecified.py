@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.matrices import Matrix
 from ..estimands.effects import Effects
 from ..questions.attrition import attrition
 from ..questions.balance import Balance
@@ -22,7 +23,7 @@ from ..questions.takeup import Takeup
 
 
 def prespecified_table(
-    groups: GroupSet, features: np.ndarray, first_stage: Effects | None = None
+    groups: GroupSet, features: Matrix, first_stage: Effects | None = None
 ) -> pd.DataFrame:
     """prespecified.csv."""
     names, options = groups.names, groups.options

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.matrices import Matrix
 from ..inference.scores import Scores
 from ..inference.stepwise import predictors
 
@@ -27,7 +28,7 @@ class Prognosis(NamedTuple):
 
 
 def prognosis(
-    features: np.ndarray, owners: Sequence[str], outcome: np.ndarray, scores: Scores
+    features: Matrix, owners: Sequence[str], outcome: np.ndarray, scores: Scores
 ) -> Prognosis:
     """`features` are centred, and `outcome` is net of the average effect.
 
@@ -56,7 +57,7 @@ def prognosis(
 
 
 def _leave_out_prediction(
-    features: np.ndarray,
+    features: Matrix,
     real: np.ndarray,
     norms: np.ndarray,
     regressors: np.ndarray,

@@ -16,7 +16,7 @@ from ..estimands import type_of
 from ..estimands.base import Estimand, Words
 from ..inference.overall import overall_effect
 from ..inference.scores import Scores
-from ..inference.standard import standardize
+from ..inference.standard import standardized
 from ..questions.balance import check_further_columns
 from ..questions.base import GroupSet
 from ..rules import RuleSet
@@ -60,13 +60,11 @@ def scan_study(
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
         fitted = kind(study.covariates, study.sample, estimator, n_jobs=search.n_jobs)
         (effects, net_outcome), weights = fitted.for_scan(), study.sample.row_weights
-        features, owners = fitted.nuisance.features, fitted.nuisance.encoder.owners
+        features = standardized(fitted.nuisance.features, weights)
+        owners = fitted.nuisance.encoder.owners
         plain = fitted.with_estimator(inference.estimator)
         reporting, reported = (plain, plain.effects) if fitted.refits else (fitted, effects)
-        if plain is fitted and named:  # their models are yet to be fitted, on these features
-            features = features.copy(order="K")
         first_stage = None if study.takeup is None else reporting.of_takeup(study.takeup).effects
-        standardize(features, weights)
         scores = effects.scores(features)
         trends = Trends(features, owners, prognosis(features, owners, net_outcome, scores))
         means = level_means(study.covariates, scores)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.matrices import Matrix
 from ..base.workers import Workers
 from ..inference.null_draws import Bootstrap
 from ..inference.scores import SCORE, SHARE, Scores
-from ..inference.standard import standardize
+from ..inference.standard import standardized
 from .prognosis import Prognosis
 from .sums import Aggregator, Sums
 
@@ -22,7 +23,7 @@ PREDICTED_WEIGHT = 0.2
 class Trends(NamedTuple):
     """`features` are standardized, and `owners` names the covariate that each comes from."""
 
-    features: np.ndarray
+    features: Matrix
     owners: Sequence[str]
     prognosis: Prognosis
 
@@ -32,16 +33,17 @@ class Trends(NamedTuple):
 
         The observed value comes first, and its null draws follow.
         """
-        predicted = self.prognosis.predicted[:, None].copy()
-        standardize(predicted, scores.weights)
+        predicted = standardized(self.prognosis.predicted[:, None], scores.weights)[:, 0]
+        count = self.features.shape[1]
 
-        def slope(feature: np.ndarray) -> tuple[float, np.ndarray]:
+        def slope(column: int) -> tuple[float, np.ndarray]:
+            feature = self.features[:, column] if column < count else predicted
             feature = feature - scores.weights @ feature
             if not np.ptp(feature) or not (variance := scores.variance(feature)) > 0:
                 return 0.0, np.zeros(bootstrap.n_bins)
             return feature @ scores.values / np.sqrt(variance), bootstrap.by_bin(feature)
 
-        observed, by_bin = zip(*workers.map(slope, [*self.features.T, *predicted.T]), strict=True)
+        observed, by_bin = zip(*workers.map(slope, range(count + 1)), strict=True)
         weights = np.array([*map(self.prognosis.weights.get, self.owners), PREDICTED_WEIGHT])
         return weights @ np.column_stack([observed, bootstrap.t(np.array(by_bin))]) ** 2
 

@@ -15,6 +15,7 @@ from ..errors import InputError, warn
 from ..rules import dtypes, text
 from ..rules.cells import Cells, Columns, as_category, read_cells, spread
 from ..rules.conditions import filled_in_value
+from ..rules.narrow import Narrow
 from ..rules.source import Source, attached, is_single
 from .ordering import as_listed, by_number, split_orders
 
@@ -71,11 +72,11 @@ def read_covariates(
             cells = _as_levels(cells)
         else:
             cells = _typed(name, column, cells, positions)
-        distinct = distinct_values(cells.values)
-        missing = int(np.isnan(cells.values).sum())
+        values = cells.values
+        distinct, missing = distinct_values(values), int(np.isnan(values).sum())
         # About 500 cells pick out the possible duplicates, which are then compared in full.
         lookalikes = fingerprints.setdefault(
-            np.nan_to_num(cells.values[:: len(column) // 500 + 1]).tobytes(), []
+            np.nan_to_num(values[:: len(column) // 500 + 1]).tobytes(), []
         )
         why = _useless(name, cells, distinct, missing, declared)
         why = why or next((f"same as {t!r}" for t in lookalikes if _same(kept[t], cells)), "")
@@ -91,10 +92,10 @@ def read_covariates(
                 warn(f"Covariate {name!r} holds {kind}s, which rules give {note}.")
             elif cells.kind == "number" and (code := missing_code(distinct)) is not None:
                 coded[name], note = code, f"{code} looks like a code for missing"
-            elif cells.kind == "number" and (mean := filled_in_value(cells.values)) is not None:
+            elif cells.kind == "number" and (mean := filled_in_value(values)) is not None:
                 filled.append(name)
                 read_as = "binary (0, 1)"
-                note = f"{mean:.4g} in {np.sum(cells.values == mean):,} rows is neither 0 nor 1"
+                note = f"{mean:.4g} in {np.sum(values == mean):,} rows is neither 0 nor 1"
             elif name in as_ordered and cells.ordered:
                 note = " < ".join(map(str, cells.levels[:12])) + " < ..." * (len(cells.levels) > 12)
         rows.append((name, labels.get(name, ""), read_as, missing, note))
@@ -163,7 +164,8 @@ def _typed(name: str, column: pd.Series, cells: Cells, positions: np.ndarray | N
             "--categorical (ordered=, categorical=)."
         )
     if numeric and not any(re.match(r"0\d", str(level)) for level in cells.levels):
-        return Cells("number", spread(cells.values, np.array(cells.levels, dtype=float)))
+        numbers = spread(cells.values, np.array(cells.levels, dtype=float))
+        return Cells("number", Narrow.of(numbers))
     return cells
 
 
@@ -223,7 +225,7 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
     # Up to 50 values make a plausible category, such as states, even in a small table.
     if declared or cells.ordered or len(distinct) <= 50:
         return ""
-    mostly_unique = len(distinct) > (len(cells.values) - missing) / 2
+    mostly_unique = len(distinct) > (len(cells.narrow.stored) - missing) / 2
     named = ID_NAME.search(name) and (distinct == np.round(distinct)).all()
     is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
     return "looks like an ID" if is_id else ""

@@ -106,10 +106,13 @@ class CutoffScreen:
         edges = np.quantile(self._distance, np.arange(1, count) / count)
         return 2 * np.searchsorted(edges, self._distance) + self.sample.treated
 
-    def _follows_running(self, terms: np.ndarray) -> bool:
-        centred = terms - terms.mean(axis=0)
-        explained = sum(np.sum(means_by(self._bin, term)[self._bin] ** 2) for term in centred.T)
-        return bool(explained > _EXPLAINED * np.sum(centred**2))
+    def _follows_running(self, terms: list[np.ndarray]) -> bool:
+        explained = total = 0.0
+        for term in terms:
+            centred = term - term.mean()
+            explained += np.sum(means_by(self._bin, centred)[self._bin] ** 2)
+            total += centred @ centred
+        return bool(explained > _EXPLAINED * total)
 
     @cached_property
     def _inflated_loadings(self) -> np.ndarray:
@@ -119,30 +122,38 @@ class CutoffScreen:
     def _df(self) -> float:
         return max(effective_count(self.sample.by_unit(self._fit.loadings**2)) - 1, 1.0)
 
-    def _jump_p_value(self, terms: np.ndarray) -> float:
-        """Bonferroni's, over the terms. Each takes the larger of its robust and pooled variances,
-        and Student's t on the effective number of clusters."""
-        residuals, unit = self._fit.residuals(terms), self.sample.units
-        robust = [np.sum(np.bincount(unit, self._inflated_loadings * r) ** 2) for r in residuals.T]
+    def _jump_p_value(self, terms: list[np.ndarray]) -> float:
+        """Bonferroni's, over the terms, by Student's t on the effective number of clusters."""
+        t = max((abs(self._jump_t(1.0 * term)) for term in terms), default=0.0)
+        return float(2 * special.stdtr(self._df, -t) * max(len(terms), 1))
+
+    def _jump_t(self, term: np.ndarray) -> float:
+        """With the larger of the robust variance, and the pooled one: that if all rows had one
+        variance, and all pairs in a cluster one covariance."""
+        residuals, unit, loadings = self._fit.residuals(term), self.sample.units, self._fit.loadings
+        robust = np.sum(np.bincount(unit, self._inflated_loadings * residuals) ** 2)
+        variance, (n_pairs, of_loadings) = self._kernel_shares @ residuals**2, self._pairs
+        covariance = np.clip(over_pairs(unit, residuals) / n_pairs, 0, variance)
+        pooled = variance * (loadings @ loadings) + covariance * of_loadings
         # The floor stands in for the variance of a term that the polynomials fit exactly.
-        std_errors = np.sqrt(np.maximum(robust, self._pooled_variances(residuals)).clip(1e-12))
-        t = np.max(np.abs(self._fit.loadings @ terms) / std_errors, initial=0)
-        return float(2 * special.stdtr(self._df, -t) * max(terms.shape[1], 1))
+        return float(loadings @ term / np.sqrt(max(robust, pooled, 1e-12)))
 
-    def _pooled_variances(self, residuals: np.ndarray) -> np.ndarray:
-        """Of each term's jump, if all rows had one variance, and all pairs in a cluster one
-        covariance."""
-        unit, loadings = self.sample.units, self._fit.loadings
-        variances = np.average(residuals**2, axis=0, weights=kernel(self._distance))
-        n_pairs = max(over_pairs(unit, np.ones(len(unit))), 1)
-        covariances = np.array([over_pairs(unit, r) for r in residuals.T]) / n_pairs
-        shared = covariances.clip(0, variances) * max(over_pairs(unit, loadings), 0)
-        return variances * (loadings @ loadings) + shared
+    @cached_property
+    def _kernel_shares(self) -> np.ndarray:
+        weights = kernel(self._distance)
+        return weights / weights.sum()
+
+    @cached_property
+    def _pairs(self) -> tuple[float, float]:
+        """Of two rows in one cluster: their number, and the sum of their loadings' products."""
+        unit = self.sample.units
+        n_pairs = over_pairs(unit, np.ones(len(unit)))
+        return max(n_pairs, 1), max(over_pairs(unit, self._fit.loadings), 0)
 
 
-def _terms(cells: Cells) -> np.ndarray:
-    """(rows, terms), each from 0 to 1: a number's ranks and whether it lies in its middle half, or
-    a category's levels; and whether the cell is missing."""
+def _terms(cells: Cells) -> list[np.ndarray]:
+    """Each from 0 to 1: a number's ranks and whether it lies in its middle half, or a category's
+    levels; and whether the cell is missing."""
     values = pd.Series(cells.values)
     if cells.kind == "category" and not cells.ordered:
         marks = [values == level for level in values.value_counts().index[:_MOST_LEVELS]]
@@ -152,4 +163,4 @@ def _terms(cells: Cells) -> np.ndarray:
         marks, terms = [ranks.between(0.25, 0.75)] * (values.nunique() > 2), [ranks]
     marks.append(values.isna())
     terms += [mark for mark in marks if _FEWEST_ROWS <= mark.sum() <= len(mark) - _FEWEST_ROWS]
-    return np.array(terms, dtype=float).reshape(-1, len(values)).T
+    return [term.to_numpy() for term in terms]

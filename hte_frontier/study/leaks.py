@@ -24,7 +24,7 @@ def check_leaks(covariates: Columns, sample: Sample) -> None:
     Give it training rows only: held-out outcomes decide nothing.
     """
     rows = np.arange(0, len(sample), len(sample) // _ROWS + 1)
-    cells = {name: column.values[rows] for name, column in covariates.cells.items()}
+    cells = {name: column.take(rows).values for name, column in covariates.cells.items()}
     sample = sample.take(rows)
     # What the design itself explains of treatment is no leak.
     arm_residuals = (sample.treated - sample.propensity) * sample.row_weights

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.matrices import Matrix, matrix_of
+
 # Past this condition number the rows have too few distinct values for the polynomial.
 _ILL_CONDITIONED = 1e11
 
@@ -66,6 +68,15 @@ class TwoSides:
         for rows, fit in self.sides:
             residuals[rows] = fit.residuals(values[rows])
         return residuals
+
+    def net(self, terms: Matrix) -> Matrix:
+        """The `residuals` of each column."""
+        count = self.sides[0][1].powers.shape[1]
+        powers, projection = np.zeros((2, len(terms), 2 * count))
+        for own, (rows, fit) in zip((slice(count), slice(count, None)), self.sides, strict=True):
+            powers[rows, own], projection[rows, own] = fit.powers, fit.projection.T
+        coefficients = projection.T @ terms
+        return matrix_of(len(terms), lambda rows: terms[rows] - powers[rows] @ coefficients)
 
     def inflation(self, cluster: np.ndarray) -> np.ndarray:
         """For each row, what gives its cluster's residuals their spread back. For single rows it

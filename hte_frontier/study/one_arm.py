@@ -53,7 +53,7 @@ def one_armed(covariates: Columns, design: Design, *, randomized: bool) -> list[
 
 def _lacking(cells: Cells, other_arm: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Sets of values that the other arm lacks, and the rows that have them."""
-    values, missing = cells.values, np.isnan(cells.values)
+    missing = np.isnan(values := cells.values)
     theirs = values[other_arm & ~missing]
     if not len(theirs):
         yield "has a value", ~missing

@@ -47,7 +47,7 @@ class PastOutcomes:
         if they only follow it closely. If they share shocks that fade after a base period, and
         differently in the arms, it is "measure" or "trait", by which they look more like. It is
         "doubtful" if they share any other of the outcome's shocks, and otherwise empty."""
-        values = cells.values[self._rows]
+        values = cells.take(self._rows).values
         values = np.where(np.isfinite(values), values, np.nan)
         as_stored = values
         if unordered := cells.kind == "category" and not cells.ordered:

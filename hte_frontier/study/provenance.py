@@ -57,7 +57,8 @@ def provenance(
     digest = hashlib.sha256()
     for name, cells in covariates.cells.items():
         digest.update(ascii((name, cells.levels)).encode())
-        digest.update(np.where(np.isnan(cells.values), np.nan, cells.values + 0.0).tobytes())
+        values = cells.values
+        digest.update(np.where(np.isnan(values), np.nan, values + 0.0).data)
     for column in columns:
         digest.update(b"-" if column is None else column.astype(float).tobytes())
     return {

@@ -108,7 +108,7 @@ def _independent_rows(study: Study) -> np.ndarray:
 
 def _suspects(study: Study, rows: np.ndarray, in_roles: Collection[str]) -> Iterator[_Suspect]:
     table, positions = study.table, study.rows[rows]
-    cells = {name: cells.values[rows] for name, cells in study.covariates.cells.items()}
+    cells = {name: cells.take(rows).values for name, cells in study.covariates.cells.items()}
     for name in table.columns:
         if name in cells:
             values = pd.Series(cells[name], name=name)

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import hte_frontier as hf
 from hte_frontier.files import writing
 from hte_frontier.rules import clocks
-from hte_frontier.rules.cells import as_written
+from hte_frontier.rules.narrow import as_written
 from hte_frontier.study.covariates import read_covariates
 from r_bridge import diagnosis
 

@@ -12,8 +12,8 @@ import statsmodels.formula.api as smf
 import hte_frontier as hf
 from benchmarks.registers import untidy
 from hte_frontier.partitions import blocks, layout, limits, sources
-from hte_frontier.rules.cells import as_written
 from hte_frontier.rules.coding import Coder, Part
+from hte_frontier.rules.narrow import as_written
 from hte_frontier.scanning import long_run
 from hte_frontier.scanning.row_sums import ScoreAggregator
 

@@ -14,7 +14,7 @@ from hte_frontier.base.options import pick
 from hte_frontier.base.workers import Workers
 from hte_frontier.inference.null_draws import Bootstrap, rank_p_values
 from hte_frontier.inference.scores import Scores
-from hte_frontier.inference.standard import standardize
+from hte_frontier.inference.standard import standardized
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import Refinements, build_conditions
 from hte_frontier.scanning import bounds
@@ -278,7 +278,7 @@ def test_what_is_ruled_out_is_no_less_than_any_groups_bound(case, sign):
 def test_the_predicted_outcome_owes_nothing_to_its_clusters_outcomes():
     data, scores = scored("clusters")
     features, names = data[designs.COVARIATES].to_numpy(float), designs.COVARIATES
-    standardize(features, scores.weights)
+    features = standardized(features, scores.weights)
     outcome, school = (
         (data.Y - data.W - (data.Y - data.W).mean()).to_numpy(),
         data.school.values == 3,
