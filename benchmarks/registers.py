@@ -70,7 +70,7 @@ def at_once(design: str, n: int, seed: int = 0, t: float = 16.0) -> Study:
         data["W"], untreated = data.margin >= 0, untreated + data.margin
         roles["design"] = hf.Discontinuity(running="margin", cutoff=0, bandwidth=0.7)
     if design in ("panel", "cross-sections"):
-        unit = np.arange(n) // 5 if periods > 1 else rng.integers(53, size=n)
+        unit = np.arange(n) // 5 if periods > 1 else rng.integers(53 + n // 500, size=n)
         data["unit"], data["year"] = unit.astype(np.int32), (np.arange(n) % 5).astype(np.int8)
         data["W"] = data.year >= rng.choice([2, 3, 9], unit.max() + 1)[unit]
         roles["design"] = hf.Panel(unit="unit", time="year")

@@ -57,7 +57,9 @@ def without_codes(
     if not words:
         return column, source
     if source.reads == "number":
-        return codes.without(name, column, column.isin(numbers)), replace(source, codes=numbers)
+        column = codes.without(name, column, column.isin(numbers))
+        column = column.astype(np.float32) if source.single and narrow else column
+        return column, replace(source, codes=numbers)
     coded = column.astype(str).isin(words)
     found = sorted(set(column[coded].astype(str)))
     if source.reads == "date":

@@ -20,6 +20,7 @@ from . import spaced, surveys
 from .columns import Labelled
 from .encodings import inspect
 from .layout import ROW_NAMES, blank_rows, data_rows
+from .narrowing import narrow_columns
 from .settings import ReadOptions
 from .spellings import MISSING, plain_mark
 
@@ -61,10 +62,11 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
         )
         blanks = _blanks(body)
         # As many rows as lines of the sample's mean length would fill.
-        read = options.to_read(names, path.stat().st_size * len(lines) // sum(map(len, lines)))
+        n_rows = path.stat().st_size * len(lines) // sum(map(len, lines))
+        read = options.to_read(names, n_rows)
         # The first columns show totals and footnotes.
         places = [j for j, name in enumerate(names) if read is None or name in read or j < 2]
-        columns, mark = _read_regular(path, layout, body, blanks, places, options)
+        columns, mark = _read_regular(path, layout, body, blanks, places, options, n_rows)
         if columns is not None:
             names = [names[j] for j in places]
     if columns is None:
@@ -171,9 +173,10 @@ def _read_regular(
     missing: list[str],
     places: list[int],
     options: ReadOptions,
+    n_rows: int,
 ) -> tuple[list[pa.ChunkedArray] | None, str]:
     """The fast way; None unless every row has the header's number of fields. Only the columns at
-    `places` are kept.
+    `places` are kept. `n_rows` is a guess.
 
     Columns that start with plain numbers are converted as they are read. If any of them holds
     something else further down, all are read again as text.
@@ -194,7 +197,11 @@ def _read_regular(
             decimal_point=mark or ".",
         )
         with contextlib.suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as file:
-            columns = arrow_csv.read_csv(file, *layout, converting).columns
+            if options.narrows(n_rows):
+                with arrow_csv.open_csv(file, *layout, converting) as batches:
+                    columns = narrow_columns(batches, batches.schema)
+            else:
+                columns = arrow_csv.read_csv(file, *layout, converting).columns
             # Once converted, a row of NAs, which is data, looks like a blank row, which is not.
             if not types or not blank_rows(columns).any():
                 return columns, mark

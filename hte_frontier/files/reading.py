@@ -20,7 +20,8 @@ from ..rules.source import Source, attach
 from .columns import Labelled, as_dates, with_labels, without_codes
 from .delimited import read_delimited
 from .missing import EVERY_COLUMN, MissingCodes
-from .settings import LONG_FILE, ReadOptions, check_width
+from .narrowing import WITH_GAPS, as_read, narrowed
+from .settings import ReadOptions, check_width
 from .sources import format_of, local_file
 from .spellings import Typer
 from .statistical import read_r, read_statistical
@@ -79,8 +80,8 @@ def read_table(
 
 
 def read_for_analysis(source: Any, named: Iterable[str] = (), **given: Any) -> pd.DataFrame:
-    """As `read_table`, but a large file's unused columns are not read, and its 4-byte floats stay
-    so. Columns that are only `named`, and not needed, are read too."""
+    """As `read_table`, but a large file's unused columns are not read, and a long one's numbers are
+    held in narrow types. Columns that are only `named`, and not needed, are read too."""
     return _table(source, ReadOptions(**given, lean=True, named=tuple(named)))
 
 
@@ -143,8 +144,12 @@ def _read_parquet(path: Path, options: ReadOptions) -> Labelled:
     with parquet.ParquetFile(path) as file:
         check_width(len(file.schema_arrow))
         _check_distinct(file.schema_arrow.names)
-        read = options.to_read(file.schema_arrow.names, file.metadata.num_rows)
-    frame = pd.read_parquet(path, columns=read)
+        read = options.to_read(file.schema_arrow.names, n_rows := file.metadata.num_rows)
+        if options.narrows(n_rows):
+            stored = file.read(read, use_pandas_metadata=True)
+            frame = stored.to_pandas(types_mapper=WITH_GAPS.get, split_blocks=True)
+        else:
+            frame = pd.read_parquet(path, columns=read)
     frame = frame.reset_index(drop=not any(frame.index.names))
     table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
     for name, column in zip(table.names, table.columns, strict=True):
@@ -191,15 +196,14 @@ def _frame(
     """The table, and the codes for missing by the columns that they turned out to be for."""
     columns, file_names = _named_columns(table, options)
     codes = MissingCodes(options.na_values, list(columns))
-    narrow = options.lean and len(next(iter(columns.values()), ())) > LONG_FILE
+    narrow = options.narrows(len(next(iter(columns.values()), ())))
     kept_wide = {*table.clocks, *table.value_labels}
     typer, series, sources = Typer(options, codes, **typing), {}, {}
-    for name, values in typer.columns(columns).items():
-        key, needed, column = (
-            file_names.get(name, ""),
-            options.needs(name),
-            pd.Series(values, copy=False),
-        )
+    typed = typer.columns(columns, narrow=narrow)
+    for name in list(typed):
+        key, needed = file_names.get(name, ""), options.needs(name)
+        column = pd.Series(typed.pop(name), copy=False)
+        column = as_read(column) if narrow else column
         source = _source(column, table.held.get(key), typer.sources.get(name))
         column, source = without_codes(
             name, column, source, codes, narrow=narrow and key not in kept_wide
@@ -211,7 +215,8 @@ def _frame(
             column, source = with_labels(name, column, source, labels, codes, **how)
         if not key or key in table.renamed:
             source = replace(source, obstacle="it has no name there")
-        series[name], sources[name] = column, replace(source, name="" if key == name else key)
+        series[name] = narrowed(column) if narrow else column
+        sources[name] = replace(source, name="" if key == name else key)
     blanks = {word.strip() for source in sources.values() for word in source.blanks}
     codes.report(list(filter(options.needs, series)), typer.coded | blanks)
     frame = pd.DataFrame(series, copy=False)

@@ -77,6 +77,10 @@ class ReadOptions:
         """Whether a doubt about this column is the user's concern."""
         return self.needed is None or any(fits(column, name) for name in self.needed)
 
+    def narrows(self, n_rows: int) -> bool:
+        """Whether a file of so many rows is to be held in narrow types."""
+        return self.lean and n_rows > LONG_FILE
+
     def to_read(self, names: Sequence[str], n_rows: int) -> list[str] | None:
         """The columns worth reading, or None for all. An ID is read too, since it may show
         clusters."""

@@ -15,6 +15,7 @@ from ..base.frames import fold, listing, trimmed
 from ..errors import InputError, warn
 from ..rules.source import Source
 from .missing import MissingCodes
+from .narrowing import narrowed
 from .records import describe
 from .settings import ReadOptions
 
@@ -77,14 +78,18 @@ class Typer:
         self.coded: set[str] = set()
         self._marks_seen = set(marks_seen)
 
-    def columns(self, columns: dict[str, Any]) -> dict[str, Any]:
-        """The columns, typed. Empties its argument as it goes, to free the text early."""
+    def columns(self, columns: dict[str, Any], *, narrow: bool = False) -> dict[str, Any]:
+        """The columns, typed, and if `narrow` with whole numbers in few bytes. Empties its argument
+        as it goes, to free the text early."""
         typed = {}
         for name in list(columns):
             column = columns.pop(name)
             if isinstance(column, pa.ChunkedArray):
                 is_text = pa.types.is_string(column.type)
                 column = self._typed(name, column) if is_text else _as_numpy(column)
+                if narrow and isinstance(column, np.ndarray):
+                    wide = column.astype(float) if column.dtype == np.float32 else column
+                    column = narrowed(pd.Series(wide, copy=False))
                 pa.default_memory_pool().release_unused()
             typed[name] = column
         for name, column in typed.items():

@@ -17,6 +17,7 @@ from ..base.frames import fold, listing
 from ..errors import InputError, warn
 from ..rules.source import Source
 from .columns import Labelled
+from .narrowing import narrowed
 from .settings import ReadOptions, check_width
 
 _STATA_ROWS = 20_000  # at once, which are 160 MB in a file of a thousand 8-byte columns
@@ -50,7 +51,8 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     read = options.to_read(meta.column_names, meta.number_rows or 0)
     if kind == "stata":
         places = None if read is None else [meta.column_names.index(name) for name in read]
-        frame = _stata_rows(path, options.encoding, places)
+        narrow = options.narrows(meta.number_rows or 0)
+        frame = _stata_rows(path, options.encoding, places, narrow)
     else:
         how = {"disable_datetime_conversion": True, "encoding": options.encoding, "usecols": read}
         frame, meta = reader(str(path), **how)
@@ -78,9 +80,12 @@ def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict
     return {name: clocks[0] for name, clocks in fitting.items() if clocks}
 
 
-def _stata_rows(path: Path, encoding: str | None, places: list[int] | None) -> pd.DataFrame:
+def _stata_rows(
+    path: Path, encoding: str | None, places: list[int] | None, narrow: bool
+) -> pd.DataFrame:
     """By pandas: it is several times faster than ReadStat, which still supplies the labels. The
-    file holds whole rows, so the columns at `places` are cut from a few of those at a time."""
+    file holds whole rows, so the columns at `places` are cut from a few of those at a time, and
+    made `narrow` there."""
 
     class Reader(StataReader):
         def _set_encoding(self) -> None:
@@ -89,14 +94,16 @@ def _stata_rows(path: Path, encoding: str | None, places: list[int] | None) -> p
             # Latin-1 keeps the bytes, and is far faster than a code page applied to every cell.
             self._encoding = "latin-1" if self.recoded else "utf-8"
 
+    def kept(rows: pd.DataFrame) -> pd.DataFrame:
+        rows = rows if places is None else rows.iloc[:, places]
+        return pd.DataFrame({n: narrowed(rows[n]) for n in rows}) if narrow else rows.copy()
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
             with Reader(path, False, False, chunksize=_STATA_ROWS, compression=None) as reader:
-                if places is None:
-                    frame = reader.read()
-                else:
-                    frame = pd.concat([rows.iloc[:, places].copy() for rows in reader])
+                whole = places is None and not narrow
+                frame = reader.read() if whole else pd.concat(map(kept, reader))
         return _recoded(frame, reader.recoded) if reader.recoded else frame
     except (UnicodeWarning, UnicodeDecodeError) as error:
         raise InputError(

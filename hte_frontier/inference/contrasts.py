@@ -53,6 +53,12 @@ class Known(NamedTuple):
     estimates: dict[bytes, Estimate]
     dfs: dict[bytes, float]
 
+    def keep_everyone_alone(self, n_rows: int) -> None:
+        """Each estimate holds several numbers for every row, which long data has no room for."""
+        everyone = np.packbits(np.ones(n_rows, dtype=bool)).tobytes()
+        for key in self.estimates.keys() - {everyone}:
+            del self.estimates[key]
+
 
 class Groups:
     """Groups of one sample, estimated so that any two can be compared.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .differences import differences
 from .randomization import ReferenceDistribution, UnitResiduals
 from .regression import Coefficient, usual_df
 from .stratified import Stratified
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # Rules of thumb for each arm, under which a result gets a note: the cluster-robust variance is then
 # noisy, and a count of events is far from normal.
@@ -83,6 +87,13 @@ class Estimate:
         return Estimate(
             self.value - other.value, self.influence - other.influence, df, (), residuals
         )
+
+    def without_rows(self) -> Self:
+        """With the same standard error, `statistic` and `reach`, in no room to speak of. It can be
+        neither compared with another nor re-randomized."""
+        if self.influence is None:
+            return self
+        return replace(self, influence=np.array([np.linalg.norm(self.influence)]), residuals=None)
 
     @property
     def constant(self) -> bool:

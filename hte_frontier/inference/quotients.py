@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -12,12 +13,19 @@ import scipy
 from .estimators import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 _LARGEST_T = 40.0  # the normal tail underflows here
 
 
 @dataclass(frozen=True, kw_only=True)
 class ThroughStatistic(ReferenceDistribution):
-    """The distribution of an estimate's own t statistic, seen from estimate - truth."""
+    """The distribution of an estimate's own t statistic, seen from estimate - truth.
+
+    The estimate must not keep it: the two would hold each other, and the influence values, until
+    Python next looks for such circles.
+    """
 
     estimate: Estimate
 
@@ -42,17 +50,16 @@ class _Curved(Estimate):
         return 0.0
 
     @cached_property
-    def reference(self) -> ReferenceDistribution:
+    def _usual(self) -> ReferenceDistribution:
         """A skewed outcome can raise a critical value above Student's, but never lowers it."""
+        return reference_distribution(self._spread, self.df, self.residuals).no_lighter()
+
+    @property
+    def reference(self) -> ReferenceDistribution:
         if self.fixed_reference is not None or not self._spread > 0:
             return self.fixed_reference or ReferenceDistribution(np.nan, self.df)
-        usual = reference_distribution(self._spread, self.df, self.residuals).no_lighter()
-        return ThroughStatistic(
-            max(usual.scale / self._spread, self._least_scale),
-            self.df,
-            usual.quantiles,
-            estimate=self,
-        )
+        scale = max(self._usual.scale / self._spread, self._least_scale)
+        return ThroughStatistic(scale, self.df, self._usual.quantiles, estimate=self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +73,9 @@ class Quotient(_Curved):
         """An arm of a few rows widens the test of the ratio as much as that of `linear`."""
         pooled = POOLED in self.notes and self.linear.std_error > 0
         return self.linear.reference.scale / self.linear.std_error if pooled else 0.0
+
+    def without_rows(self) -> Self:
+        return replace(super().without_rows(), linear=self.linear.without_rows())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +105,13 @@ class Fieller(Quotient):
         if (room := 1 - t * t * r) <= 0:
             return math.copysign(np.inf, t)
         return t * (t * c + math.sqrt((t * c) ** 2 + v * room)) / room
+
+    def without_rows(self) -> Self:
+        """Two short vectors with the same inner products stand for the long ones."""
+        assert self.influence is not None
+        both = np.column_stack([self.influence, self.of_denominator])
+        influence, relative = np.transpose(np.linalg.qr(both, "r"))
+        return replace(super().without_rows(), influence=influence, of_denominator=relative)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +161,10 @@ class Recovered(_Curved):
         )
         return replace(found, variance=(inflation * found.std_error) ** 2)
 
+    def without_rows(self) -> Self:
+        one, other = self.one.without_rows(), self.other.without_rows()
+        return replace(super().without_rows(), one=one, other=other)
+
     def reach(self, t: float) -> float:
         d1, d2 = self.one.reach(self.inflation * t), -self.other.reach(-self.inflation * t)
         if math.isinf(d1) or math.isinf(d2):
@@ -151,14 +172,14 @@ class Recovered(_Curved):
         return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)
 
     def statistic(self, gap: float) -> float:
-        def shortfall(t: float) -> float:
-            return min(abs(self.reach(math.copysign(t, gap)) / gap), 2.0) - 1
-
         if not abs(gap) > 0:
             return gap
-        t = (
-            _LARGEST_T
-            if shortfall(_LARGEST_T) < 0
-            else scipy.optimize.brentq(shortfall, 0, _LARGEST_T)
-        )
-        return math.copysign(t, gap)
+        if _shortfall(_LARGEST_T, self, gap) < 0:
+            return math.copysign(_LARGEST_T, gap)
+        return math.copysign(scipy.optimize.brentq(_shortfall, 0, _LARGEST_T, (self, gap)), gap)
+
+
+def _shortfall(t: float, found: Estimate, gap: float) -> float:
+    """No closure, since SciPy keeps the function in a circle of references, and would so keep the
+    estimate's influence values."""
+    return min(abs(found.reach(math.copysign(t, gap)) / gap), 2.0) - 1

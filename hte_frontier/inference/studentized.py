@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +14,9 @@ from ..base.arrays import ratio_or_zero
 from .estimators import Estimate
 from .quotients import ThroughStatistic
 from .randomization import ReferenceDistribution
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 POOLED = "few rows or rare values, so the test uses the spread of all rows"
 # An arm's own variance is trusted unless it rests in effect on fewer rows than the first figure, or
@@ -43,11 +45,15 @@ class Studentized(Estimate):
         student = -special.stdtrit(self.df, special.ndtr(-min(abs(t), _LARGEST_Z)))
         return self.value - self.tested.value + self.tested.reach(math.copysign(student, t))
 
-    @cached_property
+    @property
     def reference(self) -> ReferenceDistribution:
         if not self.tested.std_error > 0:
             return ReferenceDistribution(np.nan, self.df)
         return ThroughStatistic(1.0, np.inf, estimate=self)
+
+    def without_rows(self) -> Self:
+        tested, loadings = self.tested.without_rows(), np.empty((0, 0))
+        return replace(super().without_rows(), tested=tested, loadings=loadings)
 
     def less(self, other: Estimate, df: float) -> Estimate:
         found = super().less(other, df)
@@ -71,6 +77,10 @@ class Bracketed(Studentized):
     def reach(self, t: float) -> float:
         others = [self.value - rival.value + rival.reach(t) for rival in self.rivals]
         return (max if t > 0 else min)(super().reach(t), *others)
+
+    def without_rows(self) -> Self:
+        rivals = tuple(rival.without_rows() for rival in self.rivals)
+        return replace(super().without_rows(), rivals=rivals)
 
 
 def bracketed(found: Estimate, rivals: Sequence[Estimate], note: str) -> Estimate:

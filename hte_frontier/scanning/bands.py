@@ -37,7 +37,8 @@ def symmetric_figures(
 
 
 class Comparisons(NamedTuple):
-    """One group, the rest, everyone, and the group's differences from those."""
+    """One group, the rest, everyone, and the group's differences from those. A scan keeps many of
+    these, so they are without their rows."""
 
     effect: Estimate
     rest: Estimate
@@ -49,7 +50,8 @@ class Comparisons(NamedTuple):
     def of(cls, groups: Groups, index: int = 0) -> Comparisons:
         rest = index + len(groups)
         differences = groups.versus_ate(index), groups.difference(index, rest)
-        return cls(groups.effect(index), groups.effect(rest), groups.effect(-1), *differences)
+        found = groups.effect(index), groups.effect(rest), groups.effect(-1), *differences
+        return cls(*(one.without_rows() for one in found))
 
     @property
     def comparable(self) -> bool:

@@ -136,7 +136,7 @@ class Selector:
         std_error = max(std_error, difference.std_error)
         group = group._replace(t=min(group.t, self.sign * difference.value / std_error))
         figures = difference.value, std_error, self._p_value(group), criterion
-        return Selection(group, estimates.effect(0), *figures)
+        return Selection(group, estimates.effect(0).without_rows(), *figures)
 
     def finding(self, selections: Sequence[Selection]) -> Selection | None:
         significant = [selection for selection in selections if selection.p_value < self._size]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base import matrices
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
@@ -29,6 +30,7 @@ from .views import Views
 COLUMNS = ["covariate", "rule_set", *FIGURES, *TESTS, *SIZES, "note"]
 # That quantile. The tails beyond it are alike, and a hundred of the 999 draws still lie there.
 _TAIL = 0.9
+_LONG_THREADS = 2  # on long data, since each holds dozens of numbers for every row
 _UNTESTED = "no split leaves enough rows on both sides"
 
 
@@ -86,7 +88,9 @@ class Moderators:
         columns = range(len(self._space.names))
         found = (best for column in columns if (best := self._best(column)) is not None)
         self._views.prepare([((self._spelled(best),),)] for best in found)
-        return moderator_table(workers.map(self._row, columns))
+        is_long = len(self._space.problem.values) > matrices.LONG
+        with Workers(min(workers.count, _LONG_THREADS) if is_long else workers.count) as estimating:
+            return moderator_table(estimating.map(self._row, columns))
 
     def _best(self, column: int) -> int | None:
         """The place of the column's best split, if it has one to test."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..base import matrices
 from ..base.options import InferenceOptions
 from ..estimands.effects import Effects
 from ..inference.contrasts import Groups, Known
@@ -75,6 +76,8 @@ class RowViews:
         masks = np.array([self._space.mask(rules) for rules in rule_sets])
 
         def groups(effects: Effects, known: Known) -> Groups:
+            if not once and len(effects) > matrices.LONG:
+                known.keep_everyone_alone(len(effects))
             return Groups(effects, masks, self._options, Known({}, known.dfs) if once else known)
 
         tested = shown = groups(self._effects, self._known)

@@ -1,5 +1,6 @@
 """Long matrices against whole ones, alone and in every design that is analysed at once."""
 
+import gc
 import json
 import tracemalloc
 
@@ -11,6 +12,7 @@ import hte_frontier as hf
 from benchmarks import registers
 from benchmarks.unchanged import differences
 from hte_frontier.base import matrices
+from hte_frontier.inference.estimators import Estimate
 from hte_frontier.models import features
 from hte_frontier.models.nuisance import CrossFit
 from hte_frontier.results.saved import dumps
@@ -123,3 +125,17 @@ def test_prespecified_groups_change_no_other_estimate(design, estimator):
     roles |= {"covariates": COVARIATES[:3], "estimator": estimator, "n_jobs": 1}
     alone, beside = hf.scan(data, **roles), hf.scan(data, **roles, prespecified="x26 = 1")
     pd.testing.assert_frame_equal(alone.tidy(), beside.tidy())
+
+
+@pytest.mark.parametrize("design", ["ratio", "cutoff"])
+def test_no_estimate_waits_for_the_garbage_collector(design):
+    """A command seldom calls it, and on long data each estimate is large."""
+    data, roles = registers.at_once(design, 2_610)
+    gc.collect()
+    before = sum(isinstance(one, Estimate) for one in gc.get_objects())
+    gc.disable()
+    try:
+        hf.scan(data, **roles | {"covariates": COVARIATES[:3]}, n_jobs=1)
+        assert sum(isinstance(one, Estimate) for one in gc.get_objects()) == before
+    finally:
+        gc.enable()

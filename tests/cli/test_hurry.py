@@ -90,7 +90,7 @@ def test_the_summary_is_printed_before_the_report_is_written(cli, trial, tmp_pat
 @pytest.mark.parametrize("ending", ["csv", "parquet", "dta", "sav"])
 def test_a_large_files_unused_columns_are_not_read(ending, tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "_MANY_UNUSED", 1_000)
-    monkeypatch.setattr(reading, "LONG_FILE", 100)
+    monkeypatch.setattr(settings, "LONG_FILE", 100)
     monkeypatch.setattr("hte_frontier.files.statistical._STATA_ROWS", 130)
     values = np.random.default_rng(0).normal(size=(400, 12)).round(1).astype(np.float32)
     frame = pd.DataFrame(values).add_prefix("x").assign(school_id=7, base_a="b")

@@ -1,5 +1,7 @@
 """The tests and intervals of ratios, and the pseudo-outcomes of censored times."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 import hte_frontier as hf
+from benchmarks import registers
 from benchmarks.estimand_studies import study
+from hte_frontier.base.options import InferenceOptions
 from hte_frontier.estimands import type_of
+from hte_frontier.inference.contrasts import Groups
 from hte_frontier.inference.estimators import Estimate
 from hte_frontier.inference.quotients import Fieller, LogRatio, Recovered
 from hte_frontier.inference.spells import Spells
@@ -118,3 +123,22 @@ def test_tied_rows_pool_a_compliers_test_as_they_do_a_differences():
     usual = hf.evaluate("everyone", data, **roles).iloc[0]
     row = hf.evaluate("everyone", data, **roles, takeup=data.W, estimand="complier").iloc[0]
     assert "pools" in row.note and row.conf_low == pytest.approx(usual.conf_low)
+
+
+@pytest.mark.filterwarnings("ignore::hte_frontier.HTEFrontierWarning")
+@pytest.mark.parametrize("design", ["ratio", "compliers", "duration", "cutoff", "panel"])
+def test_an_estimate_without_its_rows_has_the_same_figures_and_is_small(design):
+    data, roles = registers.at_once(design, 3_010)
+    given = roles | {"covariates": ["x0", "x26"], "estimator": "adjusted"}
+    study = build_study(data, Roles(**given))
+    kind = type_of(roles.get("estimand", "difference"), study.sample)
+    effects = kind(study.covariates, study.sample, "adjusted").effects
+    groups = Groups(effects, study.masks([hf.RuleSet.parse("x26 = 1")]), InferenceOptions())
+    for whole in (groups.effect(0), groups.versus_ate(0)):
+        short = whole.without_rows()
+        figures = [
+            [one.value, one.std_error, one.reach(2.5), one.reach(-3), one.statistic(0.04)]
+            for one in (whole, short)
+        ]
+        np.testing.assert_allclose(*figures, rtol=1e-9, equal_nan=False)
+        assert len(pickle.dumps(short)) < 3_000 < len(pickle.dumps(whole))
