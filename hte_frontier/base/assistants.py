@@ -14,7 +14,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from threading import Lock
+from threading import Lock, Thread
 from typing import IO, Any, NamedTuple
 
 # It takes our search path, and so finds the same packages, and none in the working folder.
@@ -63,7 +63,9 @@ def _launched(warm_up: str, copies: int, stack: contextlib.ExitStack) -> list[As
             os.close(end)
     assert process.stdin is not None and process.stdout is not None
     first = Assistant(process.stdin, process.stdout, Lock())
-    for ending in (process.wait, first.stop, process.kill):  # the last is called first
+    # The system takes a tenth of a second to clear a process away, which no one need wait for.
+    reaper = Thread(target=process.wait, daemon=True)
+    for ending in (reaper.start, first.stop, process.kill):  # the last is called first
         stack.callback(ending)
     return [first, *assistants]
 

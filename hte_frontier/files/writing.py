@@ -6,10 +6,12 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -18,28 +20,26 @@ from ..errors import InputError
 
 # The hashes of what we wrote. A file that has none of them is the user's, or was edited.
 MANIFEST = ".hte-frontier.json"
-_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_FORMULA, _NUMBER = re.compile(r"\s*[=+\-@]|[\t\r]"), re.compile(r"[-+]?[0-9.]+")
 
 
 def csv_bytes(table: pd.DataFrame, delimiter: str = ",") -> bytes:
     """UTF-8 CSV in which text that a spreadsheet would run as a formula starts with '."""
 
-    def inert(cells: pd.Series) -> pd.Series:
-        if not (
-            cells.dtype == object or isinstance(cells.dtype, pd.StringDtype | pd.CategoricalDtype)
-        ):
-            return cells
-        cells = cells.astype(object)
-        spelled = cells.astype(str)
-        live = spelled.str.contains(_FORMULA, na=False) & ~spelled.str.fullmatch(
-            r"[-+]?[\d.]+", na=False
-        )
-        return cells.mask(live, "'" + spelled)
-
-    safe = pd.DataFrame({name: inert(table[name]) for name in table.columns})
-    header = list(inert(pd.Series(table.columns, dtype=object)))
+    worded = {
+        name: pd.Series(list(map(_inert, table[name].tolist())), table.index, dtype=object)
+        for name, kind in table.dtypes.items()
+        if kind.kind in "OU"
+    }
+    safe = pd.DataFrame({name: worded.get(name, table[name]) for name in table.columns})
+    header = list(map(_inert, table.columns))
     text = safe.to_csv(index=False, header=header, sep=delimiter, lineterminator="\r\n")
     return text.encode("utf-8", "backslashreplace")
+
+
+def _inert(cell: Any) -> Any:
+    is_live = _FORMULA.match(spelled := str(cell)) and not _NUMBER.fullmatch(spelled)
+    return f"'{spelled}" if is_live else cell
 
 
 def check_folder(folder: Path, names: Iterable[str]) -> dict[str, list[str]]:

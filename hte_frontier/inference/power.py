@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import special
 
 from ..base.options import InferenceOptions
+from ..base.roots import root
 from .contrasts import Groups
 from .estimators import Estimate
 
@@ -48,9 +48,7 @@ def detectable(df: float, size: float, alternative: str) -> float:
     sided = "two-sided" if alternative == "two-sided" else "greater"
     # A bracket for the root: power is well above the target at this shift.
     high = 2 * special.stdtrit(df, 1 - size / 2) + 2
-    return scipy.optimize.brentq(
-        lambda shift: power(shift, df, size, sided) - TARGET, 0, high, xtol=1e-12
-    )
+    return root(lambda shift: power(shift, df, size, sided) - TARGET, 0, high)
 
 
 class Forecast:
@@ -86,7 +84,7 @@ class Forecast:
         # The bracket runs from a vanishing sample to about a million times the training rows.
         if not shortfall(-25) < 0 < shortfall(14):
             return np.nan
-        return float(np.exp(scipy.optimize.brentq(shortfall, -25, 14, xtol=1e-10)))
+        return float(np.exp(root(shortfall, -25, 14)))
 
 
 def forecast(

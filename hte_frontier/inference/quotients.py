@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 
+from ..base.roots import root
 from .estimators import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
 
@@ -172,14 +172,10 @@ class Recovered(_Curved):
         return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)
 
     def statistic(self, gap: float) -> float:
+        def shortfall(t: float) -> float:
+            return min(abs(self.reach(math.copysign(t, gap)) / gap), 2.0) - 1
+
         if not abs(gap) > 0:
             return gap
-        if _shortfall(_LARGEST_T, self, gap) < 0:
-            return math.copysign(_LARGEST_T, gap)
-        return math.copysign(scipy.optimize.brentq(_shortfall, 0, _LARGEST_T, (self, gap)), gap)
-
-
-def _shortfall(t: float, found: Estimate, gap: float) -> float:
-    """No closure, since SciPy keeps the function in a circle of references, and would so keep the
-    estimate's influence values."""
-    return min(abs(found.reach(math.copysign(t, gap)) / gap), 2.0) - 1
+        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else root(shortfall, 0, _LARGEST_T)
+        return math.copysign(t, gap)

@@ -46,12 +46,14 @@ class Variances:
         """
         return sandwich * np.maximum(_ratio(sums[..., REASSIGNED], sums[..., SQUARED]), 1)
 
-    def design_effect(self, fully_correlated: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    def design_effect(self, fully_correlated: np.ndarray, sums: np.ndarray) -> np.ndarray | float:
         """Moulton's (1986) factor, 1 + correlation x (`fully_correlated` / the variance by arm -
         1).
 
         `fully_correlated` is what the variance by arm would be if a cluster's scores moved as one.
         """
+        if not self.correlation:
+            return 1.0
         return 1 + self.correlation * (_ratio(fully_correlated, sums[..., BY_ARM]) - 1)
 
     def largest_variance(
@@ -208,7 +210,7 @@ class Scores(Variances):
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.where(below > 0, above / np.where(below > 0, below, 1), 1.0)
+    return np.divide(above, below, out=np.ones(np.shape(below)), where=below > 0)
 
 
 def _scores(sample: Sample, weights: np.ndarray, contrast: np.ndarray) -> np.ndarray:

@@ -61,6 +61,7 @@ def warm_up() -> None:
     def draw(ax: Any) -> None:
         ax.set_axis_off()
         ax.set_title("a")
+        ax.text(0, 0, "b", weight="bold")
 
     figures.render(draw, FORMATS, (1, 1))
 

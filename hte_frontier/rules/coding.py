@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,8 @@ class Crossing(NamedTuple):
 
     def starts(self, n_codes: np.ndarray) -> np.ndarray:
         """Where each of the `columns` starts in the table, and last its width."""
-        return np.append(0, np.cumsum(n_codes[list(self.columns)] + 1))
+        counts = n_codes.tolist()
+        return np.array([0, *accumulate(counts[column] + 1 for column in self.columns)])
 
     def shape(self, n_codes: np.ndarray) -> tuple[int, int]:
         """Of its table. Each way, a column's codes follow a cell that stays empty."""

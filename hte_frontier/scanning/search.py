@@ -97,9 +97,11 @@ class Search:
         for rules, (share, t, square) in zip(
             rule_sets, np.transpose(figures).tolist(), strict=True
         ):
+            if rules in (known := self._found[complexity(rules)]):
+                continue
             # Rounded, so that two spellings of one group tie, and the first found is kept.
             penalized = round(square - 2 * self._space.penalty(rules, share), 6)
-            self._found[complexity(rules)].setdefault(rules, Group(rules, share, t, penalized))
+            known[rules] = Group(rules, share, t, penalized)
 
     def _complete_all(self, starts: Iterable[_Start]) -> None:
         longest = self._space.max_length
@@ -134,7 +136,7 @@ class Search:
             ]
         firsts = np.unique(space.conditions.column[order], return_index=True)[1]
         best = order[np.sort(firsts)[:_CANDIDATES]]
-        self._keep([canonical_rules([*closed, (*rule, c)]) for c in best], found, best)
+        self._keep([canonical_rules([*closed, (*rule, c)]) for c in best.tolist()], found, best)
         self._tables[closed, rule] = added.totals
         return added.totals
 

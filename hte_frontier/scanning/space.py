@@ -156,7 +156,7 @@ class RuleSpace:
         rule follows from its first, and is free."""
         if rules not in self._costs:
             used = self.crossover(rules) or [index for rule in rules for index in rule]
-            self._costs[rules] = float(sum(self.penalties[index] for index in used))
+            self._costs[rules] = sum(map(self.penalties.item, used))
         return self._costs[rules] - math.log(size_weight(share))
 
     def log_weight(self, rules: Rules, share: float) -> float:

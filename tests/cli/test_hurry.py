@@ -14,6 +14,7 @@ from hte_frontier.base import assistants
 from hte_frontier.files import reading, settings
 from hte_frontier.results import drawing
 from hte_frontier.results.drawing import Drawings
+from hte_frontier.results.report import fonts, rendering
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +31,17 @@ def test_an_assistant_draws_the_same_bytes_and_a_dead_one_costs_nothing(scanned,
             assert Drawings(scanned).finished() == here
         assistants.at_hand()[0].stop()
         assert Drawings(scanned).finished() == here
+
+
+@pytest.mark.parametrize("family", ["DejaVu Sans", "STIXGeneral"])
+def test_a_font_that_was_read_once_gives_each_pdf_its_own_letters(family, monkeypatch):
+    def pdf(words):
+        images = rendering.render(lambda ax: ax.set_title(words, family=family), ["pdf"], (2, 1))
+        return images["pdf"]
+
+    monkeypatch.setattr(fonts, "_fonts", {})
+    fresh = pdf("âge ≥ 18")
+    assert pdf("other") != fresh == pdf("âge ≥ 18")
 
 
 def test_figures_that_were_drawn_ahead_are_the_same(trial, monkeypatch):
@@ -51,7 +63,7 @@ def test_the_fast_forests_command_leaves_scikit_learn_unloaded_but_loadable(tria
     trial[:900].to_csv(tmp_path / "trial.csv")
     code = (
         "import atexit, sys, hte_frontier as hf; from hte_frontier.cli import main; "
-        "atexit.register(lambda: print('sklearn' in sys.modules, "
+        "atexit.register(lambda: print(bool({'sklearn', 'scipy.optimize'} & {*sys.modules}), "
         "__import__('sklearn').__name__)); hf.Result.save = lambda *_: None; main()"
     )
     flags = "--outcome=Y --treatment=W --covariates=age,region --cate=lightgbm --effort=0.01"

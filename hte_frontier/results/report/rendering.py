@@ -5,19 +5,19 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
-from fontTools import subset
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ...errors import warn
 from ...rules import text
+from .fonts import reading_fonts_once
 from .summary import rule_lines
 
 # Series differ in marker or dash as well as in colour, so that greyscale loses nothing.
@@ -29,6 +29,7 @@ LINE = 1.3 * SMALL / 72  # inches
 RULE_WIDTH = 58  # characters in a caption's line; wider lines are fewer, but narrow the axes
 # Users' text is drawn as it is, whatever matplotlib's settings say of mathematics and TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_DPI = 200
 _TALLEST = 40  # inches; the image then takes 45 MB, and holds 50 captions of four lines
 _LONGEST_NAME = 120  # characters: three lines under an axis, and more than a Stata label's 80
 _LONGEST_RULE = 1500  # characters: 30 conditions, the most that there can be, of 50 each
@@ -159,25 +160,6 @@ def legend(ax: Axes) -> None:
             break
 
 
-@contextmanager
-def _plain_fonts() -> Iterator[None]:
-    """A PDF has its letters placed already, so its fonts need no tables of ligatures and kerning.
-    Cutting those down took a third of a figure's time, and matplotlib has no setting for it."""
-    usual = subset.load_font
-
-    def without_layout(*given: Any, **named: Any) -> Any:
-        font = usual(*given, **named)
-        for table in {"GDEF", "GPOS", "GSUB", "MATH", "kern"} & {*font.keys()}:
-            del font[table]
-        return font
-
-    subset.load_font = without_layout
-    try:
-        yield
-    finally:
-        subset.load_font = usual
-
-
 def render(
     draw: Callable[[Axes], Any], formats: Sequence[str], size: tuple[float, float] = SIZE
 ) -> dict[str, bytes]:
@@ -187,18 +169,19 @@ def render(
     settings |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
     with (
         matplotlib.rc_context(settings),
-        _plain_fonts(),
+        reading_fonts_once(),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        figure = Figure(size, layout="constrained")
+        # With the PNG's own canvas, texts are measured once for the layout and for that file.
+        figure = FigureCanvasAgg(Figure(size, _DPI, layout="constrained")).figure
         draw(figure.add_subplot())
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         # With any engine, even one that does nothing, each format would be drawn twice.
         figure.set_layout_engine(None)
         for name in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=name, dpi=200, **_SAVING[name])
+            figure.savefig(buffer, format=name, dpi=_DPI, **_SAVING[name])
             images[name] = buffer.getvalue()
     for warning in caught:
         if "missing from" in str(warning.message):
