@@ -1,7 +1,8 @@
 """Time and memory for a register of 50 narrow columns: in memory, and as a folder on Dask.
 
 Each size in memory is scanned in a process of its own, whose peak includes the table. The folder is
-scanned on two workers of 2 GB each, and one of them is killed once the search has begun.
+scanned on two workers of 2 GB each, and one of them is killed once the search has begun. The
+designs that sums cannot serve are analysed at once, on a shorter register.
 """
 
 from __future__ import annotations
@@ -18,11 +19,14 @@ from typing import Any
 from unittest.mock import patch
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 import hte_frontier as hf
+from hte_frontier.files.reading import read_for_analysis
 
 from .common import options, run_benchmark, show, timed, verdict
-from .registers import PLANTED, register, write_register
+from .registers import AT_ONCE, PLANTED, at_once, register, write_register
 
 _ROLES = {"outcome": "Y", "treatment": "W", "covariates": "x*"}
 
@@ -39,6 +43,23 @@ def _row(found: hf.Scan, seconds: float) -> dict[str, Any]:
 
 def in_memory(n: int) -> dict[str, Any]:
     return _row(*timed(partial(hf.scan, register(n), **_ROLES)))
+
+
+def by_design(design: str, n: int) -> dict[str, Any]:
+    data, roles = at_once(design, n)
+    return _row(*timed(partial(hf.scan, data, **roles)))
+
+
+def write_text(path: str, n: int) -> None:
+    """The 25 columns of whole numbers, with a tenth of their cells blank."""
+    data = register(n)
+    whole = data.iloc[:, 25:50].astype("Int8").mask(data.x0 > 1.28, axis=0)
+    csv.write_csv(pa.Table.from_pandas(whole, preserve_index=False), path)
+
+
+def read_text(path: str, by_command: bool) -> dict[str, Any]:
+    table, seconds = timed(partial(read_for_analysis if by_command else hf.read_table, path))
+    return {"seconds": seconds, "peak GB": _peak(), "table GB": table.memory_usage().sum() / 1e9}
 
 
 def on_dask(folder: str, kill: bool) -> dict[str, Any]:
@@ -62,7 +83,7 @@ def on_dask(folder: str, kill: bool) -> dict[str, Any]:
         return row | {"workers lost": len(first - set(client.run(os.getpid).values()))}
 
 
-def _apart(work: Any, *given: Any) -> dict[str, Any]:
+def _apart(work: Any, *given: Any) -> Any:
     from concurrent.futures import ProcessPoolExecutor
 
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -70,7 +91,7 @@ def _apart(work: Any, *given: Any) -> dict[str, Any]:
 
 
 def main() -> None:
-    given = options(__doc__, rows=10_000_000, folder_rows=30_000_000)
+    given = options(__doc__, rows=10_000_000, folder_rows=30_000_000, design_rows=1_000_000)
     planted, rows = str(hf.RuleSet.parse(PLANTED)), {}
     if given.rows:
         for n in (given.rows // 10, given.rows):
@@ -93,6 +114,16 @@ def main() -> None:
             row["finding"] == planted and row.pop("workers lost") == 1,
         )
     show("Scans of a register", pd.DataFrame(rows.values(), list(rows)), 1)
+    if given.rows:
+        with tempfile.TemporaryDirectory() as folder:
+            _apart(write_text, path := f"{folder}/register.csv", given.rows)
+            readers = {"a command": True, "read_table": False}
+            read = [_apart(read_text, path, by_command) for by_command in readers.values()]
+        show("Reading its whole numbers from a CSV file", pd.DataFrame(read, list(readers)), 1)
+    if given.design_rows:
+        table = pd.DataFrame([_apart(by_design, d, given.design_rows) for d in AT_ONCE], AT_ONCE)
+        show("Scans of all rows at once", table, 1)
+        verdict("each design finds the planted pair", (table.finding == planted).all())
 
 
 if __name__ == "__main__":

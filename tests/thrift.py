@@ -55,7 +55,7 @@ def small_forest(patch):
     patch(forest, "_LEAVES", (5,))
     patch(grf, "_TREES", 100)
     patch(adjustment, "_FOLDS", 2)
-    patch(nuisance, "_MOST_ROWS", 2000)
+    patch(nuisance, "LEARNED_FROM", 2000)
 
 
 def all_savings(patch):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 LONG = 250_000  # rows; up to here a matrix is held whole, which is quicker
+LEARNED_FROM = 100_000  # rows at most for one cross-fitted model, which bounds its time and memory
 _ROWS_AT_ONCE = 8_192  # which stay in the processor's cache
 
 Selection = slice | np.ndarray

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 from scipy import special
 
-from ..base.matrices import Matrix, extremes
+from ..base.matrices import LEARNED_FROM, Matrix, extremes
 from ..base.workers import Workers
 from .boosting import Booster
 from .lasso import lasso
@@ -17,7 +17,6 @@ from .ridge import Linear, ridge
 # Rows, by whether the features are AIPW's controls. Those hold curves and rules already, and in
 # smaller samples trees took most of the time and removed no more bias.
 _BOOST_FROM = {False: 1_000, True: 15_000}
-_MOST_ROWS = 100_000  # for one fit, which bounds its time and memory
 _LONG = 20_000  # rows, from which fits use threads
 _CHUNK = 10_000  # rows predicted at once, which bounds the memory
 _AMPLE_ROWS = 100  # rows for each feature, from which no lasso would help
@@ -57,14 +56,14 @@ class CrossFit:
             low, high = extremes(features)
             self._unit = np.maximum(high, -low)
             self._unit[self._unit == 0] = 1.0
-            some = features[:: len(features) // _MOST_ROWS + 1] / self._unit
+            some = features[:: len(features) // LEARNED_FROM + 1] / self._unit
             self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
             self._scale[self._scale < 1e-15] = 1.0
         self._chance, self._scaled, self._n_jobs = chance, scaled, n_jobs
 
         def fit(left_out: int) -> _Model:
             rows = np.flatnonzero(known & (fold != left_out))
-            rows = rows[:: len(rows) // _MOST_ROWS + 1]
+            rows = rows[:: len(rows) // LEARNED_FROM + 1]
             standard = self._standard(features[rows])
             boost = len(rows) >= _BOOST_FROM[scaled]
             return _Model(standard, target[rows], weights[rows], chance, sparse, boost)

@@ -119,6 +119,14 @@ def test_a_study_and_its_features_take_less_room_than_the_columns_as_8_byte_floa
     assert peak < 0.75 * 8 * 50 * len(study)
 
 
+def test_the_methods_say_where_models_learn_from_a_sample(monkeypatch):
+    data, roles = registers.at_once("compliers", 1_210)
+    found = hf.scan(data, **roles | {"covariates": "x26"}, n_jobs=1)
+    assert "learns from at most" not in found.methods()
+    monkeypatch.setattr("hte_frontier.results.report.scan_methods.LEARNED_FROM", 1_000)
+    assert "learns from at most 1,000 observations" in found.methods()
+
+
 @pytest.mark.parametrize(("design", "estimator"), [("panel", "aipw"), ("cutoff", "adjusted")])
 def test_prespecified_groups_change_no_other_estimate(design, estimator):
     data, roles = registers.at_once(design, 2_610)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...base.matrices import LEARNED_FROM
 from ...estimands.base import Words
 from ...questions.rest import FLOORED
 from ...rules import RuleSet, text
@@ -85,6 +86,11 @@ def data_paragraph(
             f" A random sample of {sampled:,} observations sets the cut points, teaches the models "
             "of the covariates, and serves for the checks of balance and for any bounds on "
             "attrition. The search, the tests and the estimates use every observation."
+        )
+    elif n > LEARNED_FROM:
+        said += (
+            f" Any cross-fitted model of the covariates learns from at most {LEARNED_FROM:,} "
+            f"{observations}, and predicts for all."
         )
     if options.get("design") is not None:  # which can bar a covariate that a reader would expect
         for row in readings[readings.read_as == "left out"][:_MOST_LISTED].itertuples():
