@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from ..base.arrays import means_by
 from ..inference.bunching import density_jump
 from ..inference.estimators import Estimate
 from ..inference.local_jumps import WEAK, LocalJumps
+from ..inference.standard import standardized
 from ..rules import text
 from ..study.cutoff import WIDER
 from ..study.design_rows import Positions
@@ -38,6 +39,10 @@ _CURVE = np.linspace(0, 1, 21)  # in bandwidths
 
 @dataclass(frozen=True)
 class CutoffEffects(DesignEffects):
+    """If `winsorized`, the models take the features as the scan's trends do."""
+
+    winsorized: bool = False
+
     figure = "binned"
 
     @property
@@ -53,7 +58,10 @@ class CutoffEffects(DesignEffects):
     def _models(self) -> CutoffModels:
         from ..models.near_cutoff import CutoffModels
 
-        return CutoffModels(self.nuisance, self.sample, self.n_jobs)
+        features = self.nuisance.features
+        if self.winsorized:
+            features = standardized(features, self.sample.row_weights)
+        return CutoffModels(features, self.nuisance.fold, self.sample, self.n_jobs)
 
     def _net(self, outcome: np.ndarray) -> np.ndarray:
         """Residuals from everyone's curves. In a fuzzy design, everyone's effect is taken off the
@@ -164,7 +172,7 @@ class AtTheCutoff(ByDesign):
 
     def for_scan(self) -> tuple[Effects, np.ndarray]:
         assert isinstance(self.effects, CutoffEffects)
-        return self.effects, self.effects.net_outcome
+        return replace(self.effects, winsorized=True), self.effects.net_outcome
 
     @property
     def words(self) -> Words:

@@ -20,6 +20,11 @@ from ..study.sample import Sample
 from ..study.small_levels import level_codes
 from .tails import Tails
 
+# On each slope, in rows, which moves none that the data settle. Where covariates are collinear, as
+# a total is with its parts, their rounding errors would otherwise be fitted with huge slopes. Those
+# cease to cancel in a new row that is clipped.
+_PENALTY = 0.01
+
 
 class FixedEffects:
     """The weighted least squares regression of the outcome on the treatment, the `features` and a
@@ -104,8 +109,9 @@ class FixedEffects:
 def _least_squares(
     regressors: Matrix, levels: list[np.ndarray], target: np.ndarray, weights: np.ndarray
 ) -> list[np.ndarray]:
-    """The regressors' slopes, and then each category's effects. The normal equations take one pass
-    over the rows. They are singular, and conjugate gradients find their solution of least norm."""
+    """The regressors' slopes, of which the first is the intercept, and each category's effects.
+    The normal equations take one pass over the rows. They are singular, and conjugate gradients
+    find their solution of least norm."""
     everyone = np.arange(len(target))
     marks = [scipy.sparse.csr_array((np.ones(len(target)), (everyone, level))) for level in levels]
     dummies = scipy.sparse.hstack(marks, format="csr")
@@ -115,6 +121,7 @@ def _least_squares(
         return np.vstack([block.T @ weighted, dummies[rows].T @ weighted])
 
     sums, count = matrices.summed(regressors, products), regressors.shape[1]
+    sums[:count, :-1] += _PENALTY * weights.mean() * np.diag(np.arange(count) > 0)
     among_dummies = dummies.T @ dummies.multiply(weights[:, None])
     gram = scipy.sparse.block_array(
         [[sums[:count, :-1], sums[count:, :-1].T], [sums[count:, :-1], among_dummies]]

@@ -1,7 +1,7 @@
 """What covariates say of outcomes and take-up near a cutoff.
 
 The predictions are continuous at the cutoff, so taking them off moves no group's jump (Noack, Olma
-and Rothe 2021). All are cross-fitted, features are winsorized, and rows are weighted by the kernel.
+and Rothe 2021). All are cross-fitted, and rows are weighted by the kernel.
 """
 
 from __future__ import annotations
@@ -20,10 +20,8 @@ from ..base.matrices import (
     taken,
 )
 from ..errors import library
-from ..inference.standard import standardized
 from ..study.local_fit import TwoSides, kernel
 from ..study.sample import Sample
-from .adjustment import Adjustment
 from .nuisance import CrossFit
 
 _FAILURE = "The model of the covariates", "Name fewer covariates, or use more rows."
@@ -34,10 +32,11 @@ _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles; five follow any usual curve
 
 
 class CutoffModels:
-    def __init__(self, nuisance: Adjustment, sample: Sample, n_jobs: int | None) -> None:
+    def __init__(
+        self, features: Matrix, fold: np.ndarray, sample: Sample, n_jobs: int | None
+    ) -> None:
         assert sample.positions is not None
-        self._features = standardized(nuisance.features, sample.row_weights)
-        self._fold, self._n_jobs = nuisance.fold, n_jobs
+        self._features, self._fold, self._n_jobs = features, fold, n_jobs
         self._treated, self._distance = sample.treated, sample.positions.distance
         self._weights = sample.row_weights * kernel(self._distance)
 

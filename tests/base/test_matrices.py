@@ -128,11 +128,13 @@ def test_the_methods_say_where_models_learn_from_a_sample(monkeypatch):
 
 
 @pytest.mark.parametrize(("design", "estimator"), [("panel", "aipw"), ("cutoff", "adjusted")])
-def test_prespecified_groups_change_no_other_estimate(design, estimator):
+def test_a_findings_estimate_is_evaluates_with_or_without_prespecified_groups(design, estimator):
     data, roles = registers.at_once(design, 2_610)
     roles |= {"covariates": COVARIATES[:3], "estimator": estimator, "n_jobs": 1}
     alone, beside = hf.scan(data, **roles), hf.scan(data, **roles, prespecified="x26 = 1")
     pd.testing.assert_frame_equal(alone.tidy(), beside.tidy())
+    given = hf.evaluate(alone.rule_set, data, **{k: v for k, v in roles.items() if k != "n_jobs"})
+    assert given.estimate[0] == pytest.approx(alone.tidy().query("found").estimate.item())
 
 
 @pytest.mark.parametrize("design", ["ratio", "cutoff"])

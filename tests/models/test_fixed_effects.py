@@ -29,7 +29,8 @@ def sample_of(data, **design):
     return Sample(data.W.to_numpy() == 1, np.full(len(data), 0.5), outcome=data.Y.values, **design)
 
 
-def test_offsets_are_the_leave_out_means_of_statsmodels_partial_residuals():
+def test_offsets_are_the_leave_out_means_of_statsmodels_partial_residuals(monkeypatch):
+    monkeypatch.setattr("hte_frontier.models.fixed_effects._PENALTY", 0.0)
     data = sites(400, 40, 0)
     data["w"] = np.random.default_rng(1).uniform(0.5, 2, 400)
     fit = smf.wls("Y ~ W + x + site", data, weights=data.w).fit()
@@ -63,6 +64,21 @@ def test_sites_that_only_held_out_rows_have_are_absorbed_too():
     result = hf.analyze(data, **ROLES, **options, effort=0.001, tree_depths=())
     everyone = result.tidy().query("kind == 'everyone'").iloc[0]
     assert abs(everyone.estimate - 1) < 3 * everyone.std_error < 0.45
+
+
+@pytest.mark.parametrize("digits", [3, 12])
+def test_a_total_beside_its_parts_leaves_new_rows_offsets_as_they_were(digits):
+    data = sites(1_210, 70, 3)
+    parts = np.column_stack([data.x, np.random.default_rng(4).normal(size=len(data))])
+    old, new = data[:900], data[900:]
+
+    def offsets(features):
+        fit = FixedEffects(Columns.of(old), ["site"], features[:900], sample_of(old))
+        limits = np.quantile(features[:900], [0.001, 0.999], axis=0)
+        return fit.of(Columns.of(new), features[900:].clip(*limits), sample_of(new))
+
+    with_total = np.column_stack([parts, parts.sum(axis=1).round(digits)])
+    np.testing.assert_allclose(offsets(with_total), offsets(parts), atol=0.2)
 
 
 def test_only_small_levels_that_predict_treatment_become_strata():
