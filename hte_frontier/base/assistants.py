@@ -14,13 +14,16 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from threading import Lock, Thread
+from threading import Lock
 from typing import IO, Any, NamedTuple
 
 # It takes our search path, and so finds the same packages, and none in the working folder.
 _START = f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import serve; serve()"
 # There one process can load the libraries, and then divide. Elsewhere that is unsafe or impossible.
 _FORKS = sys.platform == "linux"
+# So that they mostly take the moments which the analysis leaves idle. With more, they would all but
+# stop on a machine that is busy with other work.
+_NICENESS = 5
 
 
 class Assistant(NamedTuple):
@@ -63,9 +66,7 @@ def _launched(warm_up: str, copies: int, stack: contextlib.ExitStack) -> list[As
             os.close(end)
     assert process.stdin is not None and process.stdout is not None
     first = Assistant(process.stdin, process.stdout, Lock())
-    # The system takes a tenth of a second to clear a process away, which no one need wait for.
-    reaper = Thread(target=process.wait, daemon=True)
-    for ending in (reaper.start, first.stop, process.kill):  # the last is called first
+    for ending in (process.wait, first.stop, process.kill):  # the last is called first
         stack.callback(ending)
     return [first, *assistants]
 
@@ -76,6 +77,8 @@ def serve() -> None:
     ends = [0, os.dup(1), *map(int, sys.argv[2].split())]
     os.dup2(2, 1)  # so that no library's print gets among the answers
     pkgutil.resolve_name(sys.argv[1])()
+    with contextlib.suppress(AttributeError, OSError):  # Windows has no such call
+        os.nice(_NICENESS)
     mine = next((k for k in range(2, len(ends), 2) if os.fork() == 0), 0)
     for end in {*ends} - {*ends[mine : mine + 2]}:
         os.close(end)

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, count_bits, inner_kernel, kernel
+from ..base.compiling import bare_kernel, count_bits, inner_kernel
 from ..search.bit_kernels import total
 from ..search.joint_codes import JointCodes
 from ..search.score_kernels import score_conditions
 
 
-@kernel
+@bare_kernel
 def best_rewards(
     masks: np.ndarray,
     start: int,

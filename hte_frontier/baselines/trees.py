@@ -20,6 +20,7 @@ from . import solver as builtin
 from .convert import on_conditions
 from .policytree import PolicytreeSolver
 
+STAGE = "Growing policy trees"
 _MINUTE = 6e10  # of work, which is counted in nanoseconds
 # What a baseline may take unasked: seconds for ours, minutes for R's, which the user chose.
 _BASELINE_WORK = {"builtin": 1.2e10, "policytree": 3 * _MINUTE, "hybrid": 3 * _MINUTE}
@@ -107,7 +108,7 @@ class Grower:
                 )
             feasible.append(depth)
         sweeps = []
-        with progress.stage("Growing policy trees") as advance:
+        with progress.stage(STAGE) as advance:
             for done, depth in enumerate(dict.fromkeys(feasible), 1):
                 sweeps.append(self.grow(depth, costs))
                 advance(done / len(feasible))

@@ -28,6 +28,9 @@ def collecting_seldom() -> Iterator[None]:
     try:
         yield
     finally:
+        # These make all objects old. The usual threshold would have them walked at once.
+        gc.freeze()
+        gc.unfreeze()
         gc.set_threshold(*before)
 
 
@@ -54,8 +57,8 @@ def load_lightgbm_alone() -> None:
 def drawing_beside(n_jobs: int | None, most: int) -> AbstractContextManager[None]:
     """Spare cores load matplotlib while this process loads the rest, and later draw the figures.
     If it is loaded here already, it may have settings that they would lack."""
-    from ..base.workers import thread_count
-
-    threads = thread_count(n_jobs)
+    # joblib's count is more exact, but the assistants would have to wait until it has loaded.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = n_jobs if n_jobs is not None and n_jobs > 0 else cores or 1
     count = 0 if "matplotlib" in sys.modules or threads == 1 else min(threads, most)
     return assistants.started(count, "hte_frontier.results.drawing:warm_up")

@@ -29,11 +29,16 @@ def _seeds(plan: Plan, stream: int, count: int) -> list[int]:
     )
 
 
+def _for_refit(plan: Plan, seed: int) -> Plan:
+    """No refit has a use for the trees."""
+    return replace(plan, analysis=replace(plan.analysis, tree_depths=())).reseeded(seed)
+
+
 def _on_half(study: Study, plan: Plan, task: tuple[int, int, float]) -> RuleSet:
     seed, side, share = task
     half = study.sample.draw(0.5, np.random.default_rng([seed, 0])) == side
     nobody = study.covariates.take(slice(0))
-    refit = train(study.take(np.flatnonzero(half)), nobody, plan.reseeded(seed + side))
+    refit = train(study.take(np.flatnonzero(half)), nobody, _for_refit(plan, seed + side))
     return refit.evidence.near(refit.frontier, share)
 
 
@@ -98,16 +103,15 @@ def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
     median bounds of intervals at half the error rate form a valid interval (Chernozhukov, Demirer,
     Duflo and Fernández-Val 2018).
     """
-    lean = replace(plan, analysis=replace(plan.analysis, tree_depths=()))
     seeds = _seeds(plan, 6, plan.analysis.repeats)
-    records = run_refits("Repeating the split", _on_new_split, study, lean, seeds)
+    records = run_refits("Repeating the split", _on_new_split, study, plan, seeds)
     splits = pd.DataFrame(records).astype(dict.fromkeys(_KEPT, float))
     rows = [_joined(splits, "estimate", ""), _joined(splits, "vs_ate", "vs_ate_")]
     return RepeatedSplits(pd.DataFrame(rows), splits)
 
 
 def _on_new_split(study: Study, plan: Plan, seed: int) -> dict[str, Any]:
-    plan = plan.reseeded(seed)
+    plan = _for_refit(plan, seed)
     held = study.sample.held_out(plan.analysis.test_size, seed)
     check_split(study.sample, ~held)
     held_out = study.take(np.flatnonzero(rows_to_test(study.sample, ~held)))

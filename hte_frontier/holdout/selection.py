@@ -9,8 +9,7 @@ import pandas as pd
 
 from ..base.arrays import share_and_mean
 from ..base.options import InferenceOptions, Plan
-from ..base.workers import Workers
-from ..baselines.trees import Grower, PolicyTree
+from ..baselines.trees import PolicyTree
 from ..inference.contrasts import Groups
 from ..inference.power import forecast
 from ..rules import RuleSet
@@ -60,7 +59,7 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
         forced,
     )
     points = [point for point in points if frontier.rule_set(point) != EVERYONE]
-    sweeps = _sweeps(trained, plan)
+    sweeps = trained.sweeps
     rule_sets = {f"R{number}": frontier.rule_set(point) for number, point in enumerate(points, 1)}
     rule_sets |= {f"T{sweep[0].depth}": sweep[0].rule_set for sweep in sweeps}
     rule_sets["everyone"] = EVERYONE
@@ -91,32 +90,6 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
         trees,
         tree_table.drop(columns="standardized_lift"),
     )
-
-
-def _sweeps(trained: Trained, plan: Plan) -> list[list[PolicyTree]]:
-    options, ite = plan.analysis, trained.ites.training
-    if not options.tree_depths:
-        return []
-    rewards = ite
-    if options.tree_rewards == "scores":
-        rewards = (
-            trained.estimand.pseudo_outcomes(ite)
-            if trained.ites.scores is None
-            else trained.ites.scores
-        )
-    study = trained.study
-    with Workers(plan.search.n_jobs) as workers:
-        grower = Grower(
-            trained.conditions,
-            trained.rows,
-            study.per_cost(rewards),
-            study.per_cost(ite),
-            study.spending,
-            plan.search,
-            options.tree_solver,
-            workers,
-        )
-        return grower.baselines(options.tree_depths, plan.inference.threshold)
 
 
 def _distinct(sweep: list[PolicyTree]) -> list[PolicyTree]:

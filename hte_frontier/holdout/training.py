@@ -1,4 +1,4 @@
-"""The stages that see training rows alone: ITEs, conditions and the frontier."""
+"""The stages that see training rows alone: ITEs, conditions, the frontier and the trees."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from ..study.study import Study
 from .evidence import Evidence
 from .relevant import relevant_frontier
 from .searching import search
+from .sweeps import Sweeps, growing_trees
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Trained:
     ites: Ites
     conditions: ConditionSet
     frontier: Points
+    sweeps: Sweeps
     evidence: Evidence
     relevant: Callable[[], Points | None]
 
@@ -70,14 +72,16 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
             study.covariates, plan.search, study.table, Refinements(by_level, cuts)
         )
     row_weights = study.sample.row_weights
-    frontier = search(searched, ites.training, row_weights, group, plan.search, study.cost)
+    with growing_trees(study, estimand, ites, conditions, plan) as trees:
+        frontier = search(searched, ites.training, row_weights, group, plan.search, study.cost)
+        sweeps = trees()
     evidence = Evidence.of(net_effects, ites.training)
     if study.cost is not None:
         evidence = evidence.per_cost(ites.training, study.cost, row_weights)
     rows = Rows(study.covariates)
     relevant = cache(partial(relevant_frontier, study, searched, ites.training, group, plan.search))
     return Trained(
-        study, net_effects, rows, estimand, ites, conditions, frontier, evidence, relevant
+        study, net_effects, rows, estimand, ites, conditions, frontier, sweeps, evidence, relevant
     )
 
 
