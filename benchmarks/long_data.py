@@ -51,9 +51,10 @@ def by_design(design: str, n: int) -> dict[str, Any]:
 
 
 def write_text(path: str, n: int) -> None:
-    """The 25 columns of whole numbers, with a tenth of their cells blank."""
+    """The 25 columns of whole numbers. In all but the first, a tenth of the cells are blank."""
     data = register(n)
-    whole = data.iloc[:, 25:50].astype("Int8").mask(data.x0 > 1.28, axis=0)
+    blank = {f"x{25 + j}": data[f"x{j}"] > (1.28 if j else 99) for j in range(25)}
+    whole = pd.DataFrame({name: data[name].astype("Int8").mask(blank[name]) for name in blank})
     csv.write_csv(pa.Table.from_pandas(whole, preserve_index=False), path)
 
 

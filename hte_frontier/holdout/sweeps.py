@@ -23,10 +23,16 @@ Sweeps = list[list[PolicyTree]]  # by depth, and by cost
 
 @contextmanager
 def growing_trees(
-    study: Study, estimand: Estimand, ites: Ites, conditions: ConditionSet, plan: Plan
+    study: Study,
+    estimand: Estimand,
+    ites: Ites,
+    conditions: ConditionSet,
+    plan: Plan,
+    then: Callable[[], object],
 ) -> Iterator[Callable[[], Sweeps]]:
     """Yields what waits for them. They use the moments in which the block leaves a core idle,
-    unless the user has limited the threads, or R must grow them in this one."""
+    unless the user has limited the threads, or R must grow them in this one. Where they do, the
+    work `then` follows them."""
     options, rewards = plan.analysis, ites.training
     if not options.tree_depths:
         yield list
@@ -42,7 +48,9 @@ def growing_trees(
     def quietly() -> tuple[Sweeps, list[str]]:
         """So that what is said keeps its order."""
         with recording(muted=True) as messages, progress.showing(None):
-            return grow(), messages
+            sweeps = grow()
+            then()
+        return sweeps, messages
 
     def waited() -> Sweeps:
         with progress.stage(STAGE):

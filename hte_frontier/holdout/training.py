@@ -34,8 +34,8 @@ from .sweeps import Sweeps, growing_trees
 class Trained:
     """`net_effects` have the outcomes as the model of the ITEs saw them, net of the covariates.
 
-    `relevant` gives the frontier on the relevant columns. It is searched when first asked for,
-    since the refits have no use for it.
+    `relevant` gives the frontier on the relevant columns. It is searched beside the whole frontier
+    or when first asked for, and so never in a refit, which has no use for it.
     """
 
     study: Study
@@ -72,14 +72,14 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
             study.covariates, plan.search, study.table, Refinements(by_level, cuts)
         )
     row_weights = study.sample.row_weights
-    with growing_trees(study, estimand, ites, conditions, plan) as trees:
+    relevant = cache(partial(relevant_frontier, study, searched, ites.training, group, plan.search))
+    with growing_trees(study, estimand, ites, conditions, plan, then=relevant) as trees:
         frontier = search(searched, ites.training, row_weights, group, plan.search, study.cost)
         sweeps = trees()
     evidence = Evidence.of(net_effects, ites.training)
     if study.cost is not None:
         evidence = evidence.per_cost(ites.training, study.cost, row_weights)
     rows = Rows(study.covariates)
-    relevant = cache(partial(relevant_frontier, study, searched, ites.training, group, plan.search))
     return Trained(
         study, net_effects, rows, estimand, ites, conditions, frontier, sweeps, evidence, relevant
     )

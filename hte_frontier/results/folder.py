@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import uuid
+from base64 import b64encode
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -19,7 +22,7 @@ from .drawing import FIGURES, FORMATS, OWN_FIGURES, SCAN_FIGURES, Drawings, Imag
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
-from .report.page import arms_page, compile_templates, page, scan_page
+from .report.page import arms_page, page, scan_page
 from .report.scan_panels import ScanPanels
 from .report.scan_tables import KINDS, scan_table
 from .report.story import Story
@@ -84,10 +87,8 @@ def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
     with _warning_afterwards(), progress.stage("Writing the report"):
         drawings = Drawings(scanned)
         files = _files(scanned, {}, _scan_texts(scanned, in_analysis=False) | _methods(scanned))
-        compile_templates("scan.html")
-        images = drawings.finished()
-        report = scan_page(scanned, _svgs(images))
-        write_folder(Path(folder).expanduser(), _with_figures(files, images, report))
+        files = _with_report(files, drawings, partial(scan_page, scanned))
+        write_folder(Path(folder).expanduser(), files)
 
 
 def save_result(result: Record, folder: str | PathLike[str]) -> None:
@@ -102,10 +103,6 @@ def _warning_afterwards() -> Iterator[None]:
         yield
     for message in messages:
         warn(message)
-
-
-def _svgs(images: Images) -> dict[str, bytes]:
-    return {name: image["svg"] for name, image in images.items()}
 
 
 def _result_files(result: Record) -> dict[str, bytes]:
@@ -126,9 +123,7 @@ def _result_files(result: Record) -> dict[str, bytes]:
     }
     kept = {name: table for name, table in tables.items() if table is not None}
     files = _files(result, kept, texts | _scan_texts(result.scan, in_analysis=True))
-    compile_templates("report.html")
-    images = drawings.finished()
-    return _with_figures(files, images, page(result, _svgs(images)))
+    return _with_report(files, drawings, partial(page, result))
 
 
 def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
@@ -178,7 +173,21 @@ def _encoded(content: str) -> bytes:
     return content.encode("utf-8", "backslashreplace")
 
 
-def _with_figures(files: dict[str, bytes], images: Images, report: str = "") -> dict[str, bytes]:
-    """With those that had to wait for the drawing."""
-    later = {f"figures/{n}.{end}": image[end] for n, image in images.items() for end in image}
-    return ({"report.html": _encoded(report)} if report else {}) | later | files
+def _with_figures(files: dict[str, bytes], images: Images) -> dict[str, bytes]:
+    return {
+        f"figures/{n}.{end}": image[end] for n, image in images.items() for end in image
+    } | files
+
+
+def _with_report(
+    files: dict[str, bytes], drawings: Drawings, page_with: Callable[[dict[str, bytes]], str]
+) -> dict[str, bytes]:
+    """And with the figures. The page is made while they are drawn, with a random mark in the place
+    of each. Only if one fails is it made again, to say so."""
+    marks = {name: uuid.uuid4().bytes for name in drawings.names}
+    report, images = _encoded(page_with(marks)), drawings.finished()
+    if len(images) < len(marks):
+        report = _encoded(page_with({name: marks[name] for name in images}))
+    for name, image in images.items():
+        report = report.replace(b64encode(marks[name]), b64encode(image["svg"]))
+    return {"report.html": report} | _with_figures(files, images)

@@ -23,5 +23,6 @@ def test_trees_and_their_warnings_are_the_same_in_a_thread_of_their_own(trial, m
     beside, after = (hf.analyze(trial[:910], **roles, **lean, n_jobs=n) for n in (None, 1))
     assert [thread is threading.main_thread() for thread in threads] == [False, True]
     pd.testing.assert_frame_equal(beside.trees, after.trees)
+    pd.testing.assert_frame_equal(beside._record.gains, after._record.gains)
     assert beside.warnings == after.warnings
     assert any("too wide for an exact tree" in warning for warning in beside.warnings)

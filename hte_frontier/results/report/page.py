@@ -69,12 +69,6 @@ def _environment() -> Environment:
     return environment
 
 
-def compile_templates(template: str) -> None:
-    """Those of one page, which need not wait for its figures."""
-    for name in (template, "base.html", "parts.html"):
-        _environment().get_template(name)
-
-
 def _rendered(
     template: str, result: Record | Scanned | ArmsRecord, figures: Mapping[str, bytes], **more: Any
 ) -> str:
