@@ -10,8 +10,8 @@ _TOLERANCE = 1e-12
 
 
 def root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Between two points at which the signs differ, by Ridders' (1979) method. Each step at least
-    halves the bracket, and near a smooth root it doubles the digits."""
+    """Between two points at which the signs differ, by the method of Ridders (1979). Each step at
+    least halves the bracket, and near a smooth root it doubles the digits."""
     at_low, at_high, guess = function(low), function(high), math.inf
     if not at_low * at_high <= 0:
         raise ValueError("The function has no change of sign between those points.")
