@@ -20,9 +20,10 @@ from ..study.sample import Sample
 from ..study.small_levels import level_codes
 from .tails import Tails
 
-# On each slope, in rows, which moves none that the data settle. Where covariates are collinear, as
-# a total is with its parts, their rounding errors would otherwise be fitted with huge slopes. Those
-# cease to cancel in a new row that is clipped.
+# On each slope and dummy, in rows, which moves none that the data settle. Where covariates are
+# collinear, as a total is with its parts, their rounding errors would otherwise be fitted with huge
+# slopes, which cease to cancel in a new row that is clipped. A covariate that is constant within
+# levels gets the slope of the levels' effects on it, so that offsets are net of it too.
 _PENALTY = 0.01
 
 
@@ -89,29 +90,43 @@ class FixedEffects:
     def _leave_out_means(
         self, levels: list[np.ndarray], regressors: Matrix, sample: Sample, with_training: bool
     ) -> np.ndarray:
-        offsets, weights = np.zeros(len(sample)), sample.row_weights
-        partials = self._partial_residuals(levels, regressors, sample)
+        offsets, partials = (
+            np.zeros(len(sample)),
+            self._partial_residuals(levels, regressors, sample),
+        )
         for level, partial, totals in zip(levels, partials, self._totals, strict=True):
-            unit = np.unique(level + (level.max() + 1) * sample.assigned, return_inverse=True)[1]
-            above, below = (
-                np.bincount(level, values)[level]
-                - np.bincount(unit, values)[unit]
-                + with_training * _at(total, level)
-                for values, total in zip((weights * partial, weights), totals, strict=True)
-            )
-            # A level of one unit has no others, and gets the mean of all levels.
-            alone = below < 1e-9 * weights
-            usual = totals[0].sum() / totals[1].sum()
-            offsets += np.where(alone, 0.0, above / np.where(alone, 1.0, below) - usual)
+            learned = [with_training * _at(total, level) for total in totals]
+            means = _others_means(level, partial, sample, *learned)
+            # Levels of one unit form a level together, since only children, say, may differ from
+            # the rest. Where every level is one unit, nothing sets them apart.
+            if (alone := np.isnan(means)).any() and not alone.all():
+                means[alone] = _others_means(alone.astype(int), partial, sample)[alone]
+            offsets += np.nan_to_num(means - totals[0].sum() / totals[1].sum())
         return offsets
+
+
+def _others_means(
+    level: np.ndarray,
+    values: np.ndarray,
+    sample: Sample,
+    further_sum: np.ndarray | float = 0.0,
+    further_weight: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """The weighted mean over the other assignment units in each row's level, or NaN if none."""
+    unit = np.unique(level + (level.max() + 1) * sample.assigned, return_inverse=True)[1]
+    weights = sample.row_weights
+    above, below = (
+        np.bincount(level, terms)[level] - np.bincount(unit, terms)[unit] + further
+        for terms, further in ((weights * values, further_sum), (weights, further_weight))
+    )
+    return above / np.where(below < 1e-9 * weights, np.nan, below)
 
 
 def _least_squares(
     regressors: Matrix, levels: list[np.ndarray], target: np.ndarray, weights: np.ndarray
 ) -> list[np.ndarray]:
     """The regressors' slopes, of which the first is the intercept, and each category's effects.
-    The normal equations take one pass over the rows. They are singular, and conjugate gradients
-    find their solution of least norm."""
+    The normal equations take one pass over the rows, and are solved by conjugate gradients."""
     everyone = np.arange(len(target))
     marks = [scipy.sparse.csr_array((np.ones(len(target)), (everyone, level))) for level in levels]
     dummies = scipy.sparse.hstack(marks, format="csr")
@@ -121,11 +136,11 @@ def _least_squares(
         return np.vstack([block.T @ weighted, dummies[rows].T @ weighted])
 
     sums, count = matrices.summed(regressors, products), regressors.shape[1]
-    sums[:count, :-1] += _PENALTY * weights.mean() * np.diag(np.arange(count) > 0)
     among_dummies = dummies.T @ dummies.multiply(weights[:, None])
     gram = scipy.sparse.block_array(
         [[sums[:count, :-1], sums[count:, :-1].T], [sums[count:, :-1], among_dummies]]
     ).tocsr()
+    gram += scipy.sparse.diags_array(_PENALTY * weights.mean() * (np.arange(gram.shape[0]) > 0))
     # Columns of one length, so that the iterations converge in a few dozen steps.
     norms = np.sqrt(gram.diagonal())
     scales = scipy.sparse.diags_array(1 / np.where(norms > 0, norms, 1.0))

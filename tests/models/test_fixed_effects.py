@@ -113,3 +113,41 @@ def test_a_second_confounding_category_gets_fixed_effects():
     )
     found = hf.evaluate("everyone", data, **ROLES, covariates=["site", "job", "x"])
     assert abs(found.estimate[0] - 1) < 3 * found.std_error[0] < 0.3
+
+
+def families(seed, only_childs_gain):
+    """Only children are treated more, and their mothers have more schooling. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([1, 2, 3, 5], 930, p=[0.45, 0.15, 0.2, 0.2])
+    family = np.repeat(np.arange(len(sizes)), sizes)
+    only, schooling = sizes[family] == 1, (rng.normal(size=len(sizes)) - 0.4 * sizes)[family]
+    treated = 1 * (rng.random(len(family)) < 0.45 + 0.17 * only)
+    outcome = treated + 3 * schooling + only_childs_gain * only + rng.normal(size=len(family))
+    columns = {"family": pd.Categorical(family), "schooling": schooling, "only": only}
+    return pd.DataFrame(columns).assign(W=treated, Y=outcome)
+
+
+def test_offsets_are_net_of_a_covariate_that_is_constant_within_levels():
+    data = families(0, 0)
+    features = data[["schooling"]].to_numpy()
+    offsets = FixedEffects(Columns.of(data), ["family"], features, sample_of(data)).offsets
+    assert abs(np.polyfit(data.schooling, offsets, 1)[0]) < 0.1  # of the outcome's 3
+
+
+def test_levels_of_one_row_share_the_mean_of_the_others():
+    data = families(1, 2)
+    features = data[["schooling"]].to_numpy()
+    offsets = FixedEffects(Columns.of(data), ["family"], features, sample_of(data)).offsets
+    left = smf.ols("net ~ W + schooling + only", data.assign(net=data.Y - offsets)).fit()
+    assert abs(left.params["only[T.True]"]) < 0.1  # of the outcome's 2
+
+
+@pytest.mark.parametrize("only_childs_gain", [0, 2])
+def test_only_children_among_families_do_not_bias_the_ate(only_childs_gain):
+    studies = (families(seed, only_childs_gain) for seed in range(2, 12))
+    runs = [
+        hf.evaluate("everyone", d, **ROLES, covariates=["family", "schooling"]) for d in studies
+    ]
+    assert not any("an ID" in said for run in runs for said in run.attrs["warnings"])
+    found = pd.concat(runs)
+    assert abs(((found.estimate - 1) / found.std_error).mean()) < 3 / np.sqrt(10)
