@@ -20,6 +20,9 @@ _BOOST_FROM = {False: 1_000, True: 15_000}
 _LONG = 20_000  # rows, from which fits use threads
 _CHUNK = 10_000  # rows predicted at once, which bounds the memory
 _AMPLE_ROWS = 100  # rows for each feature, from which no lasso would help
+# A value is wild this many times the range of the middle 98% beyond that range. An age of 999 is,
+# and the greatest of 100,000 usual lognormal incomes is not.
+_WILD = 10
 
 
 class CrossFit:
@@ -56,7 +59,7 @@ class CrossFit:
             low, high = extremes(features)
             self._unit = np.maximum(high, -low)
             self._unit[self._unit == 0] = 1.0
-            some = features[:: len(features) // LEARNED_FROM + 1] / self._unit
+            some = _tamed(features[:: len(features) // LEARNED_FROM + 1] / self._unit)
             self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
             self._scale[self._scale < 1e-15] = 1.0
         self._chance, self._scaled, self._n_jobs = chance, scaled, n_jobs
@@ -121,6 +124,17 @@ class CrossFit:
         standard -= self._centre
         standard /= self._scale
         return standard.clip(-6, 6, out=standard).round(6, out=standard)
+
+
+def _tamed(features: np.ndarray) -> np.ndarray:
+    """Wild values are winsorized in place. They would swell their feature's standard deviation so
+    much that clipping by it would leave them wild."""
+    tail = min(max(2, len(features) // 100), (len(features) - 1) // 2)
+    for column in features.T:
+        low, high = np.partition(column, [tail, -1 - tail])[[tail, -1 - tail]]
+        if reach := _WILD * (high - low):
+            column[column < low - reach], column[column > high + reach] = low, high
+    return features
 
 
 def _chunks(count: int) -> list[slice]:
