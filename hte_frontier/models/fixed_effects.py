@@ -25,6 +25,9 @@ from .tails import Tails
 # slopes, which cease to cancel in a new row that is clipped. A covariate that is constant within
 # levels gets the slope of the levels' effects on it, so that offsets are net of it too.
 _PENALTY = 0.01
+# Levels of one unit form a level together from this many. Fewer would pass their own effects to
+# each other, which doubles the noise of two large clusters.
+_LEAST_POOLED = 10
 
 
 class FixedEffects:
@@ -97,9 +100,10 @@ class FixedEffects:
         for level, partial, totals in zip(levels, partials, self._totals, strict=True):
             learned = [with_training * _at(total, level) for total in totals]
             means = _others_means(level, partial, sample, *learned)
-            # Levels of one unit form a level together, since only children, say, may differ from
-            # the rest. Where every level is one unit, nothing sets them apart.
-            if (alone := np.isnan(means)).any() and not alone.all():
+            # Only children, say, may differ from the rest. A row that is left without a mean
+            # gets that of all levels.
+            alone = np.isnan(means)
+            if len(np.unique(level[alone])) >= _LEAST_POOLED and not alone.all():
                 means[alone] = _others_means(alone.astype(int), partial, sample)[alone]
             offsets += np.nan_to_num(means - totals[0].sum() / totals[1].sum())
         return offsets

@@ -13,6 +13,7 @@ from ..base.workers import Workers
 from .boosting import Booster
 from .lasso import lasso
 from .ridge import Linear, ridge
+from .tails import moments
 
 # Rows, by whether the features are AIPW's controls. Those hold curves and rules already, and in
 # smaller samples trees took most of the time and removed no more bias.
@@ -34,7 +35,8 @@ class CrossFit:
 
     A model gets a boosted correction where there are rows enough. A `sparse` one may move towards
     the lasso, where the features are many for the rows. Features are standardized, unless they are
-    already `scaled` to the penalty that each should bear.
+    already `scaled` to the penalty that each should bear. If some values are wild, features are
+    also standardized without those, and the fit that is better out of fold is kept.
 
     The corrections are combined by stacking (Breiman 1996), and the folds are those of
     cross-fitting (Chernozhukov and others 2018).
@@ -55,20 +57,42 @@ class CrossFit:
     ) -> None:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
-        if not scaled:
-            low, high = extremes(features)
-            self._unit = np.maximum(high, -low)
-            self._unit[self._unit == 0] = 1.0
-            some = _tamed(features[:: len(features) // LEARNED_FROM + 1] / self._unit)
-            self._centre, self._scale = some.mean(axis=0), some.std(axis=0)
-            self._scale[self._scale < 1e-15] = 1.0
         self._chance, self._scaled, self._n_jobs = chance, scaled, n_jobs
+        given = features, target, fold, weights, known, sparse
+        if scaled:
+            self._fit(*given)
+            return
+        low, high = extremes(features)
+        self._unit = np.maximum(high, -low)
+        self._unit[self._unit == 0] = 1.0
+        some = features[:: len(features) // LEARNED_FROM + 1] / self._unit
+        self._centre, self._scale = moments(some)
+        self._fit(*given)
+        # Only the target can tell a code of 9999 from a firm that is truly so large.
+        if _tame(some):
+            tamed = copy.copy(self)
+            tamed._centre, tamed._scale = moments(some)
+            tamed._fit(*given)
+            errors = [weights[known] @ (target - one.fitted)[known] ** 2 for one in (tamed, self)]
+            if errors[0] < errors[1]:
+                vars(self).update(vars(tamed))
+
+    def _fit(
+        self,
+        features: Matrix,
+        target: np.ndarray,
+        fold: np.ndarray,
+        weights: np.ndarray,
+        known: np.ndarray,
+        sparse: bool,
+    ) -> None:
+        chance = self._chance
 
         def fit(left_out: int) -> _Model:
             rows = np.flatnonzero(known & (fold != left_out))
             rows = rows[:: len(rows) // LEARNED_FROM + 1]
             standard = self._standard(features[rows])
-            boost = len(rows) >= _BOOST_FROM[scaled]
+            boost = len(rows) >= _BOOST_FROM[self._scaled]
             return _Model(standard, target[rows], weights[rows], chance, sparse, boost)
 
         def out_of_fold(rows: slice) -> np.ndarray:
@@ -76,7 +100,7 @@ class CrossFit:
 
         self._folds = np.flatnonzero(np.bincount(fold)).tolist()
         # A short fit is mostly Python, where threads would only wait for each other.
-        with Workers(n_jobs if len(target) > _LONG else 1) as workers:
+        with Workers(self._n_jobs if len(target) > _LONG else 1) as workers:
             self._models = workers.map(fit, self._folds)
             components = np.hstack(workers.map(out_of_fold, _chunks(len(target))))
         residuals, working_weights = _working_residuals(
@@ -126,15 +150,17 @@ class CrossFit:
         return standard.clip(-6, 6, out=standard).round(6, out=standard)
 
 
-def _tamed(features: np.ndarray) -> np.ndarray:
-    """Wild values are winsorized in place. They would swell their feature's standard deviation so
-    much that clipping by it would leave them wild."""
-    tail = min(max(2, len(features) // 100), (len(features) - 1) // 2)
+def _tame(features: np.ndarray) -> bool:
+    """Winsorizes any wild values in place, and says whether there were some. They swell their
+    feature's standard deviation so much that clipping by it leaves them wild."""
+    tail, found = min(max(2, len(features) // 100), (len(features) - 1) // 2), False
     for column in features.T:
         low, high = np.partition(column, [tail, -1 - tail])[[tail, -1 - tail]]
         if reach := _WILD * (high - low):
-            column[column < low - reach], column[column > high + reach] = low, high
-    return features
+            wild = (column < low - reach) | (column > high + reach)
+            column[wild] = column[wild].clip(low, high)
+            found |= bool(wild.any())
+    return found
 
 
 def _chunks(count: int) -> list[slice]:

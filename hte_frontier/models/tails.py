@@ -25,7 +25,7 @@ class Tails:
         ordered = np.sort(features, axis=0)
         self._unit = np.maximum(ordered[-1], -ordered[0])
         self._unit[self._unit == 0] = 1.0
-        self._centre, self._scale = _moments(ordered / self._unit)
+        self._centre, self._scale = moments(ordered / self._unit)
         standard = (ordered / self._unit - self._centre) / self._scale
         several = np.count_nonzero(np.diff(ordered, axis=0), axis=0) > 1
         self._long = np.flatnonzero(several & (np.mean((standard**2) ** 2, axis=0) > _KURTOSIS))
@@ -33,7 +33,7 @@ class Tails:
         self._scores = [_normal_scores(column) for column in tailed.T]
         wild = min(_WILD, (len(tailed) - 1) // 2)
         self._range = tailed[wild], tailed[-1 - wild]
-        self._amounts = _moments(tailed.clip(*self._range) / self._unit[self._long])
+        self._amounts = moments(tailed.clip(*self._range) / self._unit[self._long])
 
     def standard(self, features: np.ndarray, reach: float = np.inf) -> np.ndarray:
         """Normal scores are held within `reach`. Rounding leaves no trace of a feature's unit."""
@@ -49,7 +49,8 @@ class Tails:
         return ((clipped - centre) / scale).round(6)
 
 
-def _moments(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def moments(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard deviations. A constant column's is taken as 1."""
     scale = features.std(axis=0)
     return features.mean(axis=0), np.where(scale < 1e-15, 1.0, scale)
 

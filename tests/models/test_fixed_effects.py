@@ -151,3 +151,14 @@ def test_only_children_among_families_do_not_bias_the_ate(only_childs_gain):
     assert not any("an ID" in said for run in runs for said in run.attrs["warnings"])
     found = pd.concat(runs)
     assert abs(((found.estimate - 1) / found.std_error).mean()) < 3 / np.sqrt(10)
+
+
+def test_two_clusters_that_are_alone_in_their_levels_do_not_take_each_others_effects():
+    data = sites(900, 30, 12).assign(school=lambda d: d.index // 3)
+    for rows, name, gap in ((slice(0, 59), "lone", 5), (slice(60, 119), "remote", -5)):
+        data.loc[rows, ["site", "school"]] = name, 1_000 + gap
+        data.loc[rows, "Y"] += gap
+    data["W"] = data.school % 2
+    sample = sample_of(data, cluster=pd.factorize(data.school)[0])
+    offsets = FixedEffects(Columns.of(data), ["site"], data[["x"]].to_numpy(), sample).offsets
+    assert not offsets[:120].any() and offsets[120:].all()

@@ -40,7 +40,17 @@ def test_usual_features_have_no_wild_values():
     size = 20_300
     usual = [rng.lognormal(size=size), rng.poisson(0.2, size), rng.random(size) < 0.002]
     features = np.column_stack([*usual, rng.standard_t(5, size)])
-    np.testing.assert_array_equal(nuisance._tamed(features.copy()), features)
+    assert not nuisance._tame(features)
+
+
+def test_a_few_firms_that_are_truly_large_keep_their_predictions():
+    rng = np.random.default_rng(4)
+    size = rng.lognormal(0, 0.5, 1_070)
+    size[:8] *= 100
+    given = size[:, None], size + rng.normal(size=1_070), np.arange(1_070) % 5, np.ones(1_070)
+    assert nuisance._tame(size[:, None].copy())
+    reached = np.minimum(size[:8], size.mean() + 6 * size.std())
+    assert (nuisance.CrossFit(*given).fitted[:8] > 0.8 * reached).all()
 
 
 @pytest.mark.parametrize("design", [None, hf.Discontinuity("x", 0, 0.5)])
