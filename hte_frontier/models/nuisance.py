@@ -70,12 +70,12 @@ class CrossFit:
         self._fit(*given)
         # Only the target can tell a code of 9999 from a firm that is truly so large.
         if _tame(some):
-            tamed = copy.copy(self)
-            tamed._centre, tamed._scale = moments(some)
-            tamed._fit(*given)
-            errors = [weights[known] @ (target - one.fitted)[known] ** 2 for one in (tamed, self)]
-            if errors[0] < errors[1]:
-                vars(self).update(vars(tamed))
+            first, before = dict(vars(self)), (target - self.fitted)[known]
+            self._centre, self._scale = moments(some)
+            self._fit(*given)
+            after = (target - self.fitted)[known]
+            if weights[known] @ before**2 <= weights[known] @ after**2:
+                vars(self).update(first)
 
     def _fit(
         self,
