@@ -93,10 +93,8 @@ class FixedEffects:
     def _leave_out_means(
         self, levels: list[np.ndarray], regressors: Matrix, sample: Sample, with_training: bool
     ) -> np.ndarray:
-        offsets, partials = (
-            np.zeros(len(sample)),
-            self._partial_residuals(levels, regressors, sample),
-        )
+        offsets = np.zeros(len(sample))
+        partials = self._partial_residuals(levels, regressors, sample)
         for level, partial, totals in zip(levels, partials, self._totals, strict=True):
             learned = [with_training * _at(total, level) for total in totals]
             means = _others_means(level, partial, sample, *learned)

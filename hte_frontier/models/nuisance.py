@@ -58,6 +58,7 @@ class CrossFit:
         known = np.ones(len(target), dtype=bool) if learn_from is None else learn_from
         target, weights = target.astype(float), weights / weights[known].mean()
         self._chance, self._scaled, self._n_jobs = chance, scaled, n_jobs
+        self._folds = np.flatnonzero(np.bincount(fold)).tolist()
         given = features, target, fold, weights, known, sparse
         if scaled:
             self._fit(*given)
@@ -98,7 +99,6 @@ class CrossFit:
         def out_of_fold(rows: slice) -> np.ndarray:
             return self._out_of_fold(features[rows], fold[rows])
 
-        self._folds = np.flatnonzero(np.bincount(fold)).tolist()
         # A short fit is mostly Python, where threads would only wait for each other.
         with Workers(self._n_jobs if len(target) > _LONG else 1) as workers:
             self._models = workers.map(fit, self._folds)
