@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from ..base import matrices
-from ..base.arrays import sampled_rows
+from ..base.arrays import effective_count, sampled_rows
 from ..base.matrices import Matrix, Selection
 from ..rules.cells import Columns
 from ..study.sample import Sample
@@ -25,8 +25,8 @@ from .tails import Tails
 # slopes, which cease to cancel in a new row that is clipped. A covariate that is constant within
 # levels gets the slope of the levels' effects on it, so that offsets are net of it too.
 _PENALTY = 0.01
-# Levels of one unit form a level together from this many. Fewer would pass their own effects to
-# each other, which doubles the noise of two large clusters.
+# Levels of one unit form a level together from this many, by Kish's effective count. Fewer would
+# pass their own effects to each other, which doubles the noise of two large clusters.
 _LEAST_POOLED = 10
 
 
@@ -101,7 +101,8 @@ class FixedEffects:
             # Only children, say, may differ from the rest. A row that is left without a mean
             # gets that of all levels.
             alone = np.isnan(means)
-            if len(np.unique(level[alone])) >= _LEAST_POOLED and not alone.all():
+            sizes = np.bincount(level[alone], sample.row_weights[alone])
+            if 0 < alone.sum() < len(alone) and round(effective_count(sizes)) >= _LEAST_POOLED:
                 means[alone] = _others_means(alone.astype(int), partial, sample)[alone]
             offsets += np.nan_to_num(means - totals[0].sum() / totals[1].sum())
         return offsets

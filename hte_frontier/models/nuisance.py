@@ -14,6 +14,7 @@ from .boosting import Booster
 from .lasso import lasso
 from .ridge import Linear, ridge
 from .tails import moments
+from .wild import Fences, fences_if_wild
 
 # Rows, by whether the features are AIPW's controls. Those hold curves and rules already, and in
 # smaller samples trees took most of the time and removed no more bias.
@@ -21,9 +22,6 @@ _BOOST_FROM = {False: 1_000, True: 15_000}
 _LONG = 20_000  # rows, from which fits use threads
 _CHUNK = 10_000  # rows predicted at once, which bounds the memory
 _AMPLE_ROWS = 100  # rows for each feature, from which no lasso would help
-# A value is wild this many times the range of the middle 98% beyond that range. An age of 999 is,
-# and the greatest of 100,000 usual lognormal incomes is not.
-_WILD = 10
 
 
 class CrossFit:
@@ -35,8 +33,8 @@ class CrossFit:
 
     A model gets a boosted correction where there are rows enough. A `sparse` one may move towards
     the lasso, where the features are many for the rows. Features are standardized, unless they are
-    already `scaled` to the penalty that each should bear. If some values are wild, features are
-    also standardized without those, and the fit that is better out of fold is kept.
+    already `scaled` to the penalty that each should bear. If some values are wild, the models are
+    fitted again with medians in their place, and the fit that is better out of fold is kept.
 
     The corrections are combined by stacking (Breiman 1996), and the folds are those of
     cross-fitting (Chernozhukov and others 2018).
@@ -67,12 +65,14 @@ class CrossFit:
         self._unit = np.maximum(high, -low)
         self._unit[self._unit == 0] = 1.0
         some = features[:: len(features) // LEARNED_FROM + 1] / self._unit
+        self._fences: Fences | None = None
         self._centre, self._scale = moments(some)
         self._fit(*given)
         # Only the target can tell a code of 9999 from a firm that is truly so large.
-        if _tame(some):
+        if fences := fences_if_wild(some):
             first, before = dict(vars(self)), (target - self.fitted)[known]
-            self._centre, self._scale = moments(some)
+            self._fences = fences
+            self._centre, self._scale = moments(fences.tamed(some))
             self._fit(*given)
             after = (target - self.fitted)[known]
             if weights[known] @ before**2 <= weights[known] @ after**2:
@@ -145,22 +145,11 @@ class CrossFit:
         # Clipped at 6 standard deviations so that one wild value cannot drag a linear prediction
         # with it, and rounded so that a covariate's unit leaves no trace in the last digits.
         standard = features / self._unit
+        if self._fences is not None:
+            standard = self._fences.tamed(standard)
         standard -= self._centre
         standard /= self._scale
         return standard.clip(-6, 6, out=standard).round(6, out=standard)
-
-
-def _tame(features: np.ndarray) -> bool:
-    """Winsorizes any wild values in place, and says whether there were some. They swell their
-    feature's standard deviation so much that clipping by it leaves them wild."""
-    tail, found = min(max(2, len(features) // 100), (len(features) - 1) // 2), False
-    for column in features.T:
-        low, high = np.partition(column, [tail, -1 - tail])[[tail, -1 - tail]]
-        if reach := _WILD * (high - low):
-            wild = (column < low - reach) | (column > high + reach)
-            column[wild] = column[wild].clip(low, high)
-            found |= bool(wild.any())
-    return found
 
 
 def _chunks(count: int) -> list[slice]:

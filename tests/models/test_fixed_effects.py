@@ -162,3 +162,12 @@ def test_two_clusters_that_are_alone_in_their_levels_do_not_take_each_others_eff
     sample = sample_of(data, cluster=pd.factorize(data.school)[0])
     offsets = FixedEffects(Columns.of(data), ["site"], data[["x"]].to_numpy(), sample).offsets
     assert not offsets[:120].any() and offsets[120:].all()
+
+
+@pytest.mark.parametrize(("first", "pooled"), [(1, True), (25, False)])
+def test_lone_levels_are_not_pooled_where_one_outweighs_the_rest(first, pooled):
+    data = sites(600, 30, 13)
+    data.loc[:11, "site"] = [f"lone {i}" for i in range(12)]
+    sample = sample_of(data, weights=np.where(data.index == 0, first, 1.0))
+    offsets = FixedEffects(Columns.of(data), ["site"], data[["x"]].to_numpy(), sample).offsets
+    assert ((offsets[:12] != 0) == pooled).all()

@@ -6,6 +6,7 @@ import pytest
 
 import hte_frontier as hf
 from hte_frontier.models import nuisance, ridge
+from hte_frontier.models.wild import fences_if_wild
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -31,7 +32,7 @@ def test_a_few_wild_cells_spoil_no_other_rows_predictions_and_little_of_their_ow
     features[:wild, 0] = code
     given = features, truth + rng.normal(size=n), np.arange(n) % 5, np.ones(n)
     errors = nuisance.CrossFit(*given).fitted - truth
-    assert np.abs(errors[:wild]).max() < 10  # the clip at 6, and the row's own distance
+    assert np.abs(errors[:wild] + truth[:wild] - 4).max() < 1.5  # near the mean of 4
     assert np.std(errors[wild:]) < 0.6  # of the truth's 1
 
 
@@ -40,7 +41,7 @@ def test_usual_features_have_no_wild_values():
     size = 20_300
     usual = [rng.lognormal(size=size), rng.poisson(0.2, size), rng.random(size) < 0.002]
     features = np.column_stack([*usual, rng.standard_t(5, size)])
-    assert not nuisance._tame(features)
+    assert fences_if_wild(features) is None
 
 
 def test_a_few_firms_that_are_truly_large_keep_their_predictions():
@@ -48,7 +49,7 @@ def test_a_few_firms_that_are_truly_large_keep_their_predictions():
     size = rng.lognormal(0, 0.5, 1_070)
     size[:8] *= 100
     given = size[:, None], size + rng.normal(size=1_070), np.arange(1_070) % 5, np.ones(1_070)
-    assert nuisance._tame(size[:, None].copy())
+    assert fences_if_wild(size[:, None]) is not None
     reached = np.minimum(size[:8], size.mean() + 6 * size.std())
     assert (nuisance.CrossFit(*given).fitted[:8] > 0.8 * reached).all()
 
@@ -61,8 +62,7 @@ def test_a_mistyped_income_leaves_the_adjusted_estimate_as_precise(design):
     data["Y"] = data.W + data.income + rng.normal(size=len(data))
     roles = {"outcome": "Y", "covariates": "income", "estimator": "adjusted"}
     roles |= {"design": design} if design else {"treatment": "W"}
-    # At the very cutoff a row weighs so much that even a clipped error doubles the standard error.
-    row = (data.x - 0.1).abs().idxmin()
+    row = data.x.abs().idxmin()  # at a cutoff, the one that weighs most
     mistyped = data.assign(income=data.income.mask(data.index == row, 25_000))
     clean, spoiled = (hf.evaluate("everyone", d, **roles).std_error[0] for d in (data, mistyped))
     assert spoiled < 1.5 * clean
