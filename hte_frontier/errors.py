@@ -37,10 +37,12 @@ _OURS = (
 )
 
 
-def warn(message: str, *, keep: bool = True) -> None:
+def warn(message: str, *, keep: bool = True, cells: str = "") -> None:
     """Warn at the calling line in the user's code, and keep the message for the result being built.
 
     What depends on the machine is not kept, so that a result is the same on any. Nor is it muted.
+    `cells` is a further sentence that quotes the user's cells. It is shown but never kept, since a
+    result is for sharing.
     """
     recorders = _recorders.get() if keep else ()
     repeated = any(message in messages for messages in recorders)
@@ -52,7 +54,7 @@ def warn(message: str, *, keep: bool = True) -> None:
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, HTEFrontierWarning, stacklevel=depth)
+    warnings.warn(f"{message} {cells}".rstrip(), HTEFrontierWarning, stacklevel=depth)
 
 
 @contextmanager

@@ -154,7 +154,10 @@ def test_the_tests_mirror_the_folders():
 
 def test_only_the_study_and_a_rule_read_raw_columns():
     readers = {m for m in OURS for _, name in imported(m) if name == "read_cells"}
-    assert {m for m in readers if part(m) != "study"} == {"hte_frontier.rules.matching"}
+    assert {m for m in readers if part(m) != "study"} == {
+        "hte_frontier.rules.matching",
+        "hte_frontier.rules.panels",
+    }
 
 
 def test_only_the_bridge_touches_r_and_it_knows_nothing_of_us():

@@ -184,7 +184,7 @@ def _listed(rule_sets: Any) -> list[RuleSet]:
 
 
 def _settings(given: dict[str, Any]) -> tuple[InferenceOptions, Roles]:
-    options = pick(InferenceOptions, given)
+    options = pick(InferenceOptions, given | {"withholds": False})  # nothing is saved
     roles = pick(Roles, {"outcome": None, "treatment": None} | given)
     modelled = options.estimator != "difference" and roles.scores is None
     if modelled and roles.covariates is None:

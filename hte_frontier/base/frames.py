@@ -21,6 +21,7 @@ ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
     r"|[a-z](ID|Id)$"
 )
+_WITH_GAPS = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
 _cited: ContextVar[np.ndarray | None] = ContextVar("cited", default=None)
 
 
@@ -56,11 +57,35 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _from_polars(data: Any) -> pd.DataFrame:
     data = data.collect() if hasattr(data, "collect") else data
-    frame = data.to_pandas()
+    frame = from_arrow(data.to_arrow())
     for name, dtype in data.schema.items():
         if type(dtype).__name__ == "Enum":
             frame[name] = frame[name].cat.set_categories(list(dtype.categories), ordered=True)
     return frame
+
+
+def from_arrow(table: Any, **options: Any) -> pd.DataFrame:
+    """An Arrow table's `to_pandas`, with its names as text. That would make floats of whole numbers
+    beside a missing cell, which merges long IDs."""
+    frame = table.to_pandas(**options).rename(columns=str)
+    for name, kind in frame.dtypes.items():
+        stored = str(table.schema.field(name).type) if kind == np.float64 else ""
+        if stored in _WITH_GAPS and too_long_for_floats(frame[name]):
+            frame[name] = _WITH_GAPS[stored].__from_arrow__(table[name])
+    return frame
+
+
+def too_long_for_floats(numbers: pd.Series) -> bool:
+    """Whether they reach the size at which floats can no longer tell whole numbers apart."""
+    present = numbers.dropna() if numbers.hasnans else numbers
+    return len(present) > 0 and max(int(present.max()), -int(present.min())) >= 2**53
+
+
+def masked(column: pd.Series, gone: Any) -> pd.Series:
+    """With those cells missing, and with long IDs still apart."""
+    if column.dtype.kind in "iu" and too_long_for_floats(column):
+        column = column.convert_dtypes()
+    return column.mask(gone)
 
 
 def typed_frame(rows: Sequence[Mapping[str, Any]], kinds: Mapping[str, type]) -> pd.DataFrame:

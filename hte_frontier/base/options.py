@@ -22,6 +22,10 @@ TREE_SOLVERS = ("builtin", "policytree", "hybrid")
 _Options = TypeVar("_Options")
 
 
+# An outcome that rests on fewer rows could be read as one person's, so no saved result shows it.
+FEWEST_SHOWN = 5
+
+
 def pick(kind: type[_Options], given: dict[str, Any]) -> _Options:
     """Build one group of options from those keywords of a call that belong to it."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
@@ -91,7 +95,7 @@ class SearchOptions:
 
 @dataclass(frozen=True)
 class InferenceOptions:
-    """How groups are tested."""
+    """How groups are tested. What is saved `withholds` any outcome that rests on few rows."""
 
     estimator: str = DEFAULTS["estimator"]
     threshold: float = DEFAULTS["threshold"]
@@ -100,6 +104,7 @@ class InferenceOptions:
     bootstrap: int = DEFAULTS["bootstrap"]
     seed: int = DEFAULTS["seed"]
     estimand: str = DEFAULTS["estimand"]
+    withholds: bool = True
 
     def __post_init__(self) -> None:
         one_of("estimator", self.estimator, ("difference", "adjusted", "aipw"))

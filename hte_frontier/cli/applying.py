@@ -7,23 +7,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..base import progress
 from ..base.frames import listing
 from ..errors import InputError, warn
+from ..files.copies import WRITERS, with_columns, write_copy
 from ..files.missing import EVERY_COLUMN, fits
-from ..files.writing import check_new_file, csv_bytes, write_file
+from ..files.reading import read_file
+from ..files.settings import ReadOptions
+from ..files.writing import check_new_file, inert
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..results.report.grids import FLOORS_SHOWN
 from ..rules import RuleSet
 from ..rules.assignment import Assignment, arm_text
 from ..rules.matching import Rows
+from ..rules.source import panel_of
 from ..scanning.record import Scanned
+from ..study.labels import label_key
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+Chosen = Mapping[str, RuleSet | Assignment]
 
 
-def chosen_rules(saved: Saved | None, choice: dict[str, Any]) -> Mapping[str, RuleSet | Assignment]:
+def chosen_rules(saved: Saved | None, choice: dict[str, Any]) -> Chosen:
     """Of several arms, the assignment; and otherwise rule sets."""
     if not isinstance(saved, ArmsRecord):
         return _chosen_rule_sets(saved, choice)
@@ -82,7 +87,45 @@ def _finding(saved: Saved) -> RuleSet:
     return scanned.rule_set
 
 
-def saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]]:
+def check_target(out: Path, source: str, overwrite: bool) -> None:
+    if out.suffix.lower() not in WRITERS:
+        raise InputError(
+            "--out must end in .csv, .tsv, .dta or .parquet. To mark rows inside R, use "
+            "`hte-frontier export`."
+        )
+    if out.exists() and Path(source).exists() and out.samefile(source):
+        raise InputError("--out is the file being read. Choose another name.")
+    check_new_file(out, overwrite)
+
+
+def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> ReadOptions:
+    """The user's options, and otherwise those that read the rules' columns as the saved run did."""
+    rule_sets = [
+        rule_set
+        for rules in chosen.values()
+        for rule_set in ([rules] if isinstance(rules, RuleSet) else dict(rules.rules))
+    ]
+    columns = list(dict.fromkeys(name for rule_set in rule_sets for name in rule_set.columns))
+    levels = {name: one.levels.get(name, {}) for one in rule_sets for name in one.columns}
+    as_text = [
+        name for name in columns if len(set(map(label_key, levels[name]))) < len(levels[name])
+    ]
+    categorical = saved.options.get("categorical") or []
+    ids = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
+    time = None
+    if (panel := next((panel_of(one.sources) for one in rule_sets), None)) is not None:
+        where = RuleSet.parse(panel.where or "everyone")
+        columns += [panel.unit, panel.time, panel.treatment, *where.columns]
+        ids, time = [*ids, panel.unit], panel.time
+        progress.say(f"Each {panel.unit!r} gets the mark of its first row, as in the analysis.")
+    if "na_values" not in given and (codes := _saved_missing_codes(saved, columns)):
+        shown = [f"{name}={code}".removeprefix("*=") for name in codes for code in codes[name]]
+        progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
+        given = given | {"na_values": codes}
+    return ReadOptions(**given, needed=columns, as_text=as_text, ids=ids, time=time, copied=True)
+
+
+def _saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]]:
     """The saved run's codes for missing: those for every column, and those for these columns."""
     codes = saved.provenance["read_options"].get("na_values") or {}
     codes = codes if isinstance(codes, dict) else {EVERY_COLUMN: codes}
@@ -93,21 +136,12 @@ def saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]
     }
 
 
-def check_target(out: Path, source: str, overwrite: bool) -> None:
-    if out.suffix.lower() not in (*_DELIMITERS, ".parquet"):
-        raise InputError(
-            "--out must end in .csv, .tsv or .parquet. To mark rows inside Stata or R, use "
-            "`hte-frontier export`."
-        )
-    if out.exists() and Path(source).exists() and out.samefile(source):
-        raise InputError("--out is the file being read. Choose another name.")
-    check_new_file(out, overwrite)
-
-
-def write_marked(data: pd.DataFrame, chosen: Mapping[str, RuleSet | Assignment], out: Path) -> str:
-    """Write the rows with a column `in_<name>` for each rule set, or with `assigned_arm`. Returns
-    a line for each rule set or arm."""
-    rows, added, lines = Rows(data), {}, []
+def write_marked(file: str, options: ReadOptions, chosen: Chosen, out: Path) -> str:
+    """Copy the rows with a column `in_<name>` for each rule set, or with `assigned_arm`. Returns a
+    line for each rule set or arm."""
+    data, stored = read_file(file, options)
+    assert stored is not None
+    rows, added, labels, lines = Rows(data), {}, {}, []
 
     def counted(mask: np.ndarray) -> str:
         return f"{mask.sum():,} of {len(mask):,} rows ({mask.mean():.1%})"
@@ -115,27 +149,13 @@ def write_marked(data: pd.DataFrame, chosen: Mapping[str, RuleSet | Assignment],
     for name, rules in chosen.items():
         if isinstance(rules, Assignment):
             arms = added["assigned_arm"] = rules.assign(rows)
-            labels = dict.fromkeys([*(arm for _, arm in rules.rules), rules.otherwise])
-            lines += [f"assigned_arm: {counted(arms == a)} get {arm_text(a)}" for a in labels]
+            if out.suffix.lower() in (".csv", ".tsv"):
+                added["assigned_arm"] = np.array(list(map(inert, arms)), dtype=arms.dtype)
+            for arm in dict.fromkeys([*(arm for _, arm in rules.rules), rules.otherwise]):
+                lines.append(f"assigned_arm: {counted(arms == arm)} get {arm_text(arm)}")
         else:
             mask = added[f"in_{name}"] = rules.covers(rows).astype(np.int8)
+            labels[f"in_{name}"] = str(rules)
             lines.append(f"in_{name}: {counted(mask)} meet {rules}")
-    if taken := [name for name in added if name in data.columns]:
-        raise InputError(f"The file already has the columns {listing(taken)}. Rename or drop them.")
-    marked = pd.concat([data, pd.DataFrame(added)], axis=1)
-    if out.suffix.lower() == ".parquet":
-        marked.attrs = {}
-        write_file(out, marked.to_parquet(index=False))
-    else:
-        whole = [c for c, v in marked.items() if v.dtype == float and _whole_numbers(v.dropna())]
-        write_file(
-            out,
-            csv_bytes(
-                marked.astype(dict.fromkeys(whole, "Int64")), _DELIMITERS[out.suffix.lower()]
-            ),
-        )
+    write_copy(with_columns(stored, added, labels), out)
     return "\n".join(lines)
-
-
-def _whole_numbers(values: pd.Series) -> bool:
-    return bool(((values == values.round()) & (values.abs() < 2**53)).all())

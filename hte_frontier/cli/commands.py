@@ -13,6 +13,7 @@ import hte_frontier as hf
 
 from ..base import progress
 from ..base.catalogue import ANALYSIS, CUTOFF, PANEL, QUESTIONS, READING, ROLES
+from ..base.scratch import tidying_before_a_stop
 from ..errors import HTEFrontierError, InputError
 from . import cluster, flags, hurry, terminal
 from .flags import CHOICE, given, with_flags
@@ -157,7 +158,7 @@ def apply(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="What run, scan or search wrote.")],
     file: File,
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.", **_AT_HOME)
+        Path, typer.Option(metavar="FILE", help="A .csv, .tsv, .dta or .parquet file.", **_AT_HOME)
     ],
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace --out if it exists.")
@@ -171,17 +172,9 @@ def apply(
     applying.check_target(out, file, overwrite)
     saved = read_saved(folder)
     chosen = applying.chosen_rules(saved, given(values, CHOICE))
-    columns = [column for rules in chosen.values() for column in rules.columns]
-    reading = given(values, READING)
-    if "na_values" not in reading and (codes := applying.saved_missing_codes(saved, columns)):
-        shown = [
-            f"{name}={code}".removeprefix("*=") for name, listed in codes.items() for code in listed
-        ]
-        progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
-        reading["na_values"] = codes
-    data = hf.read_table(file, needed=columns, **reading)
+    reading = applying.reading_as_saved(saved, chosen, given(values, READING))
     applying.mention_subset(saved)
-    print(applying.write_marked(data, chosen, out))
+    print(applying.write_marked(file, reading, chosen, out))
 
 
 @app.command()
@@ -236,7 +229,7 @@ def _finish(result: Any, out: Path, *, full: bool = False) -> None:
 def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
     hurry.spare_the_linear_algebra()
-    with terminal.attached() as display, hurry.collecting_seldom():
+    with tidying_before_a_stop(), terminal.attached() as display, hurry.collecting_seldom():
         try:
             # On Windows Typer would expand --covariates "base*" against the folder's files.
             app(prog_name="hte-frontier", windows_expand_args=False)

@@ -162,7 +162,13 @@ def read_file(file: str, values: dict[str, Any], needed: list[str]) -> Any:
 
     labelled = (typed.partition("=")[0].strip() for typed in values.get("labels") or ())
     named = [*flags.split(values.get("forbid") or []), *labelled]
-    return read_for_analysis(file, named, needed=needed, **given(values, READING))
+    ids = [*filter(None, map(values.get, ("cluster", "unit")))]
+    for role in ("strata", "categorical"):  # a name may hold a comma
+        ids += [*(values.get(role) or ()), *flags.split(values.get(role) or [])]
+    reading = given(values, READING)
+    return read_for_analysis(
+        file, ids, time=values.get("time"), needed=needed, named=named, **reading
+    )
 
 
 def _folder(path: str, values: dict[str, Any]) -> Any:

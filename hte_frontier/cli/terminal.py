@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stderr
+from typing import Any, TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -15,6 +16,26 @@ from ..base import progress
 from ..errors import HTEFrontierWarning
 
 _MOST_READINGS = 60  # covariates listed; more would scroll the warnings and progress out of sight
+
+
+class _StandardError:
+    """Standard error, to which writing never fails. A reader that has gone away, as behind
+    `2>&1 | head`, must not cost the results."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 class Terminal:
@@ -65,7 +86,8 @@ def attached() -> Iterator[Terminal]:
         # gives a redirected stream its legacy code page.
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
-    with warnings.catch_warnings(), progress.showing(terminal):
+    errors: Any = sys.stderr and _StandardError(sys.stderr)  # None if it was closed from the start
+    with redirect_stderr(errors), warnings.catch_warnings(), progress.showing(terminal):
         warnings.simplefilter("always", HTEFrontierWarning)
         warnings.showwarning = lambda message, *_, **__: terminal.say(f"Warning: {message}")
         yield terminal

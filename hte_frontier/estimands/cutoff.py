@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import means_by
+from ..base.options import FEWEST_SHOWN
 from ..inference.bunching import density_jump
 from ..inference.estimators import Estimate
 from ..inference.local_jumps import WEAK, LocalJumps
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 _ROWS_FOR_ONE = 3
 # On a side of the binned plot. A bin of a few rows would be noise, and would give their values
 # away.
-_MOST_BINS, _ROWS_A_BIN, _LEAST_BIN = 20, 30, 5
+_MOST_BINS, _ROWS_A_BIN = 20, 30
 _CURVE = np.linspace(0, 1, 21)  # in bandwidths
 
 
@@ -158,11 +159,11 @@ def _binned(around: Sample, side: np.ndarray, mask: np.ndarray) -> Iterator[pd.D
 
     count = int(np.clip(len(rows) // _ROWS_A_BIN, 2, _MOST_BINS))
     place = (np.abs(distance) / np.abs(of_side).max() * count).astype(np.intp).clip(max=count - 1)
-    shown = (sizes := np.bincount(place)) >= _LEAST_BIN
+    shown = (sizes := np.bincount(place)) >= FEWEST_SHOWN
     at, means = (means_by(place, values, weights)[shown] for values in (distance, outcome))
     yield points(at, means, sizes[shown])
     fit = Polynomial(distance, weights, 2)
-    if fit.identified and np.count_nonzero(np.abs(distance) < 1) >= _LEAST_BIN:
+    if fit.identified and np.count_nonzero(np.abs(distance) < 1) >= FEWEST_SHOWN:
         at = _CURVE * (1 if above else -1) * min(np.abs(distance).max(), 1)
         yield points(at, np.polynomial.polynomial.polyval(at, fit.projection @ outcome), 0)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.matrices import taken
+from ..base.options import FEWEST_SHOWN
 from ..errors import InputError, library, warn
 from ..inference.estimators import FEW_EVENTS, Estimate, comparable_estimate, without_leverage
 from ..inference.heterogeneity import TOO_FEW_EVENTS
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 NO_FOLLOW_UP = "no row of an arm is followed to the horizon"
 _FEW_FOLLOWED = 5  # Greenwood's variance is too small where the curve's end rests on so few
+_TIME_DIGITS = 3  # of a curve's times
 _SELDOM_FOLLOWED = 0.05  # of the rows; fewer hardly move an estimate
 _BY_MODELS = (
     "Censored times are replaced by doubly robust pseudo-outcomes. Those come from proportional "
@@ -111,7 +113,21 @@ class RestrictedMeans(Effects):
         return super().untestable(overall)
 
     def curves(self, mask: np.ndarray) -> pd.DataFrame:
-        time, (control, treated) = self.spells.take(np.flatnonzero(mask)).curves()
+        """Too few rows would show when one person's spell ended. So a curve ends where few are
+        left, it has a point only after several spells have stopped, and its times are rounded."""
+        spells = self.spells.take(np.flatnonzero(mask))
+        time, curves = spells.curves()
+        for arm, curve in enumerate(curves):
+            stops = np.sort(spells.time[spells.arm == arm])
+            curve[len(stops) - stops.searchsorted(time) < FEWEST_SHOWN] = np.nan
+        stopped = np.sort(spells.time).searchsorted(time, side="right")
+        points = [0]
+        for point in range(1, len(time)):
+            if stopped[point] - stopped[points[-1]] >= FEWEST_SHOWN:
+                points.append(point)
+        decimals = _TIME_DIGITS - int(np.ceil(np.log10(spells.horizon)))
+        control, treated = curves[:, points]
+        time = time[points].round(decimals)
         return pd.DataFrame(
             {"time": time, "survival_treated": treated, "survival_control": control}
         )

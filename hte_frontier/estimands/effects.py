@@ -166,6 +166,11 @@ class Effects:
         n_treated = np.count_nonzero(masks & self.sample.treated, axis=1)
         return n_treated, (masks.sum(axis=1) - n_treated) * self.sample.has_arms
 
+    def fewest_rows(self, mask: np.ndarray) -> int:
+        """The fewest rows on which any mean outcome of the group rests."""
+        masks = mask[None]
+        return int(np.min(self.arm_sizes(masks) if self.sample.has_arms else self.supports(masks)))
+
     def smaller_arm(self, mask: np.ndarray | None = None) -> tuple[int, int]:
         """The fewest rows, and the fewest clusters, that an arm has in the group or in all."""
         arms = [arm if mask is None else arm & mask for arm in self.sample.arms]

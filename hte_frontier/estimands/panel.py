@@ -159,6 +159,14 @@ class CohortEffects(DesignEffects):
         n_treated = np.count_nonzero(masks & self._histories.has_effect, axis=1)
         return n_treated, masks.sum(axis=1) - n_treated
 
+    def fewest_rows(self, mask: np.ndarray) -> int:
+        """The treated periods. Of the controls' outcomes only a change is ever shown."""
+        histories, rows = self._histories, mask & self._histories.has_effect
+        counted = histories.in_window(histories.start[rows])
+        if histories.period is None:
+            return int(np.sum(counted & ~np.isnan(histories.outcomes[rows])))
+        return int(np.take_along_axis(counted, histories.period[rows, None], axis=1).sum())
+
     def control_mean(self, mask: np.ndarray) -> float:
         """What the treated would have had: their mean outcome, less their effect."""
         cells, histories = self.averages.cells(mask), self._histories

@@ -6,12 +6,13 @@ Codes for missing are matched first, on the numbers as stored. Dates and labels 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..base.frames import listing, trimmed
 from ..errors import InputError, warn
@@ -23,12 +24,38 @@ from .missing import MissingCodes
 Read = tuple[pd.Series, Source]
 
 
+@dataclass(frozen=True)
+class Stored:
+    """A file's cells as it holds them, for a copy. Each mapping is by the columns' names there.
+
+    Attributes
+    ----------
+    clocks : the unit of each column of numbers that stand for dates.
+    formats : Stata's display formats.
+    letters : for a column with Stata's or SAS's missing values .a to .z, each row's letter, if any.
+    declared_missing : the columns with ordinary values that the file declares missing.
+    title : the label of the whole file.
+    decimal : the decimal mark of a text file, whose cells are all text; None for any other.
+    """
+
+    cells: pa.Table
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    clocks: Mapping[str, str] = field(default_factory=dict)
+    formats: Mapping[str, str] = field(default_factory=dict)
+    letters: Mapping[str, pa.Array] = field(default_factory=dict)
+    declared_missing: Sequence[str] = ()
+    title: str = ""
+    decimal: str | None = None
+
+
 @dataclass
 class Labelled:
     """Columns in order, and what the file says about them, by their names in the file.
 
     `clocks` names the unit of each column of numbers that stand for dates, and `held` says what
     the file holds where the column's type does not. `renamed` lists the names that we made up.
+    `stored` has the same rows for a copy, if one is wanted.
     """
 
     names: list[str]
@@ -39,6 +66,12 @@ class Labelled:
     clocks: dict[str, str] = field(default_factory=dict)
     held: dict[str, Source] = field(default_factory=dict)
     renamed: set[str] = field(default_factory=set)
+    stored: Stored | None = None
+
+
+def made_up_name(position: int) -> str:
+    """For a column that has none. R leaves the first so, when it holds the rows' names."""
+    return "row_name" if position == 0 else f"column_{position + 1}"
 
 
 def without_codes(

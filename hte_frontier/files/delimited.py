@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -18,8 +20,8 @@ from ..errors import InputError, warn
 from ..rules.source import Source
 from . import spaced, surveys
 from .columns import Labelled
-from .encodings import inspect
-from .layout import ROW_NAMES, blank_rows, data_rows
+from .encodings import NOT_A_TABLE, detected
+from .layout import ROW_NAMES, at_rows, blank_rows, data_rows
 from .narrowing import narrow_columns
 from .settings import ReadOptions
 from .spellings import MISSING, plain_mark
@@ -28,14 +30,16 @@ from .spellings import MISSING, plain_mark
 _DELIMITERS = "\t;|,"
 # The delimiter and the header are told from this many rows: more are surer, and fewer are faster.
 _SAMPLE_ROWS = 200
+_BLOCK = 2**20  # bytes that are looked at together
+_TELLING = 2**16  # bytes of lines beyond ASCII, which are enough to show an encoding
 
 
 def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str]:
     """The table, the delimiter, and the decimal mark of the columns that were read as numbers."""
-    encoding, quotes = inspect(path, options.encoding)
-    with path.open(encoding=encoding, newline="") as stream:
-        lines = stream.read(2**22).splitlines(keepends=True)
+    encoding, quotes = _inspect(path, options.encoding)
     count = _SAMPLE_ROWS + (options.header_row or 0)
+    with path.open(encoding=encoding, newline="") as stream:
+        lines = list(islice(stream, 10 * count))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = options.delimiter or (declared[1] if declared else _sniff(lines[:count]))
     if delimiter == " " and not _has_empty_cells(path, encoding):
@@ -55,6 +59,7 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
                 column_names=[str(index) for index in range(len(names))],
                 skip_rows=records[heading.end - 1][0],
                 encoding=encoding.removesuffix("-sig"),
+                block_size=4 * _BLOCK,
             ),
             arrow_csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
@@ -66,18 +71,51 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
         read = options.to_read(names, n_rows)
         # The first columns show totals and footnotes.
         places = [j for j, name in enumerate(names) if read is None or name in read or j < 2]
-        columns, mark = _read_regular(path, layout, body, blanks, places, options, n_rows)
+        marks = _marks(names, body, blanks, options)
+        columns, mark = _read_regular(path, layout, marks, blanks, places, options.narrows(n_rows))
         if columns is not None:
             names = [names[j] for j in places]
     if columns is None:
         rest = islice(_records(path, encoding, delimiter, padded), heading.end, None)
         columns = _read_ragged(rest, len(names))
-    table = heading.table(data_rows(columns), names)
+    table = heading.table(at_rows(columns, data_rows(columns)), names)
     for name, column in zip(names, table.columns, strict=True):
         if not pa.types.is_string(column.type):
             edits = [[",", "."]] if mark == "," and pa.types.is_floating(column.type) else []
             table.held[name] = Source("cells", blanks=blanks * bool(column.null_count), edits=edits)
     return table, delimiter, mark
+
+
+def _inspect(path: Path, given: str | None) -> tuple[str, int]:
+    """The file's encoding, and its number of double quotes. What is not text in it is refused."""
+    quotes, telling = 0, b""
+    with path.open("rb") as stream:
+        while len(telling) < _TELLING and (block := stream.read(_BLOCK) + stream.readline()):
+            quotes += block.count(b'"') if b'"' in block else 0
+            if b"\0" in block:  # as in UTF-16, whose lines do not end with a byte
+                telling = block[:_BLOCK]
+            elif not block.isascii():
+                telling += b"".join(line for line in block.splitlines(True) if not line.isascii())
+    name = codecs.lookup(given or detected(telling)).name
+    encoding = "utf-8-sig" if name == "utf-8" else name  # with a byte-order mark or without
+    if not telling:
+        return encoding, quotes
+    try:
+        return encoding, _count_quotes(path, encoding)
+    except UnicodeError as error:
+        raise InputError(
+            f"The file is not valid {name} text throughout. Give its encoding with --encoding."
+        ) from error
+
+
+def _count_quotes(path: Path, encoding: str) -> int:
+    quotes = 0
+    with path.open("rb") as stream:
+        for text in codecs.iterdecode(iter(partial(stream.read, _BLOCK), b""), encoding):
+            if "\0" in text:
+                raise InputError(NOT_A_TABLE)
+            quotes += text.count('"') if '"' in text else 0
+    return quotes
 
 
 def _read_spaced(
@@ -89,7 +127,8 @@ def _read_spaced(
         header, names = spaced.find_names(sample, options.header_row, quoted)
         heading = surveys.heading_at(header, names, [row for _, row in sample], options)
         body = spaced.regular(chain(sample[heading.end :], records), len(names))
-        return heading.table(data_rows(_read_ragged(body, len(names))))
+        columns = _read_ragged(body, len(names))
+        return heading.table(at_rows(columns, data_rows(columns)))
 
 
 def _has_empty_cells(path: Path, encoding: str) -> bool:
@@ -166,27 +205,44 @@ def _one_name_short(names: list[str], body: list[list[str]]) -> list[str]:
     return ["", *names]
 
 
+def _marks(
+    names: list[str], sample: list[list[str]], missing: list[str], options: ReadOptions
+) -> list[str | None]:
+    """Each column's `plain_mark`, if it can be converted as it is read. Codes must be seen as
+    text."""
+    full = [row for row in sample if len(row) == len(names)]
+    marks: list[str | None] = []
+    for place, name in enumerate(names):
+        cells = [row[place] for row in full if row[place] not in missing]
+        may_be_codes = options.may_be_codes(name) and _look_like_codes(cells)
+        if options.copied or options.keeps_text(name) or options.is_id(name) or may_be_codes:
+            marks.append(None)
+        else:
+            marks.append(plain_mark(cells, options.decimal))
+    return marks
+
+
+def _look_like_codes(cells: list[str]) -> bool:
+    """As 07 and 250.10 do. Whole numbers that are all written as 7.0 have been floats already."""
+    are_short = all(map(re.compile(r"\d+(\.\d{1,4})?").fullmatch, cells))
+    return are_short and not all(cell.endswith(".0") for cell in cells)
+
+
 def _read_regular(
     path: Path,
     layout: tuple[Any, Any],
-    sample: list[list[str]],
+    marks: list[str | None],
     missing: list[str],
     places: list[int],
-    options: ReadOptions,
-    n_rows: int,
+    narrow: bool,
 ) -> tuple[list[pa.ChunkedArray] | None, str]:
     """The fast way; None unless every row has the header's number of fields. Only the columns at
-    `places` are kept. `n_rows` is a guess.
+    `places` are kept.
 
-    Columns that start with plain numbers are converted as they are read. If any of them holds
-    something else further down, all are read again as text.
+    Columns with `marks` are converted as they are read. If any of them holds something else
+    further down, all are read again as text.
     """
     names = layout[0].column_names
-    full = [row for row in sample if len(row) == len(names)]
-    marks = [
-        plain_mark([row[j] for row in full if row[j] not in missing], options.decimal)
-        for j in range(len(names))
-    ]
     decimal = next(filter(None, marks), "")
     kinds: dict[str | None, Any] = {decimal: pa.float64(), "": pa.int64()}
     for types, mark in ((kinds, decimal), ({}, "")):
@@ -197,7 +253,7 @@ def _read_regular(
             decimal_point=mark or ".",
         )
         with contextlib.suppress(pa.ArrowInvalid), pa.OSFile(str(path)) as file:
-            if options.narrows(n_rows):
+            if narrow:
                 with arrow_csv.open_csv(file, *layout, converting) as batches:
                     columns = narrow_columns(batches, batches.schema)
             else:

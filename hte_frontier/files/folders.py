@@ -3,26 +3,44 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import dataset, parquet
+import pyarrow.compute as pc
+from pyarrow import fs, parquet
 
+from ..base.frames import from_arrow, masked
 from ..errors import InputError, warn
 from .missing import MissingCodes
 from .settings import ReadOptions
 
+# Tables whose log says which of their files still count, each by a path that gives it away.
+_LOGGED_TABLES = {
+    "_delta_log": "a Delta Lake table",
+    "metadata/[v0-9]*.metadata.json": "an Iceberg table",
+    ".hoodie": "a Hudi table",
+    "snapshot/snapshot-[0-9]*": "a Paimon table",
+    "ducklake-*.parquet": "a DuckLake table",
+    "_spark_metadata": "the output of a Spark stream",
+}
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+# What a key can spell, in the order in which they are tried.
+_KEY_TYPES = (
+    *(pa.int64(), pa.float64(), pa.bool_()),
+    *(pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")),
+)
 _KINDS = {
     "": pa.types.is_null,
     "4-byte floats": pa.types.is_float32,
     "numbers": lambda kind: pa.types.is_integer(kind) or pa.types.is_floating(kind),
     "truth values": pa.types.is_boolean,
-    "text": lambda kind: pa.types.is_string(kind) or pa.types.is_large_string(kind),
+    "text": lambda kind: kind in (pa.string(), pa.large_string(), pa.string_view()),
     "ordered categories": lambda kind: pa.types.is_dictionary(kind) and kind.ordered,
     "categories": pa.types.is_dictionary,
     "times": pa.types.is_timestamp,
@@ -35,7 +53,7 @@ class Piece(NamedTuple):
     path: str
     row_group: int
     n_rows: int
-    keys: dict[str, Any]
+    keys: dict[str, pa.Scalar]
 
 
 class ParquetFolder:
@@ -43,22 +61,21 @@ class ParquetFolder:
     whose names start with a dot or an underscore are passed over."""
 
     def __init__(self, folder: str | PathLike[str], na_values: Any = None) -> None:
-        self._root, self._schemas = Path(folder).expanduser().resolve(), {}
-        self.pieces: list[Piece] = []
-        with _reading(self._root):
-            fragments = list(dataset.dataset(self._root, partitioning="hive").get_fragments())
-        if not fragments:
+        self._root = Path(folder).expanduser().resolve()
+        paths = _files_in(self._root)
+        if not paths:
             raise InputError(f"The folder {str(folder)!r} holds no Parquet files.")
-        for fragment in sorted(fragments, key=lambda one: _in_natural_order(one.path)):
-            keys = dataset.get_partition_keys(fragment.partition_expression)
-            with _reading(fragment.path), parquet.ParquetFile(fragment.path) as file:
+        self._schemas: dict[Path, list[pa.Field]] = {}
+        self.pieces: list[Piece] = []
+        for path, keys in zip(paths, _keys(self._root, paths), strict=True):
+            with _reading(path), opened(path) as file:
                 sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
                 schema = file.schema_arrow
             if len(set(schema.names)) < len(schema.names):
-                raise InputError(f"{fragment.path!r} has two columns of one name. Rename them.")
-            keys = {name: value for name, value in keys.items() if name not in schema.names}
-            self._schemas[fragment.path] = [*schema, *pa.RecordBatch.from_pylist([keys]).schema]
-            self.pieces += [Piece(fragment.path, k, n, keys) for k, n in enumerate(sizes) if n]
+                raise InputError(f"{str(path)!r} has two columns of one name. Rename them.")
+            keys = {name: key for name, key in keys.items() if name not in schema.names}
+            self._schemas[path] = [*schema, *(pa.field(name, keys[name].type) for name in keys)]
+            self.pieces += [Piece(str(path), k, n, keys) for k, n in enumerate(sizes) if n]
         names = dict.fromkeys(field.name for fields in self._schemas.values() for field in fields)
         self.header = pd.DataFrame(columns=[n for n in names if not re.fullmatch("__.*__", n)])
         self.codes = MissingCodes(ReadOptions(na_values=na_values).na_values, list(self.header))
@@ -69,7 +86,7 @@ class ParquetFolder:
     def kinds(self) -> dict[str, dict[str, str]]:
         """For each file, what each of its columns holds, in words."""
         return {
-            str(Path(path).relative_to(self._root)): {field.name: _kind(field) for field in fields}
+            str(path.relative_to(self._root)): {field.name: _kind(field) for field in fields}
             for path, fields in self._schemas.items()
         }
 
@@ -78,8 +95,80 @@ def _kind(field: pa.Field) -> str:
     return next((words for words, fits in _KINDS.items() if fits(field.type)), str(field.type))
 
 
-def _in_natural_order(path: str) -> list[Any]:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
+def opened(path: str | Path) -> parquet.ParquetFile:
+    """Spark's times are read to the microsecond. As nanoseconds, the year 9999 would wrap round."""
+    return parquet.ParquetFile(path, coerce_int96_timestamp_unit="us")
+
+
+def _files_in(root: Path) -> list[Path]:
+    with _reading(root):
+        entries = fs.LocalFileSystem().get_file_info(fs.FileSelector(str(root), recursive=True))
+    _refuse_logged_tables(root, [Path(entry.path) for entry in entries])
+    files = (Path(entry.path) for entry in entries if entry.is_file)
+    shown = [path for path in files if not any(map(_is_hidden, path.relative_to(root).parts))]
+    return sorted(shown, key=_in_natural_order)
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "_")) and "=" not in name
+
+
+def _refuse_logged_tables(root: Path, paths: list[Path]) -> None:
+    """The folder may also hold such a table, or be a partition of one."""
+    table = root
+    while "=" in table.name or table.name == "data":
+        table = table.parent
+    for pattern, kind in _LOGGED_TABLES.items():
+        if any(table.glob(pattern)) or any(path.match(pattern) for path in paths):
+            raise InputError(
+                f"{str(root)!r} holds {kind}. Its files include rows that were deleted or replaced "
+                "since, which only its log can tell. Read it with its own library, and write the "
+                "present rows to a new folder of Parquet files."
+            )
+
+
+def _in_natural_order(path: Path) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
+
+
+def _keys(root: Path, paths: list[Path]) -> list[dict[str, pa.Scalar]]:
+    """For each file, the values that its folders give."""
+    spelled = []
+    for path in paths:
+        parts = (folder.partition("=") for folder in path.parent.relative_to(root).parts)
+        spelled.append({unquote(name): unquote(key) for name, equals, key in parts if equals})
+    with _reading(paths[0]), opened(paths[0]) as file:
+        noted = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+    by_name = {str(column["name"]): column for column in noted}
+    columns = {
+        name: _key_column(
+            name, [keys.get(name, _NO_KEY) for keys in spelled], by_name.get(name, {})
+        )
+        for name in dict.fromkeys(name for keys in spelled for name in keys)
+    }
+    return [{name: columns[name][k] for name in keys} for k, keys in enumerate(spelled)]
+
+
+def _key_column(name: str, spellings: list[str], noted: Mapping[str, Any]) -> pa.Array:
+    """One key of every file. It is text if pandas `noted` that it was, or if no other type keeps
+    all that its spellings show: 01234 is a code, and so is 1.10 beside 1.1."""
+    words = pa.array([None if word == _NO_KEY else word for word in spellings], pa.string())
+    details = noted.get("metadata") or {}
+    if details.get("ordered"):
+        warn(
+            f"Folders keep no order of the levels of {name!r}. For a covariate, give it in ordered."
+        )
+    was_text = noted.get("pandas_type") in ("unicode", "object")
+    if was_text or any(re.match(r"\+|0[\dxX]", word) for word in spellings):
+        return words
+    present = pc.if_else(pc.equal(words, "NULL"), None, words)  # DuckDB once wrote a gap so
+    for kind in _KEY_TYPES:
+        with suppress(pa.ArrowInvalid):
+            values = present.cast(kind)
+            if pc.count_distinct(values) == pc.count_distinct(present):
+                zone = details.get("timezone")
+                return values.cast(pa.timestamp("us", zone)) if zone else values
+    return words
 
 
 @contextmanager
@@ -98,11 +187,14 @@ def load_pieces(pieces: list[Piece], columns: list[str], codes: MissingCodes) ->
     frames = []
     for piece in pieces:
         stored = [name for name in columns if name not in piece.keys]
-        with _reading(piece.path), parquet.ParquetFile(piece.path) as file:
+        with _reading(piece.path), opened(piece.path) as file:
             table = file.read_row_group(piece.row_group, stored, use_threads=False)
-        frame = table.to_pandas(split_blocks=True, use_threads=False)
-        frame = frame.reset_index(drop=not set(frame.index.names) & set(stored))
-        frame = frame.reindex(range(piece.n_rows)).assign(**piece.keys)[columns]
+        cells = {name: table[name] for name in stored}
+        for name in set(columns) - set(stored):
+            cells[name] = pa.repeat(piece.keys[name], piece.n_rows)
+        table = pa.table(cells, metadata=table.schema.metadata)
+        frame = from_arrow(table, split_blocks=True, use_threads=False)
+        frame = frame.reset_index(drop=not set(frame.index.names) & set(stored))[columns]
         for name in filter(codes.words, columns):
             frame[name] = _without(frame[name], codes.words(name), codes.numbers(name))
         frames.append(frame)
@@ -112,4 +204,5 @@ def load_pieces(pieces: list[Piece], columns: list[str], codes: MissingCodes) ->
 def _without(column: pd.Series, words: list[str], numbers: list[float]) -> pd.Series:
     if column.dtype.kind == "f":  # 4-byte floats hold a code only to their own precision
         return column.mask(column.isin(pd.Series(numbers, dtype=float).astype(column.dtype)))
-    return column.mask(column.isin(numbers if column.dtype.kind in "iub" else [*words, *numbers]))
+    codes = numbers if column.dtype.kind in "iub" else [*words, *numbers]
+    return masked(column, column.isin(codes))

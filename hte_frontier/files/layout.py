@@ -83,7 +83,10 @@ def warn_of_title(header_number: int, title: str) -> None:
 
 
 def warn_of_notes(count: int, first: str) -> None:
-    warn(f"Passed over {count} rows of notes or totals at the end ({first[:40]!r}).")
+    warn(
+        f"Passed over {count} rows of notes or totals at the end.",
+        cells=f"They start with {first[:40]!r}.",
+    )
 
 
 def blank_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
@@ -99,9 +102,10 @@ def blank_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
     return blank
 
 
-def data_rows(columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
-    """The columns without blank rows, and without footnotes or a total at the end."""
-    n_rows, used = len(columns[0]), np.flatnonzero(~blank_rows(columns))
+def data_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
+    """The positions of the rows that are not blank, nor footnotes or a total at the end."""
+    blank = blank_rows(columns)
+    used = np.flatnonzero(~blank) if blank.any() else np.arange(len(blank))
     end = len(used)
     while end > max(len(used) - _MOST_FOOTNOTES, 1) and len(columns) > 1:
         if not _is_footnote(columns, used[end - 1], used[: end - 1]):
@@ -109,13 +113,16 @@ def data_rows(columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
         end -= 1
     if end < len(used):
         warn_of_notes(len(used) - end, next(filter(None, _cells(columns, used[end]))))
-    if end == n_rows:
-        return columns
-    if end and used[end - 1] == end - 1:
-        return [column[:end] for column in columns]
-    if end:
+    if end and used[end - 1] >= end:
         warn(f"Passed over {used[end - 1] + 1 - end:,} blank rows among the data.")
-    return [column.take(used[:end]) for column in columns]
+    return used[:end]
+
+
+def at_rows(columns: list[pa.ChunkedArray], rows: np.ndarray) -> list[pa.ChunkedArray]:
+    """`rows` are in order. If they are the first, nothing is copied."""
+    if len(rows) and rows[-1] >= len(rows):
+        return [column.take(rows) for column in columns]
+    return [column[: len(rows)] for column in columns]
 
 
 def _is_blank(column: pa.ChunkedArray) -> np.ndarray:

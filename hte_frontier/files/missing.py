@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.frames import find_column, fold, listing
+from ..base.frames import find_column, fold, listing, masked
 from ..errors import warn
 from ..rules.narrow import as_written
 
@@ -68,7 +68,7 @@ class MissingCodes:
         """The column with those cells made missing, and counted."""
         if count := int(np.sum(coded & column.notna())):
             self.lost[name] += count
-            return column.mask(coded)
+            return masked(column, coded)
         return column
 
     def report(self, needed: Sequence[str], seen: set[str]) -> None:

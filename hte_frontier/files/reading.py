@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ..base.catalogue import documented
-from ..base.frames import listing
+from ..base.catalogue import READING, documented
+from ..base.frames import from_arrow, listing, match_columns
 from ..base.options import pick
 from ..errors import HTEFrontierError, InputError, recording, warn
-from ..rules.source import Source, attach
-from .columns import Labelled, as_dates, with_labels, without_codes
+from ..rules.source import Source, attach, note_merged
+from .columns import Labelled, Stored, as_dates, made_up_name, with_labels, without_codes
 from .delimited import read_delimited
+from .folders import opened
 from .missing import EVERY_COLUMN, MissingCodes
 from .narrowing import WITH_GAPS, as_read, narrowed
 from .settings import ReadOptions, check_width
@@ -26,7 +28,17 @@ from .sources import format_of, local_file
 from .spellings import Typer
 from .statistical import read_r, read_statistical
 
-_BINARY_SUFFIXES = {".dta", ".sav", ".sas7bdat", ".xlsx", ".parquet", ".rds", ".rda", ".rdata"}
+_BINARY_SUFFIXES = {
+    ".dta",
+    ".sav",
+    ".por",
+    ".sas7bdat",
+    ".xlsx",
+    ".parquet",
+    ".rds",
+    ".rda",
+    ".rdata",
+}
 
 
 @documented
@@ -42,6 +54,7 @@ def read_table(
     date_order: str | None = None,
     na_values: Any = None,
     needed: Any = None,
+    as_text: Any = None,
 ) -> pd.DataFrame:
     """Read CSV, TSV, Parquet, Excel, Stata, SPSS, SAS, .rds or .rda, compressed or not.
 
@@ -58,6 +71,8 @@ def read_table(
     needed : str or list of str, optional
         Names or patterns of the columns you will use. Any other column that is ambiguous stays
         text, and is no error.
+    as_text : str or list of str, optional
+        Names or patterns of columns of text, such as IDs, to keep as they are written.
 
     Returns
     -------
@@ -76,16 +91,17 @@ def read_table(
     >>> hf.read_table(file, na_values=[-999]).income.tolist()
     [1200.5, nan]
     """
-    return _table(source, pick(ReadOptions, locals()))
+    return read_file(source, pick(ReadOptions, locals()))[0]
 
 
-def read_for_analysis(source: Any, named: Iterable[str] = (), **given: Any) -> pd.DataFrame:
-    """As `read_table`, but a large file's unused columns are not read, and a long one's numbers are
-    held in narrow types. Columns that are only `named`, and not needed, are read too."""
-    return _table(source, ReadOptions(**given, lean=True, named=tuple(named)))
+def read_for_analysis(source: Any, ids: Sequence[str] = (), **given: Any) -> pd.DataFrame:
+    """As `read_table` for a command, which knows its `ids`. A large file's unused columns are not
+    read, and a long one's numbers are held in narrow types."""
+    return read_file(source, ReadOptions(**given, ids=ids, lean=True))[0]
 
 
-def _table(source: Any, options: ReadOptions) -> pd.DataFrame:
+def read_file(source: Any, options: ReadOptions) -> tuple[pd.DataFrame, Stored | None]:
+    """As `read_table`; and, if the options say `copied`, the same rows as they are stored."""
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise InputError(f"read_table needs a path or an open file, not {type(source).__name__}.")
     name = Path(source).name if isinstance(source, str | os.PathLike) else "the file"
@@ -105,13 +121,9 @@ def _table(source: Any, options: ReadOptions) -> pd.DataFrame:
                 f"Cannot read {name!r} ({type(error).__name__}: {str(error)[:200]}). It may be "
                 "damaged or cut off; save it again, or give --encoding if it is an old file."
             ) from error
-        frame, codes = _frame(table, typing, options)
+        frame, stored = _frame(table, typing, options)
     frame.attrs["notes"] = notes
-    given = vars(options) | {"na_values": codes, "needed": None, "lean": None, "named": None}
-    if list(codes) == [EVERY_COLUMN]:
-        given["na_values"] = codes[EVERY_COLUMN]
-    frame.attrs["read_options"] = {option: value for option, value in given.items() if value}
-    return frame
+    return frame, stored
 
 
 def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[str, Any]]:
@@ -126,6 +138,9 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[s
             raise InputError(f"{option} does not apply to a {kind} file. Leave it out.")
     if kind == "text":
         table, delimiter, mark = read_delimited(path, options)
+        if options.copied:
+            cells = pa.table(table.columns, table.names)
+            table.stored = Stored(cells, table.variable_labels, decimal=".")
         return table, {"delimiter": delimiter, "marks_seen": mark}
     if kind == "workbook":
         from .workbooks import read_workbook
@@ -139,24 +154,35 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[s
 
 
 def _read_parquet(path: Path, options: ReadOptions) -> Labelled:
-    from pyarrow import parquet
-
-    with parquet.ParquetFile(path) as file:
+    with opened(path) as file:
         check_width(len(file.schema_arrow))
         _check_distinct(file.schema_arrow.names)
-        read = options.to_read(file.schema_arrow.names, n_rows := file.metadata.num_rows)
-        if options.narrows(n_rows):
-            stored = file.read(read, use_pandas_metadata=True)
-            frame = stored.to_pandas(types_mapper=WITH_GAPS.get, split_blocks=True)
-        else:
-            frame = pd.read_parquet(path, columns=read)
+        n_rows = file.metadata.num_rows
+        cells = file.read(
+            options.to_read(file.schema_arrow.names, n_rows), use_pandas_metadata=True
+        )
+    if options.narrows(n_rows):
+        frame = from_arrow(cells, types_mapper=WITH_GAPS.get, split_blocks=True)
+    else:
+        frame = from_arrow(cells)
     frame = frame.reset_index(drop=not any(frame.index.names))
     table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
+    if options.copied:
+        table.stored = Stored(_with_counted_index(cells, frame))
     for name, column in zip(table.names, table.columns, strict=True):
         # Parquet has NaN beside null, and databases take it for a number.
         if pd.api.types.is_float_dtype(column.dtype) and column.hasnans:
             table.held[name] = replace(Source.of(column), blanks=["NaN"])
     return table
+
+
+def _with_counted_index(cells: pa.Table, frame: pd.DataFrame) -> pa.Table:
+    """pandas stores an index such as 1, 2, 3 only as a note. If it has a name, it is a column."""
+    if frame.columns[0] in cells.column_names:
+        return cells
+    about = cells.schema.pandas_metadata | {"index_columns": []}
+    cells = cells.add_column(0, frame.columns[0], pa.array(frame.iloc[:, 0]))
+    return cells.replace_schema_metadata(cells.schema.metadata | {b"pandas": json.dumps(about)})
 
 
 def _check_distinct(names: list[str]) -> None:
@@ -182,7 +208,7 @@ def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any
                 None,
             }:
                 continue
-            name = "row_name" if position == 0 else f"column_{position + 1}"
+            name = made_up_name(position)
             _check_distinct([*filter(None, spelled), name])
             if options.needs(name):
                 warn(f"Column {position + 1} has no name, so it was named {name!r}.")
@@ -192,9 +218,10 @@ def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any
 
 def _frame(
     table: Labelled, typing: dict[str, Any], options: ReadOptions
-) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """The table, and the codes for missing by the columns that they turned out to be for."""
+) -> tuple[pd.DataFrame, Stored | None]:
     columns, file_names = _named_columns(table, options)
+    if options.as_text:  # a misspelled name is an error
+        match_columns(pd.DataFrame(columns=list(columns)), options.as_text, "column in as_text")
     codes = MissingCodes(options.na_values, list(columns))
     narrow = options.narrows(len(next(iter(columns.values()), ())))
     kept_wide = {*table.clocks, *table.value_labels}
@@ -230,7 +257,18 @@ def _frame(
         if source.held == "number" and source.labelled
     }
     attach(frame, {name: source for name, source in sources.items() if options.needs(name)})
-    return frame, codes.by_pattern
+    frame.attrs["read_options"] = _recorded(options, codes.by_pattern)
+    note_merged(frame, typer.merged)
+    if table.stored is not None and table.stored.decimal is not None:
+        return frame, replace(table.stored, decimal=typer.decimal)
+    return frame, table.stored
+
+
+def _recorded(options: ReadOptions, codes: dict[str, list[str]]) -> dict[str, Any]:
+    """The options that repeat the reading. `codes` are by the columns that they were for."""
+    given = {name: getattr(options, name) for name in READING} | {"as_text": list(options.as_text)}
+    given["na_values"] = codes[EVERY_COLUMN] if list(codes) == [EVERY_COLUMN] else codes
+    return {name: value for name, value in given.items() if value}
 
 
 def _source(column: pd.Series, held: Source | None, typed: Source | None) -> Source:

@@ -82,7 +82,7 @@ def _labels(source: Source, spellings: pd.Series, labels: pd.Series) -> Source:
     words = dict(zip(spellings[listed], labels[listed], strict=True))
     trimmed = {word.strip(): label for word, label in words.items() if word.strip() != label}
     source = replace(source, words=words | trimmed)
-    if source.held != "cells" or not labels.str.fullmatch(r"\d+").all():
+    if source.held != "cells" or not labels.str.fullmatch(r"\d+(\.\d+)?").all():
         return source
     # Other programs read codes such as 01234 as numbers.
     codes = {label: float(label) for label in labels.unique()}

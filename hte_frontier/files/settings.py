@@ -24,7 +24,16 @@ _MANY_UNUSED = 5_000_000
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """See `read_table`, and for `lean` and `named`, `read_for_analysis`."""
+    """See `read_table`. The others are for a command, which knows what its columns are for.
+
+    Attributes
+    ----------
+    ids : the columns whose distinct cells must stay distinct; None if that is not known yet.
+    time : a panel's periods, which may be codes such as 2019.10.
+    lean : whether to pass over a large file's unused columns, and narrow a long one's numbers.
+    named : columns that are not needed, but must be read all the same.
+    copied : whether the cells are wanted as they are stored, too.
+    """
 
     sheet: str | int | None = None
     r_object: str | None = None
@@ -35,8 +44,12 @@ class ReadOptions:
     date_order: str | None = None
     na_values: Any = ()
     needed: Any = None
+    as_text: Any = ()
+    ids: Sequence[str] | None = None
+    time: str | None = None
     lean: bool = False
-    named: tuple[str, ...] = ()
+    named: Sequence[str] = ()
+    copied: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -72,10 +85,23 @@ class ReadOptions:
         object.__setattr__(self, "na_values", {k: listed for k, listed in codes.items() if listed})
         if self.needed is not None:
             object.__setattr__(self, "needed", _texts(self.needed))
+        object.__setattr__(self, "as_text", _texts(self.as_text))
 
     def needs(self, column: str) -> bool:
         """Whether a doubt about this column is the user's concern."""
         return self.needed is None or any(fits(column, name) for name in self.needed)
+
+    def keeps_text(self, column: str) -> bool:
+        return any(fits(column, name) for name in self.as_text)
+
+    def is_id(self, column: str) -> bool:
+        return any(fits(column, name) for name in self.ids or ())
+
+    def may_be_codes(self, column: str) -> bool:
+        """Whether it could matter that two spellings stand for one number or label."""
+        if self.ids is None:
+            return self.needs(column)
+        return self.is_id(column) or (self.time is not None and fits(column, self.time))
 
     def narrows(self, n_rows: int) -> bool:
         """Whether a file of so many rows is to be held in narrow types."""

@@ -6,7 +6,6 @@ import bz2
 import gzip
 import lzma
 import sys
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.frames import listing
+from ..base.scratch import scratch_folder
 from ..errors import InputError
 from .settings import check_size
 
@@ -36,13 +36,15 @@ _SIGNATURES = {
     # Stata 12 and older start with a version, a byte order and a file type.
     **{bytes([version, order, 1]): "stata" for version in range(102, 116) for order in (1, 2)},
 }
+# An SPSS portable file is lines of text. Its mark follows a banner and a table of characters.
+_PORTABLE, _PORTABLE_HEADER = b"SPSSPORT", 456
 
 
 @contextmanager
 def local_file(source: Any) -> Iterator[Path]:
     """A path, "-" or an open file as an uncompressed file, for the length of the block."""
-    with tempfile.TemporaryDirectory(prefix="hte-frontier-") as scratch:
-        copies = (Path(scratch, str(depth)) for depth in range(4))
+    with scratch_folder() as scratch:
+        copies = (scratch / str(depth) for depth in range(4))
         if hasattr(source, "read") or (isinstance(source, str) and source == "-"):
             path = _copy(source if hasattr(source, "read") else sys.stdin.buffer, next(copies))
         else:
@@ -67,12 +69,14 @@ def local_file(source: Any) -> Iterator[Path]:
 def format_of(path: Path) -> str:
     """The format that the file's first bytes declare, or "text"."""
     start = _start(path)
+    if _PORTABLE in start.translate(None, b"\r\n")[_PORTABLE_HEADER:]:
+        return "portable"
     return next((kind for magic, kind in _SIGNATURES.items() if start.startswith(magic)), "text")
 
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as stream:
-        return stream.read(32)
+        return stream.read(512)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from .records import describe
 from .settings import ReadOptions
 
 MISSING = ("", "NA", ".", "NaN")
+_THREADS = 2  # each holds a column twice over
 # A spreadsheet's error cells, also in German, French and Spanish.
 _ERROR = (
     r"^#(N/[AD]|NV|[¡¿]?(DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOM"
@@ -27,6 +29,8 @@ _ERROR = (
 )
 # Missing among numbers, but possibly a real answer among labels.
 _MISSING_NUMBER = r"(?i)^(n/?a|n\.a\.?|nan|<na>|null|\\n|\.[a-z])$"
+# One word with a digit, or with a capital after a small letter: no one types these two ways.
+_CODE = r"^\S*(\d|[a-z][A-Z])\S*$"
 _TRUTH = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}
 
 _CURRENCY = r"US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF"
@@ -39,7 +43,10 @@ _STYLES = {
 }
 _EITHER_WAY = r"^[-+]?(\d+|[1-9]\d{0,2}[.,]\d{3})$"
 
-_TIME = r"(?i)[ T,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$"
+_TIME = (
+    r"(?i)[ T,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|[-+]\d\d(?::?\d\d)?)?$"
+)
 _DATE_LIKE = re.compile(
     r"(?i)(\d{1,4}|[a-z]{3,9})[-./ ]*(\d{1,2}|[a-z]{3,9})[-./, ]+\d+|\d\d?[a-z]{3}\d+"
 )
@@ -58,7 +65,8 @@ class _Ambiguous:
 class Typer:
     """Types the text columns of one file, which share a decimal mark.
 
-    `sources` then says how each was read, and `coded` holds the user's codes that matched.
+    `sources` then says how each was read, and `coded` holds the user's codes that matched. For a
+    column that may yet serve as an ID, `merged` has two spellings that were read as one.
     """
 
     def __init__(
@@ -76,41 +84,70 @@ class Typer:
         self._codes, self._held = codes, "text" if typed_file else "cells"
         self.sources: dict[str, Source] = {}
         self.coded: set[str] = set()
+        self.merged: dict[str, list[str]] = {}
         self._marks_seen = set(marks_seen)
+
+    @property
+    def decimal(self) -> str:
+        """The file's decimal mark, as far as its columns have shown it."""
+        return self._options.decimal or ("," if self._marks_seen == {","} else ".")
 
     def columns(self, columns: dict[str, Any], *, narrow: bool = False) -> dict[str, Any]:
         """The columns, typed, and if `narrow` with whole numbers in few bytes. Empties its argument
         as it goes, to free the text early."""
-        typed = {}
-        for name in list(columns):
-            column = columns.pop(name)
+        names = list(columns)
+        with ThreadPoolExecutor(_THREADS) as pool:
+            quick = pool.map(lambda name: self._quickly(name, columns.pop(name), narrow), names)
+            typed = dict(zip(names, quick, strict=True))
+        for name, column in typed.items():
             if isinstance(column, pa.ChunkedArray):
-                is_text = pa.types.is_string(column.type)
-                column = self._typed(name, column) if is_text else _as_numpy(column)
-                if narrow and isinstance(column, np.ndarray):
-                    wide = column.astype(float) if column.dtype == np.float32 else column
-                    column = narrowed(pd.Series(wide, copy=False))
+                typed[name] = self._typed(name, column, self._options.decimal)
                 pa.default_memory_pool().release_unused()
-            typed[name] = column
         for name, column in typed.items():
             if isinstance(column, _Ambiguous):
                 typed[name] = self._settled(name, column)
         return typed
 
-    def _typed(self, name: str, column: pa.ChunkedArray, decimal: str | None = None) -> Any:
-        decimal = decimal or self._options.decimal
-        plain = self._plain_numbers(column, decimal)
-        if plain is not None:
-            blanks = pc.unique(pc.filter(column, pc.is_in(column, self._missing))).to_pylist()
-            self.sources[name] = Source(self._held, blanks=blanks)
-            return plain
-        encoded = pc.dictionary_encode(column).combine_chunks()
-        codes = pc.fill_null(encoded.indices, -1).to_numpy()
-        bare = self._blanked(pc.utf8_trim_whitespace(encoded.dictionary))
-        words = pd.Series(bare, dtype="string[pyarrow]")
+    def _quickly(self, name: str, column: Any, narrow: bool) -> Any:
+        """Numbers, and text that spells them plainly, as an array. Any other column as it is."""
+        if not isinstance(column, pa.ChunkedArray):
+            return column
+        is_text = pa.types.is_string(column.type)
+        numbers = self._plain_numbers(name, column) if is_text else _as_numpy(column)
+        if numbers is None:
+            return column
+        del column
+        pa.default_memory_pool().release_unused()
+        if not narrow:
+            return numbers
+        wide = numbers.astype(float) if numbers.dtype == np.float32 else numbers
+        return narrowed(pd.Series(wide, copy=False))
+
+    def _typed(self, name: str, column: pa.ChunkedArray, decimal: str | None) -> Any:
+        distinct, frequencies = pc.value_counts(column.drop_null()).flatten()
+        words = self._words(name, distinct, frequencies.to_numpy())
+        counts = frequencies.to_numpy() * words.notna().to_numpy()
+
+        def by_row(values: pd.Series) -> Any:
+            places = pc.fill_null(pc.index_in(column, distinct), -1)
+            return values.array.take(places.to_numpy(), allow_fill=True)
+
+        values = self._values(name, words, counts, decimal)
+        if isinstance(values, str):
+            return _Ambiguous(column, values, by_row(words))
+        spellings = pd.Series(distinct, dtype=words.dtype)
+        if self._options.needs(name):
+            self.sources[name] = describe(self._held, spellings, values)
+        return pd.array(column, dtype=words.dtype) if values.equals(spellings) else by_row(values)
+
+    def _words(self, name: str, spellings: pa.Array, counts: np.ndarray) -> pd.Series:
+        """A column's distinct cells without their padding, or missing where they say so."""
+        bare = pc.utf8_trim_whitespace(spellings)
+        words = pd.Series(self._blanked(bare), dtype="string[pyarrow]")
+        if self._options.is_id(name) or self._options.keeps_text(name):
+            words = _with_namibia(name, words, pd.Series(bare, dtype=words.dtype))
         if (accented := _matches(words, r"\p{M}|[\x{1100}-\x{11ff}]")).any():
             words[accented] = words[accented].map(trimmed)
-        counts = np.bincount(codes[codes >= 0], minlength=len(words))
         coded = words.isin(self._codes.words(name)).to_numpy()
         errors = _matches(words, _ERROR) & ~coded & (self._held == "cells")
         self._codes.lost[name] = int(counts[coded].sum())
@@ -120,39 +157,78 @@ class Typer:
                 f"Column {name!r} has {counts[errors].sum():,} error cells "
                 f"({listing(sorted(set(words[errors])))}), which were read as missing."
             )
-        words = words.mask(coded | errors)
-        counts *= words.notna().to_numpy()
+        return words.mask(coded | errors)
+
+    def _values(
+        self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
+    ) -> pd.Series | str:
+        """What each word stands for; or an example, if they are ambiguous numbers."""
+        if self._options.keeps_text(name):
+            return words
         values = self._numbers(name, words, counts, decimal)
         if isinstance(values, str):
-            return _Ambiguous(column, values, pd.array(words).take(codes, allow_fill=True))
+            return values
         if values is None:
             values = _truth_values(words)
         if values is None:
             values = self._dates(name, words)
+        are_labels = values is None
         if values is None:
             values = self._labels(name, words, counts)
-        spellings = pd.Series(encoded.dictionary, dtype=words.dtype)
-        if self._options.needs(name):
-            self.sources[name] = describe(self._held, spellings, values)
-        if values.equals(spellings):
-            return pd.array(column, dtype=words.dtype)
-        return values.array.take(codes, allow_fill=True)
+        if not (are_labels or self._options.may_be_codes(name)):
+            return values
+        twins = _twins(words, values)
+        if twins.empty:
+            return values
+        example = twins[values[twins.index] == values[twins.index[0]]].tolist()[:2]
+        may_be_codes = self._options.may_be_codes(name)
+        if self._options.is_id(name) or (may_be_codes and _are_codes(words, twins, values)):
+            warn(
+                f"Column {name!r} was kept as text, since some of its cells differ only in how "
+                "they are written. As an ID or a category, those are different values.",
+                cells=f"Among them are {listing(example)}.",
+            )
+            return words.where(values.notna())
+        if may_be_codes:
+            self.merged[name] = example
+        if are_labels:
+            changed = twins[twins != values[twins.index]][:4]
+            pairs = [f"{word!r} as {values[place]!r}" for place, word in changed.items()]
+            warn(
+                f"In column {name!r}, labels that differ only in letter case or spaces were "
+                "merged.",
+                cells=f"It reads {', '.join(pairs)}.",
+            )
+        return values
 
     def _blanked(self, column: Any) -> Any:
         missing = pc.is_in(column, self._missing)
         return pc.if_else(missing, None, column) if pc.any(missing).as_py() else column
 
-    def _plain_numbers(self, column: pa.ChunkedArray, decimal: str | None) -> np.ndarray | None:
-        """The usual case, quickly: numbers as a program writes them."""
+    def _plain_numbers(self, name: str, column: pa.ChunkedArray) -> np.ndarray | None:
+        """The usual case: numbers as a program writes them."""
+        decimal = self._options.decimal
         mark = plain_mark(pc.drop_null(self._blanked(column[:200])).to_pylist(), decimal)
-        if mark not in ("", "."):
+        if mark not in ("", ".") or self._options.keeps_text(name):
             return None
-        try:
-            numbers = pc.cast(self._blanked(column), pa.float64() if mark else pa.int64())
-        except pa.ArrowInvalid:
+        kind = pa.float64() if mark else pa.int64()
+        cells, numbers = column, _cast(column, kind)
+        if numbers is None:
+            cells = self._blanked(column)
+            numbers = _cast(cells, kind)
+        if numbers is None:
+            return None
+        if self._options.is_id(name):
+            if pc.count_distinct(cells) != pc.count_distinct(numbers) or _has_long_ones(numbers):
+                return None
+        elif self._options.may_be_codes(name) and _may_hide_codes(cells, numbers):
             return None
         self._marks_seen.update(mark)
-        return _as_numpy(numbers)
+        plain = _as_numpy(numbers)
+        gaps = np.flatnonzero(np.isnan(plain))
+        blanks = pc.unique(column.take(gaps)).drop_null().to_pylist() if len(gaps) else []
+        self.sources[name] = Source(self._held, blanks=blanks)
+        return plain
 
     def _numbers(
         self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
@@ -174,7 +250,7 @@ class Typer:
         if counts[fits[mark]].sum() <= counts[stray].sum():
             return None
         digits = bare[fits[mark]]
-        if _matches(digits, r"^\d+$").all() and _matches(digits, r"^(0\d|\d{17})").any():
+        if _matches(digits, r"^\d+$").all() and _matches(digits, r"^(0\d|\d{16})").any():
             return None  # codes such as 01234, and IDs too long for a float
         marked = fits[mark] & _matches(bare, "[.,]")
         if decimal is None and marked.any():
@@ -211,7 +287,7 @@ class Typer:
         return doubt.as_text
 
     def _dates(self, name: str, words: pd.Series) -> pd.Series | None:
-        """Dates, by the day: a time of day is dropped, as conditions compare days."""
+        """Dates, with any time of day as its clock showed it."""
         present = words.dropna()
         if not _DATE_LIKE.fullmatch(re.sub(_TIME, "", present.iloc[0])):
             return None
@@ -249,7 +325,7 @@ class Typer:
             dates = fitting[0]
         if self._options.needs(name) and not _matches(present, r"\d{4}").all():
             warn(f"Column {name!r} has two-digit years, which were read as 1969 to 2068.")
-        return dates
+        return dates + _times_of_day(words)
 
     def _labels(self, name: str, words: pd.Series, counts: np.ndarray) -> pd.Series:
         """Labels that differ only in case or spacing take their most frequent spelling."""
@@ -258,17 +334,11 @@ class Typer:
         totals = pd.Series(counts).groupby(words).transform("sum").fillna(0)
         by_frequency = words.iloc[np.lexsort((words.fillna("").to_numpy(object), -totals))].dropna()
         usual = by_frequency.groupby(by_frequency.map(fold)).transform("first")
-        changed = by_frequency[usual != by_frequency].drop_duplicates().index
-        if len(changed):
-            pairs = [f"{words[i]!r} as {usual[i]!r}" for i in changed[:4]]
-            warn(
-                f"In column {name!r}, labels that differ only in letter case or spaces were "
-                f"merged: {', '.join(pairs)}{', and more' * (len(changed) > 4)}."
-            )
         return usual.reindex(words.index)
 
     def _refuse(self, name: str, problem: str) -> None:
-        if self._options.needs(name):
+        """An ID needs no reading but its text."""
+        if self._options.needs(name) and not self._options.is_id(name):
             raise InputError(f"Column {name!r} {problem}{'.' * problem[-1].isalpha()}")
 
 
@@ -283,6 +353,78 @@ def plain_mark(cells: list[str], decimal: str | None) -> str | None:
         return None
     doubtful = all(re.match(_EITHER_WAY, cell) for cell in cells)
     return None if mark and (doubtful if decimal is None else decimal != mark) else mark
+
+
+def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
+    try:
+        return cells.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _has_long_ones(numbers: pa.ChunkedArray) -> bool:
+    """Whether some have too many digits for a float."""
+    return max(abs(end or 0) for end in pc.min_max(numbers).as_py().values()) >= 1e15
+
+
+def _may_hide_codes(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:
+    """Whether the numbers lose what sets their cells apart, as for 07 and 7, or 1.1 and 1.10."""
+    lengths = pc.binary_length(cells)
+    if (pc.max(lengths).as_py() or 0) < 2:
+        return False
+    if pa.types.is_integer(numbers.type):
+        padded = pc.and_(pc.starts_with(cells, "0"), pc.not_equal(numbers, 0))
+        return bool(pc.any(padded).as_py()) or _has_long_ones(numbers)
+    ends_in_zero = pc.ends_with(cells, "0")
+    if not pc.any(ends_in_zero).as_py():
+        return False
+    decimals = pc.subtract(lengths, pc.find_substring(cells, "."))
+    if pc.min(decimals) == pc.max(decimals):
+        return False
+    suspects = pc.is_in(numbers, pc.unique(numbers.filter(ends_in_zero)))
+    return pc.count_distinct(cells.filter(suspects)) != pc.count_distinct(numbers.filter(suspects))
+
+
+def _twins(words: pd.Series, values: pd.Series) -> pd.Series:
+    """The distinct words that share their value with another."""
+    distinct = words[values.notna()].drop_duplicates()
+    return distinct[values[distinct.index].duplicated(keep=False)]
+
+
+def _are_codes(words: pd.Series, twins: pd.Series, values: pd.Series) -> bool:
+    """Whether the `twins` differ on purpose, as 1.1 and 1.10 or aB3 and Ab3 do among their like. A
+    whole number is often written both with and without .0."""
+    present = words[values.notna()]
+    if values.dtype.kind == "f":
+        bare = twins.str.removesuffix(".0")
+        return bool(
+            _matches(present, r"^[\d.]+$").all() and not _twins(bare, values[bare.index]).empty
+        )
+    return values.dtype == words.dtype and bool(_matches(present, _CODE).mean() > 0.5)
+
+
+def _with_namibia(name: str, words: pd.Series, spelled: pd.Series) -> pd.Series:
+    """Among codes of two capitals, such as those of countries, NA is one more."""
+    is_na = (spelled == "NA").fillna(False) & words.isna()
+    if not (is_na.any() and words.notna().any() and _matches(words.dropna(), "^[A-Z]{2}$").all()):
+        return words
+    warn(
+        f"In column {name!r}, NA was read as a code like the others. If it means missing, pass "
+        f"--na-values {name}=NA."
+    )
+    return words.mask(is_na, "NA")
+
+
+def _times_of_day(words: pd.Series) -> np.ndarray:
+    """The time since midnight that each date ends in, if any."""
+    parts = pc.extract_regex(pa.array(words, pa.string()), _TIME)
+    hour, minute, second = (
+        np.nan_to_num(pd.to_numeric(pc.struct_field(parts, name).to_pandas()).to_numpy(float))
+        for name in ("hour", "minute", "second")
+    )
+    half = pc.utf8_lower(pc.struct_field(parts, "half")).to_pandas()
+    hour = np.where(half.isin(["am", "pm"]), hour % 12 + 12 * (half == "pm"), hour)
+    return np.round((3600 * hour + 60 * minute + second) * 1e6).astype("timedelta64[us]")
 
 
 def _as_numpy(numbers: pa.ChunkedArray) -> np.ndarray:

@@ -4,22 +4,40 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from dateutil import tz
 from pandas.io.stata import StataReader
 
 from ..base.frames import fold, listing
 from ..errors import InputError, warn
 from ..rules.source import Source
-from .columns import Labelled
+from .columns import Labelled, Stored
+from .encodings import detected
 from .narrowing import narrowed
 from .settings import ReadOptions, check_width
 
+_READERS = {
+    "stata": "read_dta",
+    "spss": "read_sav",
+    "portable": "read_por",
+    "sas": "read_sas7bdat",
+    "xport": "read_xport",
+}
+_STORAGE = {
+    "int8": pa.int8(),
+    "int16": pa.int16(),
+    "int32": pa.int32(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+}
 _STATA_ROWS = 20_000  # at once, which are 160 MB in a file of a thousand 8-byte columns
 # Display formats that mark a number as a date. Durations and times of day stay numbers of seconds.
 _SAS_CLOCKS = {
@@ -28,9 +46,11 @@ _SAS_CLOCKS = {
         "sas days"
     ),
 }
+_SPSS_CLOCKS = {r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR": "spss"}
 _CLOCKS = {
     "stata": {r"%-?d": "%td"} | {f"%-?t{unit}": f"%t{unit}" for unit in "cdwmqhy"},
-    "spss": {r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR": "spss"},
+    "spss": _SPSS_CLOCKS,
+    "portable": _SPSS_CLOCKS,
     "sas": _SAS_CLOCKS,
     "xport": _SAS_CLOCKS,
 }
@@ -40,28 +60,26 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     """Extended and user-defined missing values arrive as missing."""
     import pyreadstat
 
-    reader: Any = {
-        "stata": pyreadstat.read_dta,
-        "spss": pyreadstat.read_sav,
-        "sas": pyreadstat.read_sas7bdat,
-        "xport": pyreadstat.read_xport,
-    }[kind]
-    meta = reader(str(path), metadataonly=True, encoding=options.encoding)[1]
+    # Stata 13 and older name no encoding. Latin-1 keeps their bytes, which are decoded afterwards.
+    as_bytes = kind == "stata" and (options.encoding is not None or not _declares_unicode(path))
+    read = partial(getattr(pyreadstat, _READERS[kind]), str(path), disable_datetime_conversion=True)
+    if as_bytes or (options.encoding is not None and kind != "portable"):
+        read = partial(read, encoding="latin1" if as_bytes else options.encoding)
+    meta = read(metadataonly=True)[1]
     check_width(meta.number_columns)
-    read = options.to_read(meta.column_names, meta.number_rows or 0)
+    names, n_rows = meta.column_names, meta.number_rows or 0
+    wanted = options.to_read(names, n_rows)
     if kind == "stata":
-        places = None if read is None else [meta.column_names.index(name) for name in read]
-        narrow = options.narrows(meta.number_rows or 0)
-        frame = _stata_rows(path, options.encoding, places, narrow)
+        places = None if wanted is None else [names.index(name) for name in wanted]
+        frame = _stata_rows(path, places, narrow=options.narrows(n_rows), as_bytes=as_bytes)
     else:
-        how = {"disable_datetime_conversion": True, "encoding": options.encoding, "usecols": read}
-        frame, meta = reader(str(path), **how)
+        frame = read(usecols=wanted)[0]
     value_labels = dict(meta.variable_value_labels)
     catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
     if kind == "sas" and (catalog := next(filter(Path.exists, catalogs), None)):
         formats = pyreadstat.read_sas7bcat(str(catalog))[1].value_labels
         value_labels = {c: formats[f] for c, f in meta.variable_to_label.items() if f in formats}
-    return Labelled(
+    table = Labelled(
         list(frame.columns),
         [frame[name] for name in frame.columns],
         {name: label for name, label in meta.column_names_to_labels.items() if label},
@@ -69,6 +87,19 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         {name for name, measure in meta.variable_measure.items() if measure == "ordinal"},
         _clocks(meta.original_variable_types, _CLOCKS[kind]),
     )
+    title = meta.file_label or ""
+    if as_bytes:
+        encoding = options.encoding or detected(_texts_of(table, title))
+        table, title = Labelled(**_decoded(vars(table), encoding)), _decoded(title, encoding)
+    if options.copied:
+        table.stored = replace(_stored(table, read, meta, kind), title=title)
+    return table
+
+
+def _declares_unicode(path: Path) -> bool:
+    with path.open("rb") as stream:
+        release = re.search(rb"<release>(\d+)", stream.read(40))
+    return release is not None and int(release[1]) >= 118
 
 
 def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict[str, str]:
@@ -81,7 +112,7 @@ def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict
 
 
 def _stata_rows(
-    path: Path, encoding: str | None, places: list[int] | None, narrow: bool
+    path: Path, places: list[int] | None, *, narrow: bool, as_bytes: bool
 ) -> pd.DataFrame:
     """By pandas: it is several times faster than ReadStat, which still supplies the labels. The
     file holds whole rows, so the columns at `places` are cut from a few of those at a time, and
@@ -89,10 +120,8 @@ def _stata_rows(
 
     class Reader(StataReader):
         def _set_encoding(self) -> None:
-            """pandas takes no encoding, and calls this once it knows the file's version."""
-            self.recoded = encoding or (None if self._format_version >= 118 else "cp1252")
-            # Latin-1 keeps the bytes, and is far faster than a code page applied to every cell.
-            self._encoding = "latin-1" if self.recoded else "utf-8"
+            """pandas takes no encoding, and ReadStat applies none to a long string."""
+            self._encoding = "latin-1" if as_bytes else "utf-8"
 
     def kept(rows: pd.DataFrame) -> pd.DataFrame:
         rows = rows if places is None else rows.iloc[:, places]
@@ -102,24 +131,77 @@ def _stata_rows(
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
             with Reader(path, False, False, chunksize=_STATA_ROWS, compression=None) as reader:
-                whole = places is None and not narrow
-                frame = reader.read() if whole else pd.concat(map(kept, reader))
-        return _recoded(frame, reader.recoded) if reader.recoded else frame
+                return (
+                    reader.read() if places is None and not narrow else pd.concat(map(kept, reader))
+                )
     except (UnicodeWarning, UnicodeDecodeError) as error:
-        raise InputError(
-            f"The Stata file's text is not in {encoding or 'the encoding of its version'}. Give "
-            "its code page with --encoding, such as cp1251."
-        ) from error
+        raise _not_in("UTF-8") from error
 
 
-def _recoded(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:
-    def spelled(words: Any) -> dict[str, str]:
-        return {w: w.encode("latin-1").decode(encoding) for w in words if not w.isascii()}
+def _not_in(encoding: str) -> InputError:
+    return InputError(
+        f"The Stata file's text is not in {encoding}. Give its code page with --encoding, such as "
+        "cp1251."
+    )
 
-    for name in frame.select_dtypes(["object", "string"]):
-        if accented := spelled(frame[name].unique()):
-            frame[name] = frame[name].map(accented).fillna(frame[name])
-    return frame.rename(columns=spelled(frame.columns))
+
+def _texts_of(table: Labelled, title: str) -> bytes:
+    """The names, labels and cells that can show the encoding of a table read as Latin-1."""
+    texts = [title, *table.names, *table.variable_labels.values()]
+    for labels in table.value_labels.values():
+        texts += labels.values()
+    for column in table.columns:
+        texts += column.unique().tolist() if column.dtype.kind == "O" else []
+    return "\n".join(dict.fromkeys(t for t in texts if not str(t).isascii())).encode("latin-1")
+
+
+def _decoded(part: Any, encoding: str) -> Any:
+    """Text that was read as Latin-1, or any collection with such text, in its true encoding."""
+    if isinstance(part, str):
+        try:
+            return part.encode("latin-1").decode(encoding)
+        except UnicodeDecodeError as error:
+            raise _not_in(encoding) from error
+    if isinstance(part, Mapping):
+        return {_decoded(key, encoding): _decoded(item, encoding) for key, item in part.items()}
+    if isinstance(part, list | set):
+        return type(part)(_decoded(item, encoding) for item in part)
+    if isinstance(part, pd.Series) and part.dtype.kind == "O":
+        accented = {w: _decoded(w, encoding) for w in part.unique() if not str(w).isascii()}
+        return part.map(accented).fillna(part) if accented else part
+    return part
+
+
+def _stored(table: Labelled, read: Callable[..., Any], meta: Any, kind: str) -> Stored:
+    """The table's numbers are `read` again by ReadStat, with the file's own missing values."""
+    storage = meta.readstat_variable_types
+    # pandas has read Stata's strings whole, where ReadStat would trim them.
+    again = [name for name in meta.column_names if kind != "stata" or storage[name] != "string"]
+    own_missing = {"user_missing": True} if kind in ("stata", "spss", "sas") else {}
+    frame, about = read(usecols=again, **own_missing) if again else ({}, meta)
+    columns, letters, formats = {}, {}, {}
+    for own_name, name, column in zip(meta.column_names, table.names, table.columns, strict=True):
+        column = frame.get(own_name, column)
+        if kind == "stata":
+            formats[name] = meta.original_variable_types[own_name]
+        if storage[own_name] == "string":
+            columns[name] = pa.array(column, pa.string(), from_pandas=True)
+            continue
+        if own_name in about.missing_user_values:
+            is_letter = column.isin(about.missing_user_values[own_name])
+            letters[name] = pa.array(column.where(is_letter), pa.string(), from_pandas=True)
+            column = column.mask(is_letter)
+        numbers = pa.array(column.astype(float), from_pandas=True)
+        columns[name] = numbers.cast(_STORAGE[storage[own_name]])
+    return Stored(
+        pa.table(columns),
+        table.variable_labels,
+        table.value_labels,
+        table.clocks,
+        formats=formats,
+        letters=letters,
+        declared_missing=list(about.missing_ranges),
+    )
 
 
 def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
@@ -149,6 +231,7 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
     node = _chosen(frames, options.r_object if kind == "rda" else None)
     check_width(len(node.value))
     table, nested = Labelled([], []), []
+    stored, declared_missing = [], []
     for name, column in zip(map(str, attributes(node).get("names", ())), node.value, strict=True):
         raw = None if column.info.type.name in ("VEC", "CPLX", "RAW") else _flat(convert(column))
         if raw is None:
@@ -156,7 +239,12 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
             continue
         about = attributes(column)
         table.names.append(name)
-        table.columns.append(_r_column(raw, about))
+        values = _r_column(raw, about)
+        is_declared = _declared_missing(values, about)
+        table.columns.append(values.mask(is_declared) if is_declared.any() else values)
+        if options.copied:
+            stored.append(_r_stored(values, raw, about))
+            declared_missing += [name] if is_declared.any() else []
         if raw.dtype.kind == "b":
             table.held[name] = Source("boolean")
         if "Date" in about.get("class", ()):
@@ -166,6 +254,14 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
         if "labels" in about:
             table.value_labels[name] = _r_labels(column, attributes, convert)
     _leave_out(nested, options)
+    if options.copied:
+        table.stored = Stored(
+            pa.table(stored, table.names),
+            table.variable_labels,
+            table.value_labels,
+            table.clocks,
+            declared_missing=declared_missing,
+        )
     return table
 
 
@@ -213,11 +309,36 @@ def _r_column(raw: np.ndarray, about: Mapping[str, Any]) -> pd.Series:
         return labels.astype(object).astype(kind)
     if "POSIXct" in classes:
         # Without a zone of its own, R shows a time in the zone of the machine that reads it.
-        zone = str(next(iter(about.get("tzone", ())), "")) or tz.tzlocal()
-        times = pd.to_datetime(values, unit="s", utc=True)
-        return times.dt.tz_convert(zone).dt.tz_localize(None)
-    values = values.mask(values.isin(list(about.get("na_values", ()))))
-    return values.mask(values.between(*about["na_range"])) if "na_range" in about else values
+        return _r_times(raw).dt.tz_convert(_zone(about) or tz.tzlocal()).dt.tz_localize(None)
+    return values
+
+
+def _r_times(seconds: np.ndarray) -> pd.Series:
+    """To the microsecond, which is as far as R's numbers hold a time."""
+    numbers = np.ma.filled(seconds.astype(float), np.nan)
+    known = np.isfinite(numbers)
+    counted = np.round(np.where(known, numbers, 0) * 1e6).astype("datetime64[us]")
+    return pd.Series(counted).where(known).dt.tz_localize("UTC")
+
+
+def _zone(about: Mapping[str, Any]) -> str:
+    return str(next(iter(about.get("tzone", ())), ""))
+
+
+def _declared_missing(values: pd.Series, about: Mapping[str, Any]) -> pd.Series:
+    """The cells that haven marks as SPSS's user-defined missing values."""
+    listed = values.isin(list(about.get("na_values", ())))
+    return listed | values.between(*about["na_range"]) if "na_range" in about else listed
+
+
+def _r_stored(values: pd.Series, raw: np.ndarray, about: Mapping[str, Any]) -> pa.Array:
+    """With the types and the time zone that `_r_column` does without."""
+    if "POSIXct" in about.get("class", ()) and _zone(about):
+        return pa.array(_r_times(raw).dt.tz_convert(_zone(about)))
+    cells = pa.array(values, from_pandas=True)
+    if values.dtype == float and raw.dtype.kind in "bi":
+        return cells.cast(pa.bool_() if raw.dtype.kind == "b" else pa.int32())
+    return cells
 
 
 def _r_labels(column: Any, attributes: Any, convert: Any) -> dict[Any, str]:

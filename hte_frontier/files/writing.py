@@ -16,6 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ..base.frames import listing
+from ..base.scratch import tidying_before_a_stop
 from ..errors import InputError
 
 # The hashes of what we wrote. A file that has none of them is the user's, or was edited.
@@ -23,21 +24,22 @@ MANIFEST = ".hte-frontier.json"
 _FORMULA, _NUMBER = re.compile(r"\s*[=+\-@]|[\t\r]"), re.compile(r"[-+]?[0-9.]+")
 
 
-def csv_bytes(table: pd.DataFrame, delimiter: str = ",") -> bytes:
+def csv_bytes(table: pd.DataFrame) -> bytes:
     """UTF-8 CSV in which text that a spreadsheet would run as a formula starts with '."""
 
     worded = {
-        name: pd.Series(list(map(_inert, table[name].tolist())), table.index, dtype=object)
+        name: pd.Series(list(map(inert, table[name].tolist())), table.index, dtype=object)
         for name, kind in table.dtypes.items()
         if kind.kind in "OU"
     }
     safe = pd.DataFrame({name: worded.get(name, table[name]) for name in table.columns})
-    header = list(map(_inert, table.columns))
-    text = safe.to_csv(index=False, header=header, sep=delimiter, lineterminator="\r\n")
+    header = list(map(inert, table.columns))
+    text = safe.to_csv(index=False, header=header, lineterminator="\r\n")
     return text.encode("utf-8", "backslashreplace")
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
+    """With ' before text that a spreadsheet would run as a formula."""
     is_live = _FORMULA.match(spelled := str(cell)) and not _NUMBER.fullmatch(spelled)
     return f"'{spelled}" if is_live else cell
 
@@ -87,22 +89,28 @@ def check_new_file(path: Path, overwrite: bool) -> None:
             raise InputError(f"{str(path)!r} exists. Choose another name, or pass --overwrite.")
 
 
-def write_file(path: Path, content: bytes) -> None:
-    """Write one file, whole or not at all."""
+@contextlib.contextmanager
+def written_whole(path: Path) -> Iterator[Path]:
+    """A place to write one file, which takes that path once the block has ended well."""
     with _reporting(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        _replace_all(path.parent, [(path.name, content)])
+        with _scratch(path.parent) as scratch:
+            yield scratch / path.name
+            with (scratch / path.name).open("ab") as stream:
+                os.fsync(stream.fileno())
+            os.replace(scratch / path.name, path)
 
 
 @contextlib.contextmanager
 def _scratch(folder: Path) -> Iterator[Path]:
     """An ordinary subfolder. tempfile's is private, and on Windows so is a file made in it."""
     scratch = folder / f".hte-frontier-{uuid.uuid4().hex[:12]}"
-    scratch.mkdir()
-    try:
-        yield scratch
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    with tidying_before_a_stop():
+        try:
+            scratch.mkdir()
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:

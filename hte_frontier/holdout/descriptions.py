@@ -82,7 +82,7 @@ def profiles(
 
 
 def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
-    for column, cells in covariates.cells.items():
+    for column, cells in covariates.nameable().cells.items():
         missing = np.isnan(values := cells.values)
         if cells.kind == "category":
             counts = np.bincount(values[~missing].astype(np.intp))

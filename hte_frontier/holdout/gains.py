@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..base.options import InferenceOptions, Plan
+from ..base.options import FEWEST_SHOWN, InferenceOptions, Plan
 from ..base.workers import Workers
 from ..inference.contrasts import tested
 from ..inference.estimators import Estimate
@@ -58,7 +58,8 @@ def gain_curves(trained: Trained, selection: Selection, held: HeldOut, plan: Pla
         )
         table[["vs_random", "vs_random_std_error"]] = vs_random
         table = table.assign(area=area.value, area_std_error=area.std_error)
-        return table.sort_values("spend", kind="stable")
+        is_shown = [not 0 < np.count_nonzero(policy) < FEWEST_SHOWN for policy in policies]
+        return table[is_shown].sort_values("spend", kind="stable")
 
     def of_rules(name: str, rule_sets: list[RuleSet]) -> Callable[[], pd.DataFrame]:
         rule_sets = list(dict.fromkeys([*(group for group in rule_sets if group.rules), EVERYONE]))

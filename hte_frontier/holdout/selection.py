@@ -109,7 +109,7 @@ def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan
         [share_and_mean(m, ite, sample.row_weights) for m in masks], (-1, 2)
     ).T
     # Forecasts use the formula's standard errors even where the tests will bootstrap.
-    groups = Groups(trained.estimand.effects, masks, InferenceOptions())
+    groups = Groups(trained.estimand.effects, masks, InferenceOptions(withholds=False))
     overall = float(np.average(ite, weights=sample.row_weights))
     table = pd.DataFrame(
         {

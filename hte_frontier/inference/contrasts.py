@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ..base.options import InferenceOptions
+from ..base.options import FEWEST_SHOWN, InferenceOptions
 from ..study.sample import Sample
 from .estimators import NO_VARIANCE, Estimate
 from .multiplicity import MaxT
@@ -22,6 +22,7 @@ COLUMNS = [
     *("vs_ate_band_low", "vs_ate_band_high", "vs_rest", "vs_rest_std_error", "vs_rest_p_value"),
     "note",
 ]
+WITHHELD = f"fewer than {FEWEST_SHOWN} rows in an arm, so its outcomes are withheld"
 
 
 class Estimator(Protocol):
@@ -43,6 +44,8 @@ class Estimator(Protocol):
     def arm_sizes(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
     def supports(self, masks: np.ndarray) -> np.ndarray: ...
+
+    def fewest_rows(self, mask: np.ndarray) -> int: ...
 
     def of_assignment(self) -> Estimator: ...
 
@@ -77,6 +80,7 @@ class Groups:
         self._options, self._count = options, len(masks)
         self._masks = np.vstack([masks, ~masks, np.ones((1, len(self._sample)), dtype=bool)])
         self._known, self._dfs = known or Known({}, {})
+        self._withheld: dict[bytes, bool] = {}
         self._resampled: list[Estimate] | None = None
         self._differences: dict[tuple[int, int], Estimate] = {}
         if options.bootstrap:
@@ -92,7 +96,17 @@ class Groups:
         key = np.packbits(mask).tobytes()
         if key not in self._known:
             self._known[key] = self._effects.estimate(mask)
+        if np.isfinite(self._known[key].value) and self.withholds(mask):
+            return Estimate(np.nan, None, np.nan, (WITHHELD,))
         return self._known[key]
+
+    def withholds(self, mask: np.ndarray) -> bool:
+        """Whether those rows are too few for their outcomes to be shown."""
+        key = np.packbits(mask).tobytes()
+        if key not in self._withheld:
+            is_few = self._options.withholds and self._effects.fewest_rows(mask) < FEWEST_SHOWN
+            self._withheld[key] = is_few
+        return self._withheld[key]
 
     def _df(self, mask: np.ndarray) -> float:
         """The degrees of freedom of rows that are no group, whose estimate need not be kept."""

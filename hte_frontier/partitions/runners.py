@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import pickle
 import sys
-import tempfile
 import uuid
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
@@ -20,6 +20,7 @@ from typing import Any
 
 from ..base.dask_tasks import Cluster, check_releases
 from ..base.progress import Advance
+from ..base.scratch import scratch_folder
 from ..base.workers import Workers, linear_algebra_on_one_thread, thread_count
 from ..errors import BackendError, recording
 
@@ -38,6 +39,10 @@ class Runner(ABC):
     def _results(self, work: _Work, tasks: Iterable[tuple], keep: bool) -> Iterator[Any]:
         """A task is a loader or a handle, and further arguments. To `keep`, the work gives a block,
         and the result is its handle and its `tally`."""
+
+    @abstractmethod
+    def held(self, parts: list[Any]) -> list[Any]:
+        """Dask's delayed `parts`, computed together and kept, as delayed values again."""
 
     def loading(
         self, work: _Work, tasks: Iterable[tuple], count: int, *, keep: bool = False
@@ -83,6 +88,15 @@ class Local(Runner):
         while some := list(islice(tasks, self._workers.count)):
             yield from self._workers.map(run, some)
 
+    def held(self, parts: list[Any]) -> list[Any]:
+        import dask
+
+        keeping = [dask.delayed(self._kept)(part) for part in parts]
+        # Our own threads, which are waited for before the folder is removed.
+        with ThreadPoolExecutor(self._workers.count) as pool:
+            handles = dask.compute(*keeping, scheduler="threads", pool=pool)
+        return [dask.delayed(handle)() for handle in handles]
+
     def changed(self, work: _Work, handles: Sequence[Any]) -> list[Any]:
         new = super().changed(work, handles)
         for handle in handles if self._folder is not None else ():
@@ -98,8 +112,9 @@ class Local(Runner):
                 pickle.dump(block, file, protocol=5)
         except OSError as error:
             raise BackendError(
-                f"The coded rows cannot be kept in {self._folder} ({error.strerror}). Set TMPDIR "
-                "to a folder with room for about 25 bytes a row, and one more for each covariate."
+                f"The rows cannot be kept in {self._folder} ({error.strerror}). Set TMPDIR to a "
+                "folder with room for about 25 bytes a row and one more for each covariate, and "
+                "for the columns used of a Dask DataFrame."
             ) from error
         return partial(_unpickled, path)
 
@@ -119,6 +134,9 @@ class OnDask(Runner):
     def __init__(self, client: Any) -> None:
         check_releases(client)
         self._client, self._cluster = client, Cluster.of(client)
+
+    def held(self, parts: list[Any]) -> list[Any]:
+        return list(self._client.persist(parts))
 
     def _results(self, work: _Work, tasks: Iterable[tuple], keep: bool) -> Iterator[Any]:
         waiting: deque[tuple[Any, Any]] = deque()
@@ -154,9 +172,7 @@ def runner_for(in_memory: bool, n_jobs: int | None) -> Iterator[Runner]:
         if not in_memory and (client := _current_client()) is not None:
             yield OnDask(client)
             return
-        folder = None
-        if not in_memory:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hte-frontier-")))
+        folder = None if in_memory else stack.enter_context(scratch_folder())
         yield Local(stack.enter_context(Workers(min(thread_count(n_jobs), _MOST_THREADS))), folder)
 
 

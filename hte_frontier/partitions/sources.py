@@ -101,33 +101,38 @@ class DaskSource(Source):
 
         self.header = as_frame(make_meta(frame))
         self._frame = frame.rename(columns=dict(zip(frame.columns, self.header, strict=True)))
-        self._parts: dict[tuple[str, ...], list[Any]] = {}
+        self._parts: list[Any] = []
 
     def loader(self, pieces: range, columns: Sequence[str]) -> Any:
         from dask import delayed
 
-        if (key := tuple(columns)) not in self._parts:
-            self._parts[key] = list(self._frame[list(columns)].to_delayed())
-        return delayed(list)(self._parts[key][pieces.start : pieces.stop])
+        return delayed(_selected)(self._parts[pieces.start : pieces.stop], list(columns))
 
     def lengths(self, columns: Sequence[str], runner: Runner) -> list[int]:
-        self.loader(range(0), columns)
-        count, found = len(self._parts[tuple(columns)]), []
-        tasks = ((self.loader(range(k, k + 1), columns),) for k in range(count))
+        """These columns are computed here, once, and every later pass reads what was kept."""
+        import dask
+
         try:
-            for described in runner.loading(_described, tasks, count):
-                found.append(described)
+            # Dask's other shuffles put the rows in another order each time.
+            with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+                self._parts = runner.held(list(self._frame[list(columns)].to_delayed()))
+            tasks = ((self.loader(range(k, k + 1), columns),) for k in range(len(self._parts)))
+            found = list(runner.loading(_described, tasks, len(self._parts)))
         except (BackendError, KeyError, TypeError, ValueError) as error:
             cause = error.__cause__ if isinstance(error, BackendError) else error
             if not isinstance(cause, KeyError | TypeError | ValueError):
                 raise
             raise InputError(
-                f"The Dask DataFrame's partition {len(found)}, or one soon after, cannot be "
-                f"computed ({type(cause).__name__}: {str(cause)[:400]}). All partitions must have "
-                "the same columns, of the same types."
+                f"A partition of the Dask DataFrame cannot be computed ({type(cause).__name__}: "
+                f"{str(cause)[:400]}). All partitions must have the same columns, of the same "
+                "types."
             ) from error
         _check_alike({f"partition {k}": kinds for k, (_, kinds) in enumerate(found)}, columns)
         return [length for length, _ in found]
+
+
+def _selected(frames: list[pd.DataFrame], columns: list[str]) -> list[pd.DataFrame]:
+    return [frame[columns] for frame in frames]
 
 
 def _described(frames: list[pd.DataFrame]) -> tuple[int, dict[str, str]]:

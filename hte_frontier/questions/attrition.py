@@ -33,6 +33,7 @@ def attrition(groups: GroupSet, *, with_rest: bool = False) -> Answer:
     if groups.response is None:
         return rates
     figures, reason = _bounds(sampled, groups.response, masks)
+    figures[[sampled.estimates.withholds(mask) for mask in sampled.masks]] = np.nan
     notes = joined_notes(rates.notes, [reason * (note == NOTE) for note in rates.notes])
     return Answer(rates.table.join(pd.DataFrame(figures, columns=BOUNDS)), notes)
 

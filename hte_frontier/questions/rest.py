@@ -39,7 +39,9 @@ def side_by_side(
         float(np.average(mask, weights=effects.sample.row_weights)),
         *(inside.value, inside.std_error, outside.value, outside.std_error),
         *(difference.value, float(formula)),
-        *(effects.control_mean(mask), effects.control_mean(~mask)),
+        # A mean with no effect beside it may be that of one row, or of one person's rows.
+        effects.control_mean(mask) if np.isfinite(inside.value) else np.nan,
+        effects.control_mean(~mask) if np.isfinite(outside.value) else np.nan,
     )
     sizes = np.transpose(effects.arm_sizes(np.array([mask, ~mask]))).ravel().tolist()
     return dict(zip([*FIGURES, *SIZES], [*figures, *sizes], strict=True)), difference

@@ -13,7 +13,7 @@ from ..holdout.record import ArmsRecord, Record, RepeatedSplits, Saved, Searched
 from ..rules import Condition, RuleSet
 from ..rules.assignment import Assignment
 from ..rules.condition import Levels
-from ..rules.source import Source, Sources
+from ..rules.source import FirstRows, Source, Sources, in_first_rows
 from ..scanning.record import Scanned
 from ..search.points import Points
 from .json_kinds import require
@@ -33,7 +33,8 @@ def restored(document: Mapping[str, Any]) -> Saved:
 
 
 def _result(document: Mapping[str, Any], call: dict[str, Any]) -> Record:
-    frontier = _frontier(document["frontier"])
+    panel = _panel(document["options"], document["about"])
+    frontier = _frontier(document["frontier"], panel)
     tables: dict[str, Any] = {name: _table(document["tables"][name]) for name in RESULT_TABLES}
     tables |= {name: document[name] and _table(document[name]) for name in OPTIONAL_TABLES}
     subgroups = tables["subgroups"]
@@ -48,7 +49,7 @@ def _result(document: Mapping[str, Any], call: dict[str, Any]) -> Record:
     )
     return Record(
         points=frontier,
-        relevant=document.get("relevant") and _frontier(document["relevant"]),
+        relevant=document.get("relevant") and _frontier(document["relevant"], panel),
         rule_sets={
             name: frontier.with_columns(RuleSet.parse(spelled))
             for name, spelled in zip(subgroups.id, subgroups.rule_set, strict=True)
@@ -78,13 +79,25 @@ def _holder(kind: Any, parts: Mapping[str, Any] | None) -> Any:
     return kind(*(_table(part) if isinstance(part, dict) else float(part) for part in given))
 
 
-def _levels_and_sources(part: Mapping[str, Any]) -> tuple[Levels, Sources]:
+def _panel(options: Mapping[str, Any], about: Mapping[str, Any]) -> FirstRows | None:
+    """None but for a panel of units. In repeated cross-sections each row has its own covariates."""
+    if about.get("estimand", {}).get("rows") != "units":
+        return None
+    design = options["design"]
+    return FirstRows(design["unit"], design["time"], options["treatment"], options["where"])
+
+
+def _levels_and_sources(
+    part: Mapping[str, Any], panel: FirstRows | None = None
+) -> tuple[Levels, Sources]:
     levels = {
         name: {level: None if code is None else float(code) for level, code in pairs}
         for name, pairs in part["levels"].items()
     }
-    sources = part["sources"]
-    return levels, None if sources is None else {k: Source.restored(v) for k, v in sources.items()}
+    if part["sources"] is None:
+        return levels, None
+    sources = {name: Source.restored(document) for name, document in part["sources"].items()}
+    return levels, sources if panel is None else in_first_rows(sources, panel)
 
 
 def _assignment(part: Mapping[str, Any]) -> Assignment:
@@ -108,7 +121,7 @@ def _arms(document: Mapping[str, Any], call: dict[str, Any]) -> ArmsRecord:
 
 
 def _scan(part: Mapping[str, Any], call: dict[str, Any]) -> Scanned:
-    levels, sources = _levels_and_sources(part)
+    levels, sources = _levels_and_sources(part, _panel(call["options"], part["about"]))
     tables: dict[str, Any] = {
         name: _table(part["tables"][name]) if name in part["tables"] else None
         for name in SCAN_TABLES | OPTIONAL_SCAN_TABLES
@@ -125,7 +138,7 @@ def _scan(part: Mapping[str, Any], call: dict[str, Any]) -> Scanned:
     )
 
 
-def _frontier(part: Mapping[str, Any]) -> Points:
+def _frontier(part: Mapping[str, Any], panel: FirstRows | None = None) -> Points:
     points, (low, high) = _table(part["points"]), map(float, part["score_range"])
     require(
         points.complexity.tolist() == [sum(map(len, rule_set)) for rule_set in part["rules"]],
@@ -136,7 +149,7 @@ def _frontier(part: Mapping[str, Any]) -> Points:
         points,
         part["rules"],
         tuple(Condition(*condition) for condition in part["conditions"]),
-        *_levels_and_sources(part),
+        *_levels_and_sources(part, panel),
         _table(part["ceiling"]),
         (low, high),
         float(part["overall_ite"]),

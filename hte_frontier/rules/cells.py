@@ -21,7 +21,8 @@ from .source import Source, is_single
 class Cells:
     """`narrow` holds numbers, days since 1970, or positions in `levels`.
 
-    `unit` is that of numbers which we made from times, such as "days".
+    `unit` is that of numbers which we made from times, such as "days". The labels of a `personal`
+    category each stand for a few rows, so they serve the models but appear in no result.
     """
 
     kind: Literal["number", "date", "category"]
@@ -29,6 +30,7 @@ class Cells:
     levels: tuple[float | str, ...] = ()
     ordered: bool = False
     unit: str = ""
+    personal: bool = False
 
     @property
     def values(self) -> np.ndarray:
@@ -38,7 +40,9 @@ class Cells:
 
     def take(self, rows: np.ndarray | slice) -> Cells:
         """Those rows alone, with the levels of all."""
-        return Cells(self.kind, self.narrow.take(rows), self.levels, self.ordered, self.unit)
+        return Cells(
+            self.kind, self.narrow.take(rows), self.levels, self.ordered, self.unit, self.personal
+        )
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,10 @@ class Columns:
             for name, column in self.cells.items()
         }
         return replace(self, cells=cells, n_rows=len(self) + len(other))
+
+    def nameable(self) -> Columns:
+        """Those whose values a result may name."""
+        return self.without([name for name, column in self.cells.items() if column.personal])
 
     def without(self, names: Collection[str]) -> Columns:
         return replace(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import datetime
 import operator
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from .condition import ORDERINGS, Condition, Levels
 from .dialects import DIALECTS, Dialect
 from .dtypes import UNITS
 from .narrow import as_written
-from .source import Source, Sources
+from .source import FirstRows, Source, Sources, panel_of
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -43,7 +44,19 @@ def export(
     for column in columns.values():
         column.caution()
         column.caution_of_type()
-    return dialect.either.join(f"({rule})" for rule in spelled)
+    expression = dialect.either.join(f"({rule})" for rule in spelled)
+    panel = panel_of(sources)
+    return expression if panel is None else dialect.remarked.format(_rows_meant(panel), expression)
+
+
+def _rows_meant(panel: FirstRows) -> str:
+    """For a comment, which the user's names must not be able to end."""
+    among = "" if panel.where is None else f" where {panel.where}"
+    remark = (
+        f"Only for the first row of each unit: the earliest {panel.time} of each {panel.unit}"
+        f"{among}. Give all its other rows that same mark."
+    )
+    return re.sub(r"[^\w .,:()<>=!-]", "?", remark.replace('"', ""))
 
 
 def export_choice(

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ..base.frames import as_frame, find_column, listing, trimmed
+from ..base.frames import as_frame, find_column, listing, too_long_for_floats, trimmed
 from ..errors import InputError, warn
 from . import dtypes, text
 from .cells import Cells, Columns, day_number, read_cells, spread
@@ -48,7 +48,8 @@ class Rows:
     def __init__(self, data: Any) -> None:
         """`data` is a user's table, or `Columns` that were read already."""
         typed = isinstance(data, Columns)
-        self._frame = pd.DataFrame(columns=list(data.cells)) if typed else as_frame(data)
+        self.table = None if typed else as_frame(data)
+        self._frame = pd.DataFrame(columns=list(data.cells)) if self.table is None else self.table
         self._cells: dict[str, Cells] = dict(data.cells) if typed else {}
         self._size = len(data if typed else self._frame)
         self._masks: dict[_Condition, np.ndarray] = {}
@@ -81,7 +82,9 @@ class Rows:
             if column in rule_set.levels and column not in self._checked:
                 self._checked.add(column)
                 known = rule_set.levels[column]
-                _warn_of_new_levels(column, self._column(column, known), known)
+                cells = self._column(column, known)
+                _refuse_merged_codes(column, cells, known)
+                _warn_of_new_levels(column, cells, known)
         return covered
 
     def masks(self, rule_sets: Sequence[_RuleSet]) -> np.ndarray:
@@ -98,6 +101,8 @@ class Rows:
         cells, labelled = self._cells[spelled], any(isinstance(value, str) for value in values)
         if labelled and cells.kind == "number" and dtypes.kind_of(raw) in dtypes.UNITS:
             return read_cells(dtypes.without_arrow(raw))  # times that were declared categorical
+        if labelled and raw.dtype.kind in "iu" and too_long_for_floats(raw):
+            return read_cells(raw.astype("string"))
         return cells
 
 
@@ -176,6 +181,15 @@ def _mismatch(condition: _Condition, wanted: str, found: str) -> InputError:
 def _seen(cells: Cells) -> list[float | str]:
     distinct = np.unique(cells.values[~np.isnan(cells.values)])
     return [cells.levels[int(i)] for i in distinct] if cells.levels else distinct.tolist()
+
+
+def _refuse_merged_codes(column: str, cells: Cells, known: Collection[float | str]) -> None:
+    numbers = [number for number in map(_number_or_none, known) if number is not None]
+    if cells.kind == "number" and len(set(numbers)) < len(numbers):
+        raise InputError(
+            f"Column {column!r} holds numbers, which cannot tell its codes apart as the rule set "
+            f"does, such as 1.1 from 1.10. Read it as text: read_table(..., as_text={column!r})."
+        )
 
 
 def _warn_of_new_levels(column: str, cells: Cells, known: Collection[float | str]) -> None:

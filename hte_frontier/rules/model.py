@@ -6,12 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..base.frames import find_column, fold
+from ..errors import InputError, warn
 from .condition import Condition, Levels
 from .export import export
 from .matching import Rows
+from .panels import first_of_own_unit
 from .parsing import parse
-from .source import Sources
+from .source import FirstRows, Sources, panel_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +137,9 @@ class RuleSet:
     def covers(self, data: Any) -> np.ndarray:
         """A boolean mask of the rows of `data` that meet at least one rule.
 
+        If the rule set was found in a panel, all rows of a unit get the mark of its first row, as
+        they did in the analysis.
+
         Parameters
         ----------
         data : pandas or polars DataFrame, or array
@@ -143,12 +150,16 @@ class RuleSet:
         numpy.ndarray
             A boolean for each row.
         """
-        return Rows.of(data).covered(self)
+        rows, panel = Rows.of(data), panel_of(self.sources)
+        if panel is None or rows.table is None:
+            return rows.covered(self)
+        return rows.covered(self)[_deciding_rows(rows.table, panel)]
 
     def export(self, language: str) -> str:
         """The rule set as an expression in another language.
 
-        A rule set that was found in a file's rows is written against that file as it is.
+        A rule set that was found in a file's rows is written against that file as it is. If
+        it was found in a panel, a comment in it says that it is for each unit's first row.
 
         Parameters
         ----------
@@ -173,6 +184,29 @@ class RuleSet:
 
     def __repr__(self) -> str:
         return f"RuleSet.parse({str(self)!r})"
+
+
+def _deciding_rows(table: pd.DataFrame, panel: FirstRows) -> np.ndarray:
+    """For each row, the one by which its unit belongs to a group."""
+
+    def column(name: str) -> pd.Series | None:
+        is_there = fold(name) in map(fold, table.columns)
+        return table[find_column(table, name)] if is_there else None
+
+    unit, time, treatment = column(panel.unit), column(panel.time), column(panel.treatment)
+    if unit is not None and time is not None:
+        usable = np.ones(len(table), dtype=bool) if treatment is None else treatment.notna()
+        where = RuleSet.parse(panel.where or "everyone")
+        if all(column(name) is not None for name in where.columns):
+            usable = usable & where.covers(table)
+        return first_of_own_unit(unit, time, np.asarray(usable))
+    found = f"These rules were found in a panel, and are for each {panel.unit!r} in its first row"
+    has_repeats = unit is not None and not unit.is_unique
+    if has_repeats or (time is not None and time.nunique() > 1):
+        raise InputError(f"{found}. Give both that column and {panel.time!r}, or those rows alone.")
+    if unit is None:
+        warn(f"{found}. Without that column, each row is taken for one unit before its treatment.")
+    return np.arange(len(table))
 
 
 EVERYONE = RuleSet((Rule(()),))

@@ -5,14 +5,25 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError
 from . import clocks, dtypes, text
 
 _ATTRIBUTE = "sources"
+
+
+class FirstRows(NamedTuple):
+    """The columns by which a panel's unit has its first row. That row must have a `treatment`, and
+    meet the rule text `where`, if there is any."""
+
+    unit: str
+    time: str
+    treatment: str
+    where: str | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,8 @@ class Source:
     single : whether numbers are 4-byte floats.
     zone : the time zone of the dates, if they have one.
     obstacle : why no expression can read the column, if none can.
+    panel : in a panel, where each unit's value was read. A result's options hold it, and so it is
+        no part of the saved `document`.
     """
 
     held: str = "as is"
@@ -54,6 +67,7 @@ class Source:
     single: bool = False
     zone: str = ""
     obstacle: str = ""
+    panel: FirstRows | None = None
 
     @classmethod
     def of(cls, column: pd.Series) -> Source:
@@ -83,7 +97,11 @@ class Source:
     def document(self) -> dict[str, Any]:
         """As JSON holds it, without the defaults."""
         plain = asdict(Source())
-        return {key: value for key, value in asdict(self).items() if value != plain[key]}
+        return {
+            key: value
+            for key, value in asdict(replace(self, panel=None)).items()
+            if value != plain[key]
+        }
 
     @classmethod
     def restored(cls, document: Mapping[str, Any]) -> Source:
@@ -111,6 +129,15 @@ class Source:
 
 # None stands for a result that was saved without this record.
 Sources = Mapping[str, Source] | None
+
+
+def in_first_rows(sources: Mapping[str, Source], panel: FirstRows) -> dict[str, Source]:
+    return {name: replace(source, panel=panel) for name, source in sources.items()}
+
+
+def panel_of(sources: Sources) -> FirstRows | None:
+    """Where the columns were read, if they are those of a panel's units."""
+    return next((source.panel for source in (sources or {}).values()), None)
 
 
 def _printings(column: pd.Series) -> dict[str, float | str]:
@@ -142,6 +169,23 @@ def is_single(values: pd.Series | pd.Index) -> bool:
 def attach(frame: pd.DataFrame, sources: Mapping[str, Source]) -> None:
     """As one string: pandas copies a frame's attributes at every step, and Parquet stores them."""
     frame.attrs[_ATTRIBUTE] = json.dumps({name: s.document() for name, s in sources.items()})
+
+
+def note_merged(frame: pd.DataFrame, merged: Mapping[str, list[str]]) -> None:
+    """For each of those columns, two spellings in its file that were read as one value."""
+    frame.attrs.pop("merged", None)
+    if merged:
+        frame.attrs["merged"] = dict(merged)
+
+
+def refuse_merged(frame: pd.DataFrame, name: str) -> None:
+    """For a column that is to serve as an ID, or as a declared category."""
+    if spellings := frame.attrs.get("merged", {}).get(name):
+        raise InputError(
+            f"read_table took {' and '.join(map(repr, spellings))} in {name!r} for one value, "
+            "which as an ID or a category they may not be. To keep them apart, read the file with "
+            f"as_text={name!r}. If they are one, spell them alike in the file."
+        )
 
 
 def attached(frame: pd.DataFrame) -> dict[str, Source]:

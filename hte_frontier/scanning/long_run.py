@@ -116,7 +116,8 @@ def _forbidden_coders(
 ) -> dict[str, Coder]:
     """A covariate that may define no group still has its trend."""
     others = long.covariates.without(_coders(conditions))
-    if search.forbid is None or not others.cells:
+    is_barred = search.forbid is not None or any(cells.personal for cells in others.cells.values())
+    if not (is_barred and others.cells):
         return {}
     with recording(muted=True):  # of the levels that rules could name
         return _coders(build_conditions(others, n_cuts=search.n_cuts))

@@ -22,9 +22,11 @@ def conditions_for(
     refinements: Refinements | None = None,
 ) -> ConditionSet:
     """The conditions on those covariates that are not forbidden. `table` is the user's."""
-    allowed = covariates.without(match_columns(table, options.forbid, "forbidden column"))
+    allowed = covariates.nameable().without(
+        match_columns(table, options.forbid, "forbidden column")
+    )
     if not allowed.cells:
-        raise InputError("Every covariate is forbidden. Forbid fewer.")
+        raise InputError("Every covariate is forbidden, or can define no group. Name others.")
     return build_conditions(
         allowed, n_cuts=options.n_cuts, refinements=refinements, n_jobs=options.n_jobs
     )

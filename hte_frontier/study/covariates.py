@@ -10,19 +10,27 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import distinct_values
-from ..base.frames import ID_NAME, data_row, listing, match_columns
+from ..base.frames import ID_NAME, data_row, listing, match_columns, too_long_for_floats
+from ..base.options import FEWEST_SHOWN
 from ..errors import InputError, warn
 from ..rules import dtypes, text
 from ..rules.cells import Cells, Columns, as_category, read_cells, spread
 from ..rules.conditions import filled_in_value
 from ..rules.narrow import Narrow
-from ..rules.source import Source, attached, is_single
+from ..rules.source import Source, attached, is_single, refuse_merged
 from .ordering import as_listed, by_number, split_orders
 
 # Bounds the time and memory of a search. A wider table is more likely a mistake.
 MAX_COLUMNS = 2_000
 _MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
 _NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+_PERSONS_NAME = re.compile(
+    r"(?i)((first|last|full|given|family|middle|maiden|sur|fore|nick|user|[fl]|person|resp|respondent"
+    r"|participant|subject|patient|student|pupil|child|head|employee|worker|customer|client|member"
+    r"|applicant|beneficiary)('?s)?[\W_]*)?names?|e-?mail|(pr[ée])?nom|nombres?|apellidos?|nome"
+    r"|(vor|nach)name"
+)
+_FEW_LEVELS = 10  # so many labels are a category's, whatever the column is called
 READING_COLUMNS = ["column", "label", "read_as", "missing", "note"]
 
 
@@ -52,6 +60,8 @@ def read_covariates(
     as_levels = match_columns(frame, categorical, "categorical covariate")
     named, orders = split_orders(frame, ordered)
     as_ordered = [*match_columns(frame, named, "ordered covariate"), *orders]
+    for name in as_levels:
+        refuse_merged(frame, name)
     labels = frame.attrs.get("variable_labels", {})
     kept: dict[str, Cells] = {}
     rows, coded, filled, left_out = [], {}, [], []
@@ -65,6 +75,9 @@ def read_covariates(
         unit = dtypes.UNITS.get(kind, "")
         if (name in orders and (unit or kind == "date")) or (name in as_levels and unit):
             (column, source), unit = _by_label(column, source), ""
+        if name in as_levels and column.dtype.kind in "iu" and too_long_for_floats(column):
+            column = column.astype("string")
+            source = Source("printed", "label", blanks=[""])
         cells = replace(read_cells(dtypes.comparable(column)), unit=unit)
         if name in as_ordered:
             cells = _in_order(name, column, cells, orders.get(name))
@@ -72,6 +85,8 @@ def read_covariates(
             cells = _as_levels(cells)
         else:
             cells = _typed(name, column, cells, positions)
+            if cells.kind == "number" and name in recorded and source.reads == "label":
+                source = Source(source.held, name=source.name, blanks=source.blanks)
         values = cells.values
         distinct, missing = distinct_values(values), int(np.isnan(values).sum())
         # About 500 cells pick out the possible duplicates, which are then compared in full.
@@ -86,8 +101,16 @@ def read_covariates(
             left_out.append(f"{name!r} ({why})")
         else:
             lookalikes.append(name)
+            cells = replace(cells, personal=not declared and _is_personal(cells, len(distinct)))
             kept[name], sources[name] = cells, source
-            if cells.unit:
+            if cells.personal:
+                note = "it defines no group"
+                warn(
+                    f"Most rows share their label in {name!r} with few others, as people's names "
+                    "do. So it is adjusted for, but defines no group. To search it all the same, "
+                    "name it in --categorical (categorical=)."
+                )
+            elif cells.unit:
                 note = f"in {cells.unit}"
                 warn(f"Covariate {name!r} holds {kind}s, which rules give {note}.")
             elif cells.kind == "number" and (code := missing_code(distinct)) is not None:
@@ -222,6 +245,9 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
         return "all missing"
     if len(distinct) == 1 and not missing:
         return "constant"
+    are_labels = cells.kind == "category" and len(distinct) > _FEW_LEVELS
+    if are_labels and not declared and _PERSONS_NAME.fullmatch(name.strip()):
+        return "looks like people's names"
     # Up to 50 values make a plausible category, such as states, even in a small table.
     if declared or cells.ordered or len(distinct) <= 50:
         return ""
@@ -229,6 +255,15 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
     named = ID_NAME.search(name) and (distinct == np.round(distinct)).all()
     is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
     return "looks like an ID" if is_id else ""
+
+
+def _is_personal(cells: Cells, n_levels: int) -> bool:
+    """Whether a category has many labels, and most rows have one that few others share."""
+    if cells.kind != "category" or cells.ordered or n_levels <= 2 * _FEW_LEVELS:
+        return False
+    values = cells.values
+    counts = np.bincount(values[~np.isnan(values)].astype(np.intp))
+    return bool(counts[counts < FEWEST_SHOWN].sum() > counts.sum() / 2)
 
 
 def _same(one: Cells, other: Cells) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..base.frames import listing
 from ..errors import warn
+from ..rules.panels import first_rows
 from .roles import RoleReader
 
 
@@ -50,12 +51,7 @@ class LongRows:
 
     @cached_property
     def _first(self) -> np.ndarray:
-        earliest = np.full(self.n_units, np.inf)
-        np.minimum.at(earliest, self.unit, self.time)
-        first = np.empty(self.n_units, dtype=np.intp)
-        opening = np.flatnonzero(self.time == earliest[self.unit])[::-1]
-        first[self.unit[opening]] = opening
-        return first
+        return first_rows(self.unit, self.time)
 
     @property
     def first_rows(self) -> np.ndarray:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..base.designs import Panel
-from ..base.frames import data_row, find_column, listing
+from ..base.frames import data_row, find_column
 from ..errors import InputError, warn
-from ..rules import dtypes
-from ..rules.cells import read_cells
+from ..rules.panels import period_numbers
 from .design_reading import Reading
 from .design_rows import Histories
 from .long_rows import LongRows, warn_of_changes
@@ -25,8 +23,6 @@ _MOST_CELLS = 2e8  # units x periods, which are held in memory
 _CROSS_SECTIONS = 0.5
 _FEW_CLUSTERS = 10  # as for the note on a group's test
 _FEW_CONTROLS = 0.2  # of the units
-# 2001Q3, 2001m11, 2001-07 or 2001-07-15
-_YEAR_FIRST = re.compile(r"(\d{4})\D{1,2}(\d{1,2})(?:-(\d\d))?")
 
 
 def read_panel(
@@ -88,23 +84,7 @@ def _times(reader: RoleReader, name: str) -> np.ndarray:
             f"time is missing in {column.isna().sum():,} rows, first in "
             f"{data_row(int(column.isna().argmax()), reader.rows)}. Fill it in or drop those rows."
         )
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return pd.factorize(column, sort=True)[0].astype(float)
-    cells = read_cells(dtypes.comparable(column))
-    if cells.kind != "category" or cells.ordered or not isinstance(cells.levels[0], str):
-        return cells.values
-    labels = [str(level).strip() for level in cells.levels]
-    if all(label.isdecimal() for label in labels):
-        return np.array(labels, dtype=float)[cells.values.astype(np.intp)]
-    if not all(parts := [_YEAR_FIRST.fullmatch(label) for label in labels]):
-        raise InputError(
-            f"The time {name!r} holds labels ({listing(labels, 4)}), whose order is not known. "
-            "Give numbers, dates, or a category with ordered levels."
-        )
-    order = np.array(
-        [1e4 * int(part[1]) + 100 * int(part[2]) + int(part[3] or 0) for part in parts if part]
-    )
-    return order[cells.values.astype(np.intp)]
+    return period_numbers(column, name)
 
 
 def _check_calendar(long: LongRows, design: Panel) -> None:

@@ -15,6 +15,7 @@ from ..base.checks import number
 from ..base.frames import align, as_numbers, as_weights, data_row, find_column, listing
 from ..errors import InputError, warn
 from ..rules import text
+from ..rules.source import refuse_merged
 from .design import Design
 
 # Frequency weights are expanded to a row for each person, so this bounds the memory.
@@ -135,6 +136,8 @@ class RoleReader:
         """
         if given is None:
             return None
+        for name in column_names(given, self._table):
+            refuse_merged(self._table, find_column(self._table, name, f"{role} column"))
         labels = np.zeros(len(self.rows), dtype=np.int64)
         for column in self.columns_of(given, role):
             codes, levels = pd.factorize(column)

@@ -16,6 +16,7 @@ from ..errors import InputError, warn
 from ..rules import RuleSet
 from ..rules.cells import Columns
 from ..rules.matching import Rows
+from ..rules.source import FirstRows, in_first_rows, note_merged
 from .arms import read_arms
 from .covariates import READING_COLUMNS, Covariates, read_covariates
 from .cutoff import read_cutoff
@@ -58,6 +59,7 @@ class Response:
         """The same covariates, read for these rows."""
         categories = [name for name, cells in like.cells.items() if cells.kind == "category"]
         raw = self.table[list(like.cells)].iloc[self.rows]
+        note_merged(raw, {})  # the user did not declare all these categories
         return read_covariates(raw, categorical=categories, positions=self.rows).columns
 
     def take(self, rows: np.ndarray) -> Response | None:
@@ -248,8 +250,13 @@ def _by_design(
             "left out",
             f"it {reason.split('. ')[0]}",
         )
+    columns = covariates.columns.without(barred)
+    if isinstance(design, Panel) and sample.histories.period is None:
+        where = None if roles.where is None else str(roles.where)
+        panel = FirstRows(design.unit, design.time, roles.treatment, where)
+        columns = replace(columns, sources=in_first_rows(columns.sources, panel))
     study = Study(
-        *(table, rows, covariates.columns.without(barred), readings, sample, arms, label),
+        *(table, rows, columns, readings, sample, arms, label),
         ite=reader.numbers(roles.ite, "ite"),
         train=read_train(reader, table, roles.train) if train is None else train,
         response=None,

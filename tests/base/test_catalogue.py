@@ -40,7 +40,7 @@ def test_the_catalogue_is_what_analyze_and_read_table_take():
         return set(list(inspect.signature(function).parameters)[1:])
 
     assert keywords(hf.analyze) == set(OPTIONS) - set(READING)
-    assert keywords(hf.read_table) == {*READING, "needed"}
+    assert keywords(hf.read_table) == {*READING, "needed", "as_text"}
 
 
 def test_each_flag_has_the_catalogues_help():

@@ -33,7 +33,7 @@ def test_every_keyword_is_a_flag():
         ("scan", hf.scan),
         ("run", hf.read_table),
     ):
-        keywords = set(list(inspect.signature(function).parameters)[1:]) - {"needed"}
+        keywords = set(list(inspect.signature(function).parameters)[1:]) - {"needed", "as_text"}
         if "design" in keywords:  # each of a design's arguments is a flag
             designs = (inspect.signature(kind).parameters for kind in (hf.Panel, hf.Discontinuity))
             keywords = keywords.union(*designs) - {"design"}

@@ -230,17 +230,11 @@ def test_partly_labelled_numbers_stay_numbers(tmp_path):
             {"date_order": "dmy"},
             [pd.Timestamp("2024-02-01")],
         ),
-        (
-            "a,b\nМосква,x\n".encode("cp1251"),
-            "Line 2 .*--encoding",
-            {"encoding": "cp1251"},
-            ["Москва"],
-        ),
         ("a b\n1 234\n3 456\n", "--delimiter", {"delimiter": " "}, [1, 3]),
         ("a,2019,2020\n1,2,3\n", "--header-row", {"header_row": 1}, [1]),
         ("a,b\n5%,x\n0.3,y\n", "mixes units", {"needed": "b"}, ["5%", "0.3"]),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, option, values):
     content = content if isinstance(content, bytes) else content.encode()

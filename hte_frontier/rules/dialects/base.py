@@ -21,6 +21,7 @@ class Dialect(ABC):
 
     language, both, either = "", " & ", " | "
     everyone, no_one = "", ""
+    remarked = "/* {} */ {}"  # a comment and an expression, as one expression
     # What a column of a type that only pandas has is once it has left pandas.
     held_as: ClassVar[dict[str, str]] = {"printed": "text", "objects": "number"}
 

@@ -20,6 +20,7 @@ class Pandas(Dialect):
     language = "pandas"
     everyone = "df.assign(covered=True)['covered']"
     no_one = "df.assign(covered=False)['covered']"
+    remarked = "(  # {}\n{})"
     held_as: ClassVar[dict[str, str]] = {}
 
     def quoted_name(self, column: str) -> str:

@@ -12,6 +12,7 @@ from .base import TIME_PLACES, Dialect
 
 class R(Dialect):
     language, everyone, no_one = "R", "TRUE", "FALSE"
+    remarked = "(  # {}\n{})"
 
     def quoted_name(self, column: str) -> str:
         self.refuse_unless(bool(column), column)
