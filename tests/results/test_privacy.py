@@ -91,7 +91,7 @@ def test_scores_and_a_panel_withhold_by_their_own_rows():
 
 def test_held_out_tables_show_no_small_group(quick):
     data = town(0, 0, n=160)
-    data["ite"] = 1e3 * (data.age > 61) + data.age
+    data["ite"] = 1e3 * (data.age > 61) + data.age + data.index / 1e3
     result = quick(data, **ROLES, ite="ite", test_size=0.25)
     table = result.tidy()
     small = table[["n_treated", "n_control"]].min(axis=1) < 5
