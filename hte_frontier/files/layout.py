@@ -14,7 +14,7 @@ from ..errors import InputError, warn
 from .settings import check_width
 
 _NUMBER = re.compile(r"[-+$€£(\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%€)\s]*")
-_NOTE_MARK = r"[*#†(]|(notes?|sources?|quelle|anmerkung|hinweis|n\s*=)\b"
+_NOTE_MARK = r"[*#†(`]|(notes?|sources?|quelle|anmerkung|hinweis|n\s*=)\b"
 _NOTE = re.compile(rf"(?i){_NOTE_MARK}|\S+( +\S+){{3}}")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average):?")
 _MOST_FOOTNOTES = 30  # last rows that may be dropped as notes; more would risk dropping data

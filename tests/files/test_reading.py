@@ -324,3 +324,38 @@ def test_any_bytes_give_a_table_or_our_error(content):
         assert "damaged" not in str(error)  # that message would hide a fault of the text reader
     else:
         assert len(table) and table.columns.is_unique
+
+
+PANEL_FORMS = {
+    "german.csv": lambda d, p: d.to_csv(
+        p, index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M", encoding="cp1252"
+    ),
+    "us.csv": lambda d, p: d.to_csv(p, date_format="%m/%d/%Y %I:%M %p", encoding="utf-8-sig"),
+    "unicode.txt": lambda d, p: d.to_csv(p, index=False, sep="\t", encoding="utf-16"),
+    "spaced.txt": lambda d, p: d.to_csv(p, index=False, sep=" "),
+    "sorted.csv.gz": lambda d, p: d.sort_values("when", kind="stable").to_csv(p, index=False),
+    "a.xlsx": lambda d, p: d.to_excel(p, index=False),
+    "old.dta": lambda d, p: d.to_stata(p, version=114, convert_dates={"when": "tc"}),
+    "new.dta": lambda d, p: d.astype({"sector": "category"}).to_stata(p, version=118),
+    "a.sav": lambda d, p: pyreadstat.write_sav(d, p),
+    "a.xpt": lambda d, p: pyreadstat.write_xport(d, p),
+    "indexed.parquet": lambda d, p: d.set_index(["firm", "when"]).to_parquet(p),
+}
+
+
+@pytest.mark.usefixtures("no_images")
+@pytest.mark.parametrize("form", PANEL_FORMS)
+def test_a_panel_gives_one_scan_however_it_was_saved(cli, tmp_path, form):
+    rng = np.random.default_rng(0)
+    firms = pd.DataFrame({"firm": [f"{k // 12 + 1}.{k % 12 + 1}" for k in range(96)]})
+    firms = firms.assign(sector=rng.choice(["Bäckerei", "Büro"], 96), start=[2, 3, 9] * 32)
+    data = firms.merge(pd.DataFrame({"k": range(5)}), how="cross")
+    data["when"] = pd.Timestamp("2021-03-25 09:00") + pd.to_timedelta(7 * data.k, unit="h")
+    data["w"] = 1 * (data.k >= data.start)
+    data["y"] = (rng.normal(size=len(data)) + 3 * data.w * (data.sector == "Büro")).round(2)
+    PANEL_FORMS[form](data.drop(columns=["k", "start"]), tmp_path / form)
+    flags = "--outcome y --treatment w --covariates sector --unit firm --time when --out"
+    assert cli("scan", tmp_path / form, *flags.split(), tmp_path / "o")[0] == 0
+    roles = {"outcome": "y", "treatment": "w", "covariates": "sector"}
+    right = hf.scan(data, **roles, design=hf.Panel("firm", "k")).tidy()
+    pd.testing.assert_frame_equal(hf.load(tmp_path / "o").tidy(), right)
