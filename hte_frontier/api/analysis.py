@@ -16,10 +16,8 @@ from ..errors import InputError, recording, warn
 from ..holdout.pipeline import run_analysis
 from ..holdout.record import Record
 from ..models.fast_forest import lightgbm
-from ..results.drawing import draw_ahead
 from ..results.result import Result
 from ..rules import RuleSet
-from ..scanning.record import Scanned
 from ..study.estimand_roles import check_combination
 from ..study.provenance import recorded_options
 from ..study.roles import Roles
@@ -130,14 +128,7 @@ def analyze(
     with valid_unicode(), recording() as warnings:
         plan, roles, solver = planned(given)
         study = study_of(data, roles)
-
-        def show(so_far: Scanned | Record) -> None:
-            if isinstance(so_far, Record):
-                draw_ahead(with_call(so_far, given, study, []))
-            else:
-                draw_ahead(replace(so_far, options=_recorded(given, study)))
-
-        record = run_analysis(study, roles, plan, solver, show=show).record
+        record = run_analysis(study, roles, plan, solver).record
     return Result(with_call(record, given, study, warnings))
 
 

@@ -15,7 +15,7 @@ from ..base import progress
 from ..base.catalogue import ANALYSIS, CUTOFF, PANEL, QUESTIONS, READING, ROLES
 from ..base.scratch import tidying_before_a_stop
 from ..errors import HTEFrontierError, InputError
-from . import cluster, flags, hurry, terminal
+from . import cluster, flags, terminal
 from .flags import CHOICE, given, with_flags
 from .preparing import named_columns, prepared, read_file
 
@@ -71,8 +71,7 @@ def demo(
     out = out or Path("out", study)
     check_output(out, "run")
     progress.say(f"{question}\n")
-    with hurry.drawing_beside(None, most=4):
-        _finish(hf.analyze(load(), **keywords), out)
+    _finish(hf.analyze(load(), **keywords), out)
 
 
 @app.command()
@@ -88,15 +87,11 @@ def run(
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
     options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
-    with hurry.drawing_beside(options.get("n_jobs"), most=4):
-        with cluster.for_refits(values["scheduler"], options):
-            given_roles = outcome, treatment, covariates
-            data, options = prepared(kind, file, *given_roles, options, values, out)
-            if options.get("cate") == "lightgbm":
-                hurry.load_lightgbm_alone()
-            analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
-            result = analyze(data, **{"control": None} | options)
-        _finish(result, out, full=bool(values["full"]))
+    with cluster.for_refits(values["scheduler"], options):
+        data, options = prepared(kind, file, outcome, treatment, covariates, options, values, out)
+        analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
+        result = analyze(data, **{"control": None} | options)
+    _finish(result, out, full=bool(values["full"]))
 
 
 @app.command()
@@ -113,12 +108,10 @@ def scan(
     """Test on all rows whether the effect varies, and for whom. No forest is fitted."""
     options = given(values, *_SCAN.values())
     options.pop("scheduler", None)
-    with hurry.drawing_beside(options.get("n_jobs"), most=2):
-        with cluster.for_folder(values["scheduler"], file):
-            given_roles = outcome, treatment, covariates
-            data, options = prepared("scan", file, *given_roles, options, values, out)
-            found = hf.scan(data, **options)
-        _finish(found, out, full=bool(values["full"]))
+    with cluster.for_folder(values["scheduler"], file):
+        data, options = prepared("scan", file, outcome, treatment, covariates, options, values, out)
+        found = hf.scan(data, **options)
+    _finish(found, out, full=bool(values["full"]))
 
 
 @app.command()
@@ -228,8 +221,7 @@ def _finish(result: Any, out: Path, *, full: bool = False) -> None:
 
 def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
-    hurry.spare_the_linear_algebra()
-    with tidying_before_a_stop(), terminal.attached() as display, hurry.collecting_seldom():
+    with tidying_before_a_stop(), terminal.attached() as display:
         try:
             # On Windows Typer would expand --covariates "base*" against the folder's files.
             app(prog_name="hte-frontier", windows_expand_args=False)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +20,6 @@ from ..questions.costs import check_cost
 from ..questions.outcomes import OtherOutcomes
 from ..rules.cells import Columns
 from ..rules.matching import Rows
-from ..scanning.record import Scanned
 from ..scanning.run import scan_study
 from ..study.provenance import study_provenance
 from ..study.roles import Roles
@@ -54,15 +51,12 @@ def run_analysis(
     plan: Plan,
     solver: str,
     beside: Columns | None = None,
-    show: Callable[[Scanned | Record], None] = lambda _: None,
 ) -> Analysis:
-    """`solver` describes the trees' solver. So that figures can be started early, `show` is given
-    the scan, and then the record before its last parts. The caller fills in the options and the
-    warnings."""
+    """`solver` describes the trees' solver. The caller fills in the options and the warnings."""
     # Our threads fill the cores, and the linear algebra's would only spin beside them. A user's
     # estimator may need those.
     with threadpool_limits(1 if isinstance(plan.analysis.cate, str) else None, "blas"):
-        return _analysis(study, roles, plan, solver, beside, show)
+        return _analysis(study, roles, plan, solver, beside)
 
 
 def _analysis(
@@ -71,7 +65,6 @@ def _analysis(
     plan: Plan,
     solver: str,
     beside: Columns | None,
-    show: Callable[[Scanned | Record], None],
 ) -> Analysis:
     in_training = study.train
     if in_training is None:
@@ -86,7 +79,6 @@ def _analysis(
     if plan.analysis.scan:
         further = {name: other for name, (other, _) in others.studies.items()}
         scanned = scan_study(study, further, roles, plan.search, plan.inference)
-        show(scanned)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)
@@ -125,10 +117,11 @@ def _analysis(
     groups = held_out_groups(selection, held, study.response, split, plan)
     tests = run_tests(selection, groups, held)
     repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
+    values_policies = trained.estimand.values_policies
 
     record = Record(
         points=trained.frontier,
-        relevant=None,
+        relevant=trained.relevant(),
         rule_sets=selection.rule_sets,
         ate=overall_effect(on_all_rows, plan.inference, overall_first_stage),
         heterogeneity=tests.heterogeneity,
@@ -142,8 +135,8 @@ def _analysis(
         stability=stability,
         repeats=repeats,
         scan=scanned,
-        gains=None,
-        outcomes=None,
+        gains=gain_curves(trained, selection, held, plan) if values_policies else None,
+        outcomes=_labelled(others(groups), selection) if others.studies else None,
         about=study.sizes()
         | {
             "n_train": len(training),
@@ -163,14 +156,6 @@ def _analysis(
         contrasts=tests.contrasts,
         ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
         evidence=trained.evidence,
-    )
-    show(record)
-    valued = trained.estimand.values_policies
-    record = replace(
-        record,
-        relevant=trained.relevant(),
-        gains=gain_curves(trained, selection, held, plan) if valued else None,
-        outcomes=_labelled(others(groups), selection) if others.studies else None,
     )
     return Analysis(record, tests.family, trained.ites.new[len(held_out) :])
 

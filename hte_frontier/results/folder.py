@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
-from base64 import b64encode
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -18,7 +16,7 @@ from ..files.writing import check_folder, csv_bytes, write_folder
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..scanning.record import Scanned
 from ..study.several_arms import MOST_ARMS
-from .drawing import FIGURES, FORMATS, OWN_FIGURES, SCAN_FIGURES, Drawings, Images
+from .drawing import FIGURES, FORMATS, OWN_FIGURES, SCAN_FIGURES, Images, drawn_figures
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS
 from .report.methods import paragraphs
@@ -78,16 +76,16 @@ def check_output(folder: Path, command: str) -> None:
 
 def save_frontier(searched: Searched, folder: str | PathLike[str]) -> None:
     with _warning_afterwards():
-        drawings = Drawings(searched.points)
         files = _files(searched, {"frontier": searched.points.tidy()}, {})
-        write_folder(Path(folder).expanduser(), _with_figures(files, drawings.finished()))
+        write_folder(
+            Path(folder).expanduser(), _with_figures(files, drawn_figures(searched.points))
+        )
 
 
 def save_scan(scanned: Scanned, folder: str | PathLike[str]) -> None:
     with _warning_afterwards(), progress.stage("Writing the report"):
-        drawings = Drawings(scanned)
         files = _files(scanned, {}, _scan_texts(scanned, in_analysis=False) | _methods(scanned))
-        files = _with_report(files, drawings, partial(scan_page, scanned))
+        files = _with_report(files, drawn_figures(scanned), partial(scan_page, scanned))
         write_folder(Path(folder).expanduser(), files)
 
 
@@ -106,7 +104,6 @@ def _warning_afterwards() -> Iterator[None]:
 
 
 def _result_files(result: Record) -> dict[str, bytes]:
-    drawings = Drawings(result)
     tables = {
         "frontier": result.points.tidy(),
         "subgroups": result.subgroups,
@@ -123,7 +120,7 @@ def _result_files(result: Record) -> dict[str, bytes]:
     }
     kept = {name: table for name, table in tables.items() if table is not None}
     files = _files(result, kept, texts | _scan_texts(result.scan, in_analysis=True))
-    return _with_report(files, drawings, partial(page, result))
+    return _with_report(files, drawn_figures(result), partial(page, result))
 
 
 def save_arms(arms: ArmsRecord, folder: str | PathLike[str]) -> None:
@@ -180,14 +177,8 @@ def _with_figures(files: dict[str, bytes], images: Images) -> dict[str, bytes]:
 
 
 def _with_report(
-    files: dict[str, bytes], drawings: Drawings, page_with: Callable[[dict[str, bytes]], str]
+    files: dict[str, bytes], images: Images, page_with: Callable[[dict[str, bytes]], str]
 ) -> dict[str, bytes]:
-    """And with the figures. The page is made while they are drawn, with a random mark in the place
-    of each. Only if one fails is it made again, to say so."""
-    marks = {name: uuid.uuid4().bytes for name in drawings.names}
-    report, images = _encoded(page_with(marks)), drawings.finished()
-    if len(images) < len(marks):
-        report = _encoded(page_with({name: marks[name] for name in images}))
-    for name, image in images.items():
-        report = report.replace(b64encode(marks[name]), b64encode(image["svg"]))
-    return {"report.html": report} | _with_figures(files, images)
+    """And with the figures."""
+    report = page_with({name: image["svg"] for name, image in images.items()})
+    return {"report.html": _encoded(report)} | _with_figures(files, images)

@@ -2,8 +2,10 @@
 
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 
+import matplotlib
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -226,3 +228,15 @@ def test_figures_show_the_numbers(trial, result, saved):
     pyplot.close("all")
     starts = [(saved / f"figures/boxes.{end}").read_bytes()[:4] for end in ("png", "pdf", "svg")]
     assert starts == [b"\x89PNG", b"%PDF", b"<?xm"]
+
+
+def test_saving_from_threads_gives_the_same_figures_and_leaves_matplotlib_as_it_was(
+    trial, tmp_path
+):
+    found = hf.scan(trial[:600], outcome="Y", treatment="W", covariates="has_child")
+    before = dict(matplotlib.rcParams)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(found.save, [tmp_path / "a", tmp_path / "b"]))
+    one, other = ((tmp_path / name / "figures/finding.pdf").read_bytes() for name in "ab")
+    assert one == other and b"/FontFile2" in one  # a TrueType font, as journals ask
+    assert dict(matplotlib.rcParams) == before

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import textwrap
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,7 +18,6 @@ from matplotlib.ticker import PercentFormatter
 
 from ...errors import warn
 from ...rules import text
-from .fonts import reading_fonts_once
 from .summary import rule_lines
 
 # Series differ in marker or dash as well as in colour, so that greyscale loses nothing.
@@ -30,6 +30,8 @@ RULE_WIDTH = 58  # characters in a caption's line; wider lines are fewer, but na
 # Users' text is drawn as it is, whatever matplotlib's settings say of mathematics and TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _DPI = 200
+# Matplotlib's settings and Python's warning filters are shared by all threads.
+_ONE_AT_A_TIME = threading.Lock()
 _TALLEST = 40  # inches; the image then takes 45 MB, and holds 50 captions of four lines
 _LONGEST_NAME = 120  # characters: three lines under an axis, and more than a Stata label's 80
 _LONGEST_RULE = 1500  # characters: 30 conditions, the most that there can be, of 50 each
@@ -168,8 +170,8 @@ def render(
     settings: Any = {"svg.hashsalt": "hte-frontier", "pdf.fonttype": 42, "text.usetex": False}
     settings |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
     with (
+        _ONE_AT_A_TIME,
         matplotlib.rc_context(settings),
-        reading_fonts_once(),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
