@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..files.copies import WRITERS, with_columns, write_copy
 from ..files.missing import EVERY_COLUMN, fits
 from ..files.reading import read_file
 from ..files.settings import ReadOptions
+from ..files.spellings import PADDED_CODE
 from ..files.writing import check_new_file, inert
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..results.report.grids import FLOORS_SHOWN
@@ -107,9 +109,7 @@ def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> Rea
     ]
     columns = list(dict.fromkeys(name for rule_set in rule_sets for name in rule_set.columns))
     levels = {name: one.levels.get(name, {}) for one in rule_sets for name in one.columns}
-    as_text = [
-        name for name in columns if len(set(map(label_key, levels[name]))) < len(levels[name])
-    ]
+    as_text = [name for name in columns if _are_codes(levels[name])]
     categorical = saved.options.get("categorical") or []
     ids = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
     time = None
@@ -117,12 +117,21 @@ def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> Rea
         where = RuleSet.parse(panel.where or "everyone")
         columns += [panel.unit, panel.time, panel.treatment, *where.columns]
         ids, time = [*ids, panel.unit], panel.time
-        progress.say(f"Each {panel.unit!r} gets the mark of its first row, as in the analysis.")
+        progress.say(
+            f"Each {panel.unit!r} gets the mark of its first row. That is its mark in the analysis "
+            "if the file starts when the study did."
+        )
     if "na_values" not in given and (codes := _saved_missing_codes(saved, columns)):
         shown = [f"{name}={code}".removeprefix("*=") for name in codes for code in codes[name]]
         progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
         given = given | {"na_values": codes}
     return ReadOptions(**given, needed=columns, as_text=as_text, ids=ids, time=time, copied=True)
+
+
+def _are_codes(levels: Collection[float | str]) -> bool:
+    """Whether reading them as numbers, or in one letter case, could mix them up."""
+    is_padded = any(re.match(PADDED_CODE, str(level)) for level in levels)
+    return is_padded or len(set(map(label_key, levels))) < len(levels)
 
 
 def _saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]]:

@@ -125,6 +125,7 @@ class RestrictedMeans(Effects):
         for point in range(1, len(time)):
             if stopped[point] - stopped[points[-1]] >= FEWEST_SHOWN:
                 points.append(point)
+        points = [point for point in points if not point or np.isfinite(curves[:, point]).any()]
         decimals = _TIME_DIGITS - int(np.ceil(np.log10(spells.horizon)))
         control, treated = curves[:, points]
         time = time[points].round(decimals)

@@ -36,6 +36,8 @@ class Stored:
     declared_missing : the columns with ordinary values that the file declares missing.
     title : the label of the whole file.
     decimal : the decimal mark of a text file, whose cells are all text; None for any other.
+    doubtful : the columns of a text file whose marks could be decimal ones, or set off thousands.
+    printed : as text, the columns of a type that only pandas knows, such as periods.
     """
 
     cells: pa.Table
@@ -47,6 +49,8 @@ class Stored:
     declared_missing: Sequence[str] = ()
     title: str = ""
     decimal: str | None = None
+    doubtful: Sequence[str] = ()
+    printed: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)
 
 
 @dataclass

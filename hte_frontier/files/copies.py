@@ -56,7 +56,7 @@ def with_columns(stored: Stored, added: Mapping[str, Any], labels: Mapping[str, 
 def _write_text(stored: Stored, path: Path, delimiter: str) -> None:
     names, columns = stored.cells.column_names, []
     for name, cells in zip(names, stored.cells.columns, strict=True):
-        words = _as_text(_dated(cells, stored.clocks.get(name)))
+        words = _as_text(_dated(stored.printed.get(name, cells), stored.clocks.get(name)))
         if name in stored.letters:
             letters = pc.binary_join_element_wise(".", pc.utf8_lower(stored.letters[name]), "")
             words = pc.coalesce(words, letters)
@@ -85,7 +85,7 @@ def _warn_of_formulas(names: list[str], columns: list[pa.ChunkedArray]) -> None:
 def _write_parquet(stored: Stored, path: Path) -> None:
     names, columns = _names(stored), []
     for name, cells in zip(stored.cells.column_names, stored.cells.columns, strict=True):
-        columns.append(_dated(_typed(cells, stored.decimal), stored.clocks.get(name)))
+        columns.append(_dated(_typed(stored, name, cells), stored.clocks.get(name)))
     if stored.letters:
         warn(
             f"Parquet has one missing value, which replaces .a to .z in {listing(stored.letters)}."
@@ -104,7 +104,8 @@ def _write_stata(stored: Stored, path: Path) -> None:
     for own, name, cells in zip(
         stored.cells.column_names, names, stored.cells.columns, strict=True
     ):
-        cells, labels = _typed(cells, stored.decimal), stored.value_labels.get(own, {})
+        cells = _typed(stored, own, stored.printed.get(own, cells))
+        labels = stored.value_labels.get(own, {})
         if pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type):
             factor = cells.combine_chunks()
             cells = pa.chunked_array([pc.add(factor.indices, 1)])
@@ -187,16 +188,16 @@ def _are_whole(numbers: pa.ChunkedArray, below: float) -> bool:
     return bool(pc.all(is_whole, min_count=0).as_py())
 
 
-def _typed(cells: pa.ChunkedArray, decimal: str | None) -> pa.ChunkedArray:
+def _typed(stored: Stored, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """A text file's column as numbers, if its cells are plain ones that lose nothing by it. Any
     other column stays as it is."""
-    if decimal is None or not _is_text(cells.type):
+    if stored.decimal is None or not _is_text(cells.type):
         return cells
     words = pc.if_else(pc.is_in(cells, pa.array(MISSING)), None, cells)
     distinct = pc.unique(words).drop_null()
-    point = re.escape(decimal)
+    point = re.escape(stored.decimal)
     plain = rf"^-?((0|[1-9]\d*)({point}\d+)?|{point}\d+)([eE][-+]\d+)?$"
-    if not pc.all(pc.match_substring_regex(distinct, plain)).as_py():
+    if name in stored.doubtful or not pc.all(pc.match_substring_regex(distinct, plain)).as_py():
         return pc.if_else(pc.equal(cells, ""), None, cells)
     is_whole = pc.all(pc.match_substring_regex(distinct, r"^(0|-?[1-9]\d{0,17})$")).as_py()
     numbers = pc.replace_substring(words, ",", ".").cast(pa.int64() if is_whole else pa.float64())

@@ -31,10 +31,7 @@ _LOGGED_TABLES = {
 }
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 # What a key can spell, in the order in which they are tried.
-_KEY_TYPES = (
-    *(pa.int64(), pa.float64(), pa.bool_()),
-    *(pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")),
-)
+_KEY_TYPES = (pa.int64(), pa.float64(), pa.bool_(), pa.date32(), pa.timestamp("us"))
 _KINDS = {
     "": pa.types.is_null,
     "4-byte floats": pa.types.is_float32,
@@ -162,12 +159,15 @@ def _key_column(name: str, spellings: list[str], noted: Mapping[str, Any]) -> pa
     if was_text or any(re.match(r"\+|0[\dxX]", word) for word in spellings):
         return words
     present = pc.if_else(pc.equal(words, "NULL"), None, words)  # DuckDB once wrote a gap so
+    if zone := details.get("timezone"):
+        return present.cast(pa.timestamp("ns", zone))
+    # Rules compare the day that the clock showed, and so need no offset.
+    present = pc.replace_substring_regex(present, r"(:\d\d(?:\.\d+)?)(Z|[-+][\d:]+)$", r"\1")
     for kind in _KEY_TYPES:
         with suppress(pa.ArrowInvalid):
             values = present.cast(kind)
-            if pc.count_distinct(values) == pc.count_distinct(present):
-                zone = details.get("timezone")
-                return values.cast(pa.timestamp("us", zone)) if zone else values
+            if pc.count_distinct(values).as_py() == len(set(spellings) - {_NO_KEY, "NULL"}):
+                return values
     return words
 
 

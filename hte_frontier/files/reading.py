@@ -17,6 +17,7 @@ from ..base.catalogue import READING, documented
 from ..base.frames import from_arrow, listing, match_columns
 from ..base.options import pick
 from ..errors import HTEFrontierError, InputError, recording, warn
+from ..rules import dtypes
 from ..rules.source import Source, attach, note_merged
 from .columns import Labelled, Stored, as_dates, made_up_name, with_labels, without_codes
 from .delimited import read_delimited
@@ -168,7 +169,12 @@ def _read_parquet(path: Path, options: ReadOptions) -> Labelled:
     frame = frame.reset_index(drop=not any(frame.index.names))
     table = Labelled([str(name) for name in frame.columns], [frame[name] for name in frame.columns])
     if options.copied:
-        table.stored = Stored(_with_counted_index(cells, frame))
+        printed = {
+            name: pa.chunked_array([column.astype(str).where(column.notna())], pa.string())
+            for name, column in frame.items()
+            if dtypes.kind_of(column) in ("period", "interval")
+        }
+        table.stored = Stored(_with_counted_index(cells, frame), printed=printed)
     for name, column in zip(table.names, table.columns, strict=True):
         # Parquet has NaN beside null, and databases take it for a number.
         if pd.api.types.is_float_dtype(column.dtype) and column.hasnans:
@@ -260,7 +266,8 @@ def _frame(
     frame.attrs["read_options"] = _recorded(options, codes.by_pattern)
     note_merged(frame, typer.merged)
     if table.stored is not None and table.stored.decimal is not None:
-        return frame, replace(table.stored, decimal=typer.decimal)
+        doubtful = [file_names.get(name, "") for name in typer.doubtful]
+        return frame, replace(table.stored, decimal=typer.decimal, doubtful=doubtful)
     return frame, table.stored
 
 

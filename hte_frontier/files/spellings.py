@@ -31,6 +31,8 @@ _ERROR = (
 _MISSING_NUMBER = r"(?i)^(n/?a|n\.a\.?|nan|<na>|null|\\n|\.[a-z])$"
 # One word with a digit, or with a capital after a small letter: no one types these two ways.
 _CODE = r"^\S*(\d|[a-z][A-Z])\S*$"
+PADDED_CODE = r"^ *\d+\.\d+0 *$"  # such as 250.10
+_YEAR_AND_MONTH = r"^ *((19|20)\d\d\.([1-9]|1[0-2]))? *$"
 _TRUTH = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}
 
 _CURRENCY = r"US\$|R\$|[$€£¥₹]|EUR|USD|GBP|CHF"
@@ -66,7 +68,8 @@ class Typer:
     """Types the text columns of one file, which share a decimal mark.
 
     `sources` then says how each was read, and `coded` holds the user's codes that matched. For a
-    column that may yet serve as an ID, `merged` has two spellings that were read as one.
+    column that may yet serve as an ID, `merged` has two spellings that were read as one. `doubtful`
+    names the columns of numbers that stayed text, as their decimal mark is not known.
     """
 
     def __init__(
@@ -85,6 +88,8 @@ class Typer:
         self.sources: dict[str, Source] = {}
         self.coded: set[str] = set()
         self.merged: dict[str, list[str]] = {}
+        self.doubtful: list[str] = []
+        self._as_text: set[str] = set()
         self._marks_seen = set(marks_seen)
 
     @property
@@ -113,6 +118,9 @@ class Typer:
         if not isinstance(column, pa.ChunkedArray):
             return column
         is_text = pa.types.is_string(column.type)
+        if is_text and self._stays_text(name, column):
+            self._as_text.add(name)
+            return column
         numbers = self._plain_numbers(name, column) if is_text else _as_numpy(column)
         if numbers is None:
             return column
@@ -122,6 +130,13 @@ class Typer:
             return numbers
         wide = numbers.astype(float) if numbers.dtype == np.float32 else numbers
         return narrowed(pd.Series(wide, copy=False))
+
+    def _stays_text(self, name: str, column: pa.ChunkedArray) -> bool:
+        """Whether it was asked for as text, or holds codes that numbers would misspell."""
+        options = self._options
+        if options.is_id(name) and pc.any(pc.match_substring_regex(column, PADDED_CODE)).as_py():
+            return True
+        return options.keeps_text(name) or (options.may_be_codes(name) and _are_months(column))
 
     def _typed(self, name: str, column: pa.ChunkedArray, decimal: str | None) -> Any:
         distinct, frequencies = pc.value_counts(column.drop_null()).flatten()
@@ -163,7 +178,7 @@ class Typer:
         self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
     ) -> pd.Series | str:
         """What each word stands for; or an example, if they are ambiguous numbers."""
-        if self._options.keeps_text(name):
+        if name in self._as_text:
             return words
         values = self._numbers(name, words, counts, decimal)
         if isinstance(values, str):
@@ -209,7 +224,7 @@ class Typer:
         """The usual case: numbers as a program writes them."""
         decimal = self._options.decimal
         mark = plain_mark(pc.drop_null(self._blanked(column[:200])).to_pylist(), decimal)
-        if mark not in ("", ".") or self._options.keeps_text(name):
+        if mark not in ("", "."):
             return None
         kind = pa.float64() if mark else pa.int64()
         cells, numbers = column, _cast(column, kind)
@@ -284,6 +299,7 @@ class Typer:
             f"holds numbers such as {doubt.example}, where the mark could be a decimal mark or set "
             "off thousands. Give the file's decimal mark with --decimal . or --decimal ,",
         )
+        self.doubtful.append(name)
         return doubt.as_text
 
     def _dates(self, name: str, words: pd.Series) -> pd.Series | None:
@@ -362,6 +378,14 @@ def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
         return None
 
 
+def _are_months(column: pa.ChunkedArray) -> bool:
+    """Whether they are such as 2019.9 and 2019.12, which as numbers would change places."""
+    for cells in (column[:200], column):
+        if not pc.all(pc.match_substring_regex(cells, _YEAR_AND_MONTH)).as_py():
+            return False
+    return bool(pc.any(pc.match_substring_regex(column, r"\.1\d")).as_py())
+
+
 def _has_long_ones(numbers: pa.ChunkedArray) -> bool:
     """Whether some have too many digits for a float."""
     return max(abs(end or 0) for end in pc.min_max(numbers).as_py().values()) >= 1e15
@@ -375,6 +399,8 @@ def _may_hide_codes(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:
     if pa.types.is_integer(numbers.type):
         padded = pc.and_(pc.starts_with(cells, "0"), pc.not_equal(numbers, 0))
         return bool(pc.any(padded).as_py()) or _has_long_ones(numbers)
+    if pc.any(pc.match_substring_regex(cells[:200], r"^\d+[eE]\d+$")).as_py():
+        return pc.count_distinct(cells) != pc.count_distinct(numbers)
     ends_in_zero = pc.ends_with(cells, "0")
     if not pc.any(ends_in_zero).as_py():
         return False
@@ -398,7 +424,7 @@ def _are_codes(words: pd.Series, twins: pd.Series, values: pd.Series) -> bool:
     if values.dtype.kind == "f":
         bare = twins.str.removesuffix(".0")
         return bool(
-            _matches(present, r"^[\d.]+$").all() and not _twins(bare, values[bare.index]).empty
+            _matches(present, r"^[\d.eE]+$").all() and not _twins(bare, values[bare.index]).empty
         )
     return values.dtype == words.dtype and bool(_matches(present, _CODE).mean() > 0.5)
 

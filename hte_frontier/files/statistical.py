@@ -231,7 +231,7 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
     node = _chosen(frames, options.r_object if kind == "rda" else None)
     check_width(len(node.value))
     table, nested = Labelled([], []), []
-    stored, declared_missing = [], []
+    stored, letters, declared_missing = [], {}, []
     for name, column in zip(map(str, attributes(node).get("names", ())), node.value, strict=True):
         raw = None if column.info.type.name in ("VEC", "CPLX", "RAW") else _flat(convert(column))
         if raw is None:
@@ -244,6 +244,8 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
         table.columns.append(values.mask(is_declared) if is_declared.any() else values)
         if options.copied:
             stored.append(_r_stored(values, raw, about))
+            if any(tags := _tags(raw)):
+                letters[name] = pa.array(tags, pa.string())
             declared_missing += [name] if is_declared.any() else []
         if raw.dtype.kind == "b":
             table.held[name] = Source("boolean")
@@ -255,11 +257,15 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
             table.value_labels[name] = _r_labels(column, attributes, convert)
     _leave_out(nested, options)
     if options.copied:
+        cells, row_names = pa.table(stored, table.names), attributes(node).get("row.names", ())
+        if np.asarray(row_names).dtype.kind in "OU":  # numbered rows have no names to lose
+            cells = cells.add_column(0, "", pa.array(map(str, row_names), pa.string()))
         table.stored = Stored(
-            pa.table(stored, table.names),
+            cells,
             table.variable_labels,
             table.value_labels,
             table.clocks,
+            letters=letters,
             declared_missing=declared_missing,
         )
     return table
@@ -341,6 +347,16 @@ def _r_stored(values: pd.Series, raw: np.ndarray, about: Mapping[str, Any]) -> p
     return cells
 
 
+def _tags(raw: np.ndarray) -> list[str | None]:
+    """Each cell's letter, if it is one of the missing values .a to .z. haven keeps that in the
+    fifth byte of a NaN."""
+    if raw.dtype.kind != "f":
+        return [None] * len(raw)
+    numbers = np.asarray(raw, dtype=float)
+    tags = (numbers.view(np.uint64) >> 32 & 0xFF) * np.isnan(numbers)
+    return [chr(tag) if tag else None for tag in tags.tolist()]
+
+
 def _r_labels(column: Any, attributes: Any, convert: Any) -> dict[Any, str]:
     """haven's value labels: a vector of codes whose names are the labels."""
     node = column.attributes
@@ -348,4 +364,6 @@ def _r_labels(column: Any, attributes: Any, convert: Any) -> dict[Any, str]:
         node = node.value[1]
     codes = node.value[0]
     names = attributes(codes).get("names", ())
-    return dict(zip(np.asarray(convert(codes)).tolist(), map(str, names), strict=False))
+    values = np.asarray(convert(codes))
+    tagged = [tag or code for tag, code in zip(_tags(values), values.tolist(), strict=True)]
+    return dict(zip(tagged, map(str, names), strict=False))

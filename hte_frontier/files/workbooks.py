@@ -75,7 +75,7 @@ def _check_extent(extent: Extent) -> None:
     spanned = extent.rows * extent.columns
     if spanned > max(_MOST_SPARSE_CELLS, _SPARSEST * extent.filled):
         raise InputError(
-            f"The sheet reaches to cell {extent.corner}, but is nearly all empty. Delete the stray "
+            f"The sheet spans A1:{extent.corner}, but is nearly all empty. Delete the stray "
             "cells in its last row or column, or copy the table to a new workbook."
         )
     if spanned > MAX_CELLS:

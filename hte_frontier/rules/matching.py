@@ -184,11 +184,21 @@ def _seen(cells: Cells) -> list[float | str]:
 
 
 def _refuse_merged_codes(column: str, cells: Cells, known: Collection[float | str]) -> None:
-    numbers = [number for number in map(_number_or_none, known) if number is not None]
-    if cells.kind == "number" and len(set(numbers)) < len(numbers):
+    """Codes such as 1.1 and 1.10 cannot be matched with numbers, whichever side has them."""
+
+    def collide(levels: Collection[float | str]) -> bool:
+        numbers = [number for number in map(_number_or_none, levels) if number is not None]
+        return len(set(numbers)) < len(numbers)
+
+    if cells.kind == "number" and collide(known):
         raise InputError(
             f"Column {column!r} holds numbers, which cannot tell its codes apart as the rule set "
             f"does, such as 1.1 from 1.10. Read it as text: read_table(..., as_text={column!r})."
+        )
+    if collide(cells.levels) and not any(isinstance(level, str) for level in known):
+        raise InputError(
+            f"Column {column!r} writes one number in two ways, such as 1.1 and 1.10, and the rule "
+            "set knows it as a number. Spell each code as it was where the rule set was found."
         )
 
 

@@ -194,19 +194,24 @@ def _deciding_rows(table: pd.DataFrame, panel: FirstRows) -> np.ndarray:
         return table[find_column(table, name)] if is_there else None
 
     unit, time, treatment = column(panel.unit), column(panel.time), column(panel.treatment)
+    found = f"These rules were found in a panel, and are for each {panel.unit!r} in its first row"
+    deciding = np.arange(len(table))
     if unit is not None and time is not None:
         usable = np.ones(len(table), dtype=bool) if treatment is None else treatment.notna()
         where = RuleSet.parse(panel.where or "everyone")
         if all(column(name) is not None for name in where.columns):
             usable = usable & where.covers(table)
-        return first_of_own_unit(unit, time, np.asarray(usable))
-    found = f"These rules were found in a panel, and are for each {panel.unit!r} in its first row"
-    has_repeats = unit is not None and not unit.is_unique
-    if has_repeats or (time is not None and time.nunique() > 1):
+        deciding = first_of_own_unit(unit, time, np.asarray(usable))
+    elif (unit is not None and not unit.is_unique) or (time is not None and time.nunique() > 1):
         raise InputError(f"{found}. Give both that column and {panel.time!r}, or those rows alone.")
-    if unit is None:
+    elif unit is None:
         warn(f"{found}. Without that column, each row is taken for one unit before its treatment.")
-    return np.arange(len(table))
+    if treatment is not None and (count := treatment.iloc[np.unique(deciding)].isin([1]).sum()):
+        warn(
+            f"{found}, before its treatment. Here {count:,} units are treated in their first row "
+            "already, so their marks are none that the analysis gave. Add their earlier periods."
+        )
+    return deciding
 
 
 EVERYONE = RuleSet((Rule(()),))

@@ -23,6 +23,8 @@ def period_numbers(column: pd.Series, name: str) -> np.ndarray:
         codes, distinct = pd.factorize(column, sort=True)
         return spread(codes, np.arange(len(distinct), dtype=float))
     cells = read_cells(dtypes.comparable(column))
+    if cells.kind == "number":
+        _refuse_months_as_decimals(pd.unique(cells.values), name)
     if cells.kind != "category" or cells.ordered or not isinstance(cells.levels[0], str):
         return cells.values
     labels = [str(level).strip() for level in cells.levels]
@@ -35,6 +37,17 @@ def period_numbers(column: pd.Series, name: str) -> np.ndarray:
         )
     order = [1e4 * int(part[1]) + 100 * int(part[2]) + int(part[3] or 0) for part in parts if part]
     return spread(cells.values, np.array(order))
+
+
+def _refuse_months_as_decimals(times: np.ndarray, name: str) -> None:
+    """As numbers, 2019.12 comes before 2019.3, and 2019.10 cannot be told from 2019.1."""
+    hundredths = set(np.round(100 * (times[np.isfinite(times)] % 1), 2).tolist())
+    early, late = hundredths & set(range(20, 100, 10)), hundredths & {11, 12}
+    if early and late and hundredths <= {10, *early, *late}:
+        raise InputError(
+            f"The time {name!r} holds numbers that look like a year and a month, in which December "
+            "comes before February. Give dates, or text such as 2019m2 and 2019m12."
+        )
 
 
 def first_rows(unit: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -24,11 +24,14 @@ from .ordering import as_listed, by_number, split_orders
 MAX_COLUMNS = 2_000
 _MISSING_CODES = (-99, -999, -9999, -99999, -999999, 999, 9999, 99999, 999999)
 _NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
-_PERSONS_NAME = re.compile(
-    r"(?i)((first|last|full|given|family|middle|maiden|sur|fore|nick|user|[fl]|person|resp|respondent"
-    r"|participant|subject|patient|student|pupil|child|head|employee|worker|customer|client|member"
-    r"|applicant|beneficiary)('?s)?[\W_]*)?names?|e-?mail|(pr[ée])?nom|nombres?|apellidos?|nome"
-    r"|(vor|nach)name"
+# The words of a column's name that say it holds people's names: one of each list, or one alone.
+_NAME_WORDS = (
+    r"(sur|fore|nick|user|[fl]|vor|nach)?names?|e?mail|(pr[ée])?nom|nombres?|apellidos?|nome"
+)
+_PERSON_WORDS = (
+    r"(first|last|full|given|family|middle|maiden|person|resp(ondent)?|participant|subject|patient"
+    r"|student|pupil|child|hh|household|head|mother|father|parent|spouse|teacher|doctor|owner"
+    r"|enumerator|interviewer|employee|worker|customer|client|member|applicant|beneficiary)s?"
 )
 _FEW_LEVELS = 10  # so many labels are a category's, whatever the column is called
 READING_COLUMNS = ["column", "label", "read_as", "missing", "note"]
@@ -101,14 +104,16 @@ def read_covariates(
             left_out.append(f"{name!r} ({why})")
         else:
             lookalikes.append(name)
-            cells = replace(cells, personal=not declared and _is_personal(cells, len(distinct)))
+            cells = replace(
+                cells, personal=not declared and _is_personal(name, cells, len(distinct))
+            )
             kept[name], sources[name] = cells, source
             if cells.personal:
-                note = "it defines no group"
+                read_as, note = "names", "it defines no group"
                 warn(
-                    f"Most rows share their label in {name!r} with few others, as people's names "
-                    "do. So it is adjusted for, but defines no group. To search it all the same, "
-                    "name it in --categorical (categorical=)."
+                    f"{name!r} looks like people's names, or like other labels of a few rows each. "
+                    "So it is adjusted for, but defines no group. To search it all the same, name "
+                    "it in --categorical (categorical=)."
                 )
             elif cells.unit:
                 note = f"in {cells.unit}"
@@ -245,9 +250,6 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
         return "all missing"
     if len(distinct) == 1 and not missing:
         return "constant"
-    are_labels = cells.kind == "category" and len(distinct) > _FEW_LEVELS
-    if are_labels and not declared and _PERSONS_NAME.fullmatch(name.strip()):
-        return "looks like people's names"
     # Up to 50 values make a plausible category, such as states, even in a small table.
     if declared or cells.ordered or len(distinct) <= 50:
         return ""
@@ -257,13 +259,20 @@ def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declar
     return "looks like an ID" if is_id else ""
 
 
-def _is_personal(cells: Cells, n_levels: int) -> bool:
-    """Whether a category has many labels, and most rows have one that few others share."""
-    if cells.kind != "category" or cells.ordered or n_levels <= 2 * _FEW_LEVELS:
+def _is_personal(name: str, cells: Cells, n_levels: int) -> bool:
+    """Whether a category's labels may be people's names: by what the column is called, or since
+    most rows have one that few others share."""
+    if cells.kind != "category" or cells.ordered or n_levels <= _FEW_LEVELS:
         return False
+    words = re.sub(r"[\W\d_]+|\bof\b|\bthe\b", "", name.lower().replace("_", " "))
+    if re.fullmatch(f"({_PERSON_WORDS})*({_NAME_WORDS})({_PERSON_WORDS})*", words):
+        return True
+    are_full_names = np.mean([" " in str(level) for level in cells.levels]) > 0.5
+    if are_full_names and re.fullmatch(f"({_PERSON_WORDS})+", words):
+        return True
     values = cells.values
     counts = np.bincount(values[~np.isnan(values)].astype(np.intp))
-    return bool(counts[counts < FEWEST_SHOWN].sum() > counts.sum() / 2)
+    return n_levels > 2 * _FEW_LEVELS and counts[counts < FEWEST_SHOWN].sum() > counts.sum() / 2
 
 
 def _same(one: Cells, other: Cells) -> bool:

@@ -73,6 +73,8 @@ def _lacking(cells: Cells, other_arm: np.ndarray) -> Iterator[tuple[str, np.ndar
 
 
 def _shown(cells: Cells, value: float) -> str:
+    if cells.personal:
+        return "one label"
     if cells.kind == "date":
         return str(np.datetime64(int(value), "D"))
     level = cells.levels[int(value)] if cells.kind == "category" else float(f"{value:.6g}")

@@ -106,9 +106,7 @@ def _levels(name: str, study: Study) -> list[RuleSet]:
         columns = read_covariates(raw, positions=study.rows).columns
     cells = columns.cells[name]
     if cells.personal:
-        raise InputError(
-            "most of its labels have too few rows to be groups. Name a coarser column."
-        )
+        raise InputError("its labels look like people's names, or have too few rows to be groups.")
     if cells.kind == "category":
         present = distinct_values(cells.values).astype(np.intp)
         conditions = [Condition(name, "=", cells.levels[code]) for code in np.sort(present)]

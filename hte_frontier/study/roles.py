@@ -179,8 +179,9 @@ def with_both_arms(reader: RoleReader, strata: Any, treated: np.ndarray) -> np.n
         )
         warn(
             f"Left out {len(firsts):,} {'stratum' if len(firsts) == 1 else 'strata'} with one arm "
-            f"only ({np.sum(~kept):,} rows, first {data_row(firsts[0], reader.rows)}): "
-            f"{called}{' = ' * bool(called)}{listing(names)}{more}. Estimates apply to the others."
+            f"only ({np.sum(~kept):,} rows, first {data_row(firsts[0], reader.rows)}). Estimates "
+            "apply to the others.",
+            cells=f"They are {called}{' = ' * bool(called)}{listing(names)}{more}.",
         )
     return kept
 

@@ -160,6 +160,31 @@ def test_an_untidy_text_file_keeps_its_cells_and_loses_only_what_is_not_data(
     assert copy["pay"] == [1.5, -999, 2.25] and copy["in_selected"] == [1, 0, 1]
 
 
+def test_a_number_whose_mark_is_in_doubt_stays_text(apply, tmp_path):
+    (path := tmp_path / "in.csv").write_text("kid;pay\n0;1.234\n1;25.500\n1;950\n")
+    assert read(apply(path, "dta"))["pay"] == ["1.234", "25.500", "950"]
+
+
+@pytest.mark.parametrize("ending", ["csv", "dta"])
+def test_pandas_periods_and_bins_are_written_as_they_print(apply, tmp_path, ending):
+    quarters = pd.PeriodIndex(["2020Q1", None], freq="Q")
+    data = pd.DataFrame({"kid": [0, 1], "q": quarters, "bin": pd.interval_range(0, 2)})
+    data.to_parquet(path := tmp_path / "in.parquet")
+    copy = read(apply(path, ending))
+    assert copy["q"] == ["2020Q1", None] and copy["bin"] == ["(0, 1]", "(1, 2]"]
+    assert pd.read_parquet(apply(path, "parquet")).q.equals(data.q)
+
+
+def test_an_r_files_row_names_and_tagged_gaps_are_kept(apply, rscript, tmp_path):
+    code = """d <- data.frame(kid = 0:1, row.names = c("AL", "AK"))
+    d$x <- labelled(c(1, tagged_na("b")), c(one = 1, refused = tagged_na("b")))
+    saveRDS(d, commandArgs(TRUE))"""
+    rscript(code, ["haven"], [path := tmp_path / "in.rds"])
+    copy, about = pyreadstat.read_dta(apply(path, "dta"), user_missing=True)
+    assert copy.row_name.tolist() == ["AL", "AK"] and copy.x.tolist() == [1, "b"]
+    assert about.variable_value_labels == {"x": {1: "one", "b": "refused"}}
+
+
 def test_a_parquet_file_keeps_every_type(apply, tmp_path):
     moment = datetime.datetime(2020, 3, 1, 23, 30, 15, 123_456)
     table = pa.table(

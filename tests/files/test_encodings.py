@@ -86,7 +86,7 @@ def test_a_stray_cell_is_named_before_the_sheet_is_loaded(monkeypatch, cell):
         from_filelike=lambda stream: SimpleNamespace(sheet_names=["Sheet"])
     )
     monkeypatch.setattr(workbooks, "CalamineWorkbook", unloadable)
-    with pytest.raises(hf.InputError, match=f"reaches to cell {cell}"):
+    with pytest.raises(hf.InputError, match=f"spans A1:{cell}"):
         hf.read_table(book_with(cell, "oops"))
 
 
@@ -99,5 +99,5 @@ def test_a_stray_cell_in_an_open_document_sheet_is_named_before_it_opens(monkeyp
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("content.xml", f'<table:table table:name="A">{body}</table:table>')
     monkeypatch.delattr(workbooks, "CalamineWorkbook")
-    with pytest.raises(hf.InputError, match="reaches to cell AB900002"):
+    with pytest.raises(hf.InputError, match="spans A1:AB900002"):
         hf.read_table(io.BytesIO(content.getvalue()))

@@ -19,8 +19,11 @@ ROLES = {"outcome": "y", "treatment": "w"}
 WRITERS = {
     "pandas": lambda data, path, key: data.to_parquet(path, partition_cols=[key]),
     "polars": lambda data, path, key: pl.from_pandas(data).write_parquet(path, partition_by=key),
-    "duckdb": lambda data, path, key: duckdb.from_df(data).to_parquet(
-        str(path), partition_by=[key]
+    "duckdb": lambda data, path, key: (
+        duckdb.connect()
+        .execute("SET TimeZone = 'UTC'")
+        .from_df(data)
+        .to_parquet(str(path), partition_by=[key])
     ),
     "dask": lambda data, path, key: dd.from_pandas(data, 2).to_parquet(path, partition_on=[key]),
 }
@@ -32,6 +35,7 @@ KEYS = {
     "dotted": ["3.1", "3.10", "4.2"],
     "words": ["São Paulo", "a b", "NA"],
     "times": list(pd.to_datetime(["2021-01-01 08:30", "2021-06-01 23:00"])),
+    "zoned": list(pd.to_datetime(["2021-01-01", "2021-01-02"]).tz_localize("Asia/Tokyo")),
     "gaps": [1.5, np.nan, 3.0],
 }
 
@@ -49,6 +53,8 @@ def planted(values, n=600):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_key_keeps_its_type(tmp_path, writer, kind):
     data = planted(KEYS[kind])
+    if (writer, kind) == ("duckdb", "zoned"):
+        data["key"] = data.key.dt.tz_convert("UTC")  # DuckDB keeps no zone but its session's
     WRITERS[writer](data, tmp_path / "t", "key")
     roles = ROLES | {"covariates": "key", "categorical": "key" if kind == "dotted" else None}
     found, right = (hf.scan(source, **roles).rule_set for source in (tmp_path / "t", data))

@@ -21,6 +21,7 @@ IDS = {
     "padded": [*map(str, range(20)), *(f"0{k}" for k in range(20))],
     "whole floats": [*map(str, range(20)), *(f"{k}.0" for k in range(20))],
     "exponents": [*(f"{k}00" for k in range(1, 21)), *(f"{k}E2" for k in range(1, 21))],
+    "with E": [f"{k}{end}" for end in ("E2", "0E1") for k in range(1, 21)],
     "long": [*map(str, range(19)), *(str(2**53 + k) for k in range(21))],
     "base 62": [f"{start}{k}" for start in ("aQ", "Aq") for k in range(20)],
     "letters": [*"abcdefghijklmnopqrst", *"ABCDEFGHIJKLMNOPQRST"],
@@ -57,7 +58,7 @@ def test_a_table_that_was_read_first_keeps_them_apart_or_is_refused(kind):
     data = clustered(IDS[kind])
     text, right = data.drop(columns="place").to_csv(index=False), std_error(data, cluster="place")
     assert std_error(hf.read_table(io.StringIO(text), as_text="home"), cluster="home") == right
-    if kind in ("dotted", "padded", "long", "base 62", "times"):
+    if kind in ("dotted", "padded", "exponents", "with E", "long", "base 62", "times"):
         assert std_error(hf.read_table(io.StringIO(text)), cluster="home") == right
     else:
         with pytest.raises(hf.InputError, match="as_text='home'|--date-order|cluster is missing"):
@@ -115,6 +116,29 @@ def test_codes_that_were_read_as_numbers_cannot_be_matched_or_exported(tmp_path)
         found.export("r")
 
 
+def test_a_code_keeps_its_last_zero_where_it_has_no_twin(cli, tmp_path):
+    file, out = tmp_path / "a.csv", tmp_path / "o"
+    planted(["3.1", "1.10", "2.20"]).to_csv(file, index=False)
+    cli("scan", file, *FLAGS, "--covariates", "code", "--categorical", "code", "--out", out)
+    as_numbers = hf.scan(pd.read_csv(file), **ROLES, covariates="code", categorical="code")
+    for codes in (["1.1", "1.10"], ["1.1", "3.1"]):
+        pd.DataFrame({"code": codes, "k": 1}).to_csv(file, index=False)
+        assert cli("apply", out, file, "--out", tmp_path / "m.csv", "--overwrite")[0] == 0
+        assert pd.read_csv(tmp_path / "m.csv").in_finding.tolist() == [0, codes[1] == "1.10"]
+    with pytest.raises(hf.InputError, match="writes one number in two ways"):
+        as_numbers.rule_set.covers({"code": ["1.1", "1.10"]})
+
+
+def test_months_that_are_decimals_already_are_refused_and_parts_of_years_are_not():
+    data = pd.DataFrame({"k": range(4)}).merge(pd.DataFrame({"u": range(40)}), how="cross")
+    data = data.assign(w=1 * (data.k > 1) * (data.u % 2), y=np.sin(data.index))
+    roles = ROLES | {"design": hf.Panel("u", "t")}
+    with pytest.raises(hf.InputError, match="December comes before February"):
+        hf.evaluate("everyone", data.assign(t=np.take([9.3, 9.6, 9.9, 9.12], data.k)), **roles)
+    found = [hf.evaluate("everyone", data.assign(t=t), **roles) for t in (data.k, data.k / 4)]
+    assert found[0].estimate[0] == found[1].estimate[0]
+
+
 def test_a_long_whole_number_can_be_a_level():
     data = planted([2**60, 2**60 + 1, 2**60 + 2])
     found = hf.scan(data, **ROLES, covariates="code", categorical="code").rule_set
@@ -149,8 +173,10 @@ def test_labels_that_are_no_ids_still_merge_with_missing_outcomes():
         + [f"3/25/2021 {hour}" for hour in ("12:00 PM", "1:00 PM", "11:00 PM")],
         [f"2021-03-05T08:00:00.00{k}Z" for k in range(6)],
         [f"2019.{month}" for month in (1, 2, 9, 10, 11, 12)],
+        ["2019.3", "2019.6", "2019.9", "2019.12", "2020.3", "2020.6"],
+        [f"2019.{month}" for month in range(5, 11)],
     ],
-    ids=["hours", "am and pm", "milliseconds", "year.month"],
+    ids=["hours", "am and pm", "milliseconds", "year.month", "quarters' ends", "to October"],
 )
 def test_a_panels_periods_stay_apart_and_in_order(cli, tmp_path, periods):
     rng = np.random.default_rng(2)

@@ -168,7 +168,7 @@ def test_a_stratum_with_one_arm_is_left_out_by_name():
     data.loc[:99, "Y"] = data.Y[:100:2]
     data.loc[(data.block == "site 60") & (data.W == 1), "Y"] = np.nan
     first = data.Y[1200:].first_valid_index() + 1
-    with pytest.warns(hf.HTEFrontierWarning, match=f"data row {first}\\): 'block' = 'site 60'"):
+    with pytest.warns(hf.HTEFrontierWarning, match=f"row {first}\\).* 'block' = 'site 60'"):
         row = row_of("everyone", data)
     assert row.estimate == row_of("everyone", data[:1200]).estimate
 

@@ -298,7 +298,8 @@ def test_in_memory_such_a_study_is_analysed_at_once_and_warned_of_once():
         warnings.simplefilter("always")
         ours = hf.scan(data, **roles)
     assert ours.tidy().equals(at_once(hf.scan, data, **roles).tidy())
-    assert [str(warning.message) for warning in caught] == ours.warnings
+    for shown, kept in zip(caught, ours.warnings, strict=True):
+        assert str(shown.message).startswith(kept)  # the cells that it quotes are not kept
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -110,13 +111,15 @@ def test_a_survival_curve_shows_no_single_spell():
     rows = data[hf.RuleSet.parse(group.rule_set.iloc[0]).covers(data)]
     assert len(group) > 4 and not curves.time.isin(data.y).any()
     assert np.diff(np.sort(rows.y).searchsorted(group.time[:-1] + 0.05)).min() >= 5
+    assert group.filter(like="survival").notna().any(axis=1).all()
     for arm, name in enumerate(["survival_control", "survival_treated"]):
         last = group.time[group[name].notna()].max()
         assert (rows.y[rows.w == arm] >= last - 0.05).sum() >= 5
 
 
 @pytest.mark.parametrize(
-    ("column", "repeats"), [("who", 1), ("who", 4), ("Full Name", 12), ("nombre", 12)]
+    ("column", "repeats"),
+    [("who", 1), ("who", 4), ("hh_head_name", 12), ("Name of respondent", 6), ("patient", 6)],
 )
 def test_peoples_names_appear_nowhere(quick, tmp_path, column, repeats):
     names = np.repeat(NAMES[: 45 if repeats == 1 else None], repeats).astype(object)
@@ -131,6 +134,13 @@ def test_peoples_names_appear_nowhere(quick, tmp_path, column, repeats):
     assert [said for said in result.warnings if "people's names" in said]
     with pytest.raises(hf.InputError, match="prespecified"):
         hf.scan(table, **roles, prespecified=[column])
+
+
+def test_a_stratum_that_is_left_out_is_named_in_the_terminal_alone(tmp_path):
+    data = town(0, 0).assign(pair=np.repeat(NAMES[:100], 6))
+    with pytest.warns(hf.HTEFrontierWarning, match="one arm.* 'pair' = '.* Mc.ay'"):
+        found = hf.scan(data, **ROLES, strata="pair")
+    assert not re.search("Mc.ay", saved_text(found, tmp_path))
 
 
 def test_a_declared_category_is_one_whatever_it_is_called():

@@ -71,6 +71,12 @@ def test_rows_that_cannot_be_put_in_order_are_refused(found, shops):
         assert found.rule_set.covers({"staff": [0, 99]}).tolist() == [False, True]
 
 
+def test_a_table_that_starts_after_treatment_is_pointed_out(found, shops):
+    count = shops[(shops.k == 5) & (shops.w == 1)].shop.nunique()
+    with pytest.warns(hf.HTEFrontierWarning, match=f"Here {count} units are treated"):
+        found.rule_set.covers(shops[shops.k >= 5])
+
+
 def test_every_export_says_which_rows_it_is_for_and_still_runs(shops, rscript, tmp_path):
     unit = "shop */ \n`x' $y {z}"
     data = shops.rename(columns={"shop": unit})

@@ -235,7 +235,7 @@ def test_odd_but_valid_input():
         str(hf.find_frontier(X[["x"]].to_numpy(), [0, 0, 1, 0, 0, 1]).rule_sets[0]) == "(x0 >= 6)"
     )
     ids = pd.DataFrame({"name": [f"p{i}" for i in range(20_000)], "x": np.arange(20_000) % 2})
-    with pytest.warns(hf.HTEFrontierWarning, match="'name' \\(looks like people's names"):
+    with pytest.warns(hf.HTEFrontierWarning, match="'name' \\(looks like an ID"):
         assert hf.find_frontier(ids, ids.x).rule_sets[0].columns == ("x",)
     with pytest.raises(hf.InputError, match="20,000 levels"):
         hf.find_frontier(ids, ids.x, categorical="name")
