@@ -86,15 +86,8 @@ def test_no_module_uses_anothers_underscore_names():
             for node in nodes(module, ast.Attribute)
             if getattr(node.value, "id", "") not in ("self", "cls", "sys")
         }
-        # A named tuple's method, and what we use of numba's.
-        assert not set(filter(private, used)) - {
-            "_replace",
-            "_asdict",
-            "_fields",
-            "_nrt",
-            "_cache",
-            "_compilation_chain_init_hook",
-        }, module
+        of_named_tuples = {"_replace", "_asdict", "_fields"}
+        assert not set(filter(private, used)) - of_named_tuples, module
 
 
 def test_the_training_steps_cannot_reach_the_tests_or_the_pipeline():

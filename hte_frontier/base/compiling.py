@@ -3,92 +3,93 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import hashlib
+import inspect
+import numbers
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 from . import progress
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 # Its stubs keep the typing context as an argument, which callers never pass.
 intrinsic: Any = extending.intrinsic
+# Other threads run meanwhile, and a division by zero raises nothing.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _UNKEPT = (
-    "The compiled code cannot be kept ({}), so the next run will compile again. Set "
+    "The compiled code could not be kept, so the next run will compile again. If this recurs, set "
     "NUMBA_CACHE_DIR to a folder with room."
 )
 _said: set[str] = set()
 
 
 def kernel(function: _F, **extra: Any) -> _F:
-    """Compile on first use, keep the machine code on disk, and let other threads run."""
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
-    compiled: Any = njit(**options)(function)
-    # This is all that cache=True does. Numba raises if it finds no folder that it may write to.
-    with contextlib.suppress(RuntimeError, OSError):
-        compiled._cache = _OptionalCache(function)
-    # Numba would import every package that extends it. It still does so before it compiles.
-    compiled._compilation_chain_init_hook = lambda: None
-    return compiled
+    """Compile on first use, and keep the machine code on disk. Python may call the result, and so
+    may other kernels.
 
+    The cache can only save time: where it fails, the code is compiled for this run alone.
+    """
+    options: Any = _OPTIONS | extra
+    function.__qualname__ += f"_{_fingerprint(function)}"  # numba names its files by this
+    try:
+        compiled: Any = njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder may be written to
+        _say_once(_UNKEPT)
+        compiled = njit(**options)(function)
 
-class _OptionalCache(FunctionCache):
-    """A cache that can only save time: what it cannot read is compiled, and what it cannot write
-    is used from memory."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba's own first loads all that it could need to compile, which takes ten times as
-        long. Compiled code needs only the runtime that counts references."""
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
         try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can raise anything
-            self._forget()
-            return None
+            return compiled(*arguments)
+        except MemoryError:  # the one way in which a kernel itself fails
+            raise
+        except Exception:  # a damaged file can raise anything
+            if compiled.stats.cache_path is None:
+                raise
+        for file in Path(compiled.stats.cache_path).glob(f"*.{function.__qualname__}-*"):
+            with contextlib.suppress(OSError):
+                file.unlink()
+        _say_once(_UNKEPT)
+        compiled = njit(**options)(function)
+        return compiled(*arguments)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception as error:
-            self._forget()
-            reason = getattr(error, "strerror", None) or type(error).__name__
-            _say_once("unkept", _UNKEPT.format(f"{self.cache_path}: {reason}"))
-
-    def _forget(self) -> None:
-        """Numba writes the index before the code, so after a failure the index may point to the
-        code of an earlier release. A damaged index would also stop every later write."""
-        with contextlib.suppress(OSError):
-            Path(self.cache_path, f"{self._impl.filename_base}.nbi").unlink()
-
-
-def _say_once(subject: str, notice: str) -> None:
-    """Not as a warning, which numba would catch while it compiles the calling kernel."""
-    if subject not in _said:
-        _said.add(subject)
-        with contextlib.suppress(OSError):  # the log may lie on the same full disk
-            if not progress.say(notice):
-                print(notice, file=sys.stderr)
-
-
-def bare_kernel(function: _F) -> _F:
-    """For one that makes no array. Counting references would cost more than a short one's work."""
-    return kernel(function, _nrt=False)
+    extending.overload(call, jit_options=options, strict=False)(lambda *_: function)
+    return cast(_F, call)
 
 
 def fused_kernel(function: _F) -> _F:
-    """A bare kernel that may multiply and add in one step, as the linear algebra libraries do."""
-    return kernel(function, _nrt=False, fastmath={"contract", "nnan", "nsz"})
+    """A kernel that may multiply and add in one step, as the linear algebra libraries do."""
+    return kernel(function, fastmath={"contract", "nnan", "nsz"})
 
 
 def inner_kernel(function: _F) -> _F:
-    """A bare kernel that only other kernels call, which compiles faster without a way in."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True)
+    """One that only kernels call, and whose code is kept with theirs."""
+    return cast(_F, extending.register_jitable(**_OPTIONS)(function))
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of all that is compiled into a kernel: its own file and this one, and the constants
+    and kernels that its file imports. Numba itself looks at the first alone, so that code would
+    outlive an upgrade that changed the others."""
+    digest = hashlib.sha256()
+    for path in (inspect.getfile(function), __file__):
+        digest.update(Path(path).read_bytes())
+    for name, value in function.__globals__.items():
+        if isinstance(value, numbers.Number | tuple):
+            digest.update(f"{name} = {value!r}".encode())
+        elif inspect.isfunction(value):
+            digest.update(value.__qualname__.encode())  # a kernel's ends with its own digest
+        elif fields := getattr(value, "_fields", None):  # a named tuple's, in their order
+            digest.update(repr(fields).encode())
+    return digest.hexdigest()[:12]
 
 
 @intrinsic
@@ -148,16 +149,22 @@ def add_eight(_typing: Any, table: Any, index: Any, values: Any, place: Any) -> 
     return types.void(table, types.uint64, values, types.uint64), generate
 
 
+def _say_once(notice: str) -> None:
+    """Not as a warning, which numba would catch while it compiles."""
+    if notice not in _said:
+        _said.add(notice)
+        with contextlib.suppress(OSError):  # the log may lie on the same full disk
+            if not progress.say(notice):
+                print(notice, file=sys.stderr)
+
+
 class _Announcer(event.Listener):
     """Says once that the wait is compilation. Numba sends no event when it finds its cache."""
 
     def on_start(self, compilation: Any) -> None:
-        dispatcher = compilation.data["dispatcher"]
-        if (getattr(dispatcher.py_func, "__module__", None) or "").startswith("hte_frontier"):
-            notice = "Compiling for this machine (some seconds, on the first run only)."
-            _say_once("compiling", notice)
-            if dispatcher.stats.cache_path is None:
-                _say_once("unkept", _UNKEPT.format("no folder can be written"))
+        function = compilation.data["dispatcher"].py_func
+        if (getattr(function, "__module__", None) or "").startswith("hte_frontier"):
+            _say_once("Compiling for this machine (some seconds, on the first run only).")
 
     def on_end(self, compilation: Any) -> None:
         pass

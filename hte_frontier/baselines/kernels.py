@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, count_bits, inner_kernel
+from ..base.compiling import count_bits, inner_kernel, kernel
 from ..search.bit_kernels import total
 from ..search.joint_codes import JointCodes
 from ..search.score_kernels import score_conditions
 
 
-@bare_kernel
+@kernel
 def best_rewards(
     masks: np.ndarray,
     start: int,
@@ -89,7 +89,7 @@ def best_rewards(
                 )
 
 
-@bare_kernel
+@kernel
 def score_pairs(
     first: int,
     bits: np.ndarray,
@@ -109,7 +109,7 @@ def score_pairs(
             out[j, first, span] = out[first, j, span]
 
 
-@bare_kernel
+@kernel
 def triple_rewards(
     i: int,
     bits: np.ndarray,

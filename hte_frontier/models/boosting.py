@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, inner_kernel
+from ..base.compiling import inner_kernel, kernel
 
 _DEPTH = 3  # allows interactions of three features
 _FORKS = 2**_DEPTH - 1  # of a tree; fork k leads to the nodes 2k + 1 and 2k + 2
@@ -99,7 +99,7 @@ def _split(sums: np.ndarray, least_leaf: int, fork: np.ndarray) -> None:
                     best, fork[0], fork[1] = gain, j, code
 
 
-@bare_kernel
+@kernel
 def _add_tree(
     codes: np.ndarray,
     residuals: np.ndarray,
@@ -147,7 +147,7 @@ def _add_tree(
         residuals[row] -= leaves[node[row] - _FORKS]
 
 
-@bare_kernel
+@kernel
 def _predict(
     rows: np.ndarray, features: np.ndarray, cuts: np.ndarray, leaves: np.ndarray, out: np.ndarray
 ) -> None:

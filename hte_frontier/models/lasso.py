@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, inner_kernel
+from ..base.compiling import inner_kernel, kernel
 from .ridge import Linear
 
 _MOST_STEPS = 500  # only bounds the time on very wide data
@@ -56,7 +56,7 @@ def _border(
     return True
 
 
-@bare_kernel
+@kernel
 def _follow_path(
     gram: np.ndarray,
     correlations: np.ndarray,

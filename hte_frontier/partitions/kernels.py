@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import add_eight, bare_kernel
+from ..base.compiling import add_eight, kernel
 
 _ROWS_AT_ONCE = 2_048  # so that their summands stay in the processor's cache
 
 
-@bare_kernel
+@kernel
 def count_cuts(values: np.ndarray, cuts: np.ndarray, out: np.ndarray) -> None:
     """How many of a few cuts each value reaches. Counting beats a search, as it has no branches."""
     for start in range(0, len(values), _ROWS_AT_ONCE):
@@ -19,7 +19,7 @@ def count_cuts(values: np.ndarray, cuts: np.ndarray, out: np.ndarray) -> None:
                 counts[i] += some[i] >= cut
 
 
-@bare_kernel
+@kernel
 def add_rows(table: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
     """Add each row of `values` to the table's row at its place."""
     for row in range(len(places)):
@@ -28,7 +28,7 @@ def add_rows(table: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
             into[k] += added[k]
 
 
-@bare_kernel
+@kernel
 def fill_summands(
     rows: np.ndarray,
     measure: np.ndarray,
@@ -69,7 +69,7 @@ def fill_summands(
         into[6], into[7] = sign[row] * residual, sign[row] * spread
 
 
-@bare_kernel
+@kernel
 def cross(
     codes: np.ndarray,
     rows: np.ndarray,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, fused_kernel, inner_kernel
+from ..base.compiling import fused_kernel, inner_kernel, kernel
 from ..inference.scores import SHARE
 
 _Mix = tuple[np.float32, np.float32, np.float32, np.float32]
@@ -24,7 +24,7 @@ def _in_spans(running: np.ndarray, spans: np.ndarray, out: np.ndarray) -> None:
         out[k] = (b[k] - a[k]) + (d[k] - c[k])
 
 
-@bare_kernel
+@kernel
 def tabulate(
     rows: np.ndarray,
     first_codes: np.ndarray,
@@ -53,7 +53,7 @@ def tabulate(
                 flat[at + k] += added[k]
 
 
-@bare_kernel
+@kernel
 def accumulate(table: np.ndarray, starts: np.ndarray) -> None:
     """Take running sums both ways, so that `table[a, starts[j] + b]` sums the rows whose first code
     is under a and whose code in column j is under b."""
@@ -66,7 +66,7 @@ def accumulate(table: np.ndarray, starts: np.ndarray) -> None:
             _add(table[code, cell], table[code - 1, cell])
 
 
-@bare_kernel
+@kernel
 def read_pairs(
     table: np.ndarray, first: np.ndarray, second: np.ndarray, spare: np.ndarray, out: np.ndarray
 ) -> None:
@@ -80,7 +80,7 @@ def read_pairs(
             _in_spans(spare, second[b], out[a, b])
 
 
-@bare_kernel
+@kernel
 def centre(binned: np.ndarray, totals: np.ndarray, by_bin: np.ndarray, out: np.ndarray) -> None:
     """out[a, b, value, bin] = the group's sum, less its share of everyone's."""
     for a in range(len(out)):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import bare_kernel, lowest_bit
+from ..base.compiling import kernel, lowest_bit
 
 ONE = np.uint64(1)
 
 
-@bare_kernel
+@kernel
 def intersect(rule: np.ndarray, bits: np.ndarray, within: np.ndarray, out: np.ndarray) -> int:
     """out = the rows of `within` that meet the rule; returns its length. O(length x words)."""
     for word in range(len(out)):
@@ -23,7 +23,7 @@ def intersect(rule: np.ndarray, bits: np.ndarray, within: np.ndarray, out: np.nd
     return length
 
 
-@bare_kernel
+@kernel
 def unite(
     rules: np.ndarray, bits: np.ndarray, everyone: np.ndarray, spare: np.ndarray, out: np.ndarray
 ) -> int:
@@ -39,7 +39,7 @@ def unite(
     return complexity
 
 
-@bare_kernel
+@kernel
 def total(mask: np.ndarray, pairs: np.ndarray) -> complex:
     """The sum of the pairs of the rows in `mask`. O(words + rows in it)."""
     result = 0j
@@ -51,7 +51,7 @@ def total(mask: np.ndarray, pairs: np.ndarray) -> complex:
     return result
 
 
-@bare_kernel
+@kernel
 def measure(
     entries: np.ndarray,
     bits: np.ndarray,
@@ -81,7 +81,7 @@ def measure(
         out[index] = running
 
 
-@bare_kernel
+@kernel
 def _inside(inner: np.ndarray, outer: np.ndarray) -> bool:
     for word in range(len(inner)):  # noqa: SIM110 (numba has no all())
         if inner[word] & ~outer[word]:
@@ -89,7 +89,7 @@ def _inside(inner: np.ndarray, outer: np.ndarray) -> bool:
     return True
 
 
-@bare_kernel
+@kernel
 def prune(entries: np.ndarray, bits: np.ndarray, everyone: np.ndarray, spare: np.ndarray) -> None:
     """Drop, in place, each condition and then each rule without which an entry covers the same.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.compiling import bare_kernel
+from ..base.compiling import kernel
 from .bit_kernels import intersect, total, unite
 from .joint_codes import JointCodes
 from .score_kernels import expand_table, fill_table, flag_rows, score_conditions, score_rules
@@ -69,7 +69,7 @@ class Scratch(NamedTuple):
     rule: np.ndarray  # (max_length,)
 
 
-@bare_kernel
+@kernel
 def next_contender(
     scores: np.ndarray, start: int, stop: int, base: complex, scale: float, floor: np.ndarray
 ) -> int:
@@ -81,7 +81,7 @@ def next_contender(
     return stop
 
 
-@bare_kernel
+@kernel
 def run_jobs(
     kind: int,
     jobs: np.ndarray,

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.compiling import add_at, bare_kernel, count_bits, inner_kernel, lowest_bit
+from ..base.compiling import add_at, count_bits, inner_kernel, kernel, lowest_bit
 from .bit_kernels import ONE
 from .joint_codes import JointCodes
 
 SUBSETS = 256  # cells of the table that `score_rules` needs
 
 
-@bare_kernel
+@kernel
 def score_conditions(
     mask: np.ndarray,
     pairs: np.ndarray,
@@ -58,7 +58,7 @@ def _subset(subsets: np.ndarray, word: np.uint64, four: int) -> complex:
     return subsets[np.uint64(16 * four) + ((word >> np.uint64(4 * four)) & np.uint64(15))]
 
 
-@bare_kernel
+@kernel
 def score_rules(
     mask: np.ndarray,
     pairs: np.ndarray,
@@ -95,7 +95,7 @@ def score_rules(
     return 0.6 * rows + 5.0 * count * len(mask)
 
 
-@bare_kernel
+@kernel
 def flag_rows(
     mask: np.ndarray,
     bits: np.ndarray,
@@ -127,7 +127,7 @@ def flag_rows(
                 word &= word - ONE
 
 
-@bare_kernel
+@kernel
 def fill_table(
     flags: np.ndarray,
     pairs: np.ndarray,
@@ -178,7 +178,7 @@ def fill_table(
     return adds
 
 
-@bare_kernel
+@kernel
 def expand_table(
     whole: complex, width: int, length: int, table: np.ndarray, out: np.ndarray
 ) -> None:

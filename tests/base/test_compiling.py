@@ -1,19 +1,32 @@
-"""A kernel runs whatever has become of its cache."""
+"""A kernel runs whatever has become of its cache, and never as an earlier release compiled it."""
 
-import errno
 import importlib.util
-import os
+import resource
 import sys
 
 import numba
 import pytest
-from numba.core.caching import IndexDataCacheFile
+from numba.core import event
 
 from hte_frontier.base import compiling
 
-SOURCE = (
-    "from hte_frontier.base.compiling import kernel\n@kernel\ndef times(x):\n    return x * {}\n"
-)
+HELPERS = """
+from typing import NamedTuple
+from hte_frontier.base.compiling import kernel
+FACTOR = {factor}
+Pair = NamedTuple("Pair", [(name, int) for name in {fields!r}])
+@kernel
+def shifted(x):
+    return x + {shift}
+"""
+KERNELS = """
+from hte_frontier.base.compiling import kernel
+from helpers import FACTOR, Pair, shifted
+@kernel
+def times(x):
+    return shifted(x) * FACTOR + Pair(0, 100).a + {own}
+"""
+RELEASE = {"factor": 3, "shift": 0, "fields": "ab", "own": 0}
 
 
 @pytest.fixture
@@ -21,30 +34,48 @@ def fresh(tmp_path, monkeypatch):
     """The kernel of a file of ours, as a new process would get it."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(compiling, "_said", set())
-    file = tmp_path / "kernels.py"
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
-    def load(factor=3):
-        if not file.exists() or file.read_text() != SOURCE.format(factor):
-            file.write_text(SOURCE.format(factor))
-        spec = importlib.util.spec_from_file_location("kernels", file)
-        module = importlib.util.module_from_spec(spec)
-        monkeypatch.setitem(sys.modules, "kernels", module)
-        spec.loader.exec_module(module)
+    def load(**changes):
+        for name, template in (("helpers", HELPERS), ("kernels", KERNELS)):
+            file, source = tmp_path / f"{name}.py", template.format(**RELEASE | changes)
+            if not file.exists() or file.read_text() != source:
+                file.write_text(source)
+            spec = importlib.util.spec_from_file_location(name, file)
+            module = importlib.util.module_from_spec(spec)
+            monkeypatch.setitem(sys.modules, name, module)
+            spec.loader.exec_module(module)
         return module.times
 
     return load
 
 
+def compiles(times):
+    with event.install_recorder("numba:compile") as recorder:
+        assert times(2) == 6
+    return bool(recorder.buffer)
+
+
+def test_a_second_run_compiles_nothing(fresh):
+    assert [compiles(fresh()) for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("change", "right"),
+    [({"factor": 4}, 8), ({"shift": 1}, 9), ({"fields": "ba"}, 106), ({"own": 1}, 7)],
+)
+def test_no_code_outlives_an_upgrade(fresh, change, right):
+    assert (fresh()(2), fresh(**change)(2)) == (6, right)
+
+
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])
 @pytest.mark.parametrize("kept", [0, 0.5, None], ids=["empty", "cut", "zeros"])
-def test_a_damaged_cache_is_written_anew(fresh, tmp_path, ending, kept):
-    assert fresh()(2) == 6
+def test_a_damaged_cache_is_written_anew_by_the_next_run(fresh, tmp_path, ending, kept):
+    fresh()(2)
     [file] = tmp_path.rglob(f"*.{ending}")
     content = file.read_bytes()
     file.write_bytes(bytes(len(content)) if kept is None else content[: int(kept * len(content))])
-    for hits in (0, 1):
-        times = fresh()
-        assert times(2) == 6 and times.stats.cache_hits.total() == hits
+    assert [compiles(fresh()) for _ in range(3)] == [True, True, False]
 
 
 def test_an_index_that_cannot_be_opened_is_passed_over_with_one_notice(fresh, tmp_path, capsys):
@@ -56,12 +87,11 @@ def test_an_index_that_cannot_be_opened_is_passed_over_with_one_notice(fresh, tm
     assert capsys.readouterr().err.count("NUMBA_CACHE_DIR") == 1
 
 
-def test_a_write_that_fails_halfway_never_revives_older_code(fresh, monkeypatch):
-    def full(*_):
-        raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
-
-    assert fresh(3)(2) == 6
-    with monkeypatch.context() as patcher:
-        patcher.setattr(IndexDataCacheFile, "_save_data", full)
-        assert fresh(40)(2) == 80
-    assert fresh(40)(2) == 80
+def test_a_write_that_fails_halfway_leaves_nothing(fresh, tmp_path):
+    times, limits = fresh(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4_000, limits[1]))  # room for the index alone
+    try:
+        answer = times(2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert answer == 6 and not list(tmp_path.rglob("*.nb?"))
