@@ -90,12 +90,13 @@ def _inspect(path: Path, given: str | None) -> tuple[str, int]:
     """The file's encoding, and its number of double quotes. What is not text in it is refused."""
     quotes, telling = 0, b""
     with path.open("rb") as stream:
-        while len(telling) < _TELLING and (block := stream.read(_BLOCK) + stream.readline()):
+        while len(telling) < _TELLING and (block := stream.read(_BLOCK)):
             quotes += block.count(b'"') if b'"' in block else 0
             if b"\0" in block:  # as in UTF-16, whose lines do not end with a byte
-                telling = block[:_BLOCK]
+                telling = block
             elif not block.isascii():
-                telling += b"".join(line for line in block.splitlines(True) if not line.isascii())
+                lines = (block + stream.readline()).splitlines(keepends=True)
+                telling += b"".join(line for line in lines if not line.isascii())
     name = codecs.lookup(given or detected(telling)).name
     encoding = "utf-8-sig" if name == "utf-8" else name  # with a byte-order mark or without
     if not telling:
