@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from sklearn.tree import DecisionTreeRegressor
 
 from ..base import progress
 from ..base.arrays import means_by, sampled_rows
 from ..base.options import SearchOptions
-from ..models.importance import importances
 from ..rules.conditions import ConditionSet
 from ..search.points import Points
 from ..study.study import Study
@@ -40,8 +40,12 @@ def relevant_columns(
         if cells.kind == "category" and not cells.ordered:
             codes = np.argsort(np.argsort(means_by(codes, ite, weights), kind="stable"))[codes]
         features.append(codes)
-    shares = importances(np.column_stack(features), ite, weights, _LEAVES, _LEAST_LEAF)
-    return [names[j] for j in np.flatnonzero(shares >= _LEAST_IMPORTANCE)]
+    tree = DecisionTreeRegressor(
+        max_leaf_nodes=_LEAVES, min_samples_leaf=_LEAST_LEAF, random_state=0
+    )
+    # Centred, so that equal ITEs leave no rounding error to be split.
+    tree.fit(np.column_stack(features), ite - np.average(ite, weights=weights), weights)
+    return [names[j] for j in np.flatnonzero(tree.feature_importances_ >= _LEAST_IMPORTANCE)]
 
 
 def relevant_frontier(

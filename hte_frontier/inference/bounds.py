@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
+from scipy.optimize import brentq
 
-from ..base.roots import root
 from ..study.sample import Sample
 from .estimators import Estimate, estimate
 
@@ -85,7 +85,7 @@ class _Trimming:
         if np.isnan(width):
             return low.value, high.value
         # The root is at most the two-sided normal critical value, which is under 10 at any level.
-        critical = root(lambda z: special.ndtr(z + width) - special.ndtr(-z) - level, 0, 10)
+        critical = brentq(lambda z: special.ndtr(z + width) - special.ndtr(-z) - level, 0, 10)
         margins = [
             np.nan_to_num(e.reference.quantile(special.ndtr(z)))
             for e, z in ((low, critical), (high, -critical))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.optimize import brentq
 
 from ..base.options import InferenceOptions
-from ..base.roots import root
 from .contrasts import Groups
 from .estimators import Estimate
 
@@ -48,7 +48,7 @@ def detectable(df: float, size: float, alternative: str) -> float:
     sided = "two-sided" if alternative == "two-sided" else "greater"
     # A bracket for the root: power is well above the target at this shift.
     high = 2 * special.stdtrit(df, 1 - size / 2) + 2
-    return root(lambda shift: power(shift, df, size, sided) - TARGET, 0, high)
+    return brentq(lambda shift: power(shift, df, size, sided) - TARGET, 0, high)
 
 
 class Forecast:
@@ -84,7 +84,7 @@ class Forecast:
         # The bracket runs from a vanishing sample to about a million times the training rows.
         if not shortfall(-25) < 0 < shortfall(14):
             return np.nan
-        return float(np.exp(root(shortfall, -25, 14)))
+        return float(np.exp(brentq(shortfall, -25, 14)))
 
 
 def forecast(

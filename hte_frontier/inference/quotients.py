@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.optimize import brentq
 
-from ..base.roots import root
 from .estimators import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
 
@@ -177,5 +177,5 @@ class Recovered(_Curved):
 
         if not abs(gap) > 0:
             return gap
-        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else root(shortfall, 0, _LARGEST_T)
+        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else brentq(shortfall, 0, _LARGEST_T)
         return math.copysign(t, gap)

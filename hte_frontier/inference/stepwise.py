@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
+from sklearn.linear_model import orthogonal_mp_gram
 
 _MOST_PREDICTORS = 30  # only bounds the time
 # The usual rule of thumb against overfitting a regression.
@@ -23,15 +26,13 @@ def predictors(features: np.ndarray, target: np.ndarray) -> np.ndarray:
         return real[:0]
     regressors = features[:, real] / norms[real]
     gram, products = regressors.T @ regressors, regressors.T @ (target / size)
-    chosen: list[int] = []
-    left, unexplained = products, [1.0]
-    for _ in range(most):
-        best = int(np.abs(left).round(12).argmax())  # so that rounding error breaks no tie
-        if abs(left[best]) < 1e-7:
-            break
-        chosen.append(best)
-        slopes = np.linalg.solve(gram[np.ix_(chosen, chosen)], products[chosen])
-        left = products - gram[:, chosen] @ slopes
-        unexplained.append(max(1 - products[chosen] @ slopes, 1e-12))
+    with warnings.catch_warnings():
+        # It ends early where the features that are left are collinear with those chosen.
+        warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
+        path = orthogonal_mp_gram(gram, products, n_nonzero_coefs=most, return_path=True)
+    no_features = np.zeros((len(real), 1))
+    slopes = np.hstack([no_features, path.reshape(len(real), -1)])  # (features, steps)
+    unexplained = np.maximum(1 - products @ slopes, 1e-12)
     penalties = (2 + np.log(len(real))) * np.arange(len(unexplained))
-    return np.sort(real[chosen[: np.argmin(len(target) * np.log(unexplained) + penalties)]])
+    best = np.argmin(len(target) * np.log(unexplained) + penalties)
+    return real[slopes[:, best] != 0]

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.tree import DecisionTreeRegressor
 
 from ..estimands.difference import MeanDifferences
 from ..estimands.effects import Effects
 from ..inference.arm_chances import ArmChances
 from ..inference.scores import Scores
 from ..inference.standard import Standard, standard_for
-from ..inference.variance_tree import Split, leaves, variance_splits
+from ..inference.variance_tree import leaves, variance_tree
 from ..models.adjustment import Adjustment
 from ..models.by_fold import ByFold
 from ..models.features import Encoder
@@ -31,7 +32,7 @@ class ScanModels(NamedTuple):
     and for each fold the outcome's prediction by the other."""
 
     standard: Standard
-    splits: list[Split]
+    spreads: DecisionTreeRegressor
     chances: ArmChances | None
     baselines: list[Linear]
     baseline_coder: Coder
@@ -41,7 +42,7 @@ class ScanModels(NamedTuple):
     ) -> dict[str, np.ndarray]:
         features = self.standard(features)
         baseline = np.choose(fold, [model(features) for model in self.baselines])
-        found = {"leaf": leaves(features, self.splits), "baseline": self.baseline_coder(baseline)}
+        found = {"leaf": leaves(features, self.spreads), "baseline": self.baseline_coder(baseline)}
         if self.chances is not None:
             chance = self.chances(features, sample.propensity)
             found["likely"] = np.where(sample.treated, chance, 1 - chance)
@@ -77,7 +78,7 @@ class Learned:
         standard = standard_for(adjustment.features, sample.row_weights)
         features = standard(adjustment.features[:])  # in place, as the models are fitted
         scores, fold = Scores.of(sample, features), adjustment.fold
-        splits = variance_splits(features, (scores.residuals / scores.weights) ** 2)
+        spreads = variance_tree(features, (scores.residuals / scores.weights) ** 2)
         chances = None
         if sample.weights is not None and not (sample.known or sample.scores is not None):
             chances = ArmChances.of(features, sample.treated, sample.propensity)
@@ -90,7 +91,7 @@ class Learned:
         baseline = np.choose(fold, [model(features) for model in baselines])
         cuts = np.unique(np.quantile(baseline, np.arange(1, _BASELINE_BINS) / _BASELINE_BINS))
         coder = Coder.of(cuts, range(len(cuts) + 1), len(cuts) + 1)
-        models = ScanModels(standard, splits, chances, baselines, coder)
+        models = ScanModels(standard, spreads, chances, baselines, coder)
         inputs = ScanInputs(features, net_outcome, scores, baseline)
         return self.models._replace(for_scan=models), inputs
 

@@ -1,15 +1,13 @@
-"""Our ridge, lasso, booster, variance tree and forward selection, against scikit-learn's."""
+"""Our ridge, lasso and booster against scikit-learn's, and the small learners on planted truths."""
 
 import numpy as np
 import pytest
 import sklearn
 from scipy import optimize
-from sklearn import ensemble, linear_model, tree
-from sklearn.tree import DecisionTreeRegressor
+from sklearn import ensemble, linear_model
 
 from hte_frontier.inference import stepwise, variance_tree
 from hte_frontier.models.boosting import Booster
-from hte_frontier.models.importance import importances
 from hte_frontier.models.lasso import lasso
 from hte_frontier.models.nuisance import _stacking_weights
 from hte_frontier.models.ridge import ridge
@@ -78,33 +76,36 @@ def test_the_booster_grows_scikit_learns_trees(n, weighted):
     assert Booster(x, y, weights)(new) == pytest.approx(theirs.predict(new), abs=1e-5)
 
 
-@pytest.mark.parametrize(("seed", "n_leaves"), [(0, 1), (1, 2), (2, 4), (3, 4)])
-def test_the_variance_tree_has_scikit_learns_leaves(seed, n_leaves):
-    x, _, _ = drawn(seed, 2_117)
-    spread = [
-        1,
-        1 + (x[:, 1] > 0),
-        np.exp(0.4 * x[:, 0].clip(-2, 2)),
-        3 + np.sign(x[:, 2:4]).sum(1),
-    ]
-    squares = (spread[seed] * np.random.default_rng(seed).uniform(-1, 1, len(x))) ** 2
-    theirs = tree.DecisionTreeRegressor(
-        max_leaf_nodes=4, min_samples_leaf=0.05, min_impurity_decrease=2 * np.log(len(x)) / len(x)
-    ).fit(x, squares / squares.std())
-    ours = variance_tree.leaves(x, variance_tree.variance_splits(x, squares))
-    assert len(set(zip(ours, theirs.apply(x), strict=True))) == len(set(ours)) == n_leaves
-    assert theirs.get_n_leaves() == n_leaves
+@pytest.mark.parametrize("n_leaves", [1, 2, 4])
+def test_the_variance_trees_leaves_are_the_groups_that_differ_in_spread(n_leaves):
+    rng = np.random.default_rng(n_leaves)
+    x = rng.integers(2, size=(2_117, 6)).astype(float)
+    group = (x[:, 1] + 2 * x[:, 4]).astype(int) % n_leaves
+    squares = ((2 + group) * rng.uniform(0.5, 1, len(x))) ** 2
+    leaf = variance_tree.leaves(x, variance_tree.variance_tree(x, squares))
+    assert len(set(zip(leaf, group, strict=True))) == n_leaves
+    assert set(leaf) == set(range(n_leaves))
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_forward_selection_follows_matching_pursuit(seed):
-    x, y, _ = drawn(seed, 433)
-    x, y = x[:, :-1] - x[:, :-1].mean(axis=0), y - y.mean()
+def test_forward_selection_finds_the_features_that_matter_among_collinear_ones(seed):
+    x, _, _ = drawn(seed, 433)
+    x = np.column_stack([x - x.mean(axis=0), np.zeros(len(x))])
+    exact = 3 * x[:, 0] - 2 * x[:, 5]
+    assert list(stepwise.predictors(x, exact)) == [0, 5]
+    y = exact + np.random.default_rng(99).normal(size=len(x))
     chosen = stepwise.predictors(x, y)
-    theirs = linear_model.orthogonal_mp(
-        x / np.linalg.norm(x, axis=0), y, n_nonzero_coefs=len(chosen)
-    )
-    assert len(chosen) > 1 and list(chosen) == list(np.flatnonzero(theirs))
+    assert {0, 5} <= set(chosen)
+    # Any others were taken by chance, and must have earned their penalty.
+    few, all_chosen = (np.linalg.lstsq(x[:, some], y)[1][0] for some in ([0, 5], chosen))
+    assert len(x) * np.log(few / all_chosen) >= (2 + np.log(13)) * (len(chosen) - 2)
+
+
+@pytest.mark.parametrize("n_features", [1, 2])
+def test_forward_selection_takes_nothing_that_is_at_right_angles_to_the_target(n_features):
+    x = np.tile([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]], (20, 1))
+    assert not len(stepwise.predictors(x[:, :n_features], x[:, 0] * x[:, 1]))
+    assert list(stepwise.predictors(x[:, :n_features], x[:, 0])) == [0]
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -115,14 +116,3 @@ def test_stacking_is_bounded_least_squares(seed):
     root = np.sqrt(weights)
     theirs = optimize.lsq_linear((corrections * root).T, residuals * root, (0, 1), method="bvls")
     assert _stacking_weights(corrections, residuals, weights) == pytest.approx(theirs.x)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_importances_are_those_of_scikit_learns_tree(seed):
-    rng = np.random.default_rng(seed)
-    codes, weights = rng.integers([2, 5, 40, 11], size=(1_730, 4)), rng.lognormal(size=1_730)
-    target = codes[:, 0] * (codes[:, 2] > 25) + 0.1 * codes[:, 1] + 0.3 * rng.normal(size=1_730)
-    tree = DecisionTreeRegressor(max_leaf_nodes=60, min_samples_leaf=20).fit(codes, target, weights)
-    ours = importances(codes, target, weights, 60, 20)
-    np.testing.assert_allclose(ours, tree.feature_importances_, atol=1e-9)
-    assert not importances(codes, 0 * target + 0.3, weights, 60, 20).any()
