@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from sklearn.linear_model import LogisticRegression
 
 from ..base.matrices import Matrix
 from .stepwise import predictors
@@ -27,8 +28,6 @@ class ArmChances(NamedTuple):
         some = features[rows]
         if not len(chosen := predictors(some - some.mean(axis=0), (treated - chance)[rows])):
             return None
-        from sklearn.linear_model import LogisticRegression
-
         log_odds = special.logit(chance)
         spreads = [*(features[:, column].std() for column in chosen), log_odds.std()]
         scales = np.maximum(spreads, 0.01)  # which keeps a constant column finite

@@ -6,12 +6,14 @@ import copy
 import warnings
 
 import numpy as np
+from joblib import parallel_config
 from scipy import special
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LassoLarsIC, LogisticRegression
 
 from ..base.matrices import LEARNED_FROM, Matrix, extremes
 from ..base.workers import Workers
 from .boosting import Booster
-from .lasso import lasso
 from .ridge import Linear, ridge
 from .tails import moments
 from .wild import Fences, fences_if_wild
@@ -190,9 +192,6 @@ def _stacking_weights(
 
 
 def _logit(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Linear:
-    from joblib import parallel_config
-    from sklearn.linear_model import LogisticRegression
-
     # A backend that the user set for the refits would otherwise get scikit-learn's loops.
     with warnings.catch_warnings(), parallel_config("sequential"):
         warnings.filterwarnings("ignore", "lbfgs failed")  # overlap is checked on its result
@@ -200,6 +199,18 @@ def _logit(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Lin
         model = LogisticRegression(max_iter=500)
         model.fit(features, target, weights if np.ptp(weights) else None)
     return Linear(float(model.intercept_[0]), model.coef_[0])
+
+
+def _lasso(features: np.ndarray, target: np.ndarray) -> Linear:
+    """Its penalty is chosen by Akaike's criterion (Zou, Hastie and Tibshirani 2007), along the path
+    of least angle regression (Efron, Hastie, Johnstone and Tibshirani 2004). The rows must well
+    exceed the features, since least squares gives the noise's variance."""
+    # Collinear features cut the path short, and a perfect fit leaves no noise to divide by. Neither
+    # does harm, since the lasso counts only as far as it helps out of fold.
+    with warnings.catch_warnings(), np.errstate(divide="ignore", invalid="ignore"):
+        warnings.filterwarnings("ignore", category=ConvergenceWarning)
+        model = LassoLarsIC("aic").fit(features, target)
+    return Linear(float(model.intercept_), model.coef_)
 
 
 class _Model:
@@ -224,7 +235,7 @@ class _Model:
         self._linear = (_logit if chance else ridge)(features, target, _evened(weights))
         if sparse and 2 * (features.shape[1] + 1) < len(target) < _AMPLE_ROWS * features.shape[1]:
             self._unit = target.std()
-            self._lasso = lasso(features, target / self._unit)
+            self._lasso = _lasso(features, target / self._unit)
         if boost:
             fit = self.components(features).sum(axis=0)
             residuals, weights = _working_residuals(fit, target, weights, chance)

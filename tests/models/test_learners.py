@@ -1,4 +1,4 @@
-"""Our ridge, lasso and booster against scikit-learn's, and the small learners on planted truths."""
+"""Our ridge and booster against scikit-learn's, and the small learners on planted truths."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,7 @@ from sklearn import ensemble, linear_model
 
 from hte_frontier.inference import stepwise, variance_tree
 from hte_frontier.models.boosting import Booster
-from hte_frontier.models.lasso import lasso
-from hte_frontier.models.nuisance import _stacking_weights
+from hte_frontier.models.nuisance import CrossFit, _stacking_weights
 from hte_frontier.models.ridge import ridge
 
 # Earlier releases score a weighted ridge, and place the booster's bins, in other ways.
@@ -44,23 +43,17 @@ def test_a_long_ridge_is_fitted_to_every_row():
     assert ridge(x, y, weights)(x) == pytest.approx(theirs.predict(x), abs=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_lasso_stops_where_scikit_learns_does(seed):
-    x, y, _ = drawn(seed, 70 + 41 * seed, 25)
-    x = x[:, :-1]  # at collinear columns its path is not defined
-    theirs = linear_model.LassoLarsIC("aic").fit(x, y)
-    assert lasso(x, y).slopes == pytest.approx(theirs.coef_, abs=1e-7)
-
-
 @pytest.mark.parametrize("seed", range(6))
-def test_with_collinear_columns_the_lasso_still_meets_its_conditions(seed):
-    x, y, _ = drawn(seed, 190)
+def test_the_lasso_helps_where_few_of_many_collinear_features_matter(seed):
+    x, _, _ = drawn(seed, 290, 80)
     x = np.column_stack([x, x[:, 0], np.zeros(len(x))])
-    fit = lasso(x, y)
-    correlations = (y - fit(x)) @ x
-    active, level = fit.slopes != 0, np.abs(correlations).max()
-    assert active.sum() > 1
-    assert correlations[active] == pytest.approx(level * np.sign(fit.slopes[active]), abs=1e-7)
+    truth, rows = 3 * x[:, 0] - 2 * x[:, 5], np.arange(len(x))
+    y = truth + np.random.default_rng(99).normal(size=len(x))
+    plain, sparse = (
+        np.mean((CrossFit(x, y, rows % 5, np.ones(len(x)), sparse=flag).fitted - truth) ** 2)
+        for flag in (False, True)
+    )
+    assert sparse < 0.6 * plain
 
 
 @recent
