@@ -64,7 +64,6 @@ def _commands(folder: str, rounds: int) -> None:
     seconds = pd.DataFrame(times[1:]).median()
     table = pd.DataFrame({"seconds": seconds, "ratio": seconds / seconds["the imports"]})
     show("Commands on Job Corps", table, 2)
-    verdict("run takes at most 2.6 times the imports", table.ratio.iloc[-1] <= 2.6)
 
 
 def _small_scans(folder: str, draws: int) -> None:

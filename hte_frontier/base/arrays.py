@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 
@@ -31,10 +33,16 @@ def distinct_values(values: np.ndarray) -> np.ndarray:
 
 
 def sampled_rows(n_rows: int, most: int) -> np.ndarray:
-    """The positions of all the rows, or of a fixed random sample if they are more than `most`."""
-    if n_rows <= most:
-        return np.arange(n_rows)
-    return np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
+    """The positions of all the rows, or of a fixed random sample if they are more than `most`.
+    Rows at even steps would not do: in a file of pairs, all of them may be in one arm."""
+    return np.arange(n_rows) if n_rows <= most else _sample(n_rows, most)
+
+
+@functools.lru_cache(maxsize=8)  # each column of a table asks for the same one
+def _sample(n_rows: int, size: int) -> np.ndarray:
+    rows = np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
+    rows.setflags(write=False)
+    return rows
 
 
 def interleaved(first: np.ndarray, second: np.ndarray, in_first: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from sklearn.linear_model import LogisticRegression
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix
 from .stepwise import predictors
 
@@ -24,7 +25,7 @@ class ArmChances(NamedTuple):
     @classmethod
     def of(cls, features: Matrix, treated: np.ndarray, chance: np.ndarray) -> ArmChances | None:
         """None unless forward selection finds features that predict the arm."""
-        rows = slice(None, None, len(chance) // _ROWS + 1)
+        rows = sampled_rows(len(chance), _ROWS)
         some = features[rows]
         if not len(chosen := predictors(some - some.mean(axis=0), (treated - chance)[rows])):
             return None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix, extremes, matrix_of
 
 _TAIL = 0.01  # winsorized at each end, so that a few far rows do not make a trend
@@ -38,7 +39,8 @@ class Standard(NamedTuple):
 
 def standard_for(features: Matrix, weights: np.ndarray) -> Standard:
     """What leaves each column winsorized, scaled and centred."""
-    low, high = np.quantile(features[:: len(features) // _ROWS + 1], [_TAIL, 1 - _TAIL], axis=0)
+    some = features[sampled_rows(len(features), _ROWS)]
+    low, high = np.quantile(some, [_TAIL, 1 - _TAIL], axis=0)
     low, high = np.where(low < high, low, -np.inf), np.where(low < high, high, np.inf)
     least, greatest = extremes(features)
     size = np.maximum(-np.maximum(least, low), np.minimum(greatest, high))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from ..base.arrays import means_by
+from ..base.arrays import means_by, sampled_rows
 from ..base.matrices import Matrix, for_each_row
 
 # A few large leaves are enough for that. `_LEAST_LEAF` is a share of the rows.
@@ -16,7 +16,7 @@ _ROWS = 20_000  # enough to show such differences
 def variance_tree(features: Matrix, squares: np.ndarray) -> DecisionTreeRegressor:
     """The best split of any leaf comes first. Each must pass twice Schwarz's (1978) penalty, since
     its place is chosen too. `features` is (rows, features), and `squares` is (rows,)."""
-    rows = slice(None, None, len(squares) // _ROWS + 1)
+    rows = sampled_rows(len(squares), _ROWS)
     target = squares[rows] / (squares[rows].std() or 1)
     tree = DecisionTreeRegressor(
         max_leaf_nodes=MOST_LEAVES,

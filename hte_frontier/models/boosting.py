@@ -123,12 +123,12 @@ def _add_tree(
                 flat[fork, cell] = 0.0
         for row in range(n_learning):
             if node[row] % 2 == 0:
-                into, weight, value = flat[node[row]], weights[row], weights[row] * residuals[row]
+                into, weight, value = node[row], weights[row], weights[row] * residuals[row]
                 for j in range(codes.shape[1]):
                     at = np.uint64(3 * (j * _BINS + codes[row, j]))
-                    into[at] += value
-                    into[at + np.uint64(1)] += weight
-                    into[at + np.uint64(2)] += 1.0
+                    flat[into, at] += value
+                    flat[into, at + np.uint64(1)] += weight
+                    flat[into, at + np.uint64(2)] += 1.0
         for fork in range(first, stop):
             for cell in range(flat.shape[1] * (fork % 2)):
                 flat[fork, cell] = flat[fork // 2, cell] - flat[fork + 1, cell]

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix, Selection, matrix_of
 from ..errors import InputError, warn
 from ..rules.cells import Cells, Columns
@@ -123,7 +124,7 @@ def _summary(column: np.ndarray) -> tuple[float, float, float, float]:
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // _ENOUGH_ROWS + 1]
+    return values[sampled_rows(len(values), _ENOUGH_ROWS)]
 
 
 class Bins:

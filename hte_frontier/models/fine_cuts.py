@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.arrays import sampled_rows
 from ..base.options import MAX_CUTS
 from ..rules.cells import Columns
 from ..rules.conditions import default_cuts
@@ -25,7 +26,7 @@ def fine_cuts(
     The usual cuts cannot name the top 2% of incomes, and a cut at every percentile of every column
     would slow the search and feed it noise.
     """
-    n_cuts, rows = default_cuts(len(covariates)), slice(None, None, len(covariates) // _ROWS + 1)
+    n_cuts, rows = default_cuts(len(covariates)), sampled_rows(len(covariates), _ROWS)
     critical_value, found = -special.ndtri(_TEST_SIZE / 2 / (MAX_CUTS * len(covariates.cells))), {}
     for name, cells in covariates.take(rows).cells.items():
         known = np.isfinite(cells.values)

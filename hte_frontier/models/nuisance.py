@@ -11,6 +11,7 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoLarsIC, LogisticRegression
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import LEARNED_FROM, Matrix, extremes
 from ..base.workers import Workers
 from .boosting import Booster
@@ -66,7 +67,7 @@ class CrossFit:
         low, high = extremes(features)
         self._unit = np.maximum(high, -low)
         self._unit[self._unit == 0] = 1.0
-        some = features[:: len(features) // LEARNED_FROM + 1] / self._unit
+        some = features[sampled_rows(len(features), LEARNED_FROM)] / self._unit
         self._fences: Fences | None = None
         self._centre, self._scale = moments(some)
         self._fit(*given)
@@ -93,7 +94,7 @@ class CrossFit:
 
         def fit(left_out: int) -> _Model:
             rows = np.flatnonzero(known & (fold != left_out))
-            rows = rows[:: len(rows) // LEARNED_FROM + 1]
+            rows = rows[sampled_rows(len(rows), LEARNED_FROM)]
             standard = self._standard(features[rows])
             boost = len(rows) >= _BOOST_FROM[self._scaled]
             return _Model(standard, target[rows], weights[rows], chance, sparse, boost)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
+
 # From almost no shrinkage to almost total, in steps of half a decade.
 _PENALTIES = np.logspace(-1, 5, 13)
-# From the first number of rows, the penalty is chosen on about the second. Choosing it costs far
+# From the first number of rows, the penalty is chosen on the second. Choosing it costs far
 # more than a fit, and the best one does not grow with the rows.
 _LONG, _PENALTY_ROWS = 20_000, 5_000
 
@@ -35,7 +37,7 @@ def ridge(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Line
     if len(target) < _LONG:
         slopes = _leave_one_out(centred, response, weights / weights.sum())[1]
     else:
-        some = slice(None, None, len(target) // _PENALTY_ROWS)
+        some = sampled_rows(len(target), _PENALTY_ROWS)
         share = weights[some] / weights[some].sum()
         x, y = (v[some] - share @ v[some] for v in (features, target))
         penalty = _leave_one_out(x * root[some, None], y * root[some], share)[0]

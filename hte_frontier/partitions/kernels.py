@@ -52,21 +52,22 @@ def fill_summands(
     the other arguments.
     """
     total_weight, unit, doubly_robust = scales
+    # Cells are indexed one by one, since numba would count the references to each row's view.
     for i in range(len(rows)):
-        row, into = rows[i], out[i]
-        constants, arm = by_cell[cell[row]], cell[row] & 1
+        row = rows[i]
+        own_cell, arm = cell[row], cell[row] & 1
         weight = (weights[row] if len(weights) else 1.0) / total_weight
-        design_weight = weight / (chance[row] if len(chance) else constants[0])
+        design_weight = weight / (chance[row] if len(chance) else by_cell[own_cell, 0])
         contrast = weight if doubly_robust else design_weight * (2 * arm - 1)
-        score = contrast * (measure[row] - constants[1]) / unit
-        residual = score * constants[2] * by_cluster[number[row], arm]
-        own = chance[row] if len(chance) else likely[row] if len(likely) else constants[3]
+        score = contrast * (measure[row] - by_cell[own_cell, 1]) / unit
+        residual = score * by_cell[own_cell, 2] * by_cluster[number[row], arm]
+        own = chance[row] if len(chance) else likely[row] if len(likely) else by_cell[own_cell, 3]
         spread = design_weight * by_arm[arm, 0]
-        into[0] = residual**2
-        into[1] = residual**2 * own * (1 + by_arm[arm, 1] * own / (1 - own))
-        into[2], into[3] = spread**2, weight**2 * by_leaf[leaf[row]]
-        into[4], into[5] = weight, score
-        into[6], into[7] = sign[row] * residual, sign[row] * spread
+        out[i, 0] = residual**2
+        out[i, 1] = residual**2 * own * (1 + by_arm[arm, 1] * own / (1 - own))
+        out[i, 2], out[i, 3] = spread**2, weight**2 * by_leaf[leaf[row]]
+        out[i, 4], out[i, 5] = weight, score
+        out[i, 6], out[i, 7] = sign[row] * residual, sign[row] * spread
 
 
 @kernel

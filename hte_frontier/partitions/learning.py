@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
+from ..base.arrays import sampled_rows
 from ..estimands.difference import MeanDifferences
 from ..estimands.effects import Effects
 from ..inference.arm_chances import ArmChances
@@ -85,7 +86,7 @@ class Learned:
         # As in `prognosis`, these weights keep a prediction uncorrelated with the scores.
         weights, target = scores.precisions + 1e-9, net_outcome / (np.ptp(net_outcome) or 1.0)
         others = (np.flatnonzero(fold != k) for k in (0, 1))
-        thinned = (rows[:: len(rows) // _BASELINE_ROWS + 1] for rows in others)
+        thinned = (rows[sampled_rows(len(rows), _BASELINE_ROWS)] for rows in others)
         baselines = [ridge(features[rows], target[rows], weights[rows]) for rows in thinned]
         baselines = [model._replace(intercept=0.0) for model in baselines]
         baseline = np.choose(fold, [model(features) for model in baselines])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix
 from ..inference.scores import Scores
 from ..inference.stepwise import predictors
@@ -35,7 +36,7 @@ def prognosis(
     Half of the prior weight is spread evenly, and half over the covariates that forward selection
     finds to predict the outcome. Norms under 1e-9 are rounding error.
     """
-    rows = slice(None, None, len(outcome) // _ROWS + 1)
+    rows = sampled_rows(len(outcome), _ROWS)
     root = np.sqrt(scores.precisions[rows])
     regressors = features[rows] * root[:, None]
     target = outcome[rows] / (np.abs(outcome[rows]).max() or 1.0) * root
@@ -63,7 +64,7 @@ def _leave_out_prediction(
     regressors: np.ndarray,
     target: np.ndarray,
     cluster: np.ndarray,
-    rows: slice,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """A ridge prediction to which no outcome of the row's variance cluster contributes (Abadie,
     Chingos and West 2018). The penalty is worth one row for each feature."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..base.arrays import means_by
+from ..base.arrays import means_by, sampled_rows
 from ..base.frames import listing
 from ..errors import InputError, warn
 from ..rules.cells import Columns
@@ -23,7 +23,7 @@ def check_leaks(covariates: Columns, sample: Sample) -> None:
 
     Give it training rows only: held-out outcomes decide nothing.
     """
-    rows = np.arange(0, len(sample), len(sample) // _ROWS + 1)
+    rows = sampled_rows(len(sample), _ROWS)
     cells = {name: column.take(rows).values for name, column in covariates.cells.items()}
     sample = sample.take(rows)
     # What the design itself explains of treatment is no leak.

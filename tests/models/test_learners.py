@@ -6,6 +6,7 @@ import sklearn
 from scipy import optimize
 from sklearn import ensemble, linear_model
 
+from hte_frontier.base.arrays import sampled_rows
 from hte_frontier.inference import stepwise, variance_tree
 from hte_frontier.models.boosting import Booster
 from hte_frontier.models.nuisance import CrossFit, _stacking_weights
@@ -38,7 +39,8 @@ def test_ridge_chooses_and_fits_as_scikit_learn_does(n, p, weighted):
 
 def test_a_long_ridge_is_fitted_to_every_row():
     x, y, weights = drawn(0, 20_300)
-    penalty = linear_model.RidgeCV(np.logspace(-1, 5, 13)).fit(x[::4], y[::4]).alpha_
+    some = sampled_rows(len(y), 5_000)
+    penalty = linear_model.RidgeCV(np.logspace(-1, 5, 13)).fit(x[some], y[some]).alpha_
     theirs = linear_model.Ridge(penalty).fit(x, y)
     assert ridge(x, y, weights)(x) == pytest.approx(theirs.predict(x), abs=1e-8)
 
@@ -78,6 +80,13 @@ def test_the_variance_trees_leaves_are_the_groups_that_differ_in_spread(n_leaves
     leaf = variance_tree.leaves(x, variance_tree.variance_tree(x, squares))
     assert len(set(zip(leaf, group, strict=True))) == n_leaves
     assert set(leaf) == set(range(n_leaves))
+
+
+def test_a_long_file_of_alternating_rows_shows_both_kinds_to_the_variance_tree():
+    x = (np.arange(30_000) % 2.0)[:, None]
+    residuals = np.random.default_rng(0).normal(size=len(x)) * (1 + 4 * x[:, 0])
+    variances = variance_tree.tree_variances(x, residuals, np.ones(len(x)))
+    assert variances[:2] == pytest.approx([1, 25], rel=0.05)
 
 
 @pytest.mark.parametrize("seed", range(5))
