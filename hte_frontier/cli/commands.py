@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -18,6 +20,8 @@ from ..errors import HTEFrontierError, InputError
 from . import cluster, flags, terminal
 from .flags import CHOICE, given, with_flags
 from .preparing import named_columns, prepared, read_file
+
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -221,6 +225,10 @@ def _finish(result: Any, out: Path, *, full: bool = False) -> None:
 
 def main() -> None:
     """A user's mistake exits with status 2 and a message, without a traceback."""
+    # Python would search the libraries' objects for garbage hundreds of times as they load, and
+    # once more as it exits. That costs about a second.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     with tidying_before_a_stop(), terminal.attached() as display:
         try:
             # On Windows Typer would expand --covariates "base*" against the folder's files.
