@@ -40,7 +40,7 @@ def breaks(released, current):
             yield f"{name}: a positional parameter moved"
 
 
-@pytest.mark.parametrize("release", ["30dc257", "0da8979"])
+@pytest.mark.parametrize("release", ["30dc257", "0da8979", "c4018b7"])
 def test_every_released_name_keyword_default_flag_and_column_is_kept(current, release):
     released = json.loads((FIXTURES / f"interface_{release}.json").read_text())
     assert len(released) > 100 and not list(breaks(released, current))
