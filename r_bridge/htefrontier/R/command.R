@@ -10,15 +10,25 @@ find_command <- function() {
   found
 }
 
+# On Linux, R puts the system's folder of libraries before all others. A Python from pyenv would
+# then load the system's libpython in place of its own. That folder is searched last in any case.
+library_path <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  of_system <- grepl("^(/usr)?/lib(64)?(/[^/]*-linux-[^/]*)?/?$", folders)
+  paste(folders[!of_system], collapse = ":")
+}
+
 # Returns the lines of standard output. The command's errors and warnings become R's.
 run_command <- function(...) {
   logs <- c(tempfile(), tempfile())
-  earlier <- Sys.getenv("PYTHONIOENCODING", unset = NA)
+  settings <- c(PYTHONIOENCODING = "utf-8", LD_LIBRARY_PATH = library_path())
+  earlier <- Sys.getenv(names(settings), unset = NA)
   on.exit({
     unlink(logs)
-    if (is.na(earlier)) Sys.unsetenv("PYTHONIOENCODING") else Sys.setenv(PYTHONIOENCODING = earlier)
+    Sys.unsetenv(names(earlier))
+    if (any(!is.na(earlier))) do.call(Sys.setenv, as.list(earlier[!is.na(earlier)]))
   })
-  Sys.setenv(PYTHONIOENCODING = "utf-8")
+  do.call(Sys.setenv, as.list(settings))
   status <- system2(find_command(), shQuote(c(...)), stdout = logs[1], stderr = logs[2])
   said <- readLines(logs[2], encoding = "UTF-8", warn = FALSE)
   for (line in grep("^Warning: ", said, value = TRUE)) {
