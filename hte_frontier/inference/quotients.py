@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -172,10 +173,13 @@ class Recovered(_Curved):
         return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)
 
     def statistic(self, gap: float) -> float:
-        def shortfall(t: float) -> float:
-            return min(abs(self.reach(math.copysign(t, gap)) / gap), 2.0) - 1
+        # It is handed `reach`, since SciPy keeps a closure's contents until garbage is collected.
+        def shortfall(t: float, reach: Callable[[float], float]) -> float:
+            return min(abs(reach(math.copysign(t, gap)) / gap), 2.0) - 1
 
         if not abs(gap) > 0:
             return gap
-        t = _LARGEST_T if shortfall(_LARGEST_T) < 0 else brentq(shortfall, 0, _LARGEST_T)
+        if shortfall(_LARGEST_T, self.reach) < 0:
+            return math.copysign(_LARGEST_T, gap)
+        t = brentq(shortfall, 0, _LARGEST_T, args=(self.reach,))
         return math.copysign(t, gap)

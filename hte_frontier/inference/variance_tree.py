@@ -29,6 +29,8 @@ def variance_tree(features: Matrix, squares: np.ndarray) -> DecisionTreeRegresso
 
 def leaves(features: Matrix, tree: DecisionTreeRegressor) -> np.ndarray:
     """Each row's leaf, numbered from 0."""
+    if not len(features):  # as in a block with no usable row
+        return np.zeros(0, dtype=np.uint8)
     is_leaf = tree.tree_.children_left < 0
     number_of_node = (np.cumsum(is_leaf) - 1).astype(np.uint8)
     return for_each_row(features, lambda block: number_of_node[tree.apply(block)])
