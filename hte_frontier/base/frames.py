@@ -21,6 +21,7 @@ ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|identifier)($|[\W_])|^(case|p|hh|row|person|resp|user)id$|^row(name)?$)"
     r"|[a-z](ID|Id)$"
 )
+EXACT_IN_DOUBLES = 2**53  # from here on, floats cannot tell whole numbers apart
 _WITH_GAPS = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
 _cited: ContextVar[np.ndarray | None] = ContextVar("cited", default=None)
 
@@ -78,7 +79,7 @@ def from_arrow(table: Any, **options: Any) -> pd.DataFrame:
 def too_long_for_floats(numbers: pd.Series) -> bool:
     """Whether they reach the size at which floats can no longer tell whole numbers apart."""
     present = numbers.dropna() if numbers.hasnans else numbers
-    return len(present) > 0 and max(int(present.max()), -int(present.min())) >= 2**53
+    return len(present) > 0 and max(int(present.max()), -int(present.min())) >= EXACT_IN_DOUBLES
 
 
 def masked(column: pd.Series, gone: Any) -> pd.Series:

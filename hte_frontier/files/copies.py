@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from ..base.frames import listing
+from ..base.frames import EXACT_IN_DOUBLES, listing
 from ..errors import InputError, warn
 from ..rules import clocks
 from .columns import Stored, made_up_name
@@ -24,7 +24,6 @@ from .spellings import MISSING
 from .writing import written_whole
 
 _ROWS_AT_ONCE = 20_000  # as Python's strings
-_EXACT_IN_DOUBLES = 2**53
 _LONGS = -2_147_483_647, 2_147_483_620  # Stata keeps the numbers above for missing values
 _STATA_EPOCH = np.datetime64("1960-01-01")
 _STATA_KEYWORDS = """_all _b byte _coef _cons double float if in int long _n _N _pi _pred _rc _se
@@ -226,7 +225,7 @@ def _for_stata(cells: pa.ChunkedArray) -> tuple[pd.Series, str]:
         if is_exact and pc.count_distinct(local) == pc.count_distinct(cells):
             elapsed = (counted - _STATA_EPOCH).astype(float)
             return pd.Series(elapsed).mask(np.isnat(times)), shown_as
-    elif pa.types.is_integer(kind) and _are_whole(cells, below=_EXACT_IN_DOUBLES):
+    elif pa.types.is_integer(kind) and _are_whole(cells, below=EXACT_IN_DOUBLES):
         if not _are_whole(cells, below=_LONGS[1]):
             return pd.Series(cells.cast(pa.float64()).to_numpy()), "%17.0f"
         numbers = cells.cast(pa.int32())

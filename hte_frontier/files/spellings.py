@@ -190,13 +190,13 @@ class Typer:
         are_labels = values is None
         if values is None:
             values = self._labels(name, words, counts)
-        if not (are_labels or self._options.may_be_codes(name)):
+        may_be_codes = self._options.may_be_codes(name)
+        if not (are_labels or may_be_codes):
             return values
         twins = _twins(words, values)
         if twins.empty:
             return values
         example = twins[values[twins.index] == values[twins.index[0]]].tolist()[:2]
-        may_be_codes = self._options.may_be_codes(name)
         if self._options.is_id(name) or (may_be_codes and _are_codes(words, twins, values)):
             warn(
                 f"Column {name!r} was kept as text, since some of its cells differ only in how "

@@ -1,7 +1,7 @@
 """Ridge regression, with its penalty chosen by leave-one-out.
 
-It gives the fit of scikit-learn's `RidgeCV`, against which it is tested. Loading that library, and
-its checks in each call, would take longer than all the rest of a small scan.
+It gives the fit of scikit-learn's `RidgeCV`, against which it is tested. That one would add up to a
+tenth to a small scan's time.
 """
 
 from __future__ import annotations
