@@ -153,7 +153,7 @@ class RuleSet:
         rows, panel = Rows.of(data), panel_of(self.sources)
         if panel is None or rows.table is None:
             return rows.covered(self)
-        return rows.covered(self)[_deciding_rows(rows.table, panel)]
+        return _by_unit(rows.covered(self), rows.table, panel)
 
     def export(self, language: str) -> str:
         """The rule set as an expression in another language.
@@ -186,8 +186,8 @@ class RuleSet:
         return f"RuleSet.parse({str(self)!r})"
 
 
-def _deciding_rows(table: pd.DataFrame, panel: FirstRows) -> np.ndarray:
-    """For each row, the one by which its unit belongs to a group."""
+def _by_unit(marks: np.ndarray, table: pd.DataFrame, panel: FirstRows) -> np.ndarray:
+    """Each row's mark, replaced by that of the row by which its unit belongs to a group."""
 
     def column(name: str) -> pd.Series | None:
         is_there = fold(name) in map(fold, table.columns)
@@ -206,12 +206,16 @@ def _deciding_rows(table: pd.DataFrame, panel: FirstRows) -> np.ndarray:
         raise InputError(f"{found}. Give both that column and {panel.time!r}, or those rows alone.")
     elif unit is None:
         warn(f"{found}. Without that column, each row is taken for one unit before its treatment.")
-    if treatment is not None and (count := treatment.iloc[np.unique(deciding)].isin([1]).sum()):
-        warn(
+    firsts = np.unique(deciding)
+    count = 0 if treatment is None else treatment.iloc[firsts].isin([1]).sum()
+    # Where units are seen again and no mark ever changes, a later row serves as well as the first.
+    are_fixed = len(firsts) < len(table) and np.array_equal(marks, marks[deciding])
+    if count and not are_fixed:
+        raise InputError(
             f"{found}, before its treatment. Here {count:,} units are treated in their first row "
-            "already, so their marks are none that the analysis gave. Add their earlier periods."
+            "already. Add their earlier periods, or leave those units out."
         )
-    return deciding
+    return marks[deciding]
 
 
 EVERYONE = RuleSet((Rule(()),))

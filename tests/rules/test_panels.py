@@ -71,10 +71,14 @@ def test_rows_that_cannot_be_put_in_order_are_refused(found, shops):
         assert found.rule_set.covers({"staff": [0, 99]}).tolist() == [False, True]
 
 
-def test_a_table_that_starts_after_treatment_is_pointed_out(found, shops):
+def test_a_table_that_starts_after_treatment_is_refused_unless_no_mark_changes(found, shops):
     count = shops[(shops.k == 5) & (shops.w == 1)].shop.nunique()
-    with pytest.warns(hf.HTEFrontierWarning, match=f"Here {count} units are treated"):
-        found.rule_set.covers(shops[shops.k >= 5])
+    late = shops[shops.k >= 5]
+    for table in (late, shops[shops.k == 5]):
+        with pytest.raises(hf.InputError, match=f"{count} units are treated in their first row"):
+            found.rule_set.covers(table)
+    fixed = late.assign(staff=late["first"])
+    assert found.rule_set.covers(fixed).tolist() == right_marks(found.rule_set, late)
 
 
 def test_every_export_says_which_rows_it_is_for_and_still_runs(shops, rscript, tmp_path):
