@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import hte_frontier as hf
-from hte_frontier.scanning.sizes import HELD_OUT_SHARE
+from hte_frontier.scanning.record import HELD_OUT_SHARE
 
 from . import cases, peers
 from .common import in_parallel, installed, options, run_benchmark, show, verdict

@@ -12,7 +12,7 @@ from unittest.mock import patch
 import pandas as pd
 
 import hte_frontier as hf
-from hte_frontier.partitions import limits, sources
+from hte_frontier.long import limits, sources
 
 from .common import errors_of, false_alarms, in_parallel, options, run_benchmark, show, verdict
 from .registers import DESIGNS, untidy

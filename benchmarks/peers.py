@@ -12,7 +12,7 @@ import pandas as pd
 from hte_frontier.base.options import SearchOptions
 from hte_frontier.base.workers import Workers
 from hte_frontier.baselines.trees import Grower
-from hte_frontier.models.features import Encoder
+from hte_frontier.learners.features import Encoder
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import build_conditions
 from hte_frontier.rules.matching import Rows

@@ -9,7 +9,7 @@ import pandas as pd
 
 import hte_frontier as hf
 from hte_frontier.cli.demos import DEMOS
-from hte_frontier.scanning.sizes import HELD_OUT_SHARE
+from hte_frontier.scanning.record import HELD_OUT_SHARE
 
 from .common import in_parallel, options, run_benchmark, show, timed, verdict
 from .scale import planted

@@ -19,8 +19,9 @@ from scipy import special
 import hte_frontier as hf
 from hte_frontier.inference import scores
 from hte_frontier.inference.null_draws import rank_p_values
-from hte_frontier.models.adjustment import Adjustment
-from hte_frontier.scanning import finding, headline, search, significance, space, trends
+from hte_frontier.learners.adjustment import Adjustment
+from hte_frontier.scanning import finding, headline, search, space, trends
+from hte_frontier.scanning import headline as significance
 
 from .common import in_parallel, options, run_benchmark, show
 

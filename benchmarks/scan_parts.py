@@ -17,8 +17,9 @@ import pandas as pd
 
 import hte_frontier as hf
 from hte_frontier.inference import scores
-from hte_frontier.models.adjustment import Adjustment
-from hte_frontier.scanning import categories, enumeration, headline, prognosis, space, trends
+from hte_frontier.learners.adjustment import Adjustment
+from hte_frontier.scanning import categories, enumeration, headline, space, trends
+from hte_frontier.scanning import trends as prognosis
 
 from .common import in_parallel, options, run_benchmark, show
 

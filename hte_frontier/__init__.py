@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from .api.loading import load
     from .api.scanning import scan
     from .api.trees import policy_tree
-    from .base.designs import Discontinuity, Panel
     from .baselines.convert import rule_set_from_tree
+    from .designs.cutoff.declaration import Discontinuity
+    from .designs.panel.declaration import Panel
     from .files.reading import read_table
     from .results.arms import Arms
     from .results.frontier import Frontier
@@ -35,8 +36,8 @@ _HOMES = {
     "Assignment": "rules.assignment",
     "analyze_arms": "api.arms",
     "Condition": "rules",
-    "Discontinuity": "base.designs",
-    "Panel": "base.designs",
+    "Discontinuity": "designs.cutoff.declaration",
+    "Panel": "designs.panel.declaration",
     "Frontier": "results.frontier",
     "Result": "results.result",
     "Rule": "rules",

@@ -358,7 +358,8 @@ def _load(source: _Source, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
 def _fetch(source: _Source) -> Path:
     name = source.name or Path(source.path).name
     url = f"https://raw.githubusercontent.com/{source.repository}/{source.commit}/{source.path}"
-    if folder := os.environ.get("HTE_FRONTIER_DATA"):
+    folder = os.environ.get("HTE_FRONTIER_DATA")
+    if folder:
         path = Path(folder, name)
         if not path.is_file() or hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
             raise InputError(

@@ -51,9 +51,11 @@ def warn(message: str, *, keep: bool = True, cells: str = "") -> None:
             messages.append(message)
     if repeated or (keep and _muted.get()):
         return
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(f"{message} {cells}".rstrip(), HTEFrontierWarning, stacklevel=depth)
 
 

@@ -56,7 +56,8 @@ def diagnose() -> list[Finding]:
 
 def judge(versions: dict[str, str | None]) -> list[Finding]:
     """Findings from the versions of R, rpy2 and the R packages; None stands for an absent one."""
-    r, rpy2 = versions["R"], versions["rpy2"]
+    r = versions["R"]
+    rpy2 = versions["rpy2"]
     install_r = _INSTALL_R.get(sys.platform, "install R with your system's package manager")
     findings = [Finding("R", r) if r else Finding("R", None, "not found", install_r)]
     if rpy2 is None:
@@ -112,7 +113,8 @@ def _major_minor(version: str) -> tuple[int, ...]:
 
 def r_home() -> str | None:
     """Where rpy2 looks for R: R_HOME, then the R on the PATH, then Windows' registry."""
-    if home := os.environ.get("R_HOME"):
+    home = os.environ.get("R_HOME")
+    if home:
         return home
     done = _run([program, "RHOME"]) if (program := shutil.which("R")) else None
     if done and not done.returncode and done.stdout.strip():

@@ -55,7 +55,8 @@ def require(package: str) -> str:
     version = call("version_of", package)
     if version is None:
         raise RBridgeError(f"R has no package {package}. Install it: {install_command(package)}")
-    if problem := package_problem(package, version[0]):
+    problem = package_problem(package, version[0])
+    if problem:
         remedy = install_command(package)
         warnings.warn(f"{package} {version[0]} {problem}. Upgrade it: {remedy}", RWarning, 2)
     return str(version[0])

@@ -14,8 +14,7 @@ from econml.dml import CausalForestDML
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import hte_frontier as hf
-from hte_frontier.models.cutting import cut_effects
-from hte_frontier.models.forest import _KnownOutcome, _KnownPropensity
+from hte_frontier.forests.econml_forest import _KnownOutcome, _KnownPropensity, cut_effects
 
 
 @pytest.fixture(scope="module")

@@ -1,22 +1,24 @@
 """Imports follow the one-way flow. Those inside functions, and those for types, count too."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-BELOW_ESTIMANDS = ["errors", "base", "rules", "files", "study", "inference", "models", "estimands"]
-BELOW_ESTIMANDS += ["partitions"]  # an estimand over sums, which reads the arms too
-ORDER = [*BELOW_ESTIMANDS, "questions", "search", "baselines", "scanning", "holdout", "results"]
+UP_TO_DESIGNS = ["errors", "base", "rules", "files", "study", "learners", "inference", "forests"]
+UP_TO_DESIGNS += ["designs", "long"]  # a trial in blocks, which reads the arms too
+ORDER = [*UP_TO_DESIGNS, "questions", "search", "baselines", "scanning", "holdout", "results"]
 ORDER += ["api", "datasets", "simulate", "__init__", "cli", "__main__"]
+STATISTICS = {"study", "learners", "inference", "forests", "designs", "long", "questions"}
 # The order would allow these.
 UNKNOWN_TO = {
     "inference": {"rules", "files"},
-    "scanning": {"files", "models", "baselines"},
-    "search": {"files", "study", "inference", "models", "estimands", "questions"},
-    "baselines": {"files", "study", "inference", "models", "estimands", "questions"},
+    "scanning": {"files", "forests", "baselines"},
+    "search": {"files", *STATISTICS},
+    "baselines": {"files", *STATISTICS},
 }
 
 
@@ -96,58 +98,60 @@ def test_the_training_steps_cannot_reach_the_tests_or_the_pipeline():
     while waiting:
         reached.add(module := waiting.pop())
         waiting += GRAPH[module] - reached
-    assert "hte_frontier.holdout.shortlist" in reached
-    later = ("held_out", "pipeline", "resampling", "record")
+    assert "hte_frontier.holdout.searching" in reached
+    later = ("held_out", "pipeline", "refits", "record")
     assert not reached & {f"hte_frontier.holdout.{name}" for name in later}
     assert not [module for module in reached if part(module) in ("scanning", "questions")]
 
 
-ABOVE_ESTIMANDS = [module for module in OURS if part(module) not in BELOW_ESTIMANDS]
+# Several arms are one trial by definition, and their reader tells them apart.
+ABOVE_DESIGNS = [m for m in OURS if part(m) not in UP_TO_DESIGNS and not m.endswith("arms.reader")]
 
 
-def test_nothing_above_the_estimands_reads_the_arms():
+def design_of(module):
+    """The folder within designs/ that holds the module, if any does."""
+    path = module.split(".")
+    return path[2] if path[1:2] == ["designs"] and len(path) > 3 else None
+
+
+def test_nothing_above_the_designs_reads_the_arms():
     arms = {"treated", "propensity", "inverse_chances", "arm", "chances", "blocks"}
-    # What estimates an effect from the arms. The layers above ask `Effects` instead.
-    readers = {"estimate", "comparable_estimate", "heterogeneity", "lee_bounds", "Adjustment"}
-    for module in ABOVE_ESTIMANDS:
+    for module in ABOVE_DESIGNS:
         read = [node for node in nodes(module, ast.Attribute) if node.attr in arms]
         # `roles.treated` is the label that the user gave, and a table may have a column `arm`.
         assert {ast.unparse(node.value) for node in read} <= {"roles", "row", "r"}, module
-        assert not {name for _, name in imported(module)} & readers, module
-
-
-def test_nothing_above_the_estimands_asks_which_one_it_has():
-    allowed = {
-        "hte_frontier.estimands",
-        *(f"hte_frontier.estimands.{n}" for n in ("base", "effects")),
-    }
-    users = {m for m in ABOVE_ESTIMANDS for used in GRAPH[m] - allowed if ".estimands" in used}
-    # The effect on response, several arms' values and older saved results are always differences.
-    exempt = ("questions.attrition", "holdout.arms", "results.report.story")
-    assert users == {f"hte_frontier.{name}" for name in exempt}
-    for module in ABOVE_ESTIMANDS:
         assert not [n for n in nodes(module, ast.Compare) if ".estimand" in ast.unparse(n)], module
 
 
+@pytest.mark.parametrize("design", ["panel", "cutoff", "duration"])
+def test_a_design_is_known_outside_its_folder_by_one_line_and_its_declaration(design):
+    outside = [module for module in OURS if design_of(module) != design]
+    edges = {(m, used) for m in outside for used in GRAPH[m] if design_of(used) == design}
+    assert {edge for edge in edges if not edge[1].endswith(".declaration")} == {
+        ("hte_frontier.designs.registry", f"hte_frontier.designs.{design}.design")
+    }
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for module in FILES for node in nodes(module, ast.ClassDef))
+    assert len(names) > 100 and not [name for name, count in names.items() if count > 1]
+
+
 def test_the_procedures_ask_further_things_only_through_questions():
-    formulas = {f"hte_frontier.inference.{name}" for name in ("compliers", "bounds", "diagnostics")}
-    formulas.add("hte_frontier.inference.scale")
-    for module in OURS:
-        if part(module) in ("scanning", "holdout", "api"):
-            assert not GRAPH[module] & formulas, module
     asking = {part(m) for m in OURS for _, name in imported(m) if name == "GroupSet"}
     assert asking == {"questions", "scanning", "holdout", "api"}
 
 
 def test_the_tests_mirror_the_folders():
     folders = {path.parent.name for path in (ROOT / "hte_frontier").glob("*/__init__.py")}
-    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    tested = {path.relative_to(ROOT).parts[1] for path in ROOT.glob("tests/*/**/test_*.py")}
     assert tested == folders | {"r_bridge"}
 
 
-def test_only_the_study_and_a_rule_read_raw_columns():
+def test_only_readers_and_rules_read_raw_columns():
     readers = {m for m in OURS for _, name in imported(m) if name == "read_cells"}
-    assert {m for m in readers if part(m) != "study"} == {
+    assert {m for m in readers if part(m) not in ("study", "designs", "long")} == {
+        "hte_frontier.holdout.arms.reader",
         "hte_frontier.rules.matching",
         "hte_frontier.rules.panels",
     }

@@ -47,10 +47,13 @@ def short_search(patch):
 
 
 def small_forest(patch):
-    from hte_frontier.models import adjustment, forest, grf, nuisance
+    from hte_frontier.forests import econml_forest as forest
+    from hte_frontier.forests import grf_forest as grf
+    from hte_frontier.learners import adjustment
+    from hte_frontier.learners import cross_fitting as nuisance
 
-    batches = forest._Grower.batches
-    patch(forest._Grower, "batches", lambda self, leaf, _: batches(self, leaf, 20))
+    batches = forest._EconmlGrower.batches
+    patch(forest._EconmlGrower, "batches", lambda self, leaf, _: batches(self, leaf, 20))
     patch(forest, "_MOST_ROWS_A_TREE", 1000)
     patch(forest, "_LEAVES", (5,))
     patch(grf, "_TREES", 100)

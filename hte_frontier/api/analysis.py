@@ -9,16 +9,17 @@ from typing import Any
 from ..base import r_calls
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
-from ..base.designs import Discontinuity, Panel, as_design
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
 from ..baselines.trees import check_solver
+from ..designs.cutoff.declaration import Discontinuity
+from ..designs.panel.declaration import Panel
+from ..designs.registry import roles_from
 from ..errors import InputError, recording, warn
+from ..forests.lightgbm_forest import lightgbm
 from ..holdout.pipeline import run_analysis
 from ..holdout.record import Record
-from ..models.fast_forest import lightgbm
 from ..results.result import Result
 from ..rules import RuleSet
-from ..study.estimand_roles import check_combination
 from ..study.provenance import recorded_options
 from ..study.roles import Roles
 from ..study.study import Study
@@ -137,7 +138,7 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
     plan = Plan(
         pick(SearchOptions, given), pick(InferenceOptions, given), pick(AnalysisOptions, given)
     )
-    check_combination(roles := pick(Roles, given))
+    roles = roles_from(given)
     solver = _check_plan(plan, roles)
     _warn_of_clashes(plan)
     return plan, roles, solver
@@ -145,7 +146,7 @@ def planned(given: dict[str, Any]) -> tuple[Plan, Roles, str]:
 
 def _recorded(given: dict[str, Any], study: Study) -> dict[str, Any]:
     """The keywords that repeat the call."""
-    options = recorded_options(given, study.table)
+    options = recorded_options(given, roles_from(given), study.table)
     if not isinstance(given["threshold"], Mapping):
         options["threshold"] = pick(InferenceOptions, given).threshold
     return options | {"tree_depths": list(pick(AnalysisOptions, given).tree_depths)}
@@ -179,7 +180,7 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
         raise InputError("prespecified groups are tested with the scan. Drop them or scan=False.")
     if roles.scores is not None and options.repeats:
         raise InputError("repeats draws new splits, which scores cannot keep apart. Drop one.")
-    if getattr(as_design(roles.design), "bandwidth", 1) is None and options.repeats:
+    if getattr(roles.design, "bandwidth", 1) is None and options.repeats:
         raise InputError("repeats draws new splits, whose bandwidths would differ. Give bandwidth.")
     if roles.train is not None and options.repeats:
         raise InputError("repeats draws new splits. Drop it or train.")
@@ -201,7 +202,8 @@ def _check_plan(plan: Plan, roles: Roles) -> str:
 
 
 def _warn_of_clashes(plan: Plan) -> None:
-    direction, alternative = plan.search.direction, plan.inference.alternative
+    direction = plan.search.direction
+    alternative = plan.inference.alternative
     if (direction, alternative) in (("higher", "less"), ("lower", "greater")):
         warn(
             f'direction="{direction}" seeks {direction} effects, but alternative="{alternative}" '

@@ -9,11 +9,10 @@ from typing import Any
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
 from ..errors import InputError, recording
-from ..holdout.arms import run_arms
-from ..holdout.prices import Prices
+from ..holdout.arms.analysis import run_arms
+from ..holdout.arms.reader import Prices, SeveralArms
 from ..results.arms import Arms
-from ..study.arms import EVERY_OTHER
-from ..study.several_arms import SeveralArms
+from ..study.treatment import EVERY_OTHER
 from .analysis import analyze, planned, with_call
 from .studies import study_of
 
@@ -80,7 +79,8 @@ def analyze_arms(
     ['letter', 'visit']
     """
     defaults = dict(analyze.__kwdefaults__ or {})
-    if unknown := set(options) - set(defaults):
+    unknown = set(options) - set(defaults)
+    if unknown:
         raise TypeError(f"analyze_arms got unexpected keywords: {', '.join(sorted(unknown))}")
     named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
     given = (
@@ -102,7 +102,8 @@ def analyze_arms(
 
     def keywords(number: int) -> dict[str, Any]:
         """Of one arm against the control."""
-        roles, arm_plan = experiment.roles_of(number), arm_costs.plan_of(number, plan)
+        roles = experiment.roles_of(number)
+        arm_plan = arm_costs.plan_of(number, plan)
         limits = {"threshold": arm_plan.inference.threshold, "budget": arm_plan.analysis.budget}
         return given | limits | {"treated": roles.treated, "cost": roles.cost}
 

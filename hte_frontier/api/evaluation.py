@@ -9,23 +9,25 @@ import pandas as pd
 
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
-from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, pick
+from ..designs.cutoff.declaration import Discontinuity
+from ..designs.panel.declaration import Panel
+from ..designs.protocol import Estimand
+from ..designs.registry import build_study, roles_from, type_of
 from ..errors import InputError, recording
-from ..estimands import type_of
-from ..estimands.base import Estimand
-from ..inference.contrasts import Groups, differences
+from ..inference.groups import Groups
+from ..inference.testing import differences
 from ..questions.balance import check_given_rules
 from ..questions.base import GroupSet, warn_of_notes
 from ..questions.usual import tests_with_answers
 from ..rules import RuleSet
-from ..study.checks import check_design
+from ..study.checks.allocation import check_allocation
 from ..study.roles import Roles
-from ..study.study import Study, build_study
+from ..study.study import Study
 from .long import on_the_sample, routed
 
 if TYPE_CHECKING:
-    from ..partitions.reading import LongStudy
+    from ..long.reading import LongStudy
 
 
 @documented
@@ -104,8 +106,10 @@ def evaluate(
     options, roles = _settings(given)
 
     def at_once(table: Any, roles: Roles) -> tuple[pd.DataFrame, Study]:
-        _check(study := build_study(table, roles), roles, listed)
-        fitted, masks = _estimand(study, options), study.raw_masks(listed)
+        study = build_study(table, roles)
+        _check(study, roles, listed)
+        fitted = _estimand(study, options)
+        masks = study.raw_masks(listed)
         groups = GroupSet(listed, names, masks, study, fitted.effects, options, study.response)
         first_stage = None if study.takeup is None else fitted.of_takeup(study.takeup).effects
         return tests_with_answers(groups, first_stage), study
@@ -118,7 +122,8 @@ def evaluate(
         return tests_with_answers(given_groups(long, listed, names, options), None), long.study
 
     with recording() as warnings:
-        ways, modelled = (at_once, in_partitions), options.estimator != "difference"
+        ways = (at_once, in_partitions)
+        modelled = options.estimator != "difference"
         table, study = routed(data, roles, given, *ways, listed, modelled=modelled)
     table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
     table.attrs["warnings"] = [*study.table.attrs.get("notes", []), *warnings]
@@ -161,7 +166,8 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
         )
     rule_sets = _listed([first, second])
     settings, roles = _settings(options)
-    _check(study := build_study(data, roles), roles, rule_sets)
+    study = build_study(data, roles)
+    _check(study, roles, rule_sets)
     fitted = _estimand(study, settings)
     if study.takeup is not None and not fitted.reads_takeup:
         raise InputError(
@@ -185,7 +191,7 @@ def _listed(rule_sets: Any) -> list[RuleSet]:
 
 def _settings(given: dict[str, Any]) -> tuple[InferenceOptions, Roles]:
     options = pick(InferenceOptions, given | {"withholds": False})  # nothing is saved
-    roles = pick(Roles, {"outcome": None, "treatment": None} | given)
+    roles = roles_from({"outcome": None, "treatment": None} | given)
     modelled = options.estimator != "difference" and roles.scores is None
     if modelled and roles.covariates is None:
         raise InputError(f"estimator={options.estimator!r} needs covariates. Name them.")
@@ -193,7 +199,7 @@ def _settings(given: dict[str, Any]) -> tuple[InferenceOptions, Roles]:
 
 
 def _check(study: Study, roles: Roles, rule_sets: list[RuleSet]) -> None:
-    check_design(study, roles)
+    check_allocation(study, roles)
     check_given_rules(study, rule_sets, roles.estimator)
 
 

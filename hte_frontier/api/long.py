@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ..base import progress
 from ..base.frames import as_frame, citing_rows
 from ..errors import about, recording, warn
-from ..partitions import limits
-from ..partitions.limits import UnservedError, check_served
+from ..long import limits
+from ..long.limits import UnservedError, check_served
 from ..rules import RuleSet
+from ..study.labels import variable_labels, with_labels
 from ..study.roles import Roles
-from ..study.variable_labels import variable_labels, with_labels
 
 if TYPE_CHECKING:
-    from ..partitions.reading import LongStudy
-    from ..partitions.sources import Source
+    from ..long.reading import LongStudy
+    from ..long.sources import TableSource
 
 _Found = TypeVar("_Found")
 
@@ -38,9 +38,9 @@ def routed(
     """A table in memory goes in partitions if it is long, and if models would otherwise copy it.
     Any other table does unless it is short. So the same rows take the same way in any form."""
 
-    def partitioned(source: Source, in_memory: bool) -> _Found:
-        from ..partitions.reading import read_long, survey
-        from ..partitions.runners import runner_for
+    def partitioned(source: TableSource, in_memory: bool) -> _Found:
+        from ..long.reading import read_long, survey
+        from ..long.runners import runner_for
 
         check_served(given)
         source.header = with_labels(source.header, roles.labels)
@@ -59,11 +59,13 @@ def routed(
         with citing_rows(surveyed.positions):
             return at_once(frame, replace(roles, where=None, labels=None))
 
-    if (source := _source(data)) is not None:
+    source = _source(data)
+    if (source) is not None:
         return partitioned(source, in_memory=False)
-    if len(frame := as_frame(data)) <= limits.SHORT or not modelled:
+    frame = as_frame(data)
+    if len(frame) <= limits.SHORT or not modelled:
         return at_once(frame, roles)
-    from ..partitions.sources import FrameSource
+    from ..long.sources import FrameSource
 
     try:
         with _warning_unless_unserved():
@@ -73,7 +75,7 @@ def routed(
     return at_once(frame, roles)
 
 
-def _source(data: Any) -> Source | None:
+def _source(data: Any) -> TableSource | None:
     """None for a table that is in memory."""
     is_folder = isinstance(data, str | PathLike) and Path(data).expanduser().is_dir()
     home = type(data).__module__.split(".")
@@ -81,7 +83,7 @@ def _source(data: Any) -> Source | None:
     if not (is_folder or is_dask or type(data).__name__ == "ParquetFolder"):
         return None
     from ..files.folders import ParquetFolder
-    from ..partitions.sources import DaskSource, FolderSource
+    from ..long.sources import DaskSource, FolderSource
 
     if is_dask:
         return DaskSource(data)

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..base.catalogue import documented
 from ..base.checks import valid_unicode
-from ..base.designs import Discontinuity, Panel
 from ..base.options import InferenceOptions, SearchOptions, pick
 from ..base.workers import linear_algebra_on_one_thread
+from ..designs.cutoff.declaration import Discontinuity
+from ..designs.panel.declaration import Panel
+from ..designs.registry import roles_from
 from ..errors import InputError, recording
 from ..questions.balance import check_covariates, check_further_columns
 from ..questions.outcomes import other_studies
@@ -19,8 +21,8 @@ from ..results.scan import Scan
 from ..rules import RuleSet
 from ..scanning.record import Scanned
 from ..scanning.run import scan_study
-from ..study.checks import check_design
-from ..study.dummies import check_dummies
+from ..study.checks.allocation import check_allocation
+from ..study.checks.dummies import check_dummies
 from ..study.prespecified import prespecified_groups
 from ..study.provenance import recorded_options, study_provenance
 from ..study.roles import Roles
@@ -30,7 +32,7 @@ from .long import on_the_sample, routed
 from .studies import check_named, study_of
 
 if TYPE_CHECKING:
-    from ..partitions.reading import LongStudy
+    from ..long.reading import LongStudy
 
 
 @documented
@@ -108,7 +110,8 @@ def scan(
     (has_child = 1) OR (age < 20 AND region = "south")
     """
     given = {name: value for name, value in locals().items() if name != "data"}
-    search, inference = pick(SearchOptions, given), pick(InferenceOptions, given)
+    search = pick(SearchOptions, given)
+    inference = pick(InferenceOptions, given)
 
     def at_once(table: Any, roles: Roles) -> tuple[Scanned, Study]:
         study = study_of(table, roles)
@@ -126,7 +129,7 @@ def scan(
         _check_outcome(long.outcomes)
         named = prespecified_groups(long.surveyed, roles, whole=False)
         with on_the_sample(long):
-            check_design(study, roles)
+            check_allocation(study, roles)
             check_dummies(study.covariates)
             check_scannable(study.sample)
             check_covariates(study, study, estimator)
@@ -134,9 +137,11 @@ def scan(
         return scan_long(long, named, roles, search, inference), study
 
     with recording() as warnings, linear_algebra_on_one_thread():
-        scanned, study = routed(data, roles := pick(Roles, given), given, at_once, in_partitions)
+        scanned, study = routed(data, roles := roles_from(given), given, at_once, in_partitions)
     said = [*study.table.attrs.get("notes", []), *warnings]
-    return Scan(replace(scanned, options=recorded_options(given, study.table), warnings=said))
+    return Scan(
+        replace(scanned, options=recorded_options(given, roles, study.table), warnings=said)
+    )
 
 
 def _check_outcome(outcomes: np.ndarray) -> None:

@@ -67,7 +67,8 @@ def policy_tree(
     (has_child = 1)
     """
     options = pick(SearchOptions, locals())
-    depth, cost = whole("depth", depth, 1, MAX_LENGTH), number("cost", cost)
+    depth = whole("depth", depth, 1, MAX_LENGTH)
+    cost = number("cost", cost)
     check_solver(one_of("solver", solver, TREE_SOLVERS))
     table = read_effects(X, ite, weights)
     conditions = conditions_for(table.covariates, options, table.raw)

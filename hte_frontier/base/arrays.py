@@ -48,7 +48,8 @@ def _sample(n_rows: int, size: int) -> np.ndarray:
 def interleaved(first: np.ndarray, second: np.ndarray, in_first: np.ndarray) -> np.ndarray:
     """The values of two sets of rows, back in the order of the mask that divided them."""
     values = np.empty(len(in_first), dtype=first.dtype)
-    values[in_first], values[~in_first] = first, second
+    values[in_first] = first
+    values[~in_first] = second
     return values
 
 

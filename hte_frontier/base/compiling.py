@@ -141,7 +141,8 @@ def add_eight(_typing: Any, table: Any, index: Any, values: Any, place: Any) -> 
             eight = ir.VectorType(ir.DoubleType(), 8).as_pointer()
             return builder.bitcast(builder.gep(start.data, [arguments[array + 1]]), eight)
 
-        cell, addend = address(0), address(2)
+        cell = address(0)
+        addend = address(2)
         total = builder.fadd(builder.load(cell, align=8), builder.load(addend, align=8))
         builder.store(total, cell, align=8)
         return context.get_dummy_value()

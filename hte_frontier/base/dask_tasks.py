@@ -90,7 +90,9 @@ class Cluster:
         return cls(SimpleNamespace(client=client, wait_for_workers_timeout=_JOBLIB_WAIT), "task")
 
     def __init__(self, backend: Any, noun: str = "refit") -> None:
-        self._backend, self._client, self._noun = backend, backend.client, noun
+        self._backend = backend
+        self._client = backend.client
+        self._noun = noun
         asked = backend.wait_for_workers_timeout
         self._patience = None if asked == _JOBLIB_WAIT else asked or None
         self._answered = self._staffed = time.monotonic()
@@ -104,12 +106,14 @@ class Cluster:
     ) -> Generator[tuple[int, Any], None, None]:
         """Each task's place and result, as it ends. Closing the generator drops the others."""
         check_releases(self._client)
-        waiting = dict(enumerate(futures := self._submitted(work, tasks)))
+        futures = self._submitted(work, tasks)
+        waiting = dict(enumerate(futures))
         try:
             with self._backend.retrieval_context():  # frees our thread, if it is a worker's
                 while waiting:
                     for place, future in list(waiting.items()):
-                        if (found := self._fetched(future)) is not None:
+                        found = self._fetched(future)
+                        if (found) is not None:
                             del waiting[place]
                             yield place, found[0]
                     if waiting:
@@ -124,7 +128,9 @@ class Cluster:
         that holds it, but the scheduler keeps arguments, and can hand them out again."""
         import cloudpickle
 
-        client, options, run = self._client, self._backend.submit_kwargs, uuid.uuid4().hex
+        client = self._client
+        options = self._backend.submit_kwargs
+        run = uuid.uuid4().hex
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             sent = client.submit(bytes, cloudpickle.dumps(work), key=f"as_given-{run}", **options)
@@ -142,7 +148,8 @@ class Cluster:
 
     def _fetched(self, future: Any) -> tuple[Any] | None:
         """A refit's result, if it was made by our release."""
-        if (found := self._result(future)) is None:
+        found = self._result(future)
+        if (found) is None:
             return None
         release, result = found[0]
         if release != VERSION:
@@ -189,7 +196,8 @@ class Cluster:
             self._asked = time.monotonic()
         self._answered = self._asked
         if self.threads:
-            self._staffed, self._had_workers = self._asked, True
+            self._staffed = self._asked
+            self._had_workers = True
         else:
             self._await_workers(self._asked)
 

@@ -101,7 +101,8 @@ def typed_frame(rows: Sequence[Mapping[str, Any]], kinds: Mapping[str, type]) ->
 
 def data_row(position: int, rows: np.ndarray | None) -> str:
     """A row as the user's table counts it. `rows` holds the positions there of the rows kept."""
-    position, cited = position if rows is None else rows[position], _cited.get()
+    position = position if rows is None else rows[position]
+    cited = _cited.get()
     return f"data row {(position if cited is None else cited[position]) + 1}"
 
 

@@ -33,7 +33,8 @@ class Deferred:
         of_rows: Callable[[Selection], np.ndarray],
         of_column: Callable[[int], np.ndarray] | None = None,
     ) -> None:
-        self._of_rows, self._of_column = of_rows, of_column
+        self._of_rows = of_rows
+        self._of_column = of_column
         self.shape = n_rows, of_rows(slice(1)).shape[1]
         self.size = n_rows * self.shape[1]
 

@@ -38,16 +38,23 @@ def best_rewards(
     the most of: nothing, all, a subset, or all less a subset. O(splits x (rows x columns + splits x
     costs)) a mask. `bits` and `spans` have a row for each split.
     """
-    everything, inside, counted = scores[0], scores[1], scores[2]
-    n_splits, n_costs = len(spans), len(costs)
-    high_in, low_in, high_out, low_out = extremes[0], extremes[1], extremes[2], extremes[3]
+    everything = scores[0]
+    inside = scores[1]
+    counted = scores[2]
+    n_splits = len(spans)
+    n_costs = len(costs)
+    high_in = extremes[0]
+    low_in = extremes[1]
+    high_out = extremes[2]
+    low_out = extremes[3]
     for index in range(len(masks)):
         mask = masks[index]
         whole = total(mask, pairs)
         score_conditions(mask, pairs, joint, spans, table, everything)
         for place in range(out.shape[1]):
             first = start + place
-            split, before = bits[first], bits[max(first - 1, start)]
+            split = bits[first]
+            before = bits[max(first - 1, start)]
             met = unmet = added = lost = 0
             for word in range(len(mask)):
                 met += count_bits(mask[word] & split[word])
@@ -71,7 +78,8 @@ def best_rewards(
             for k in range(n_costs):
                 high_in[k] = low_in[k] = high_out[k] = low_out[k] = 0.0
             for second in range(n_splits):
-                subset, rest = inside[second], everything[second] - inside[second]
+                subset = inside[second]
+                rest = everything[second] - inside[second]
                 for k in range(n_costs):
                     reward = subset.imag - costs[k] * subset.real
                     high_in[k] = reward if reward > high_in[k] else high_in[k]
@@ -79,7 +87,8 @@ def best_rewards(
                     reward = rest.imag - costs[k] * rest.real
                     high_out[k] = reward if reward > high_out[k] else high_out[k]
                     low_out[k] = reward if reward < low_out[k] else low_out[k]
-            near, far = everything[first], whole - everything[first]
+            near = everything[first]
+            far = whole - everything[first]
             for k in range(n_costs):
                 out[index, place, 0, k] = max(
                     high_in[k], near.imag - costs[k] * near.real - low_in[k]
@@ -131,7 +140,8 @@ def triple_rewards(
     `scored`, from `score_pairs`, gives the others by subtraction. Each cell then serves all orders
     of the three. The last bitset and the last span are all rows.
     """
-    count, last = len(bits) - 1, len(spans) - 1
+    count = len(bits) - 1
+    last = len(spans) - 1
     for j in range(i, count):
         for k in range(j, count):
             for word in range(len(spare_mask)):
@@ -162,7 +172,8 @@ def _best_stump(subsets: np.ndarray, costs: np.ndarray, high: np.ndarray, low: n
     for k in range(len(costs)):
         high[k] = low[k] = 0.0
     for index in range(len(subsets) - 1):
-        weight, value = subsets[index].real, subsets[index].imag
+        weight = subsets[index].real
+        value = subsets[index].imag
         if 0 < weight < whole.real:
             for k in range(len(costs)):
                 reward = value - costs[k] * weight

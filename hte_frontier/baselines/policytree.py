@@ -19,8 +19,10 @@ class PolicytreeSolver:
     """
 
     def __init__(self, problem: Problem, hybrid: bool) -> None:
-        self._problem, self._hybrid = problem, hybrid
-        conditions, codes = problem.conditions, problem.pattern_codes()
+        self._problem = problem
+        self._hybrid = hybrid
+        conditions = problem.conditions
+        codes = problem.pattern_codes()
         features: list[np.ndarray] = []
         self._conditions: list[list[int]] = []  # for each feature, those met at x <= 0, 1, ...
         for column in range(codes.shape[1]):
@@ -40,7 +42,8 @@ class PolicytreeSolver:
         return 700.0 * n_costs * rows * columns * sweeps
 
     def solve(self, depth: int, costs: np.ndarray) -> list[Tree]:
-        problem, trees = self._problem, []
+        problem = self._problem
+        trees = []
         for cost in costs:
             rewards = np.bincount(problem.pattern, problem.weights * (problem.values - cost))
             with calling_r():
@@ -60,5 +63,6 @@ class PolicytreeSolver:
         if not isinstance(tree, Branch):
             return tree
         feature, value = tree.split
-        yes, no = self._on_conditions(tree.yes), self._on_conditions(tree.no)
+        yes = self._on_conditions(tree.yes)
+        no = self._on_conditions(tree.no)
         return Branch(int(self._conditions[feature][int(value)]), yes, no)

@@ -27,7 +27,8 @@ def quarter_rewards(
 ) -> np.ndarray:
     """(splits, 2, splits, 2, costs): the best reward, by two more splits, of the rows of `mask` on
     one side of one split and one side of another. Side 0 meets the split."""
-    data, count = problem.data, len(problem.splits)
+    data = problem.data
+    count = len(problem.splits)
     bits = data.bits[problem.splits]
     # Histograms are taken where three bitsets meet, so each is its split's smaller side.
     flipped = np.bitwise_count(mask & bits).sum(axis=1) > np.bitwise_count(mask).sum() / 2

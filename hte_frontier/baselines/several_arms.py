@@ -41,15 +41,14 @@ def _solved(
     problem: Problem, pairs: np.ndarray, prices: np.ndarray, workers: Workers
 ) -> list[list[Tree]]:
     """O(splits x arms x (rows x columns + splits x prices))."""
-    data, splits = problem.data, problem.splits
+    data = problem.data
+    splits = problem.splits
     spans = np.vstack([problem.span_of_everyone, data.spans[splits]])
 
     def scored(mask: np.ndarray) -> np.ndarray:
         """(prices, arms, 1 + splits): the net reward of the mask's rows, and of each split's."""
-        table, out = (
-            np.empty(data.joint.size, complex),
-            np.empty((len(pairs), len(spans)), complex),
-        )
+        table = np.empty(data.joint.size, complex)
+        out = np.empty((len(pairs), len(spans)), complex)
         for arm_pairs, row in zip(pairs, out, strict=True):
             score_conditions(mask, arm_pairs, data.joint, spans, table, row)
         return out.imag - prices[:, None, None] * out.real
@@ -59,7 +58,9 @@ def _solved(
 
     def stumps(first: int) -> np.ndarray:
         """(sides, 4, prices): each side's best reward, its second split and that one's two arms."""
-        inside, each, found = scored(data.bits[first]), np.arange(len(prices)), []
+        inside = scored(data.bits[first])
+        each = np.arange(len(prices))
+        found = []
         for met in (inside, whole - inside):
             unmet = met[:, :, :1] - met
             reward = met.max(axis=1) + unmet.max(axis=1)

@@ -20,7 +20,8 @@ def work(problem: Problem, depth: int, n_costs: int) -> float:
 
     The constants are rough. They size the tasks, and warn of or avoid a very long run.
     """
-    splits, (rows, columns) = len(problem.splits), problem.table_shape
+    splits = len(problem.splits)
+    rows, columns = problem.table_shape
     if depth == 1:
         return float(rows * columns)
     if depth == 4 and splits <= MOST_SPLITS:
@@ -42,12 +43,15 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
-        self._problem, self._workers = problem, workers
+        self._problem = problem
+        self._workers = workers
         self._splits = problem.splits
-        self._bits, self._spans = problem.data.bits[self._splits], problem.data.spans[self._splits]
+        self._bits = problem.data.bits[self._splits]
+        self._spans = problem.data.spans[self._splits]
         # The kernel is fastest where each split holds the one before, as a number's cuts can.
         column = problem.conditions.column[self._splits]
-        sizes, from_above = np.bitwise_count(self._bits).sum(axis=1), self._spans[:, 0]
+        sizes = np.bitwise_count(self._bits).sum(axis=1)
+        from_above = self._spans[:, 0]
         self._order = np.lexsort((sizes, from_above > problem.data.joint.offsets[column], column))
         self._nested = self._bits[self._order], self._spans[self._order]
         self._work_of_one = work(problem, 2, 1) / 3
@@ -134,7 +138,8 @@ class Solver:
 
     def _stumps(self, mask: np.ndarray, costs: np.ndarray) -> np.ndarray:
         data = self._problem.data
-        table, sums = np.empty(data.joint.size, complex), np.empty(len(self._splits), complex)
+        table = np.empty(data.joint.size, complex)
+        sums = np.empty(len(self._splits), complex)
         score_conditions(mask, data.pairs, data.joint, self._spans, table, sums)
         sides = np.stack([sums, bit_kernels.total(mask, data.pairs) - sums])[:, :, None]
         return (sides.imag - costs * sides.real).clip(0).sum(axis=0)
@@ -155,7 +160,8 @@ class Solver:
         self, masks: np.ndarray, costs: np.ndarray, firsts: np.ndarray | None = None
     ) -> np.ndarray:
         """(masks, first splits, costs), for all first splits or a run of them, in `_order`."""
-        data, count = self._problem.data, len(self._splits)
+        data = self._problem.data
+        count = len(self._splits)
         out = np.empty((len(masks), count if firsts is None else len(firsts), 2, len(costs)))
         best_rewards(
             masks,

@@ -70,7 +70,10 @@ class Grower:
         workers: Workers,
     ) -> None:
         self._problem = Problem(conditions, options.sign * rewards, weights, Limits(1, 1))
-        self._rows, self._ite, self._sign, self._name = rows, ite, options.sign, solver
+        self._rows = rows
+        self._ite = ite
+        self._sign = options.sign
+        self._name = solver
         self._solver: builtin.Solver | PolicytreeSolver
         if solver == "builtin":
             self._solver = builtin.Solver(self._problem, workers)
@@ -115,7 +118,8 @@ class Grower:
         return sweeps
 
     def _described(self, rule_set: RuleSet, depth: int, cost: float) -> PolicyTree:
-        treated, weights = rule_set.covers(self._rows), self._problem.weights
+        treated = rule_set.covers(self._rows)
+        weights = self._problem.weights
         gains = weights * (self._problem.values - self._sign * cost)
         mean = np.average(self._ite[treated], weights=weights[treated]) if treated.any() else np.nan
         share = weights[treated].sum() / weights.sum()

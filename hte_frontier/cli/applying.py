@@ -113,10 +113,12 @@ def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> Rea
     categorical = saved.options.get("categorical") or []
     ids = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
     time = None
-    if (panel := next((panel_of(one.sources) for one in rule_sets), None)) is not None:
+    panel = next((panel_of(one.sources) for one in rule_sets), None)
+    if (panel) is not None:
         where = RuleSet.parse(panel.where or "everyone")
         columns += [panel.unit, panel.time, panel.treatment, *where.columns]
-        ids, time = [*ids, panel.unit], panel.time
+        ids = [*ids, panel.unit]
+        time = panel.time
         progress.say(
             f"Each {panel.unit!r} gets the mark of its first row. That is its mark in the analysis "
             "if the file starts when the study did."
@@ -150,7 +152,10 @@ def write_marked(file: str, options: ReadOptions, chosen: Chosen, out: Path) -> 
     line for each rule set or arm."""
     data, stored = read_file(file, options)
     assert stored is not None
-    rows, added, labels, lines = Rows(data), {}, {}, []
+    rows = Rows(data)
+    added = {}
+    labels = {}
+    lines = []
 
     def counted(mask: np.ndarray) -> str:
         return f"{mask.sum():,} of {len(mask):,} rows ({mask.mean():.1%})"

@@ -90,7 +90,8 @@ def run(
     **values: Any,
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
-    options, kind = given(values, *ANALYSIS.values()), "arms" if values["all_arms"] else "run"
+    options = given(values, *ANALYSIS.values())
+    kind = "arms" if values["all_arms"] else "run"
     with cluster.for_refits(values["scheduler"], options):
         data, options = prepared(kind, file, outcome, treatment, covariates, options, values, out)
         analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
@@ -134,7 +135,8 @@ def search(
     from ..base.options import SearchOptions, pick
     from ..results.folder import check_output
 
-    options, names = given(values, *_SEARCH.values()), flags.split(covariates or ["*"])
+    options = given(values, *_SEARCH.values())
+    names = flags.split(covariates or ["*"])
     pick(SearchOptions, options)
     check_output(out, "search")
     others = [ite, *named_columns(options)]
@@ -191,7 +193,8 @@ def export(
         raise InputError("Give the folder that run, scan or search wrote, or --rule.")
     saved = None if folder is None else read_saved(folder)
     chosen = applying.chosen_rules(saved, given(values, CHOICE))
-    if (first := next(iter(chosen))) not in ("selected", "finding", "assignment"):
+    first = next(iter(chosen))
+    if (first) not in ("selected", "finding", "assignment"):
         raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
     applying.mention_subset(saved)
     print(chosen[first].export(to))

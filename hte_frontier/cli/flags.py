@@ -86,10 +86,13 @@ def _label(typed: str) -> tuple[str, str]:
 
 def _codes(typed: str) -> list[str]:
     """In smoker=98,99 both codes are for that column."""
-    codes, column = [], ""
+    codes = []
+    column = ""
     for item in split([typed]):
-        if named := re.match(r"[^\W\d][^=]*=|[*?][^=]*=", item):
-            column, item = named[0], item[named.end() :]
+        named = re.match(r"[^\W\d][^=]*=|[*?][^=]*=", item)
+        if named:
+            column = named[0]
+            item = item[named.end() :]
         codes.append(column + item)
     return codes
 

@@ -28,7 +28,8 @@ def prepared(
     from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
     from ..results.folder import check_output
 
-    if (design := _design(values)) is not None:
+    design = _design(values)
+    if (design) is not None:
         options["design"] = design
     required = {"--outcome": outcome}
     if not isinstance(design, hf.Discontinuity):
@@ -69,7 +70,8 @@ def prepared(
 
 
 def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
-    panel, cutoff = given(values, PANEL), given(values, CUTOFF)
+    panel = given(values, PANEL)
+    cutoff = given(values, CUTOFF)
     if panel and cutoff:
         raise InputError(
             f"--{next(iter(panel))} is for a panel, and --{next(iter(cutoff))} for a cutoff. Give "
@@ -175,7 +177,8 @@ def _folder(path: str, values: dict[str, Any]) -> Any:
     from ..files.folders import ParquetFolder
 
     reading = given(values, READING)
-    if unfit := [name for name in reading if name != "na_values"]:
+    unfit = [name for name in reading if name != "na_values"]
+    if unfit:
         flag = unfit[0].replace("_", "-")
         raise InputError(f"--{flag} does not apply to a folder of Parquet files. Leave it out.")
     return ParquetFolder(path, **reading)

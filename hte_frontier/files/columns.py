@@ -83,7 +83,8 @@ def without_codes(
 ) -> Read:
     """The column less the user's codes. Unless they stay `narrow`, 4-byte floats become the numbers
     that they show."""
-    words, numbers = codes.words(name), codes.numbers(name)
+    words = codes.words(name)
+    numbers = codes.numbers(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _trimmed_levels(name, column, source, codes)
     if source.single and narrow and not words:
@@ -108,7 +109,8 @@ def without_codes(
 
 def _trimmed_levels(name: str, column: pd.Series, source: Source, codes: MissingCodes) -> Read:
     """A factor's levels lose their padding, and a blank one is missing, as in a text file."""
-    levels, gone = list(column.cat.categories), {*codes.words(name), *codes.numbers(name)}
+    levels = list(column.cat.categories)
+    gone = {*codes.words(name), *codes.numbers(name)}
     cleaned = {level: trimmed(level) if isinstance(level, str) else level for level in levels}
     blanks = [level for level, clean in cleaned.items() if clean == "" or clean in gone]
     codes.without(name, column, column.isin([level for level in blanks if cleaned[level] != ""]))
@@ -125,7 +127,8 @@ def _trimmed_levels(name: str, column: pd.Series, source: Source, codes: Missing
 def as_dates(name: str, column: pd.Series, source: Source, clock: str, needed: bool) -> Read:
     stored = column.to_numpy(float, na_value=np.nan)
     times = clocks.times(stored, clock)
-    if (beyond := np.flatnonzero(np.isnat(times) & ~np.isnan(stored))).size:
+    beyond = np.flatnonzero(np.isnat(times) & ~np.isnan(stored))
+    if (beyond).size:
         if not needed:
             return column, source
         code = text.number(stored[beyond[0]])
@@ -155,7 +158,8 @@ def with_labels(
     needed: bool,
 ) -> Read:
     """Codes as their labels, in the codes' order, unless only some have one."""
-    spelled, labels = labels, {code: trimmed(label) for code, label in labels.items()}
+    spelled = labels
+    labels = {code: trimmed(label) for code, label in labels.items()}
     void = [c for c, label in labels.items() if label in codes.words(name) or c in source.codes]
     if source.held == "text":
         cells = column.dropna().unique()

@@ -45,7 +45,8 @@ def write_copy(stored: Stored, path: Path) -> None:
 def with_columns(stored: Stored, added: Mapping[str, Any], labels: Mapping[str, str]) -> Stored:
     """With further columns at its end, and their labels."""
     cells = stored.cells
-    if taken := [name for name in added if name in cells.column_names]:
+    taken = [name for name in added if name in cells.column_names]
+    if taken:
         raise InputError(f"The file already has the columns {listing(taken)}. Rename or drop them.")
     for name, values in added.items():
         cells = cells.append_column(name, pa.array(values))
@@ -53,7 +54,8 @@ def with_columns(stored: Stored, added: Mapping[str, Any], labels: Mapping[str, 
 
 
 def _write_text(stored: Stored, path: Path, delimiter: str) -> None:
-    names, columns = stored.cells.column_names, []
+    names = stored.cells.column_names
+    columns = []
     for name, cells in zip(names, stored.cells.columns, strict=True):
         words = _as_text(_dated(stored.printed.get(name, cells), stored.clocks.get(name)))
         if name in stored.letters:
@@ -74,7 +76,8 @@ def _warn_of_formulas(names: list[str], columns: list[pa.ChunkedArray]) -> None:
     """A quote in front would keep such text from running, but would change the user's cell."""
     formula = r"^\s*(=|[-+@].*[A-Za-z]\s*[(|])"
     holding = [pc.any(pc.match_substring_regex(words, formula)).as_py() for words in columns]
-    if live := [name for name, holds in zip(names, holding, strict=True) if holds]:
+    live = [name for name, holds in zip(names, holding, strict=True) if holds]
+    if live:
         warn(
             f"A spreadsheet would run some text in {listing(live)} as a formula. Import those "
             "columns as text, or write .dta or .parquet."
@@ -82,7 +85,8 @@ def _warn_of_formulas(names: list[str], columns: list[pa.ChunkedArray]) -> None:
 
 
 def _write_parquet(stored: Stored, path: Path) -> None:
-    names, columns = _names(stored), []
+    names = _names(stored)
+    columns = []
     for name, cells in zip(stored.cells.column_names, stored.cells.columns, strict=True):
         columns.append(_dated(_typed(stored, name, cells), stored.clocks.get(name)))
     if stored.letters:
@@ -98,7 +102,11 @@ def _write_stata(stored: Stored, path: Path) -> None:
     """For Stata 14 and later, which hold Unicode."""
     import pyreadstat
 
-    frame, formats, variable_labels, value_labels, letters = {}, {}, {}, {}, {}
+    frame = {}
+    formats = {}
+    variable_labels = {}
+    value_labels = {}
+    letters = {}
     names = _stata_names(_names(stored))
     for own, name, cells in zip(
         stored.cells.column_names, names, stored.cells.columns, strict=True
@@ -117,7 +125,8 @@ def _write_stata(stored: Stored, path: Path) -> None:
             is_letter = kinds.str.isalpha().eq(True)  # SAS has ._ too
             frame[name] = frame[name].astype(object).mask(is_letter, kinds)
             letters[name] = sorted(kinds[is_letter].unique())
-        if shown_as := stored.formats.get(own, shown_as):
+        shown_as = stored.formats.get(own, shown_as)
+        if shown_as:
             formats[name] = shown_as
         variable_labels[name] = stored.variable_labels.get(own, own if own != name else "")
         value_labels[name] = _stata_labels(name, labels, is_text=frame[name].dtype == "string")
@@ -260,10 +269,12 @@ def _stata_names(names: list[str]) -> list[str]:
         is_taken = name in _STATA_KEYWORDS.split() or re.match(r"\d|str\d+$", name)
         return (f"v{name}" if is_taken else name)[:_LONGEST_NAME]
 
-    used, renamed = {name for name in names if allowed(name) == name}, {}
+    used = {name for name in names if allowed(name) == name}
+    renamed = {}
     for name in names:
         if allowed(name) != name:
-            new, count = allowed(name), 1
+            new = allowed(name)
+            count = 1
             while new in used:
                 count += 1
                 new = f"{allowed(name)[: _LONGEST_NAME - 6]}_{count}"

@@ -52,7 +52,9 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
     body = [row for row in rows[heading.end :] if len(row) > 1]
     if body and all(len(row) == len(names) + 1 for row in body):
         names = _one_name_short(names, body)
-    columns, mark, blanks = None, "", [""]
+    columns = None
+    mark = ""
+    blanks = [""]
     if quotes % 2 == 0 and not padded:
         layout = (
             arrow_csv.ReadOptions(
@@ -88,7 +90,8 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Labelled, str, str
 
 def _inspect(path: Path, given: str | None) -> tuple[str, int]:
     """The file's encoding, and its number of double quotes. What is not text in it is refused."""
-    quotes, telling = 0, b""
+    quotes = 0
+    telling = b""
     with path.open("rb") as stream:
         while len(telling) < _TELLING and (block := stream.read(_BLOCK)):
             quotes += block.count(b'"') if b'"' in block else 0
@@ -139,7 +142,8 @@ def _has_empty_cells(path: Path, encoding: str) -> bool:
     """
     with contextlib.suppress(InputError):
         rows = (row for _, row in _records(path, encoding, " ", False) if row)
-        names, empty = next(rows, []), False
+        names = next(rows, [])
+        empty = False
         if "" in names[1:]:
             return False
         for row in rows:
@@ -284,7 +288,8 @@ def _read_ragged(records: Iterator[tuple[int, list[str]]], width: int) -> list[p
             row[:] = row[:width] + [""] * (width - len(row))
         for chunk, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
             chunk.append(pa.array(cells, pa.string()))
-    if short := [line for line in short if line <= last_full]:
+    short = [line for line in short if line <= last_full]
+    if short:
         warn(
             f"{len(short):,} rows have fewer fields than the header (first on line {short[0]}). "
             "Their last cells were read as missing; check that the file is not cut off or shifted."

@@ -159,7 +159,8 @@ def _key_column(name: str, spellings: list[str], noted: Mapping[str, Any]) -> pa
     if was_text or any(re.match(r"\+|0[\dxX]", word) for word in spellings):
         return words
     present = pc.if_else(pc.equal(words, "NULL"), None, words)  # DuckDB once wrote a gap so
-    if zone := details.get("timezone"):
+    zone = details.get("timezone")
+    if zone:
         return present.cast(pa.timestamp("ns", zone))
     # Rules compare the day that the clock showed, and so need no offset.
     present = pc.replace_substring_regex(present, r"(:\d\d(?:\.\d+)?)(Z|[-+][\d:]+)$", r"\1")

@@ -54,7 +54,8 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> int:
     place = next(p for p, index in enumerate(used) if _filled(rows[index]) > usual / 2)
     # A title can hold a few delimiters. The header below it is fuller, and has no numbers.
     while place + 1 < len(used):
-        row, below = rows[used[place]], rows[used[place + 1]]
+        row = rows[used[place]]
+        below = rows[used[place + 1]]
         later = [rows[index] for index in used[place + 2 : place + 12]]
         names_below = not _numbers(below) and later and all(map(_numbers, later))
         if not (names_below and _filled(below) > _filled(row)):

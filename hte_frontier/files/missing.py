@@ -25,7 +25,8 @@ class MissingCodes:
     def __init__(self, given: Mapping[str, Sequence[str]], names: Sequence[str]) -> None:
         self.by_pattern: dict[str, list[str]] = {}
         self.lost: Counter[str] = Counter()
-        self._names, self._unplaced = names, []
+        self._names = names
+        self._unplaced = []
         for pattern, codes in given.items():
             if pattern != EVERY_COLUMN and not self._columns(pattern):
                 self._refuse(pattern)
@@ -66,7 +67,8 @@ class MissingCodes:
 
     def without(self, name: str, column: pd.Series, coded: Any) -> pd.Series:
         """The column with those cells made missing, and counted."""
-        if count := int(np.sum(coded & column.notna())):
+        count = int(np.sum(coded & column.notna()))
+        if count:
             self.lost[name] += count
             return masked(column, coded)
         return column
@@ -79,7 +81,8 @@ class MissingCodes:
             return
         codes = listing(dict.fromkeys(c for codes in self.by_pattern.values() for c in codes))
         counts = [f"{name!r} {self.lost[name]:,}" for name in needed if self.lost[name]]
-        if others := len(+self.lost) - len(counts):
+        others = len(+self.lost) - len(counts)
+        if others:
             counts.append(f"some in {others:,} unused column{'s' * (others > 1)}")
         if not counts:
             warn(f"No cell holds {codes}, so na_values changed nothing.")

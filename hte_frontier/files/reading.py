@@ -192,7 +192,8 @@ def _with_counted_index(cells: pa.Table, frame: pd.DataFrame) -> pa.Table:
 
 
 def _check_distinct(names: list[str]) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
 
 
@@ -231,10 +232,13 @@ def _frame(
     codes = MissingCodes(options.na_values, list(columns))
     narrow = options.narrows(len(next(iter(columns.values()), ())))
     kept_wide = {*table.clocks, *table.value_labels}
-    typer, series, sources = Typer(options, codes, **typing), {}, {}
+    typer = Typer(options, codes, **typing)
+    series = {}
+    sources = {}
     typed = typer.columns(columns, narrow=narrow)
     for name in list(typed):
-        key, needed = file_names.get(name, ""), options.needs(name)
+        key = file_names.get(name, "")
+        needed = options.needs(name)
         column = pd.Series(typed.pop(name), copy=False)
         column = as_read(column) if narrow else column
         source = _source(column, table.held.get(key), typer.sources.get(name))

@@ -27,7 +27,8 @@ def describe(held: str, spellings: pd.Series, values: pd.Series) -> Source:
     gone = values.isna().to_numpy()
     blanks = spellings[gone].tolist()
     source = Source(held, blanks=list(dict.fromkeys([*blanks, *map(str.strip, blanks)])))
-    spellings, values = spellings[~gone], values[~gone]
+    spellings = spellings[~gone]
+    values = values[~gone]
     if pd.api.types.is_datetime64_any_dtype(values.dtype):
         return _dates(replace(source, reads="date"), spellings, values)
     if pd.api.types.is_numeric_dtype(values.dtype):

@@ -23,7 +23,8 @@ class Extent(NamedTuple):
     @property
     def corner(self) -> str:
         """As a spreadsheet names it, such as AB12."""
-        letters, number = "", self.columns
+        letters = ""
+        number = self.columns
         while number:
             number, letter = divmod(number - 1, 26)
             letters = chr(ord("A") + letter) + letters
@@ -89,7 +90,8 @@ def _column_number(letters: str) -> int:
 
 
 def _part_of(book: zipfile.ZipFile, sheet: str) -> str | None:
-    index, links = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    index = "xl/workbook.xml"
+    links = "xl/_rels/workbook.xml.rels"
     if not {index, links} <= set(book.namelist()):
         return None
     targets = {node.get("Id"): node.get("Target", "") for node in ElementTree.XML(book.read(links))}

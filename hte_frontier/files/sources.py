@@ -37,7 +37,8 @@ _SIGNATURES = {
     **{bytes([version, order, 1]): "stata" for version in range(102, 116) for order in (1, 2)},
 }
 # An SPSS portable file is lines of text. Its mark follows a banner and a table of characters.
-_PORTABLE, _PORTABLE_HEADER = b"SPSSPORT", 456
+_PORTABLE = b"SPSSPORT"
+_PORTABLE_HEADER = 456
 
 
 @contextmanager

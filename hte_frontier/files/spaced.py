@@ -34,12 +34,15 @@ _MOST_NOTES = 30  # lines above or below the table; more are a second table, or 
 
 def records(lines: Iterable[str]) -> Iterator[Record]:
     """Each record. A blank line, or a ruled one such as `---- ---`, has no fields."""
-    pending, start, from_a_page = "", 0, False
+    pending = ""
+    start = 0
+    from_a_page = False
     for number, line in enumerate(lines, 1):
         # A table that was copied from a web page is padded with no-break spaces.
         from_a_page |= number == 1 and "\xa0" in line and '"' not in line
         line = line.replace("\xa0", " ") if from_a_page else line
-        whole, start = pending + line, start if pending else number
+        whole = pending + line
+        start = start if pending else number
         text = whole.rstrip("\r\n\x1a")
         if text.isascii() and '"' not in text and "'" not in text:
             yield number, [] if _RULED_LINE.fullmatch(text) else text.split()
@@ -81,7 +84,8 @@ def is_spaced(lines: Sequence[str], rival: str | None) -> bool:
     if len(rows) < 2:
         return False
     header = _header(rows)
-    rows, texts = rows[header:], texts[header:]
+    rows = rows[header:]
+    texts = texts[header:]
     return _are_columns(rows, texts) if rival is None else _beats(rival, rows, texts)
 
 
@@ -114,7 +118,9 @@ def _holds_several_numbers(cells: Sequence[str]) -> bool:
 
 def _are_columns(rows: Rows, texts: Sequence[str]) -> bool:
     """Whether the lines are several columns, and not one column of text that has spaces."""
-    names, width, lines = rows[0], _usual_width(rows), [text.strip() for text in texts[1:]]
+    names = rows[0]
+    width = _usual_width(rows)
+    lines = [text.strip() for text in texts[1:]]
     body = [row for row in rows[1:] if len(row) == width]
     if width < 2 or all(map(_DATE_IN_WORDS.fullmatch, lines)):
         return False
@@ -196,7 +202,8 @@ def find_names(sample: Sequence[Record], given: int | None, quoted: bool) -> tup
         check_names(used[start] + 1, rows[start])
     if start:
         warn_of_title(used[start] + 1, " ".join(rows[0]))
-    width, body = _usual_width(rows[start:]), rows[start + 1 :]
+    width = _usual_width(rows[start:])
+    body = rows[start + 1 :]
     names = _names(rows[start], width)
     if len(names) == width - 1 and _start_with_row_names(body, width):
         if not quoted:

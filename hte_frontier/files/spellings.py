@@ -81,10 +81,12 @@ class Typer:
         *,
         typed_file: bool = False,
     ) -> None:
-        self._options, self._delimiter = options, delimiter
+        self._options = options
+        self._delimiter = delimiter
         # A format that can store a missing value has no need of words for them.
         self._missing = pa.array(MISSING[:1] if typed_file else MISSING)
-        self._codes, self._held = codes, "text" if typed_file else "cells"
+        self._codes = codes
+        self._held = "text" if typed_file else "cells"
         self.sources: dict[str, Source] = {}
         self.coded: set[str] = set()
         self.merged: dict[str, list[str]] = {}
@@ -161,7 +163,8 @@ class Typer:
         words = pd.Series(self._blanked(bare), dtype="string[pyarrow]")
         if self._options.is_id(name) or self._options.keeps_text(name):
             words = _with_namibia(name, words, pd.Series(bare, dtype=words.dtype))
-        if (accented := _matches(words, r"\p{M}|[\x{1100}-\x{11ff}]")).any():
+        accented = _matches(words, r"\p{M}|[\x{1100}-\x{11ff}]")
+        if (accented).any():
             words[accented] = words[accented].map(trimmed)
         coded = words.isin(self._codes.words(name)).to_numpy()
         errors = _matches(words, _ERROR) & ~coded & (self._held == "cells")
@@ -227,7 +230,8 @@ class Typer:
         if mark not in ("", "."):
             return None
         kind = pa.float64() if mark else pa.int64()
-        cells, numbers = column, _cast(column, kind)
+        cells = column
+        numbers = _cast(column, kind)
         if numbers is None:
             cells = self._blanked(column)
             numbers = _cast(cells, kind)

@@ -67,7 +67,8 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         read = partial(read, encoding="latin1" if as_bytes else options.encoding)
     meta = read(metadataonly=True)[1]
     check_width(meta.number_columns)
-    names, n_rows = meta.column_names, meta.number_rows or 0
+    names = meta.column_names
+    n_rows = meta.number_rows or 0
     wanted = options.to_read(names, n_rows)
     if kind == "stata":
         places = None if wanted is None else [names.index(name) for name in wanted]
@@ -90,7 +91,8 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     title = meta.file_label or ""
     if as_bytes:
         encoding = options.encoding or detected(_texts_of(table, title))
-        table, title = Labelled(**_decoded(vars(table), encoding)), _decoded(title, encoding)
+        table = Labelled(**_decoded(vars(table), encoding))
+        title = _decoded(title, encoding)
     if options.copied:
         table.stored = replace(_stored(table, read, meta, kind), title=title)
     return table
@@ -179,7 +181,9 @@ def _stored(table: Labelled, read: Callable[..., Any], meta: Any, kind: str) -> 
     again = [name for name in meta.column_names if kind != "stata" or storage[name] != "string"]
     own_missing = {"user_missing": True} if kind in ("stata", "spss", "sas") else {}
     frame, about = read(usecols=again, **own_missing) if again else ({}, meta)
-    columns, letters, formats = {}, {}, {}
+    columns = {}
+    letters = {}
+    formats = {}
     for own_name, name, column in zip(meta.column_names, table.names, table.columns, strict=True):
         column = frame.get(own_name, column)
         if kind == "stata":
@@ -220,7 +224,8 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
             warnings.filterwarnings("ignore", "Missing constructor")  # classes are handled below
             return converter.convert(rdata.parser.RData(parsed.versions, parsed.extra, node))
 
-    objects, node = {"": parsed.object} if kind == "rds" else {}, parsed.object
+    objects = {"": parsed.object} if kind == "rds" else {}
+    node = parsed.object
     while kind == "rda" and node.tag is not None:
         objects[str(convert(node.tag))], node = node.value
     frames = {
@@ -230,8 +235,11 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
     }
     node = _chosen(frames, options.r_object if kind == "rda" else None)
     check_width(len(node.value))
-    table, nested = Labelled([], []), []
-    stored, letters, declared_missing = [], {}, []
+    table = Labelled([], [])
+    nested = []
+    stored = []
+    letters = {}
+    declared_missing = []
     for name, column in zip(map(str, attributes(node).get("names", ())), node.value, strict=True):
         raw = None if column.info.type.name in ("VEC", "CPLX", "RAW") else _flat(convert(column))
         if raw is None:
@@ -244,7 +252,8 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
         table.columns.append(values.mask(is_declared) if is_declared.any() else values)
         if options.copied:
             stored.append(_r_stored(values, raw, about))
-            if any(tags := _tags(raw)):
+            tags = _tags(raw)
+            if any(tags):
                 letters[name] = pa.array(tags, pa.string())
             declared_missing += [name] if is_declared.any() else []
         if raw.dtype.kind == "b":
@@ -257,7 +266,8 @@ def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
             table.value_labels[name] = _r_labels(column, attributes, convert)
     _leave_out(nested, options)
     if options.copied:
-        cells, row_names = pa.table(stored, table.names), attributes(node).get("row.names", ())
+        cells = pa.table(stored, table.names)
+        row_names = attributes(node).get("row.names", ())
         if np.asarray(row_names).dtype.kind in "OU":  # numbered rows have no names to lose
             cells = cells.add_column(0, "", pa.array(map(str, row_names), pa.string()))
         table.stored = Stored(
@@ -280,7 +290,8 @@ def _flat(raw: Any) -> np.ndarray | None:
 
 def _leave_out(nested: list[str], options: ReadOptions) -> None:
     named = set(map(fold, options.needed or ()))
-    if wanted := [name for name in nested if fold(name) in named]:
+    wanted = [name for name in nested if fold(name) in named]
+    if wanted:
         raise InputError(f"Column {wanted[0]!r} is a list or a matrix. Drop or flatten it in R.")
     if nested:
         warn(f"Left out {listing(nested)}: a list or a matrix is no column of values.")

@@ -66,7 +66,8 @@ def heading_at(header: int, names: list[str], rows: Rows, options: ReadOptions) 
     count = 1 if parted else _count_extra_rows(names, below, {*MISSING, *codes} - {""})
     if not count:
         return Heading(names, header + 1)
-    end, texts = places[count - 1] + 1, [" ".join(cell.split()) for cell in below[0]]
+    end = places[count - 1] + 1
+    texts = [" ".join(cell.split()) for cell in below[0]]
     which = f"row {end}" if count == 1 else f"rows {places[0] + 1} to {end}"
     said = f"Passed over {which}, which a survey's export adds under the column names"
     if _is_import_row(texts):
@@ -110,7 +111,9 @@ def _is_text_row(names: Sequence[str], rows: Rows, missing: Collection[str]) -> 
     """Whether the first of the rows describes the columns, and cannot be a person's answers."""
     if len(rows) < 2:
         return False
-    over_numbers, signs, over_categories = set(), 0, False
+    over_numbers = set()
+    signs = 0
+    over_categories = False
     for place, (name, cell) in enumerate(zip(names, map(str.strip, rows[0]), strict=False)):
         if not cell:
             continue
@@ -168,7 +171,9 @@ def _is_parts_row(names: Sequence[str], rows: Rows) -> bool:
 
 def _with_parts(names: Sequence[str], parts: Sequence[str], end: int) -> Heading:
     """A question stands over the first of its columns alone, so each is named for its part too."""
-    spelled, labels, question = list(names), {}, ""
+    spelled = list(names)
+    labels = {}
+    question = ""
     for place, (name, part) in enumerate(zip(names, parts, strict=False)):
         question = " ".join(name.split()) or question
         if not part:

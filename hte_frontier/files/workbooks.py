@@ -23,7 +23,8 @@ from .surveys import find_heading
 # A sheet takes some 50 bytes for each cell that it spans, filled or not.
 MAX_CELLS = 100_000_000
 # A sheet that spans more cells than this must have one in twenty filled.
-_MOST_SPARSE_CELLS, _SPARSEST = 3_000_000, 20
+_MOST_SPARSE_CELLS = 3_000_000
+_SPARSEST = 20
 
 
 def read_workbook(path: Path, options: ReadOptions) -> Labelled:

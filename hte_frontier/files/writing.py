@@ -21,7 +21,8 @@ from ..errors import InputError
 
 # The hashes of what we wrote. A file that has none of them is the user's, or was edited.
 MANIFEST = ".hte-frontier.json"
-_FORMULA, _NUMBER = re.compile(r"\s*[=+\-@]|[\t\r]"), re.compile(r"[-+]?[0-9.]+")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?[0-9.]+")
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
@@ -40,7 +41,8 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
 
 def inert(cell: Any) -> Any:
     """With ' before text that a spreadsheet would run as a formula."""
-    is_live = _FORMULA.match(spelled := str(cell)) and not _NUMBER.fullmatch(spelled)
+    spelled = str(cell)
+    is_live = _FORMULA.match(spelled) and not _NUMBER.fullmatch(spelled)
     return f"'{spelled}" if is_live else cell
 
 
@@ -117,11 +119,9 @@ def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:
     with _scratch(folder) as scratch:
         staged = []
         for index, (name, content) in enumerate(steps):
-            target, new, old = (
-                folder / name,
-                Path(scratch, f"new{index}"),
-                Path(scratch, f"old{index}"),
-            )
+            target = folder / name
+            new = Path(scratch, f"new{index}")
+            old = Path(scratch, f"old{index}")
             with new.open("wb") as stream:
                 stream.write(content)
                 stream.flush()

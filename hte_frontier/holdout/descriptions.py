@@ -56,15 +56,14 @@ def profiles(
 ) -> pd.DataFrame:
     """Each covariate's mean among members and among others, and their standardized difference:
     (members' mean - others' mean) / the standard deviation over all rows."""
-    records, inside = [], np.reshape(list(masks.values()), (len(masks), len(weights))) * weights
+    records = []
+    inside = np.reshape(list(masks.values()), (len(masks), len(weights))) * weights
     group_weights = np.vstack([inside, weights - inside, weights])
     sizes = group_weights.sum(axis=1)
     for column, name, values in _measures(covariates):
         known = np.isfinite(values)
-        totals, values = (
-            group_weights @ known if not known.all() else sizes,
-            np.where(known, values, 0),
-        )
+        totals = group_weights @ known if not known.all() else sizes
+        values = np.where(known, values, 0)
         means = np.divide(
             group_weights @ values,
             totals,
@@ -83,7 +82,8 @@ def profiles(
 
 def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
     for column, cells in covariates.nameable().cells.items():
-        missing = np.isnan(values := cells.values)
+        values = cells.values
+        missing = np.isnan(values)
         if cells.kind == "category":
             counts = np.bincount(values[~missing].astype(np.intp))
             common = np.argsort(-counts, kind="stable")[:_LEVELS_SHOWN]
@@ -105,7 +105,8 @@ def ite_quantiles(
 
     They are interpolated between the midpoints of the rows' cumulative weights.
     """
-    order, probabilities = np.argsort(ite), list(QUANTILES.values())
+    order = np.argsort(ite)
+    probabilities = list(QUANTILES.values())
     records = []
     for name, mask in masks.items():
         members = order[mask[order]]

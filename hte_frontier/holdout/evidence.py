@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..designs.protocol import Effects
 from ..errors import InputError
-from ..estimands.effects import Effects
 from ..rules import RuleSet
 from ..search.points import Points
 
@@ -64,7 +64,8 @@ class Evidence:
     def per_cost(self, ite: np.ndarray, cost: np.ndarray, weights: np.ndarray) -> Evidence:
         """For gains per unit of cost. Costs are known, so the shrinkage and the doubt apply only to
         the fraction of the variance of ITE / cost that comes from differences in ITEs."""
-        mean, spending = np.average(ite, weights=weights), weights * cost
+        mean = np.average(ite, weights=weights)
+        spending = weights * cost
         from_ites, whole = (
             spending @ (effects / cost - (weights @ effects) / spending.sum()) ** 2
             for effects in (ite - mean, ite)
@@ -103,7 +104,8 @@ class Evidence:
         """Groups to be tested, less those that a simpler and no smaller one does as well as."""
         points = self._to_test(frontier)
         points = points[points.complexity > 0]
-        penalty, sizes = self.penalty(points.share.to_numpy()), points.counted.to_numpy()
+        penalty = self.penalty(points.share.to_numpy())
+        sizes = points.counted.to_numpy()
         difference = points.lift.to_numpy() + penalty * sizes
         kept = np.ones(len(points), dtype=bool)
         for size in np.unique(sizes):
@@ -127,7 +129,8 @@ class Evidence:
 
     def _at_least(self, frontier: Points, shares: Sequence[float]) -> list[tuple[RuleSet, float]]:
         """Each share's rule set of greatest penalized lift, with its lift before the penalty."""
-        points, best = self.penalized_lift(frontier, 1.0), []
+        points = self.penalized_lift(frontier, 1.0)
+        best = []
         lifts, freedom, sizes = (points[name].to_numpy() for name in ("lift", "freedom", "share"))
         for share in shares:
             penalized = lifts - self.penalty(max(share, 1e-9)) * freedom

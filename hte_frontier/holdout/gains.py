@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..base.options import FEWEST_SHOWN, InferenceOptions, Plan
 from ..base.workers import Workers
-from ..inference.contrasts import tested
-from ..inference.estimators import Estimate
+from ..designs.protocol import ValuesPolicies
+from ..inference.estimate import Estimate
 from ..inference.targeting import Targeting
+from ..inference.testing import tested
 from ..rules import RuleSet
 from ..rules.model import EVERYONE
 from .held_out import HeldOut
@@ -28,7 +29,9 @@ def gain_curves(trained: Trained, selection: Selection, held: HeldOut, plan: Pla
     A policy's gain is the mean over rows of its chance of treating x (doubly robust score -
     threshold), as in Athey and Wager (2021).
     """
-    sign, options = plan.search.sign, InferenceOptions(level=plan.inference.level)
+    sign = plan.search.sign
+    options = InferenceOptions(level=plan.inference.level)
+    assert isinstance(trained.estimand, ValuesPolicies)
     scores = trained.estimand.net_gains(
         held.study.covariates, held.effects, plan.inference.threshold
     )

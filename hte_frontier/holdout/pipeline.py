@@ -9,31 +9,28 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from ..base.options import Plan
+from ..designs.protocol import Effects, Estimand, ValuesPolicies
 from ..errors import InputError, warn
-from ..estimands.base import Estimand
-from ..estimands.effects import Effects
-from ..inference.families import Family
-from ..inference.overall import overall_effect
+from ..inference.groups import Family
 from ..questions.balance import check_covariates
 from ..questions.base import Answer
 from ..questions.costs import check_cost
 from ..questions.outcomes import OtherOutcomes
+from ..questions.overall import overall_effect
 from ..rules.cells import Columns
 from ..rules.matching import Rows
 from ..scanning.run import scan_study
 from ..study.provenance import study_provenance
 from ..study.roles import Roles
 from ..study.sample import Sample
-from ..study.split import check_split, rows_to_test
+from ..study.split import TableSplit, check_split, rows_to_test
 from ..study.study import Study
-from ..study.table_split import TableSplit
-from . import descriptions, resampling
+from . import descriptions, refits
 from .gains import gain_curves
-from .held_out import HeldOut, held_out_groups, run_tests
+from .held_out import HeldOut, compare_trees, held_out_groups, run_tests
 from .record import Record
 from .selection import Selection, select
 from .training import train
-from .tree_tests import compare_trees
 
 
 class Analysis(NamedTuple):
@@ -85,13 +82,14 @@ def _analysis(
     selection = select(trained, int(in_tests.sum()), plan)
     shortlisted = selection.shortlisted
     masks = {name: rule_set.covers(trained.rows) for name, rule_set in selection.rule_sets.items()}
-    ite, weights = trained.ites.training, training.sample.row_weights
+    ite = trained.ites.training
+    weights = training.sample.row_weights
     labels = dict(zip(study.readings.column, study.readings.label, strict=True))
     rows = pd.DataFrame({"row": study.rows, "train": in_training, "ite": np.nan})
     rows.loc[in_training, "ite"] = ite
     stability = None
     if plan.analysis.stability:
-        stability, rates = resampling.stability(trained, selection.selected, plan)
+        stability, rates = refits.stability(trained, selection.selected, plan)
         rows.loc[in_training, "inclusion_rate"] = rates
 
     held_out_ite = trained.ites.new[: len(held_out)] if held_out.ite is None else held_out.ite
@@ -116,8 +114,8 @@ def _analysis(
     )
     groups = held_out_groups(selection, held, study.response, split, plan)
     tests = run_tests(selection, groups, held)
-    repeats = resampling.repeated_splits(study, plan) if plan.analysis.repeats else None
-    values_policies = trained.estimand.values_policies
+    repeats = refits.repeated_splits(study, plan) if plan.analysis.repeats else None
+    values_policies = isinstance(trained.estimand, ValuesPolicies)
 
     record = Record(
         points=trained.frontier,
@@ -168,7 +166,7 @@ def _applied(
 ) -> tuple[Effects, Effects]:
     """On all rows, and on the held-out ones. No held-out outcome reaches any model."""
     held_out = estimand.apply(new_covariates, sample.take(~in_training))
-    return estimand.on_all_rows(sample, in_training, held_out), held_out
+    return estimand.effects.joined(held_out, sample, mine=in_training), held_out
 
 
 def _labelled(outcomes: Answer, selection: Selection) -> pd.DataFrame:

@@ -10,8 +10,7 @@ import pandas as pd
 
 from ..rules import RuleSet
 from ..rules.assignment import Assignment, Label
-from ..scanning.record import Scanned
-from ..scanning.sizes import HELD_OUT_SHARE
+from ..scanning.record import HELD_OUT_SHARE, Scanned
 from ..search.points import Points
 from .evidence import Evidence
 

@@ -13,8 +13,9 @@ import scipy
 from scipy import special
 
 from ..base.options import InferenceOptions
-from .contrasts import Groups, tested
-from .estimators import Estimate
+from .estimate import Estimate
+from .groups import Groups
+from .testing import tested
 
 COLUMNS = [
     *("takeup", "takeup_std_error", "late", "late_std_error", "late_conf_low", "late_conf_high"),
@@ -27,7 +28,7 @@ _ANGLES = np.linspace(0, np.pi, 721)
 
 
 @dataclass(frozen=True)
-class Ratio:
+class WaldRatio:
     """A Wald ratio. `influence` has a row for the effect on the outcome, and one for that on
     take-up.
     """
@@ -37,7 +38,7 @@ class Ratio:
     influence: np.ndarray
 
     @classmethod
-    def of(cls, outcome: Estimate, takeup: Estimate) -> Ratio | None:
+    def of(cls, outcome: Estimate, takeup: Estimate) -> WaldRatio | None:
         if outcome.influence is None:
             return None
         exact = takeup.influence is None  # as where everyone complies
@@ -60,7 +61,8 @@ class Ratio:
         # A first stage this small is rounding error.
         if not abs(first_stage) > 1e-12:
             return Estimate(np.nan, None, np.nan)
-        value, residuals = self.outcome.value / first_stage, self.outcome.residuals
+        value = self.outcome.value / first_stage
+        residuals = self.outcome.residuals
         if residuals is not None:
             taken = 0.0 if self.takeup.residuals is None else self.takeup.residuals.values
             residuals = replace(residuals, values=(residuals.values - value * taken) / first_stage)
@@ -81,7 +83,9 @@ class Ratio:
         The ends are the roots in x of (outcome - x takeup)^2 = critical^2 Var(outcome - x takeup),
         as in Fieller (1954).
         """
-        late, tail, ends = self.late(), (1 + level) / 2, []
+        late = self.late()
+        tail = (1 + level) / 2
+        ends = []
         for side in (-1, 1):
             # A skewed outcome's test has a higher critical value than Student's on one side.
             signs = (late, -side), (self.outcome, -side * np.sign(self.takeup.value))
@@ -102,28 +106,28 @@ class Ratio:
         return ends[0], ends[1]
 
 
-def _same_ratio(one: Ratio, other: Ratio) -> float:
+def _same_ratio(one: WaldRatio, other: WaldRatio) -> float:
     """The unsigned t statistic for equal complier effects in two groups, however weak the first
     stages.
 
     It is the root of the joint Anderson-Rubin statistic, minimized over the common effect.
     """
-    influence, values = (
-        np.vstack([one.influence, other.influence]),
-        np.array([one.values, other.values]),
-    )
+    influence = np.vstack([one.influence, other.influence])
+    values = np.array([one.values, other.values])
     covariance = (influence @ influence.T).reshape(2, 2, 2, 2)
     unit = np.sqrt(np.einsum("gigi->i", covariance))
     unit[unit == 0] = 1.0
 
     def anderson_rubin(angles: np.ndarray) -> np.ndarray:
         mix = np.stack([np.cos(angles), -np.sin(angles)], axis=-1).reshape(-1, 2) / unit
-        gaps, spread = mix @ values.T, np.einsum("ai,gihj,aj->agh", mix, covariance, mix)
+        gaps = mix @ values.T
+        spread = np.einsum("ai,gihj,aj->agh", mix, covariance, mix)
         # The tiny ridge keeps a singular covariance solvable.
         solved = np.linalg.solve(spread + 1e-12 * np.eye(2), gaps[:, :, None])[:, :, 0]
         return np.sum(gaps * solved, axis=1)
 
-    start, step = _ANGLES[anderson_rubin(_ANGLES).argmin()], _ANGLES[1]
+    start = _ANGLES[anderson_rubin(_ANGLES).argmin()]
+    step = _ANGLES[1]
     best = scipy.optimize.minimize_scalar(
         lambda x: anderson_rubin(x)[0],
         bounds=(start - step, start + step),
@@ -132,7 +136,9 @@ def _same_ratio(one: Ratio, other: Ratio) -> float:
     return float(np.sqrt(max(best.fun, 0.0)))
 
 
-def _against(group: Ratio, rest: Ratio, effects: Estimate, takeups: Estimate) -> list[float]:
+def _against(
+    group: WaldRatio, rest: WaldRatio, effects: Estimate, takeups: Estimate
+) -> list[float]:
     """The gaps in the complier effect and in take-up, each with its two-sided p-value.
 
     `effects` and `takeups` are the group's differences from the rest. A floor under the variance
@@ -151,9 +157,11 @@ def _against(group: Ratio, rest: Ratio, effects: Estimate, takeups: Estimate) ->
 
 def complier_row(outcome: Estimate, takeup: Estimate, level: float) -> tuple[list[float], str]:
     """The first six of `COLUMNS`, and a note."""
-    if (ratio := Ratio.of(outcome, takeup)) is None:
+    ratio = WaldRatio.of(outcome, takeup)
+    if (ratio) is None:
         return [takeup.value, takeup.std_error, *[np.nan] * 4], ""
-    late, (low, high) = ratio.late(), ratio.interval(level)
+    late = ratio.late()
+    low, high = ratio.interval(level)
     first_stage = takeup.value, np.nan_to_num(takeup.std_error)
     note = "" if np.isfinite(low) else UNBOUNDED
     return [*first_stage, late.value, late.std_error, low, high], note
@@ -161,11 +169,13 @@ def complier_row(outcome: Estimate, takeup: Estimate, level: float) -> tuple[lis
 
 def complier_table(outcome: Groups, takeup: Groups, level: float) -> pd.DataFrame:
     """`COLUMNS` and `note`, for the same groups of two samples that differ in their outcome."""
-    rows, count = [], len(outcome)
+    rows = []
+    count = len(outcome)
     for index in range(count):
         figures, note = complier_row(outcome.effect(index), takeup.effect(index), level)
-        pair, against = (index, index + count), [np.nan] * 4
-        group, rest = (Ratio.of(outcome.effect(i), takeup.effect(i)) for i in pair)
+        pair = (index, index + count)
+        against = [np.nan] * 4
+        group, rest = (WaldRatio.of(outcome.effect(i), takeup.effect(i)) for i in pair)
         if group and rest:
             against = _against(group, rest, outcome.difference(*pair), takeup.difference(*pair))
         rows.append([*figures, *against, note])

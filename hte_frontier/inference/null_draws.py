@@ -77,7 +77,8 @@ def _fixed_draws(count: int, size: float) -> tuple[np.ndarray, np.ndarray, np.nd
     """Each cluster's bin and sign, and the multipliers. The stream is fixed, so that no seed can be
     shopped for, and a simulation's scans share it."""
     rng = np.random.default_rng(0)
-    bins, signs = rng.permutation(count) % BINS, rng.choice([-1.0, 1.0], count)
+    bins = rng.permutation(count) % BINS
+    signs = rng.choice([-1.0, 1.0], count)
     multipliers = Multipliers.drawn(min(count, BINS), size, rng)
     return bins.astype(np.int16), signs.astype(np.int8), multipliers
 

@@ -8,8 +8,8 @@ from scipy import special
 from scipy.optimize import brentq
 
 from ..base.options import InferenceOptions
-from .contrasts import Groups
-from .estimators import Estimate
+from .estimate import Estimate
+from .groups import Groups
 
 # The conventional target.
 TARGET = 0.8
@@ -59,7 +59,8 @@ class Forecast:
     """
 
     def __init__(self, training: Estimate, ratio: float, options: InferenceOptions) -> None:
-        self._training, self._ratio = training, ratio
+        self._training = training
+        self._ratio = ratio
         self._test = 1 - options.level, options.alternative
 
     def _precision(self, ratio: float) -> tuple[float, float]:
@@ -99,7 +100,8 @@ def forecast(
     """Power for each training group, taking its mean ITE or its arms' difference as the truth."""
     rows = []
     for index, mean_ite in enumerate(mean_ites):
-        effect, versus = groups.effect(index), groups.versus_ate(index)
+        effect = groups.effect(index)
+        versus = groups.versus_ate(index)
         absolute, relative = (
             Forecast(found, n_test / n_train, options) for found in (effect, versus)
         )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import brentq
 
-from .estimators import POOLED, Estimate
+from .estimate import POOLED, Estimate
 from .randomization import ReferenceDistribution, reference_distribution
 
 if TYPE_CHECKING:
@@ -103,7 +103,8 @@ class Fieller(Quotient):
     def reach(self, t: float) -> float:
         """It is infinite unless B's own t statistic is the greater."""
         v, c, r = self._moments
-        if (room := 1 - t * t * r) <= 0:
+        room = 1 - t * t * r
+        if (room) <= 0:
             return math.copysign(np.inf, t)
         return t * (t * c + math.sqrt((t * c) ** 2 + v * room)) / room
 
@@ -163,11 +164,13 @@ class Recovered(_Curved):
         return replace(found, variance=(inflation * found.std_error) ** 2)
 
     def without_rows(self) -> Self:
-        one, other = self.one.without_rows(), self.other.without_rows()
+        one = self.one.without_rows()
+        other = self.other.without_rows()
         return replace(super().without_rows(), one=one, other=other)
 
     def reach(self, t: float) -> float:
-        d1, d2 = self.one.reach(self.inflation * t), -self.other.reach(-self.inflation * t)
+        d1 = self.one.reach(self.inflation * t)
+        d2 = -self.other.reach(-self.inflation * t)
         if math.isinf(d1) or math.isinf(d2):
             return math.copysign(np.inf, t)
         return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)

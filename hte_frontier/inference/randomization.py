@@ -117,7 +117,8 @@ def reference_distribution(
     """
     if residuals is None or not std_error > 0 or not residuals.values.any():
         return ReferenceDistribution(std_error or np.nan, df)
-    values, chance = residuals.values / std_error, residuals.chance
+    values = residuals.values / std_error
+    chance = residuals.chance
     variances = values**2 / (chance * (1 - chance))
     expected = variances.sum()
     skewness = np.sum(variances * values * (1 / chance - 1 / (1 - chance))) / expected**1.5
@@ -144,10 +145,12 @@ def _rerandomized(values: np.ndarray, chance: np.ndarray, variances: np.ndarray)
     count = min(int(np.count_nonzero(values)), _MOST_RERANDOMIZED)
     largest = np.sort(np.argpartition(-variances, count - 1)[:count])
     rest = max(variances.sum() - variances[largest].sum(), 0)
-    values, chance = values[largest], chance[largest]
+    values = values[largest]
+    chance = chance[largest]
     uniform, normal = _noise()
     treated = uniform[:count] < chance[:, None].astype(np.float32)
-    low, high = -values / (1 - chance), values / chance
+    low = -values / (1 - chance)
+    high = values / chance
     sums, squares = np.array([high - low, high**2 - low**2], np.float32) @ treated
     sums = sums + low.sum() + np.sqrt(rest) * normal
     return sums / np.sqrt(np.maximum(squares + np.sum(low**2) + rest, variances.sum()))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import effective_count, means_by
+from ..study.sample import Sample
 
 # From here on, t's two-sided 5% critical value is within 2.5% of the normal one, so the choice of
 # degrees of freedom hardly matters.
@@ -86,7 +87,8 @@ def _cr2(
     Z_c, at O(k^3) a cluster whatever its size.
     """
     keys, cluster = np.unique(cluster * len(bread) + block, return_inverse=True)
-    block_of_cluster, z = keys % len(bread), np.hstack([design, weighted])
+    block_of_cluster = keys % len(bread)
+    z = np.hstack([design, weighted])
     meat = bread @ _products(block, weighted, weighted) @ bread
     core = np.block([[meat, -bread], [-bread, np.zeros_like(bread)]])
     gram = _products(cluster, z, z)
@@ -115,3 +117,38 @@ def _powers(matrices: np.ndarray, *exponents: float) -> list[np.ndarray]:
     real = values > 1e-12 * values[:, -1:]
     safe = np.where(real, values, 1.0)
     return [(vectors * (real * safe**e)[:, None]) @ vectors.transpose(0, 2, 1) for e in exponents]
+
+
+def satterthwaite(variances: np.ndarray, dfs: np.ndarray) -> float:
+    """The degrees of freedom of a sum of independent variance estimates.
+
+    They are (sum of v)^2 / sum of (v^2 / df), from Satterthwaite (1946).
+    """
+    return float(satterthwaite_by_row(variances[None], dfs[None])[0])
+
+
+def satterthwaite_by_row(variances: np.ndarray, dfs: np.ndarray) -> np.ndarray:
+    variances = np.where(variances.any(axis=1, keepdims=True), variances, 1.0)
+    return 1 / np.sum((variances / variances.sum(axis=1, keepdims=True)) ** 2 / dfs, axis=1)
+
+
+def _distinct(units: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(units)))
+
+
+def mean_score(sample: Sample, rows: np.ndarray | slice, scores: np.ndarray) -> Coefficient:
+    """The weighted mean score, with the CR1 sandwich over G variance clusters.
+
+    A row's influence value is its share of the weight x (score - mean) x sqrt(G / (G - 1)). The
+    degrees of freedom are the effective number of variance clusters, less one.
+    """
+    scores = scores[rows]
+    weights = sample.row_weights[rows]
+    clusters = sample.variance_clusters[rows]
+    shares = weights / weights.sum()
+    value = float(np.sum(shares * scores))
+    count = max(_distinct(clusters), 2)
+    influence = shares * (scores - value) * np.sqrt(count / (count - 1))
+    return Coefficient(
+        value, influence, max(effective_count(np.bincount(clusters, shares)) - 1, 1.0)
+    )

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..study.sample import Sample
-from .estimators import Estimate
+from .estimate import Estimate
 
 # Of the gap between the effects. The gap was chosen for being large, so even where one ratio is the
 # whole truth it accounts for only a part.
@@ -29,29 +28,6 @@ class Scale(NamedTuple):
     ratios: tuple[float, float]
     one_ratio_explains: bool = False
     of_zeros: bool = False
-
-
-def control_mean(sample: Sample, mask: np.ndarray) -> tuple[float, np.ndarray]:
-    """The group's mean outcome without treatment, by Hajek's weighted mean of its controls; and
-    each row's influence on it."""
-    weights = sample.row_weights * sample.inverse_chances * (mask & ~sample.treated)
-    if not weights.any():
-        return np.nan, weights
-    weights = weights / weights.sum()
-    mean = float(weights @ sample.outcome)
-    return mean, weights * (sample.outcome - mean)
-
-
-def compare_scales(
-    sample: Sample, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float
-) -> Scale:
-    """`effects` are those of the group `mask` and of the rest, which differ significantly."""
-    (inside, on_inside), (outside, on_outside) = (control_mean(sample, m) for m in (mask, ~mask))
-    if effects[0].influence is None or effects[1].influence is None:
-        return Scale((inside, outside), (np.nan, np.nan))
-    influences = sample.by_unit(on_inside), sample.by_unit(on_outside)
-    share = float(np.average(mask, weights=sample.row_weights))
-    return scale_of((inside, outside), influences, effects, share, sample.outcome, critical)
 
 
 def scale_of(
@@ -71,8 +47,10 @@ def scale_of(
     if np.mean(outcomes < 0) > _FEW_NEGATIVE:
         return Scale(control_means, (np.nan, np.nan))
     assert effects[0].influence is not None and effects[1].influence is not None
-    of_group, of_rest = effects[0].influence, effects[1].influence
-    means, values = np.array(control_means), np.array([effect.value for effect in effects])
+    of_group = effects[0].influence
+    of_rest = effects[1].influence
+    means = np.array(control_means)
+    values = np.array([effect.value for effect in effects])
     shares = np.array([share, 1 - share])
     through_means = values[0] * influences[1] - values[1] * influences[0]
 

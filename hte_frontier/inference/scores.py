@@ -15,9 +15,8 @@ from scipy import special
 
 from ..base.arrays import means_by, over_pairs
 from ..base.matrices import Matrix
+from ..learners.noise import ArmChances, tree_variances
 from ..study.sample import Sample
-from .arm_chances import ArmChances
-from .variance_tree import tree_variances
 
 # The columns of `Scores.summands`. The first four are estimates of a row's variance.
 SQUARED, REASSIGNED, BY_ARM, BY_LEAF, SHARE, SCORE = range(6)
@@ -99,7 +98,8 @@ class Scores(Variances):
     @classmethod
     def of(cls, sample: Sample, features: Matrix, spreads: np.ndarray | float = 1.0) -> Scores:
         """`sample` has predicted outcomes to adjust by, or doubly robust scores."""
-        weights, arm = sample.row_weights / sample.row_weights.sum(), sample.treated.astype(np.intp)
+        weights = sample.row_weights / sample.row_weights.sum()
+        arm = sample.treated.astype(np.intp)
         design_weights = weights * _inverse_chances(sample)
         values = _scores(sample, weights, (2 * arm - 1) * design_weights)
         unit = float(np.abs(values).max()) or 1.0
@@ -184,7 +184,8 @@ class Scores(Variances):
     def variance(self, contrast: np.ndarray) -> float:
         """Of `contrast @ values`, for a contrast whose weighted mean is 0."""
         sums = contrast**2 @ self.summands[:, :SHARE]
-        sandwich, fully_correlated = sums[SQUARED], sums[BY_ARM]
+        sandwich = sums[SQUARED]
+        fully_correlated = sums[BY_ARM]
         if self.clustered:
             sandwich, fully_correlated = (
                 np.sum(np.bincount(self.cluster, contrast * values) ** 2)
@@ -239,7 +240,8 @@ def _inverse_chances(sample: Sample) -> np.ndarray:
     if sample.unequal:
         return 1 / _stated_chances(sample)
     kind = np.zeros(len(sample), dtype=np.int64)
-    if (blocks := sample.blocks) is not None:
+    blocks = sample.blocks
+    if (blocks) is not None:
         make_up = np.unique(blocks.counts, axis=0, return_inverse=True)[1].ravel()
         kind = np.where(blocks.small, blocks.size + make_up, np.arange(blocks.size))[blocks.stratum]
     share = means_by(kind, sample.treated, sample.row_weights)[kind]
@@ -250,7 +252,8 @@ def _stated_chances(sample: Sample) -> np.ndarray:
     """The propensity of the row's arm. Strata with one arm are left out, so in a pair, or in a
     small stratum with one propensity, it is the chance given how many of them are treated."""
     chance = sample.propensity
-    if (blocks := sample.blocks) is not None:
+    blocks = sample.blocks
+    if (blocks) is not None:
         varies = np.bincount(blocks.stratum, np.abs(sample.centred(chance, sample.row_weights)))
         share = blocks.counts[:, 1] / blocks.counts.sum(axis=1)
         even = blocks.small & blocks.two_armed & (varies < 1e-9)
@@ -286,7 +289,8 @@ def _split_pair_inflation(
 ) -> np.ndarray | float:
     """Where a pair lies in two clusters, the sandwich misses its partners' correlation. Their
     scores are then scaled up by the most that it can add, which is when a group splits them all."""
-    if (blocks := sample.blocks) is None:
+    blocks = sample.blocks
+    if (blocks) is None:
         return 1.0
     split = blocks.paired[blocks.stratum] & (np.abs(blocks.partners(cluster) - cluster) > 1e-6)
     if not values[split].any():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import ratio_or_zero
-from .estimators import Estimate
+from .estimate import Estimate
 from .quotients import ThroughStatistic
 from .randomization import ReferenceDistribution
 
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 POOLED = "few rows or rare values, so the test uses the spread of all rows"
 # An arm's own variance is trusted unless it rests in effect on fewer rows than the first figure, or
 # its mean is more skewed than the second, which is that of a count of 16 events.
-_FEW_ROWS, _SKEWED_MEAN = 20, 0.25
+_FEW_ROWS = 20
+_SKEWED_MEAN = 0.25
 _LARGEST_Z = 37.0  # the normal tail underflows past it
 
 
@@ -52,7 +53,8 @@ class Studentized(Estimate):
         return ThroughStatistic(1.0, np.inf, estimate=self)
 
     def without_rows(self) -> Self:
-        tested, loadings = self.tested.without_rows(), np.empty((0, 0))
+        tested = self.tested.without_rows()
+        loadings = np.empty((0, 0))
         return replace(super().without_rows(), tested=tested, loadings=loadings)
 
     def less(self, other: Estimate, df: float) -> Estimate:
@@ -123,12 +125,11 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, treated: np.ndarray, influence: np.ndarray, loadings: np.ndarray) -> Noise:
         """From everyone's estimate."""
-        arm, unit = treated.astype(np.intp), np.abs(influence).max() or 1.0
+        arm = treated.astype(np.intp)
+        unit = np.abs(influence).max() or 1.0
         errors = influence / unit * np.sign(loadings.sum(axis=0))
-        moments, sizes = (
-            _power_sums(arm, errors),
-            _power_sums(arm, np.linalg.norm(loadings, axis=0)),
-        )
+        moments = _power_sums(arm, errors)
+        sizes = _power_sums(arm, np.linalg.norm(loadings, axis=0))
         second, third = ratio_or_zero(moments[:2], sizes[:2])
         return cls(arm, second * unit**2, ratio_or_zero(np.abs(third), second**1.5))
 

@@ -8,14 +8,17 @@ import numpy as np
 
 from ..base.arrays import means_by
 from ..study.sample import Sample
-from .estimators import Estimate, mean_of
+from .estimate import Estimate
+from .randomization import UnitResiduals
+from .regression import mean_score
 
 
 class Targeting:
     """A *policy* is each row's chance of being treated. Gains are per person, treated or not."""
 
     def __init__(self, sample: Sample, scores: np.ndarray, cost: np.ndarray | None) -> None:
-        self._sample, self._scores = sample, scores
+        self._sample = sample
+        self._scores = scores
         weights = sample.row_weights / sample.row_weights.sum()
         self._cost = np.ones(len(sample)) if cost is None else cost
         relative = self._cost / (weights @ self._cost)
@@ -68,3 +71,12 @@ class Targeting:
         # A row counts from its place on; within a tie, from the middle on average.
         onward = 1 - before - sizes / 2 + means_by(tie, self._spending, self._spending) / 2
         return policies, self.over_random(onward[tie])
+
+
+def mean_of(sample: Sample, scores: np.ndarray) -> Estimate:
+    """The mean over all rows of any doubly robust scores."""
+    fit = mean_score(sample, slice(None), scores)
+    if not np.ptp(scores):
+        return Estimate(fit.value, None, np.nan)
+    residuals = UnitResiduals.of(sample, fit.influence)
+    return Estimate(fit.value, sample.by_unit(fit.influence), fit.df, (), residuals)

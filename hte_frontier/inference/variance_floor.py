@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.arrays import effective_count, means_by
 from ..study.sample import Sample
-from .estimators import Estimate
+from .estimate import Estimate
 
 # Less skewness than this is common in a few hundred normal residuals.
 _SKEWED_ARM = 0.4
@@ -51,7 +51,8 @@ def floored(
     """
     if sample.scores is not None:
         scale = np.where(sample.treated, 1, -1) * sample.inverse_chances
-        coefficients, residuals = coefficients * scale, residuals / scale
+        coefficients = coefficients * scale
+        residuals = residuals / scale
     elif sample.blocks is not None:  # each stratum's mean took a degree of freedom
         residuals = residuals * np.sqrt(len(sample) / max(len(sample) - sample.blocks.size, 1))
     arm = sample.treated.astype(np.intp)
@@ -83,7 +84,8 @@ def _coefficients(sample: Sample, mask: np.ndarray) -> np.ndarray:
     weights = sample.row_weights * mask
     if sample.scores is not None:
         return weights / weights.sum()
-    arm, weights = sample.treated.astype(np.intp), weights * sample.inverse_chances
+    arm = sample.treated.astype(np.intp)
+    weights = weights * sample.inverse_chances
     return (2 * arm - 1) * weights / np.bincount(arm, weights)[arm]
 
 
@@ -92,7 +94,8 @@ def _residuals(sample: Sample, labels: np.ndarray) -> np.ndarray:
     weights = sample.row_weights
     if sample.scores is not None:
         return sample.scores - means_by(labels, sample.scores, weights)[labels]
-    cells, weights = 2 * labels + sample.treated, weights * sample.inverse_chances
+    cells = 2 * labels + sample.treated
+    weights = weights * sample.inverse_chances
     residuals = sample.response - means_by(cells, sample.response, weights)[cells]
     return sample.centred(residuals, weights)
 
@@ -103,8 +106,10 @@ def _pooled_variance(sample: Sample, deviations: np.ndarray, standard: np.ndarra
     It is (1 - rho) x the variance under independence + rho x that under perfect correlation within
     clusters, where rho is the standardized residuals' intraclass correlation (Moulton 1986).
     """
-    independent, sizes = deviations @ deviations, np.bincount(sample.units)
-    if not (pairs := sizes @ (sizes - 1)):
+    independent = deviations @ deviations
+    sizes = np.bincount(sample.units)
+    pairs = sizes @ (sizes - 1)
+    if not (pairs):
         return float(independent)
     products = np.sum(np.bincount(sample.units, standard) ** 2) - standard @ standard
     correlation = np.clip(products / pairs, 0, 1)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..designs.protocol import Effects, HasBounds
+from ..designs.trial.difference import Difference, MeanDifferences
+from ..designs.trial.lee_bounds import COLUMNS as BOUNDS
 from ..errors import InputError, recording, warn
-from ..estimands.difference import Difference, MeanDifferences
-from ..estimands.effects import Effects, no_bounds
-from ..inference.bounds import COLUMNS as BOUNDS
+from ..long.effects import SummedEffects
 from ..study.study import Response
 from .base import Answer, GroupSet, joined_notes
 
@@ -32,7 +33,9 @@ def attrition(groups: GroupSet, *, with_rest: bool = False) -> Answer:
     )
     if groups.response is None:
         return rates
-    figures, reason = _bounds(sampled, groups.response, masks)
+    bounds = _bounds(sampled, groups.response, masks)
+    reason = bounds if isinstance(bounds, str) else ""
+    figures = np.full((len(masks), len(BOUNDS)), np.nan) if isinstance(bounds, str) else bounds
     figures[[sampled.estimates.withholds(mask) for mask in sampled.masks]] = np.nan
     notes = joined_notes(rates.notes, [reason * (note == NOTE) for note in rates.notes])
     return Answer(rates.table.join(pd.DataFrame(figures, columns=BOUNDS)), notes)
@@ -51,7 +54,8 @@ def _among_assigned(groups: GroupSet) -> np.ndarray:
 
 
 def _rates(groups: GroupSet, masks: np.ndarray) -> Answer:
-    rates, notes = np.ones((len(groups), 4)), [""] * len(groups)
+    rates = np.ones((len(groups), 4))
+    notes = [""] * len(groups)
     rates[~masks.any(axis=1), :2] = np.nan
     if groups.response is not None:
         on_response = groups.on_response or _on_response(groups, groups.response)
@@ -71,7 +75,8 @@ def _rates(groups: GroupSet, masks: np.ndarray) -> Answer:
 def _on_response(groups: GroupSet, response: Response) -> Effects:
     """The effect of treatment on having an outcome. Under AIPW it is adjusted as the main effect
     is, since covariates may bear on both treatment and response."""
-    covariates, options = groups.study.covariates, groups.options
+    covariates = groups.study.covariates
+    options = groups.options
     if options.estimator == "aipw" and covariates.cells and not response.sample.known:
         try:
             with recording(muted=True):  # all was said of the rows with an outcome
@@ -83,20 +88,25 @@ def _on_response(groups: GroupSet, response: Response) -> Effects:
 
 def _compared(on_response: Effects, mask: np.ndarray) -> tuple[list[float], bool]:
     """The arms' response rates, and whether they differ significantly."""
-    rates, gap = on_response.arm_means(mask), on_response.estimate(mask).alone()
+    assert isinstance(on_response, MeanDifferences | SummedEffects)
+    rates = on_response.arm_means(mask)
+    gap = on_response.estimate(mask).alone()
     return rates, bool(
         abs(rates[0] - rates[1]) == 1 or 2 * min(gap.reference.tail(gap.value)) < _NOTED
     )
 
 
-def _bounds(groups: GroupSet, response: Response, masks: np.ndarray) -> tuple[np.ndarray, str]:
+def _bounds(groups: GroupSet, response: Response, masks: np.ndarray) -> np.ndarray | str:
+    """(groups, 4), or the reason why there are none."""
     assigned = response.whole
     if groups.options.estimator == "aipw":
-        return no_bounds(masks, 'Lee\'s bounds need random assignment, not estimator="aipw"')
+        return 'Lee\'s bounds need random assignment, not estimator="aipw"'
     if isinstance(assigned, str):
-        reason = f"Lee's bounds need the design of the rows that were lost ({assigned})"
-        return no_bounds(masks, reason)
+        return f"Lee's bounds need the design of the rows that were lost ({assigned})"
+    if not isinstance(groups.effects, HasBounds):
+        return "Lee's bounds are for a difference in means"
     if groups.split is not None:
         held_out = np.flatnonzero(~groups.split.in_training(response.rows))
-        assigned, masks = assigned.take(held_out), masks[:, held_out]
+        assigned = assigned.take(held_out)
+        masks = masks[:, held_out]
     return groups.effects.attrition_bounds(assigned, masks, groups.options.level)

@@ -12,15 +12,15 @@ from scipy import special
 from ..base.arrays import sampled_rows
 from ..base.frames import listing
 from ..base.matrices import Matrix
+from ..designs.protocol import HasBalance
 from ..errors import InputError, recording, warn
-from ..inference.diagnostics import IMBALANCE_P, imbalance, like_takeup
-from ..models.features import LARGEST, Encoder
+from ..learners.features import LARGEST, Encoder
 from ..rules import RuleSet
 from ..rules.cells import Cells, Columns
 from ..rules.narrow import Narrow
-from ..study.dummies import check_dummies
-from ..study.leaks import check_leaks
-from ..study.one_arm import one_armed
+from ..study.checks.balance import IMBALANCE_P, imbalance, like_takeup
+from ..study.checks.covariates import check_leaks, one_armed
+from ..study.checks.dummies import check_dummies
 from ..study.study import Study, columns_read
 from .base import Answer, GroupSet
 
@@ -44,11 +44,16 @@ class Balance:
     def __call__(self, groups: GroupSet) -> Answer:
         rows = np.arange(0, len(self.features), int(self.features.size / _BALANCE_CELLS) + 1)
         p_values = np.full(len(groups), np.nan)
-        significant, groups = groups.significant(), groups.on_rows
-        for index in range(len(groups)) if self.of_every_group else significant:
+        significant = groups.significant()
+        groups = groups.on_rows
+        tested = range(len(groups)) if self.of_every_group else significant
+        effects = groups.effects.take(rows) if tested else None
+        for index in tested:
+            if not isinstance(effects, HasBalance):
+                break
             inside = 1.0 * groups.masks[index, rows, None]
             terms = np.hstack([inside, inside * self.features[rows]])
-            p_values[index] = p_value = groups.effects.take(rows).imbalance(terms)
+            p_values[index] = p_value = effects.imbalance(terms)
             if p_value < GROUP_IMBALANCE_P and index in significant:
                 warn(
                     f"The arms are not balanced within {groups.names[index]} (two-sided p = "
@@ -87,7 +92,8 @@ def check_given_rules(study: Study, rule_sets: Sequence[RuleSet], estimator: str
 def check_further_columns(study: Study, rule_sets: Sequence[RuleSet], estimator: str) -> None:
     """The same for those of the rule sets that read more than the covariates."""
     known = set(study.covariates.cells)
-    if further := [one for one in rule_sets if set(columns_read(study.table, [one])) - known]:
+    further = [one for one in rule_sets if set(columns_read(study.table, [one])) - known]
+    if further:
         check_given_rules(replace(study, covariates=Columns({}, len(study))), further, estimator)
 
 
@@ -108,7 +114,8 @@ def _check_baseline(covariates: Columns, study: Study, randomized: bool) -> None
             f"the {arm}. If it was measured after assignment, leave it out of covariates and "
             f"rules, since it biases every effect.{_TAKEUP * found.among_treated} {remedy}."
         )
-    if others := [found.column for found in lopsided[_MOST_NAMED:]]:
+    others = [found.column for found in lopsided[_MOST_NAMED:]]
+    if others:
         warn(f"Values of {listing(others)} also occur in one arm only.")
     rest = covariates.without([found.column for found in lopsided])
     if randomized and rest.cells:

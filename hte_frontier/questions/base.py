@@ -16,12 +16,12 @@ import pandas as pd
 from scipy import special
 
 from ..base.options import InferenceOptions
+from ..designs.protocol import Effects
 from ..errors import warn
-from ..estimands.effects import Effects
-from ..inference.contrasts import Groups
+from ..inference.groups import Groups
 from ..rules import RuleSet
+from ..study.split import TableSplit
 from ..study.study import Response, Study
-from ..study.table_split import TableSplit
 
 
 @dataclass(frozen=True)

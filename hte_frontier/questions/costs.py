@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import warn
-from ..inference.diagnostics import IMBALANCE_P, imbalance
+from ..study.checks.balance import IMBALANCE_P, imbalance
 from ..study.study import Study
 from .base import Answer, GroupSet
 
@@ -29,7 +29,8 @@ def check_cost(study: Study, estimator: str) -> None:
     observational = estimator == "aipw" or study.sample.scores is not None
     if study.cost is None or observational or not np.ptp(study.cost):
         return
-    if (p_value := imbalance(study.sample, np.log(study.cost)[:, None]).p_value) < IMBALANCE_P:
+    p_value = imbalance(study.sample, np.log(study.cost)[:, None]).p_value
+    if (p_value) < IMBALANCE_P:
         warn(
             f"The cost differs between the arms (two-sided p = {p_value:.1g} against no "
             "difference). It must be what treating a row would cost, as known before assignment, "

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..base.options import InferenceOptions
+from ..designs.protocol import HasChecks, Sides
 from ..errors import InputError, recording, warn
-from ..estimands.effects import Effects, Sides
-from ..inference.contrasts import tested
+from ..inference.testing import tested
 from ..rules import RuleSet
 from ..study.study import Study
 
@@ -27,7 +27,8 @@ PLACEBOS = {
 }
 # The p-value under which a failed check earns a warning. There may be many prespecified groups, and
 # a search favours groups whose base period is unusual. The finding's other check has neither flaw.
-WARNED, _WARNED_OF_FINDING = 0.01, 0.05
+WARNED = 0.01
+_WARNED_OF_FINDING = 0.05
 
 
 class Named(NamedTuple):
@@ -38,12 +39,14 @@ class Named(NamedTuple):
 
 
 def design_tables(
-    groups: Sequence[Named], study: Study, effects: Effects, level: float
+    groups: Sequence[Named], study: Study, effects: HasChecks, level: float
 ) -> dict[str, pd.DataFrame]:
     """checks.csv, and the table behind the design's figure, by name. Everyone comes first among
     the `groups`, and is drawn only if there is no other."""
-    around, options = study.around or study, InferenceOptions(level=level)
-    checks, points = [], []
+    around = study.around or study
+    options = InferenceOptions(level=level)
+    checks = []
+    points = []
     for (kind, rule_set), mask in zip(groups, _masks(around, groups), strict=True):
         names = {"kind": kind, "rule_set": str(rule_set)}
         of_group = [
@@ -52,7 +55,8 @@ def design_tables(
         ]
         checks += of_group
         # A trend fails both of a panel's checks, and one warning will do.
-        if failure := next(filter(None, map(_failure, of_group)), ""):
+        failure = next(filter(None, map(_failure, of_group)), "")
+        if failure:
             warn(failure)
         parts = {"group": mask, "rest": ~mask} if kind != "everyone" else {"group": mask}
         for part, rows in parts.items() if kind != "everyone" or len(groups) == 1 else ():

@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import cached_property
 
 from ..base.options import InferenceOptions
-from ..estimands import type_of
-from ..estimands.effects import Effects
-from ..partitions.coded import CodedRows
-from ..partitions.effects import SummedEffects
-from ..partitions.learning import Learned
-from ..partitions.moments import CellTotals, Family, moments_of
-from ..partitions.reading import LongStudy
+from ..designs.protocol import Effects
+from ..designs.registry import type_of
+from ..long.blocks import CodedRows
+from ..long.effects import SummedEffects
+from ..long.learning import Learned
+from ..long.moments import CellTotals, Family, moments_of
+from ..long.reading import LongStudy
 from ..rules import RuleSet
 from ..rules.coding import Spans
 from .base import GroupSet
@@ -31,7 +31,9 @@ class LongGroups:
         *,
         adjusted: bool = True,
     ) -> None:
-        self._rows, self._on_sample, self._options = rows, on_sample, options
+        self._rows = rows
+        self._on_sample = on_sample
+        self._options = options
         self.totals = CellTotals.of(rows, adjusted=adjusted)
 
     @cached_property
@@ -54,10 +56,12 @@ class LongGroups:
     ) -> GroupSet:
         """`family` spells the rule sets in codes, unless they were matched as the rows were
         coded."""
-        study, effects = self._rows.long.study, self.effects(family, spans)
+        study = self._rows.long.study
+        effects = self.effects(family, spans)
         masks = study.raw_masks(rule_sets) if family is None else study.masks(rule_sets)
         given = study, self._on_sample, self._options, study.response
-        sampled, on_response = GroupSet(rule_sets, names, masks, *given), None
+        sampled = GroupSet(rule_sets, names, masks, *given)
+        on_response = None
         if study.response is not None:
             on_response = self._summed(self._response_totals, family, spans)
         whole = {"masks": effects.moments.masks, "effects": effects, "on_response": on_response}
@@ -68,12 +72,14 @@ def given_groups(
     long: LongStudy, rule_sets: Sequence[RuleSet], names: Sequence[str], options: InferenceOptions
 ) -> GroupSet:
     """For `evaluate`."""
-    study, models = long.study, None
+    study = long.study
+    models = None
     if options.estimator == "difference":
         kind = type_of(options.estimand, study.sample)
         on_sample = kind(study.covariates, study.sample, options.estimator).effects
     else:
         learned = Learned.of(long, options.estimator, None)
-        models, on_sample = learned.models, learned.effects
+        models = learned.models
+        on_sample = learned.effects
     rows = CodedRows(long, {}, models, rule_sets)
     return LongGroups(rows, on_sample, options).of(rule_sets, names, None if rule_sets else [])

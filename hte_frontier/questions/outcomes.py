@@ -8,21 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ..base.frames import match_columns
+from ..designs.registry import build_study, type_of
 from ..errors import about
-from ..estimands import type_of
-from ..inference.families import Family, adjusted_together
-from ..study.estimand_roles import main_columns
-from ..study.roles import Roles
-from ..study.split import check_split, rows_to_test
-from ..study.study import Study, build_study
-from ..study.table_split import TableSplit
+from ..inference.groups import Family, adjusted_together
+from ..study.roles import Roles, main_columns
+from ..study.split import TableSplit, check_split, rows_to_test
+from ..study.study import Study
 from .attrition import attrition
 from .base import Answer, GroupSet
 
 
 def other_studies(study: Study, roles: Roles) -> dict[str, Study]:
     """For each further outcome, the study of the rows that have it."""
-    table, studies = study.table, {}
+    table = study.table
+    studies = {}
     taken = list(main_columns(table, roles).values())
     takeup = roles.takeup if type_of(roles.estimand, study.sample).reads_takeup else None
     bare = replace(roles, ite=None, train=None, takeup=takeup, cost=None, other_outcomes=None)
@@ -41,7 +40,8 @@ class OtherOutcomes:
 
     def __init__(self, study: Study, roles: Roles, split: TableSplit, tested: np.ndarray) -> None:
         """`tested` marks the rows of `study` on which the groups will be tested."""
-        self._split, self._units = split, split.units(study.rows)[tested]
+        self._split = split
+        self._units = split.units(study.rows)[tested]
         self._main = main_columns(study.table, roles).get("outcome", "")
         self.studies: dict[str, tuple[Study, np.ndarray]] = {}
         for name, other in other_studies(study, roles).items():
@@ -58,7 +58,9 @@ class OtherOutcomes:
         for name in self.studies:
             with about(f"For the outcome {name!r}"):
                 parts[name] = self._on_outcome(name, main)
-        tables, families, everyone = [], [], np.ones(len(groups), dtype=bool)
+        tables = []
+        families = []
+        everyone = np.ones(len(groups), dtype=bool)
         for name, (part, units) in parts.items():
             table = attrition(part).added_to(part.tests.drop(columns="test_mean_ite"))
             tables.append(table.assign(outcome=name, group=range(len(groups))))
@@ -70,9 +72,11 @@ class OtherOutcomes:
 
     def _on_outcome(self, name: str, groups: GroupSet) -> tuple[GroupSet, np.ndarray]:
         """The groups on one outcome's held-out rows, and each of those rows' unit."""
-        (study, training), options = self.studies[name], groups.options
+        study, training = self.studies[name]
+        options = groups.options
         rows = np.flatnonzero(rows_to_test(study.sample, training))
-        tested, learned = study.take(rows), study.take(np.flatnonzero(training))
+        tested = study.take(rows)
+        learned = study.take(np.flatnonzero(training))
         estimand = type_of(options.estimand, learned.sample)(
             learned.covariates, learned.sample, options.estimator, options.seed
         )

@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
-from ..estimands.effects import Effects
-from ..inference.contrasts import Groups, tested
-from ..inference.estimators import Estimate
+from ..designs.protocol import Effects
+from ..inference.estimate import Estimate
+from ..inference.groups import Groups
+from ..inference.testing import tested
 from .base import Answer, GroupSet
 
 FIGURES = [
@@ -32,7 +33,8 @@ def side_by_side(
     that is returned has any floor under its variance, and is the one to test.
     """
     rest = index + len(estimates)
-    inside, outside = estimates.effect(index), estimates.effect(rest)
+    inside = estimates.effect(index)
+    outside = estimates.effect(rest)
     difference = estimates.difference(index, rest)
     formula = np.nan if difference.influence is None else np.linalg.norm(difference.influence)
     figures = (
@@ -43,7 +45,8 @@ def side_by_side(
         effects.control_mean(mask) if np.isfinite(inside.value) else np.nan,
         effects.control_mean(~mask) if np.isfinite(outside.value) else np.nan,
     )
-    sizes = np.transpose(effects.arm_sizes(np.array([mask, ~mask]))).ravel().tolist()
+    own, others = estimates.counts(mask), estimates.counts(~mask)
+    sizes = own.treated, own.control, others.treated, others.control
     return dict(zip([*FIGURES, *SIZES], [*figures, *sizes], strict=True)), difference
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..designs.protocol import HasRatioScale
 from ..errors import warn
 from ..inference.scale import Scale
 from .base import Answer, GroupSet
@@ -19,9 +20,12 @@ def scale(groups: GroupSet) -> Answer:
     with that note gets a warning."""
     notes = [""] * len(groups)
     table = pd.DataFrame(np.nan, range(len(groups)), RATIO_COLUMNS).assign(of_zeros=False)
+    if not isinstance(groups.effects, HasRatioScale):
+        return Answer(table, notes)
     for index, critical in groups.significant().items():
         effects = groups.estimates.group_and_rest(index)
-        if (found := groups.effects.on_ratio_scale(groups.masks[index], effects, critical)) is None:
+        found = groups.effects.on_ratio_scale(groups.masks[index], effects, critical)
+        if (found) is None:
             continue
         table.loc[index, [*RATIO_COLUMNS, "of_zeros"]] = [*found.ratios, found.of_zeros]
         if found.one_ratio_explains and not any(notes):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..estimands.effects import Effects
+from ..designs.protocol import Effects
 from ..inference.compliers import complier_table
-from ..inference.contrasts import Groups
+from ..inference.groups import Groups
 from .base import Answer, GroupSet
 
 
@@ -22,7 +22,8 @@ class Takeup:
     def __call__(self, groups: GroupSet) -> Answer:
         takeup = Groups(self.first_stage, groups.masks, groups.options)
         assigned = groups.estimates
-        if (on_outcome := groups.effects.of_assignment()) is not groups.effects:
+        on_outcome = groups.effects.in_outcome_units(0.0)[0]
+        if (on_outcome) is not groups.effects:
             assigned = Groups(on_outcome, groups.masks, groups.options)
         table = complier_table(assigned, takeup, groups.options.level)
         return Answer(table.drop(columns="note"), list(table.note))

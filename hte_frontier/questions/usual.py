@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimands.effects import Effects
+from ..designs.protocol import Effects
 from .attrition import attrition
 from .base import GroupSet, Question, warn_of_notes
 from .costs import costs

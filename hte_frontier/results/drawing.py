@@ -31,7 +31,8 @@ def figures_of(saved: Record | Scanned | Points) -> list[str]:
 
 def drawn_figures(saved: Record | Scanned | Points) -> Images:
     """Those that can be drawn. A figure that fails costs a warning, and no other file."""
-    images, failures = {}, defaultdict(list)
+    images = {}
+    failures = defaultdict(list)
     for name in figures_of(saved):
         try:
             from .report.figures import render_figure  # even loading matplotlib can fail

@@ -13,9 +13,9 @@ import pandas as pd
 from ..base import progress
 from ..errors import recording, warn
 from ..files.writing import check_folder, csv_bytes, write_folder
+from ..holdout.arms.reader import MOST_ARMS
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
 from ..scanning.record import Scanned
-from ..study.several_arms import MOST_ARMS
 from .drawing import FIGURES, FORMATS, OWN_FIGURES, SCAN_FIGURES, Images, drawn_figures
 from .report.arms_story import ARMS_FORMATS
 from .report.citations import METHODS_FORMATS

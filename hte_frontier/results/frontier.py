@@ -35,7 +35,8 @@ class Frontier:
     """
 
     def __init__(self, searched: Searched) -> None:
-        self._searched, self._points = searched, searched.points
+        self._searched = searched
+        self._points = searched.points
 
     @property
     def overall_ite(self) -> float:

@@ -58,7 +58,8 @@ def _restored_column(column: Mapping[str, Any]) -> pd.Series:
     kind = column["type"]
     if "packed" not in column:
         return pd.Series(column["values"], dtype=_DTYPES[kind])
-    count, stored = column["count"], np.dtype(_PACKED[kind])
+    count = column["count"]
+    stored = np.dtype(_PACKED[kind])
     if not 0 < count <= _MOST_PACKED:
         raise ValueError(f"a column claims {count} values")
     inflater = zlib.decompressobj()

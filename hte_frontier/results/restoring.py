@@ -67,7 +67,8 @@ def _result(document: Mapping[str, Any], call: dict[str, Any]) -> Record:
 
 
 def _table(columns: Mapping[str, Any]) -> pd.DataFrame:
-    check_ranges(table := restored_table(columns))
+    table = restored_table(columns)
+    check_ranges(table)
     return table
 
 
@@ -139,7 +140,8 @@ def _scan(part: Mapping[str, Any], call: dict[str, Any]) -> Scanned:
 
 
 def _frontier(part: Mapping[str, Any], panel: FirstRows | None = None) -> Points:
-    points, (low, high) = _table(part["points"]), map(float, part["score_range"])
+    points = _table(part["points"])
+    low, high = map(float, part["score_range"])
     require(
         points.complexity.tolist() == [sum(map(len, rule_set)) for rule_set in part["rules"]],
         "the frontier's rules do not match its points",

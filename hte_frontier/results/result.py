@@ -183,7 +183,8 @@ class Result:
         RuleSet
             It was tested on the held-out rows only if it is among `rule_sets`.
         """
-        record, share = self._record, number("min_share", min_share, 0, 1)
+        record = self._record
+        share = number("min_share", min_share, 0, 1)
         return record.evidence.along(record.points, record.relevant, [share])[0]
 
     def compare(self, first: str, second: str) -> pd.Series:

@@ -114,7 +114,8 @@ def read_saved(path: str | PathLike[str]) -> Saved:
             for migrate in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
                 document = migrate(document)
             check_document(document)
-            rehearse(saved := restored(document))
+            saved = restored(document)
+            rehearse(saved)
             return saved
     except (MemoryError, ImportError, OSError):  # the machine's fault, and not the file's
         raise

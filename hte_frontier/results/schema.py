@@ -9,7 +9,7 @@ from __future__ import annotations
 from itertools import combinations
 from typing import Any
 
-from ..study.several_arms import MOST_ARMS
+from ..holdout.arms.reader import MOST_ARMS
 from .json_kinds import (
     COUNT,
     FIGURE,
@@ -214,7 +214,8 @@ def _rows(table: dict[str, Any]) -> int:
 
 def _frontier(part: Any, place: str) -> None:
     _FRONTIER_PARTS(part, place)
-    rules, lengths = part["rules"], [len(str(condition)) for condition in part["conditions"]]
+    rules = part["rules"]
+    lengths = [len(str(condition)) for condition in part["conditions"]]
     require(len(rules) == _rows(part["points"]), f"{place} has not one rule set for each point")
     require(rules[-1:] == [[[]]], f"the last point of {place} is not everyone")
     require(_rows(part["ceiling"]), f"{place} has no ceiling")
@@ -269,12 +270,15 @@ def _result(document: Any, place: str) -> None:
     """Its parts, and that their lengths agree."""
     _RESULT_PARTS(document, place)
     or_null(_frontier)(document.get("relevant"), f"{place}.relevant".lstrip("."))
-    tables, about, options = document["tables"], document["about"], document["options"]
+    tables = document["tables"]
+    about = document["about"]
+    options = document["options"]
 
     def listed(name: str, column: str) -> list[Any]:
         return tables[name][column]["values"]
 
-    ids, kinds = listed("subgroups", "id"), listed("subgroups", "kind")
+    ids = listed("subgroups", "id")
+    kinds = listed("subgroups", "kind")
     require(len(set(ids)) == len(ids), "two tested groups have one id")
     require(
         set(kinds[:-1]) <= {"rule_set", "policy_tree"} and kinds[-1:] == ["everyone"],
@@ -291,7 +295,8 @@ def _result(document: Any, place: str) -> None:
         about["n_train"] + about["n_test"] <= _rows(tables["rows"]),
         "the table of rows is shorter than the study",
     )
-    stability, repeats = document["stability"], document["repeats"]
+    stability = document["stability"]
+    repeats = document["repeats"]
     refits = 2 * _rows(stability["pairs"]) if stability else 0
     require(refits == options["stability"], "the stability check has other refits than were asked")
     splits = _rows(repeats["splits"]) if repeats else 0

@@ -103,7 +103,8 @@ def _column(column: Any, place: str) -> None:
     if type(column) is dict and "packed" in column:
         return _PACKED(column, place)
     _LISTED(column, place)
-    values, declared = column["values"], column["type"]
+    values = column["values"]
+    declared = column["type"]
     require(type(values) is list, f"the values of {place} should be a list")
     found = set(map(type, values))
     fits = found <= _PYTHON_TYPES[declared]

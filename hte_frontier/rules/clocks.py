@@ -18,7 +18,8 @@ _EVEN = {
     "r days": ("1970-01-01", 1),
 }
 _MONTHS = {"%tm": 1, "%tq": 3, "%th": 6, "%ty": 12}
-_FIRST, _LAST = np.datetime64("0001-01-01"), np.datetime64("9999-12-31")
+_FIRST = np.datetime64("0001-01-01")
+_LAST = np.datetime64("9999-12-31")
 
 
 def times(stored: np.ndarray, clock: str) -> np.ndarray:

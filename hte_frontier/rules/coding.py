@@ -38,7 +38,8 @@ class Spans(NamedTuple):
 
     def meeting(self, codes: np.ndarray, index: int) -> np.ndarray:
         """The rows that meet one condition. `codes` is (columns, rows)."""
-        column, (a, b, c, d) = codes[self.column[index]], self.spans[index].tolist()
+        column = codes[self.column[index]]
+        a, b, c, d = self.spans[index].tolist()
         met = (column >= a) & (column < b)
         return met | (column >= c) & (column < d) if d > c else met
 

@@ -92,8 +92,10 @@ class ConditionSet:
 
     def negation(self, index: int) -> list[tuple[Condition, np.ndarray]]:
         """Conditions, with their codes, that together hold the training rows that fail this one."""
-        condition, column = self.conditions[index], self.column[index]
-        name, present = condition.column, self.present[column]
+        condition = self.conditions[index]
+        column = self.column[index]
+        name = condition.column
+        present = self.present[column]
         failing = present & ~self.codes_met(index)
         if not condition.values:
             missing = condition.operator == "is missing"
@@ -145,14 +147,20 @@ def build_conditions(
 
     Both directions are offered, and `is missing` and `is not missing` where cells are missing.
     """
-    n_cuts, refinements = n_cuts or default_cuts(len(covariates)), refinements or Refinements()
+    n_cuts = n_cuts or default_cuts(len(covariates))
+    refinements = refinements or Refinements()
     codes = np.empty((len(covariates), len(covariates.cells)), dtype=np.uint8, order="F")
-    conditions, columns, spans, coders, levels = [], [], [], [], {}
+    conditions = []
+    columns = []
+    spans = []
+    coders = []
+    levels = {}
     n_codes: list[int] = []
     freedom: list[int] = []
 
     def offered(task: tuple[int, str]) -> tuple[_Binned, list[Any]]:
-        column, cells = task[0], covariates.cells[name := task[1]]
+        column = task[0]
+        cells = covariates.cells[name := task[1]]
         binned = _bin(name, cells, values := cells.values, n_cuts, refinements)
         codes[:, column] = binned.coder(values)
         return binned, list(_useful(binned, codes[:, column]))
@@ -191,7 +199,8 @@ def filled_in_value(values: np.ndarray) -> float | None:
     others = values[(values != 0) & (values != 1) & ~np.isnan(values)]
     if not len(others) or not 0 < others[0] < 1 or (others != others[0]).any():
         return None
-    zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
+    zeros = np.count_nonzero(values == 0)
+    ones = np.count_nonzero(values == 1)
     # A real middle value, as in 0, 0.5, 1, is round; a mean is not.
     is_round = abs(others[0] * 20 - round(others[0] * 20)) < 1e-6
     return float(others[0]) if zeros and ones and not is_round else None
@@ -273,12 +282,15 @@ def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float])
     offers = []
     for index, cut in enumerate(cuts):
         value: Value = cut
-        below, above = "<", ">="
+        below = "<"
+        above = ">="
         if cells.kind == "date":
             value = str(np.datetime64(int(np.ceil(cut)), "D"))
         elif has_zeros and 0 < cut <= least_positive:
             # "earnings > 0" says what "earnings >= 3" would only hint at.
-            value, below, above = 0.0, "<=", ">"
+            value = 0.0
+            below = "<="
+            above = ">"
         offers.append((Condition(name, below, value), (0, index + 1, 0, 0)))
         offers.append((Condition(name, above, value), (index + 1, missing, 0, 0)))
     return _Binned(name, Coder.of(cuts, range(missing), missing), offers)
@@ -300,7 +312,8 @@ def _bin_levels(
     if cells.ordered and len(used) > 1:
         few = len(used) <= LEVELS_WITH_CONDITIONS
         cuts = list(used[1:]) if few else cut_points(values[present], n_cuts)
-        code_of, missing = np.searchsorted(cuts, np.arange(len(counts)), "right"), len(cuts) + 1
+        code_of = np.searchsorted(cuts, np.arange(len(counts)), "right")
+        missing = len(cuts) + 1
         offers = []
         for index, first in enumerate(np.ceil(cuts).astype(int)):
             offers.append((_among(name, cells.levels[:first]), (0, index + 1, 0, 0)))
@@ -312,7 +325,8 @@ def _bin_levels(
             f"{LEVELS_WITH_CONDITIONS} most frequent. Group its levels to use them all."
         )
         used = np.sort(np.argsort(-counts, kind="stable")[:LEVELS_WITH_CONDITIONS])
-    code_of, missing = np.full(len(counts), len(used)), len(used) + 1
+    code_of = np.full(len(counts), len(used))
+    missing = len(used) + 1
     ranked = used if level_scores is None else used[np.argsort(level_scores[used], kind="stable")]
     code_of[ranked] = np.arange(len(used))
     named = [(int(code_of[i]), cells.levels[i]) for i in used]

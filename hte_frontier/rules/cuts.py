@@ -30,7 +30,8 @@ def cut_points(values: np.ndarray, n_cuts: int, unit: str = "") -> list[float]:
     step = None if unit else _step(distinct)
     if step is None or step == 1 or _is_a_day_in_years(step):
         return _round_cuts(ranked, n_cuts)
-    counted, cuts = np.round(distinct / step), []
+    counted = np.round(distinct / step)
+    cuts = []
     for cut in np.ceil(_round_cuts(np.round(ranked / step), n_cuts)):
         above = int(np.searchsorted(counted, cut))
         low = distinct[above - 1] if counted[above - 1] == cut - 1 else (cut - 1) * step
@@ -55,7 +56,8 @@ def _step(distinct: np.ndarray) -> float | None:
     # The same value reached by two sums can differ in its last digit.
     least = gaps.min(where=gaps > 1e-12 * largest, initial=largest)
     for divisions in range(1, 101):
-        if (count := round(largest / least * divisions)) > _MOST_STEPS:
+        count = round(largest / least * divisions)
+        if (count) > _MOST_STEPS:
             break
         step = largest / count
         tries = (values / step for values in (distinct[:: len(distinct) // 8 + 1], distinct))

@@ -22,7 +22,8 @@ from pandas.api import types
 
 # A rule's text has no units, so each type has one for all data: the one that people quote it in.
 UNITS = {"duration": "days", "time": "hours since midnight"}
-SECONDS_A_DAY, SECONDS_AN_HOUR = 86_400, 3_600
+SECONDS_A_DAY = 86_400
+SECONDS_AN_HOUR = 3_600
 _KINDS = {"timedelta64": "duration", "timedelta": "duration", "datetime64": "date"}
 
 

@@ -102,7 +102,8 @@ def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, 
 
 
 def _test(condition: Condition, column: Dialect) -> str:
-    source, values = column.source, condition.values
+    source = column.source
+    values = condition.values
     if source.obstacle:
         raise InputError(
             f"No expression can read {condition.column!r} in the file as it is: {source.obstacle}. "
@@ -130,7 +131,8 @@ def _test(condition: Condition, column: Dialect) -> str:
 
 
 def _on_numbers(sign: str, values: list[float], column: Dialect) -> str:
-    source, number = column.source, column.number(values if sign not in ORDERINGS else [])
+    source = column.source
+    number = column.number(values if sign not in ORDERINGS else [])
     if sign in ORDERINGS:
         cut = _beside_float(sign, values[0]) if column.single else values[0]
         test = column.compare(number, sign, text.number(cut))
@@ -166,7 +168,8 @@ def _beside_float(sign: str, cut: float) -> float:
 
 
 def _number_missing(column: Dialect, wanted: bool) -> str:
-    number, codes = column.number([]), _spelled_numbers(column.source.codes, column)
+    number = column.number([])
+    codes = _spelled_numbers(column.source.codes, column)
     coded = [column.among(number, codes, wanted)] if codes else []
     return _joined(column, [column.missing(number, wanted), *coded], wanted)
 
@@ -190,7 +193,8 @@ def _label_missing(column: Dialect, wanted: bool) -> str:
 def _on_days(condition: Condition, labels: list[str], column: Dialect) -> str:
     if not all(map(text.is_date, labels)):
         raise InputError(f"{condition} compares with a label, but the file holds dates.")
-    days, sign = list(map(datetime.date.fromisoformat, labels)), condition.operator
+    days = list(map(datetime.date.fromisoformat, labels))
+    sign = condition.operator
     if sign in ORDERINGS:  # a time of day must not tip the comparison
         day = _next(days[0]) if sign in ("<=", ">") else days[0]
         test = column.day("<" if "<" in sign else ">=", day)

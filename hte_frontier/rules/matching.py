@@ -98,7 +98,8 @@ class Rows:
         raw = self._frame[spelled]
         if spelled not in self._cells:
             self._cells[spelled] = read_cells(dtypes.comparable(raw))
-        cells, labelled = self._cells[spelled], any(isinstance(value, str) for value in values)
+        cells = self._cells[spelled]
+        labelled = any(isinstance(value, str) for value in values)
         if labelled and cells.kind == "number" and dtypes.kind_of(raw) in dtypes.UNITS:
             return read_cells(dtypes.without_arrow(raw))  # times that were declared categorical
         if labelled and raw.dtype.kind in "iu" and too_long_for_floats(raw):

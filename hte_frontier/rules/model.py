@@ -150,7 +150,8 @@ class RuleSet:
         numpy.ndarray
             A boolean for each row.
         """
-        rows, panel = Rows.of(data), panel_of(self.sources)
+        rows = Rows.of(data)
+        panel = panel_of(self.sources)
         if panel is None or rows.table is None:
             return rows.covered(self)
         return _by_unit(rows.covered(self), rows.table, panel)
@@ -193,7 +194,9 @@ def _by_unit(marks: np.ndarray, table: pd.DataFrame, panel: FirstRows) -> np.nda
         is_there = fold(name) in map(fold, table.columns)
         return table[find_column(table, name)] if is_there else None
 
-    unit, time, treatment = column(panel.unit), column(panel.time), column(panel.treatment)
+    unit = column(panel.unit)
+    time = column(panel.time)
+    treatment = column(panel.treatment)
     found = f"These rules were found in a panel, and are for each {panel.unit!r} in its first row"
     deciding = np.arange(len(table))
     if unit is not None and time is not None:

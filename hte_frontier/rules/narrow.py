@@ -29,7 +29,8 @@ class Narrow(NamedTuple):
         """NaN is missing. An array that is narrow already is not copied."""
         if values.dtype.kind in "biu" and values.dtype.itemsize == 1:
             return cls(values)
-        if (whole := cls._of_whole_numbers(values)) is not None:
+        whole = cls._of_whole_numbers(values)
+        if (whole) is not None:
             return whole
         if values.dtype == np.float32:
             return cls(values, rounding=_rounding(values))
@@ -40,7 +41,8 @@ class Narrow(NamedTuple):
         if not len(values) or _has_fraction(values[:_GLANCE]) or _has_fraction(values):
             return None
         gaps = values != values
-        low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+        low = float(np.fmin.reduce(values))
+        high = float(np.fmax.reduce(values))
         for kind in _WHOLE_TYPES:
             limits = np.iinfo(kind)
             if limits.min <= low and high < limits.max:
@@ -84,7 +86,8 @@ def _rounded(singles: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     values = singles.astype(float)
     for start in range(0, len(values), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        some, scales = values[rows], _SCALES.take(rounding[rows])
+        some = values[rows]
+        scales = _SCALES.take(rounding[rows])
         some *= scales
         np.rint(some, out=some)
         some /= scales

@@ -30,7 +30,8 @@ def period_numbers(column: pd.Series, name: str) -> np.ndarray:
     labels = [str(level).strip() for level in cells.levels]
     if all(label.isdecimal() for label in labels):
         return spread(cells.values, np.array(labels, dtype=float))
-    if not all(parts := [_YEAR_FIRST.fullmatch(label) for label in labels]):
+    parts = [_YEAR_FIRST.fullmatch(label) for label in labels]
+    if not all(parts):
         raise InputError(
             f"The time {name!r} holds labels ({listing(labels, 4)}), whose order is not known. "
             "Give numbers, dates, or a category with ordered levels."
@@ -42,7 +43,8 @@ def period_numbers(column: pd.Series, name: str) -> np.ndarray:
 def _refuse_months_as_decimals(times: np.ndarray, name: str) -> None:
     """As numbers, 2019.12 comes before 2019.3, and 2019.10 cannot be told from 2019.1."""
     hundredths = set(np.round(100 * (times[np.isfinite(times)] % 1), 2).tolist())
-    early, late = hundredths & set(range(20, 100, 10)), hundredths & {11, 12}
+    early = hundredths & set(range(20, 100, 10))
+    late = hundredths & {11, 12}
     if early and late and hundredths <= {10, *early, *late}:
         raise InputError(
             f"The time {name!r} holds numbers that look like a year and a month, in which December "

@@ -49,7 +49,8 @@ def parse(rule_text: str) -> _Rules:
 
 
 def _tokens(rule_text: str) -> list[_Token]:
-    tokens, position = [], 0
+    tokens = []
+    position = 0
     while position < len(rule_text):
         match = _TOKEN.match(rule_text, position)
         if match is None:
@@ -142,7 +143,8 @@ class _Parser:
         raise self.expected("a number, or a label in double quotes")
 
     def _take(self) -> str:
-        taken, self.next = self.next, next(self._tokens)
+        taken = self.next
+        self.next = next(self._tokens)
         return taken.text
 
     def _accept(self, word: str) -> bool:

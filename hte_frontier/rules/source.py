@@ -106,7 +106,8 @@ class Source:
     @classmethod
     def restored(cls, document: Mapping[str, Any]) -> Source:
         """Checked, since a saved result may be damaged and these values go into expressions."""
-        source, plain = cls(**document), cls()
+        source = cls(**document)
+        plain = cls()
         if any(type(value) is not type(getattr(plain, key)) for key, value in document.items()):
             raise ValueError("a column's record has a value of the wrong type")
         if source.clock not in ("", *clocks.STATA) or len(source.places) not in (0, 3):
@@ -180,7 +181,8 @@ def note_merged(frame: pd.DataFrame, merged: Mapping[str, list[str]]) -> None:
 
 def refuse_merged(frame: pd.DataFrame, name: str) -> None:
     """For a column that is to serve as an ID, or as a declared category."""
-    if spellings := frame.attrs.get("merged", {}).get(name):
+    spellings = frame.attrs.get("merged", {}).get(name)
+    if spellings:
         raise InputError(
             f"read_table took {' and '.join(map(repr, spellings))} in {name!r} for one value, "
             "which as an ID or a category they may not be. To keep them apart, read the file with "

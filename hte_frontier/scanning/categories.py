@@ -54,7 +54,8 @@ class Category:
         sums = aggregator.level_sums(column)
         found = aggregator.statistics(sums)
         present = found.share > 0
-        share, by_bin = found.share[present], sums.for_draws[present].astype(float)
+        share = found.share[present]
+        by_bin = sums.for_draws[present].astype(float)
         draws = by_bin @ aggregator.bootstrap.multipliers
         # The pooled variances only weight the levels. The draws have the robust ones.
         raised = np.sqrt(
@@ -83,13 +84,15 @@ def _best_sets(
     draws: np.ndarray, covariance: np.ndarray, share: np.ndarray, least: float
 ) -> np.ndarray:
     """Each draw orders the levels afresh, as the observed scores did. O(draws x levels^2)."""
-    best, step = [], max(int(_SET_CELLS / covariance.size), 1)
+    best = []
+    step = max(int(_SET_CELLS / covariance.size), 1)
     for start in range(0, draws.shape[1], step):
         sums = draws[:, start : start + step].T
         order = np.argsort(sums / share, axis=1)
         ordered = covariance[order[:, :, None], order[:, None, :]]
         added = 2 * np.tril(ordered).sum(axis=2) - np.diagonal(ordered, axis1=1, axis2=2)
-        variance, shares = added.cumsum(axis=1), share[order].cumsum(axis=1)
+        variance = added.cumsum(axis=1)
+        shares = share[order].cumsum(axis=1)
         usable = (np.minimum(shares, 1 - shares) >= least) & (variance > 1e-9 * covariance.max())
         squares = np.take_along_axis(sums, order, axis=1).cumsum(axis=1) ** 2
         squares /= np.where(usable, variance, np.inf)

@@ -27,7 +27,7 @@ _NEIGHBOURS = np.array([[1, 2], [0, 3], [0, 3], [1, 2]])  # of each cell, in the
 _PAIRS_AT_ONCE = 600  # so that their draws stay in the processor's cache
 
 
-class _Batch(NamedTuple):
+class _SomeGroups(NamedTuple):
     """Some testable groups. `ratios` is (total or greatest, kinds, draws) of their weighted
     likelihood ratios."""
 
@@ -59,15 +59,17 @@ class Enumeration:
         workers: Workers,
         advance: Advance,
     ) -> None:
-        self._aggregator, self._space = aggregator, space
+        self._aggregator = aggregator
+        self._space = space
         self.singles = aggregator.singles(space.splits)
         self._single_draws = self.singles.for_draws @ aggregator.bootstrap.multipliers
         self._single_squares = _products(self.singles, self.singles)
         self._place = np.zeros(len(space.conditions), dtype=np.int64)
         self._place[space.splits] = np.arange(len(space.splits))
-        tasks, done = list(self._tasks()), []
+        tasks = list(self._tasks())
+        done = []
 
-        def run(task: tuple[np.ndarray, np.ndarray]) -> _Batch:
+        def run(task: tuple[np.ndarray, np.ndarray]) -> _SomeGroups:
             batch = self._pairs(*task)
             done.append(task)
             advance(len(done) / len(tasks))
@@ -107,8 +109,9 @@ class Enumeration:
                     yield paired[start:stop], paired[first:last]
                     first = last
 
-    def _single_splits(self) -> _Batch:
-        found, splits = self._aggregator.statistics(self.singles), self._space.splits
+    def _single_splits(self) -> _SomeGroups:
+        found = self._aggregator.statistics(self.singles)
+        splits = self._space.splits
         weight = self._space.split_weights[splits] * size_weight(found.share)
         kept = self._space.testable(found.share)
         ratios = np.zeros((2, 3, self._aggregator.bootstrap.n_draws))
@@ -116,14 +119,16 @@ class Enumeration:
         each = each * weight[kept, None]
         ratios[:, SINGLE] = each.sum(axis=0), each.max(axis=0, initial=0)
         both = np.column_stack([splits, splits])[kept]
-        return _Batch(both, np.full(kept.sum(), -1), weight[kept], _taken(found, kept), ratios)
+        return _SomeGroups(both, np.full(kept.sum(), -1), weight[kept], _taken(found, kept), ratios)
 
-    def _pairs(self, first: np.ndarray, second: np.ndarray) -> _Batch:
-        aggregator, singles = self._aggregator, self.singles
+    def _pairs(self, first: np.ndarray, second: np.ndarray) -> _SomeGroups:
+        aggregator = self._aggregator
+        singles = self.singles
         both, draws = aggregator.pairs(first, second)
         splits = np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
         places = self._place[splits]
-        a, b = singles.take(self._place[first][:, None]), singles.take(self._place[second][None])
+        a = singles.take(self._place[first][:, None])
+        b = singles.take(self._place[second][None])
         components = np.stack(
             np.broadcast_arrays(both.totals, a.totals, b.totals, aggregator.total)
         )
@@ -136,12 +141,13 @@ class Enumeration:
         usable = (squares[..., 0] > 1e-5 * scale) & (weight > 0)
         spread = np.sqrt(np.where(usable, squares[..., 0], np.inf))
         mixes = np.empty((len(splits), len(_SHAPES), 4), dtype=np.float32)
-        mixes[..., :3], mixes[..., 3] = _SHAPES[:, :3] / spread.T[..., None], weight.T
+        mixes[..., :3] = _SHAPES[:, :3] / spread.T[..., None]
+        mixes[..., 3] = weight.T
         ratios = np.zeros((2, 3, aggregator.bootstrap.n_draws), dtype=np.float32)
         add_draws(draws, self._single_draws, places, mixes, ratios[0, PAIR:], ratios[1, PAIR:])
         kept = weight > 0
         shape, pair = np.nonzero(kept)
-        return _Batch(splits[pair], shape, weight[kept], _taken(found, kept), ratios)
+        return _SomeGroups(splits[pair], shape, weight[kept], _taken(found, kept), ratios)
 
     def _squares(
         self, both: Sums, a: Sums, b: Sums, places: np.ndarray
@@ -153,13 +159,15 @@ class Enumeration:
             for two in ((both, both), (both, a), (both, b), (a, b))
         )
         aa, bb = self._single_squares[places.T]
-        gram, mixes = np.array([[xx, xa, xb], [xa, aa, ab], [xb, ab, bb]]), _SHAPES[:, :3]
+        gram = np.array([[xx, xa, xb], [xa, aa, ab], [xb, ab, bb]])
+        mixes = _SHAPES[:, :3]
         squares = np.tensordot(mixes[:, :, None] * mixes[:, None, :], gram, 2)
         return np.maximum(squares, 0), (xx + aa + bb)[:, 0]
 
     def _weights(self, splits: np.ndarray, share: np.ndarray, alone: np.ndarray) -> np.ndarray:
         """(shapes, pairs), and 0 for a group that is too small or that one split already makes."""
-        space, filled = self._space, share[:4] > 1e-12
+        space = self._space
+        filled = share[:4] > 1e-12
         new = np.vstack([filled[_NEIGHBOURS].all(axis=1), filled.all(axis=0)])
         new[-1] &= space.max_complexity >= MOST_CONDITIONS and space.max_length > 1
         sizes = size_weight(share)
@@ -175,7 +183,8 @@ class Enumeration:
 
     def log_weight(self, rules: Rules, share: float) -> float | None:
         """The rule set's prior weight among the groups that the draws cover, if it is one."""
-        space, crossover = self._space, self._space.crossover(rules)
+        space = self._space
+        crossover = self._space.crossover(rules)
         used = list(crossover or [index for rule in rules for index in rule])
         size = size_weight(share)
         if len(used) == 1 and space.is_set[used[0]]:
@@ -194,7 +203,8 @@ class Enumeration:
     def rules(self, index: int, inside: bool) -> Rules | None:
         """A pair's or a crossover's group, or the rest, as a rule set; None where no conditions
         spell it."""
-        (a, b), shape = self.splits[index], self.shape[index]
+        a, b = self.splits[index]
+        shape = self.shape[index]
         not_a, not_b = self._space.opposite[[a, b]]
         cells = [(a, b), (a, not_b), (not_a, b), (not_a, not_b)]
         if _KINDS[shape] == CROSSOVER:

@@ -1,16 +1,20 @@
-"""The test of any heterogeneity on one set of scores, with the sums and searches behind it."""
+"""The test of any heterogeneity, and each group's test and critical value."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
+from scipy import special
 
 from ..base.progress import Advance
 from ..base.workers import Workers
-from ..inference.null_draws import rank_p_values
+from ..inference.null_draws import max_t_critical_value, max_t_p_value, rank_p_values
+from ..rules.coding import Rules
 from .categories import Category, category_evidence
 from .enumeration import Enumeration
+from .record import BONFERRONI_SHARE, HELD_OUT_SHARE
 from .search import Group, Search
-from .significance import GroupTests, any_heterogeneity
 from .space import RuleSpace
 from .sums import Aggregator
 
@@ -31,7 +35,9 @@ class Headline:
         workers: Workers,
         advance: Advance,
     ) -> None:
-        self._space, self._sign, self._workers = space, sign, workers
+        self._space = space
+        self._sign = sign
+        self._workers = workers
         self.aggregator = aggregator
         self.categories = [Category.of(column, aggregator, space) for column in space.categories]
         self.enumeration = Enumeration(aggregator, space, self.categories, workers, advance)
@@ -68,3 +74,62 @@ class Headline:
         if rank_p_values(self._evidence.max(axis=0))[0] >= size * share:
             return None
         return space.names[space.categories[int(np.argmax(self._evidence[:, 0]))]]
+
+
+class GroupTests:
+    """Two-sided tests against the ATE, which hold for all rule sets at once.
+
+    A group that the null draws cover is compared with their greatest penalized t (Westfall and
+    Young 1993). Every group also has a weighted Bonferroni test, which serves the longer rule sets,
+    and gives p-values beyond the last draw.
+    """
+
+    def __init__(self, space: RuleSpace, enumeration: Enumeration) -> None:
+        self._space = space
+        self._enumeration = enumeration
+        self._known: dict[tuple[Rules, float], tuple[float | None, float]] = {}
+
+    def _log_weights(self, group: Group) -> tuple[float | None, float]:
+        """In the null draws, if they cover the group, and in the Bonferroni test."""
+        key = (group.rules, group.share)
+        if (key) not in self._known:
+            bonferroni = self._space.log_weight(*key) + np.log(BONFERRONI_SHARE)
+            self._known[key] = self._enumeration.log_weight(*key), bonferroni
+        return self._known[key]
+
+    def bonferroni(self, group: Group) -> float:
+        """2 Phi(-t) over the group's weight (Genovese, Roeder and Wasserman 2006)."""
+        log_p = np.log(2) + special.log_ndtr(-group.t) - self._log_weights(group)[1]
+        return float(np.exp(min(log_p, 0)))
+
+    def p_value(self, group: Group) -> float:
+        """The smaller of the Bonferroni and max-t p-values, each over its share of the size."""
+        max_t_log_weight = self._log_weights(group)[0]
+        maxima = self._enumeration.null_maxima
+        if max_t_log_weight is None or not group.t > 0:
+            return self.bonferroni(group)
+        counted = max_t_p_value(maxima, group.t, max_t_log_weight) / (1 - BONFERRONI_SHARE)
+        return min(counted, self.bonferroni(group))
+
+    def critical_value(self, group: Group, size: float) -> float:
+        """The t above which the group's p-value is under `size`."""
+        max_t_log_weight, log_weight = self._log_weights(group)
+        critical = float(-special.ndtri_exp(log_weight + np.log(size / 2)))
+        if max_t_log_weight is None:
+            return critical
+        maxima = self._enumeration.null_maxima
+        of_draws = size * (1 - BONFERRONI_SHARE)
+        return min(critical, max_t_critical_value(maxima, max_t_log_weight, of_draws))
+
+
+def any_heterogeneity(
+    statistics: Sequence[tuple[float, np.ndarray]], tests: GroupTests, candidates: Iterable[Group]
+) -> float:
+    """The p-value against one average effect in every group.
+
+    Each statistic has a weight, and its observed value followed by its null draws. Their
+    p-values' weighted harmonic mean (Wilson 2019) is ranked among those of the draws.
+    """
+    combined = np.sum([weight / rank_p_values(values) for weight, values in statistics], axis=0)
+    from_draws = rank_p_values(combined)[0] / (1 - BONFERRONI_SHARE - HELD_OUT_SHARE)
+    return float(min(from_draws, *map(tests.bonferroni, candidates), 1.0))

@@ -19,7 +19,10 @@ def _add(target: np.ndarray, source: np.ndarray) -> None:
 @inner_kernel
 def _in_spans(running: np.ndarray, spans: np.ndarray, out: np.ndarray) -> None:
     """From running sums over codes, the sum over the two spans of codes that meet a condition."""
-    a, b, c, d = running[spans[0]], running[spans[1]], running[spans[2]], running[spans[3]]
+    a = running[spans[0]]
+    b = running[spans[1]]
+    c = running[spans[2]]
+    d = running[spans[3]]
     for k in range(np.uint64(len(out))):
         out[k] = (b[k] - a[k]) + (d[k] - c[k])
 
@@ -42,11 +45,14 @@ def tabulate(
     + 1 + b]` sums the rows whose first code is a and whose code in column j is b. O(rows x
     columns).
     """
-    count, flat = np.uint64(values.shape[1]), table.reshape(-1)
-    cells, width = table.shape[1], table.shape[2]
+    count = np.uint64(values.shape[1])
+    flat = table.reshape(-1)
+    cells = table.shape[1]
+    width = table.shape[2]
     for row in rows:
         base = ((first_codes[row] + 1) * cells + 1) * width + bins[row] * values.shape[1]
-        added, found = values[row], codes[row]
+        added = values[row]
+        found = codes[row]
         for j in range(len(columns)):
             at = np.uint64(base + (starts[j] + found[columns[j]]) * width)
             for k in range(count):
@@ -85,9 +91,11 @@ def centre(binned: np.ndarray, totals: np.ndarray, by_bin: np.ndarray, out: np.n
     """out[a, b, value, bin] = the group's sum, less its share of everyone's."""
     for a in range(len(out)):
         for b in range(out.shape[1]):
-            sums, share = binned[a, b], totals[a, b, SHARE]
+            sums = binned[a, b]
+            share = totals[a, b, SHARE]
             for value in range(len(by_bin)):
-                into, whole = out[a, b, value], by_bin[value]
+                into = out[a, b, value]
+                whole = by_bin[value]
                 if len(by_bin) == 1:  # which compiles to vector code
                     for k in range(np.uint64(len(into))):
                         into[k] = sums[k] - share * whole[k]
@@ -109,11 +117,13 @@ def draw_cells(
     step = binned.shape[2] // len(multipliers)
     for a in range(len(out)):
         for b in range(out.shape[1]):
-            draws, share = out[a, b], np.float32(totals[a, b, SHARE])
+            draws = out[a, b]
+            share = np.float32(totals[a, b, SHARE])
             for draw in range(np.uint64(len(draws))):
                 draws[draw] = -share * everyone[draw]
             for k in range(len(multipliers) if share else 0):
-                value, noise = np.float32(binned[a, b, k * step]), multipliers[k]
+                value = np.float32(binned[a, b, k * step])
+                noise = multipliers[k]
                 for draw in range(np.uint64(len(draws) if value else 0)):
                     draws[draw] += value * noise[draw]
 
@@ -164,22 +174,29 @@ def add_draws(
     them alone (the rows of `single` that `pairs[q]` names). O(pairs x draws). The five are taken
     together, so that the processor need not wait for one's result.
     """
-    of_cells, of_crossovers, top_cell, top_crossover = (
-        totals[0],
-        totals[1],
-        greatest[0],
-        greatest[1],
-    )
+    of_cells = totals[0]
+    of_crossovers = totals[1]
+    top_cell = greatest[0]
+    top_crossover = greatest[1]
     for q in range(len(mixes)):
-        a, b, c, d = _four(mixes[q, 0]), _four(mixes[q, 1]), _four(mixes[q, 2]), _four(mixes[q, 3])
+        a = _four(mixes[q, 0])
+        b = _four(mixes[q, 1])
+        c = _four(mixes[q, 2])
+        d = _four(mixes[q, 3])
         crossover = _four(mixes[q, 4])
         if a[3] + b[3] + c[3] + d[3] + crossover[3] == 0:
             continue
-        of_both, of_one, of_other = both[q], single[pairs[q, 0]], single[pairs[q, 1]]
+        of_both = both[q]
+        of_one = single[pairs[q, 0]]
+        of_other = single[pairs[q, 1]]
         for draw in range(np.uint64(len(of_cells))):
-            x, y, z = of_both[draw], of_one[draw], of_other[draw]
-            first, second = _likelihood_ratio(a, x, y, z), _likelihood_ratio(b, x, y, z)
-            third, fourth = _likelihood_ratio(c, x, y, z), _likelihood_ratio(d, x, y, z)
+            x = of_both[draw]
+            y = of_one[draw]
+            z = of_other[draw]
+            first = _likelihood_ratio(a, x, y, z)
+            second = _likelihood_ratio(b, x, y, z)
+            third = _likelihood_ratio(c, x, y, z)
+            fourth = _likelihood_ratio(d, x, y, z)
             crossed = _likelihood_ratio(crossover, x, y, z)
             of_cells[draw] += (first + second) + (third + fourth)
             of_crossovers[draw] += crossed

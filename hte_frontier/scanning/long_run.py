@@ -12,13 +12,13 @@ from ..base.arrays import means_by, ratio_or_zero
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
 from ..errors import about, recording
-from ..inference.overall import overall_effect
 from ..inference.scores import SCORE, SHARE
-from ..partitions.coded import CodedRows
-from ..partitions.learning import Learned, ScanInputs
-from ..partitions.reading import LongStudy
-from ..partitions.scores import LongScores
+from ..long.blocks import CodedRows
+from ..long.learning import Learned, ScanInputs
+from ..long.reading import LongStudy
+from ..long.scores import LongScores
 from ..questions.long_groups import LongGroups
+from ..questions.overall import overall_effect, untestable
 from ..rules import RuleSet
 from ..rules.coding import Coder, Spans
 from ..rules.conditions import ConditionSet, Refinements, build_conditions
@@ -27,17 +27,16 @@ from ..search.frontier import problem_for
 from ..study.prespecified import check_part
 from ..study.provenance import study_provenance
 from ..study.roles import Roles
+from .answers import finding_groups, with_answers
 from .categories import has_sets
-from .context import finding_groups, with_answers
 from .headline import Headline
 from .long_sums import LongAggregator, LongViews
 from .prespecified import prespecified_table
 from .procedure import Outcome, run_scan
-from .prognosis import prognosis
 from .record import Scanned
 from .run import recorded, scan_options
 from .space import RuleSpace, least_share
-from .trends import PREDICTED_WEIGHT, CodedTrend, coded_statistic
+from .trends import PREDICTED_WEIGHT, CodedTrend, coded_statistic, prognosis
 
 
 def scan_long(
@@ -48,10 +47,12 @@ def scan_long(
     inference: InferenceOptions,
 ) -> Scanned:
     """`named` are the prespecified groups. The caller fills in the options and the warnings."""
-    study, (search, kind, options) = long.study, scan_options(long.study, search, inference)
+    study = long.study
+    search, kind, options = scan_options(long.study, search, inference)
     with progress.stage(f"Learning from {len(study):,} rows"):
         learned = Learned.of(long, options.estimator, search.n_jobs)
-        (models, inputs), owners = learned.for_scan(), learned.models.encoder.owners
+        models, inputs = learned.for_scan()
+        owners = learned.models.encoder.owners
         weights = prognosis(inputs.features, owners, inputs.net_outcome, inputs.scores).weights
         conditions = conditions_for(long.covariates, search, study.table)
     assert models.for_scan is not None
@@ -63,11 +64,13 @@ def scan_long(
             check_part(covered)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
         groups = LongGroups(rows, learned.effects, options)
-        scores, baseline = LongScores(rows, groups.totals), models.for_scan.baseline_coder
+        scores = LongScores(rows, groups.totals)
+        baseline = models.for_scan.baseline_coder
         n_codes = np.array([coder.missing + 1 for coder in (*coders.values(), baseline)])
         given = n_codes, scores, 1 - options.level
         aggregator = LongAggregator(conditions, *given)
-        if means := _level_means(long, aggregator):
+        means = _level_means(long, aggregator)
+        if means:
             conditions = conditions_for(long.covariates, search, study.table, Refinements(means))
             rows.recode(_new_codes(coders, _coders(conditions), means))
             coders |= _coders(conditions)
@@ -79,7 +82,8 @@ def scan_long(
         spans = Spans(conditions.column, conditions.spans)
         everyone = groups.effects([], spans)
         ate = overall_effect(everyone, options)
-        if reason := everyone.untestable(ate):
+        reason = untestable(everyone, ate)
+        if reason:
             outcome = Outcome.untested(reason)
         else:
             trends = _trends(long, coders, inputs, owners, weights, baseline)
@@ -161,10 +165,8 @@ def _trends(
         means = means_by(coder(values), feature)
         return column, np.pad(means, (0, coder.missing + 1 - len(means)))
 
-    columns, cells = (
-        {name: column for column, name in enumerate(coders)},
-        long.study.covariates.cells,
-    )
+    columns = {name: column for column, name in enumerate(coders)}
+    cells = long.study.covariates.cells
     trends = [
         CodedTrend(*trend(columns[name], coders[name], cells[name].values, feature), weights[name])
         for name, feature in zip(owners, inputs.features.T, strict=True)

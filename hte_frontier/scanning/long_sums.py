@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..base.options import InferenceOptions
-from ..inference.contrasts import Groups
+from ..inference.groups import Groups
 from ..inference.null_draws import Multipliers
-from ..partitions.coded import CodedRows, in_passes
-from ..partitions.effects import SummedEffects
-from ..partitions.moments import CellTotals, moments_of
-from ..partitions.scores import LongScores
+from ..long.blocks import CodedRows, in_passes
+from ..long.effects import SummedEffects
+from ..long.moments import CellTotals, moments_of
+from ..long.scores import LongScores
 from ..rules.coding import Crossing, Part, Rules, Spans
 from ..rules.conditions import ConditionSet
 from .sums import Aggregator
@@ -26,7 +26,8 @@ class LongAggregator(Aggregator):
     def __init__(
         self, conditions: ConditionSet, n_codes: np.ndarray, scores: LongScores, size: float
     ) -> None:
-        self._scores, self.n_codes = scores, n_codes
+        self._scores = scores
+        self.n_codes = n_codes
         self._spans = Spans(conditions.column, conditions.spans)
         self._ready: dict[Crossing, tuple[np.ndarray, np.ndarray | None]] = {}
         totals, binned = self.tabulated(Crossing(Part(), -1, (0,), True))
@@ -42,7 +43,8 @@ class LongAggregator(Aggregator):
             yield some
 
     def tabulated(self, crossing: Crossing) -> tuple[np.ndarray, np.ndarray | None]:
-        if (found := self._ready.pop(crossing, None)) is None:
+        found = self._ready.pop(crossing, None)
+        if (found) is None:
             found = self._scores.tabulated([crossing], self._spans, self.n_codes)[crossing]
         totals, binned = found
         if binned is None:
@@ -51,12 +53,16 @@ class LongAggregator(Aggregator):
 
 
 class LongViews:
-    refitted, linear = False, True
+    refitted = False
+    linear = True
 
     def __init__(
         self, rows: CodedRows, totals: CellTotals, spans: Spans, options: InferenceOptions
     ) -> None:
-        self._rows, self._totals, self._spans, self._options = rows, totals, spans, options
+        self._rows = rows
+        self._totals = totals
+        self._spans = spans
+        self._options = options
         self._known: dict[tuple[Rules, ...], SummedEffects] = {}
 
     def prepare(self, families: Iterable[Sequence[Rules]]) -> None:
@@ -68,7 +74,8 @@ class LongViews:
     def of(self, rule_sets: Sequence[Rules], *, once: bool = False) -> View:
         self.prepare([rule_sets])
         effects = self._known[tuple(rule_sets)]
-        masks, weights = effects.moments.masks, effects.sample.row_weights
+        masks = effects.moments.masks
+        weights = effects.sample.row_weights
         groups = Groups(effects, masks, self._options)
         return View(
             masks, weights / weights.sum(), effects, groups, groups, effects.versus_everyone

@@ -18,8 +18,8 @@ from ..base import matrices
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
-from ..inference.contrasts import tested
 from ..inference.null_draws import max_t_critical_value, max_t_p_value
+from ..inference.testing import tested
 from ..questions.rest import FIGURES, SIZES, TESTS, side_by_side
 from ..rules.coding import Part
 from .categories import Category
@@ -56,9 +56,12 @@ class Moderators:
         options: InferenceOptions,
         sign: int,
     ) -> None:
-        self._views, self._space = views, space
-        self._options, self._sign = options, sign
-        column, sets = space.conditions.column, np.flatnonzero(space.is_set)
+        self._views = views
+        self._space = space
+        self._options = options
+        self._sign = sign
+        column = space.conditions.column
+        sets = np.flatnonzero(space.is_set)
         found = [aggregator.statistics(singles)]
         if len(sets):
             found.append(aggregator.statistics(aggregator.within(Part())[0].take(sets)))
@@ -104,8 +107,10 @@ class Moderators:
         return opposite if self._sign * self._t[best] < 0 and opposite >= 0 else condition
 
     def _row(self, column: int) -> dict[str, Any]:
-        space, named = self._space, {"covariate": self._space.names[column]}
-        if (best := self._best(column)) is None:
+        space = self._space
+        named = {"covariate": self._space.names[column]}
+        best = self._best(column)
+        if (best) is None:
             return named | dict.fromkeys(SIZES, 0) | {"rule_set": "", "note": _UNTESTED}
         view = self._views.of([((condition := self._spelled(best),),)], once=True)
         row, difference = side_by_side(view.effects, view.shown, 0, view.masks[0])
@@ -120,7 +125,8 @@ class Moderators:
             tested_as = difference
         t = min(abs(self._t[best]), abs(tested_as.statistic(difference.value)))
         p_value = float(tested([difference], self._options, 0.0)["p_value"][0])
-        log_weight, size = self._log_weights[best], 1 - self._options.level
+        log_weight = self._log_weights[best]
+        size = 1 - self._options.level
         p_adjusted = max(max_t_p_value(self._maxima, t, log_weight), p_value)
         critical = max_t_critical_value(self._maxima, log_weight, size)
         # The band of a split that is not significant must hold 0, as the test does.

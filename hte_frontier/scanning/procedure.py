@@ -12,11 +12,11 @@ import pandas as pd
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
 from ..rules.coding import Rules
-from . import bounds, finding
-from .complement import complement
-from .finding import Selection, Selector
+from . import finding
+from .finding import Choice, Selector, complement
 from .headline import Headline
 from .moderators import Moderators, moderator_table
+from .ruled_out import BOUND_COLUMNS, bounded_complexity, bounds_by_share
 from .search import Group
 from .space import RuleSpace
 from .views import Views
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def untested(cls, reason: str) -> Outcome:
-        columns = finding.COLUMNS, finding.ALTERNATIVE_COLUMNS, bounds.COLUMNS
+        columns = finding.COLUMNS, finding.ALTERNATIVE_COLUMNS, BOUND_COLUMNS
         findings, alternatives, ruled_out = (finding.typed([], names) for names in columns)
         about = {"draws": 0, "untested": reason}
         return cls(np.nan, findings, alternatives, ruled_out, moderator_table([]), about, [])
@@ -54,30 +54,36 @@ def run_scan(
 ) -> Outcome:
     """Groups are sought by the first headline's scores, and the p-value must hold for all. `sign`
     says on which side of the ATE a group is named."""
-    size, headline = 1 - options.level, headlines[0]
+    size = 1 - options.level
+    headline = headlines[0]
     p_value = max(one.p_value for one in headlines)
-    aggregator, categories = headline.aggregator, headline.categories
-    enumeration, tests = headline.enumeration, headline.tests
+    aggregator = headline.aggregator
+    categories = headline.categories
+    enumeration = headline.enumeration
+    tests = headline.tests
     about: dict[str, Any] = {"draws": aggregator.bootstrap.n_draws}
     about["level_sets"] = [space.names[column] for column in space.categories]
-    if (category := headline.clearest_category(size)) is not None:
+    category = headline.clearest_category(size)
+    if (category) is not None:
         about["category"] = category
     this_side, other_side = headline.candidates(widely=p_value < size)
     selector = Selector(views, aggregator, space, tests, categories, options, sign, p_value)
     selections = selector.selections(this_side)
     found = selector.finding(selections)
-    ruled_out = finding.typed([], bounds.COLUMNS)
+    ruled_out = finding.typed([], BOUND_COLUMNS)
     if found is None and views.linear:
-        ruled_out = bounds.ruled_out(aggregator, space, enumeration, sign, options.level)
-        about |= {"bounded": bounds.bounded_complexity(space), "categories": len(categories)}
+        ruled_out = bounds_by_share(aggregator, space, enumeration, sign, options.level)
+        about |= {"bounded": bounded_complexity(space), "categories": len(categories)}
     elif found is not None:
         about["critical_value"] = selector.critical_value(found)
         about["margin"] = found.group.t - about["critical_value"]
-        if (rest := complement(space.conditions, found.group.rules)) is not None:
+        rest = complement(space.conditions, found.group.rules)
+        if (rest) is not None:
             about["rest"] = str(rest)
     if p_value < size:
         about |= _other_side(replace(selector, sign=-sign), other_side, found)
-        if passed := selector.passed_over(this_side):
+        passed = selector.passed_over(this_side)
+        if passed:
             rule_set = str(space.conditions.rule_set(passed[0].rules))
             about["passed_over"] = {"rule_set": rule_set, "note": passed[1]}
     table = selector.table(selections, found, ate_std_error)
@@ -90,7 +96,7 @@ def run_scan(
 
 
 def _other_side(
-    selector: Selector, candidates: list[Group], found: Selection | None
+    selector: Selector, candidates: list[Group], found: Choice | None
 ) -> dict[str, Any]:
     """The finding that the other direction would give, if it is the clearer one. The complement
     of a finding is just as clear, and no news."""

@@ -12,34 +12,33 @@ from ..base import progress
 from ..base.frames import find_column
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
-from ..estimands import type_of
-from ..estimands.base import Estimand, Words
-from ..inference.overall import overall_effect
+from ..designs.protocol import Estimand, HasRivals
+from ..designs.registry import type_of
+from ..designs.words import Words
+from ..inference.null_draws import Bootstrap
 from ..inference.scores import Scores
-from ..inference.standard import standardized
+from ..learners.standardizing import standardized
 from ..questions.balance import check_further_columns
 from ..questions.base import GroupSet
+from ..questions.overall import overall_effect, untestable
 from ..rules import RuleSet
 from ..rules.conditions import Refinements
 from ..search.allowed import conditions_for, fairness_group
 from ..search.frontier import problem_for
-from ..study.estimand_roles import design_columns, main_columns
+from ..study.labels import variable_labels
 from ..study.prespecified import prespecified_groups
-from ..study.roles import Roles
+from ..study.roles import Roles, design_columns, main_columns
+from ..study.split import TableLabels
 from ..study.study import Study, columns_read
-from ..study.table_split import TableLabels
-from ..study.variable_labels import variable_labels
+from .answers import finding_groups, survival_table, with_answers, with_design_tables
 from .categories import level_means
-from .context import finding_groups, survival_table, with_answers, with_design_tables
 from .headline import Headline
-from .other_outcomes import outcomes_table
-from .prespecified import prespecified_table
+from .prespecified import outcomes_table, prespecified_table
 from .procedure import Outcome, run_scan
-from .prognosis import prognosis
 from .record import Scanned
-from .row_sums import ScoreAggregator
 from .space import MOST_CONDITIONS, RuleSpace, least_share
-from .trends import Trends
+from .sums import ScoreAggregator
+from .trends import Trends, prognosis
 from .views import RowViews
 
 
@@ -59,7 +58,8 @@ def scan_study(
     check_further_columns(study, named, inference.estimator)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
         fitted = kind(study.covariates, study.sample, estimator, n_jobs=search.n_jobs)
-        (effects, net_outcome), weights = fitted.for_scan(), study.sample.row_weights
+        effects, net_outcome = fitted.for_scan()
+        weights = study.sample.row_weights
         features = standardized(fitted.nuisance.features, weights)
         owners = fitted.nuisance.encoder.owners
         plain = fitted.with_estimator(inference.estimator)
@@ -74,27 +74,30 @@ def scan_study(
         least = least_share(effects.smaller_arm()[0], search.min_share)
         space = RuleSpace(problem, trends.prognosis.weights, means, least, search.min_share)
         ate = overall_effect(reported, options, first_stage)
-        if reason := effects.untestable(ate):
+        reason = untestable(effects, ate)
+        if reason:
             outcome = Outcome.untested(reason)
         else:
 
             def headline(scores: Scores) -> Headline:
-                bootstrap = effects.null_draws(scores, 1 - options.level)
+                bootstrap = Bootstrap.of(scores, 1 - options.level)
                 given = trends.statistic(scores, bootstrap, workers), space, search.sign
                 aggregator = ScoreAggregator(conditions, scores, bootstrap)
                 return Headline(aggregator, *given, workers, advance)
 
-            headlines = [headline(one) for one in (scores, *effects.rival_scores(features))]
+            rivals = effects.rival_scores(features) if isinstance(effects, HasRivals) else []
+            headlines = [headline(one) for one in (scores, *rivals)]
             views = RowViews(effects, reported if fitted.refits else None, scores, space, options)
             given = space, options, search.sign, ate["std_error"]
             outcome = run_scan(headlines, views, *given, workers)
-    [n_treated], [n_control] = effects.arm_sizes(np.ones((1, len(study)), dtype=bool))
+    counts = effects.counts(np.ones(len(study), dtype=bool))
     words = reporting.words, plain.words
     scanned = recorded(study, roles, named, list(others), outcome, ate, space, search, *words)
-    sizes = {"n_treated": int(n_treated), "n_control": int(n_control)}
+    sizes = {"n_treated": counts.treated, "n_control": counts.control}
     scanned = replace(scanned, about=scanned.about | sizes)
     if named:
-        names, masks = [str(rule_set) for rule_set in named], study.raw_masks(named)
+        names = [str(rule_set) for rule_set in named]
+        masks = study.raw_masks(named)
         groups = GroupSet(named, names, masks, study, plain.effects, options, study.response)
         on_takeup = None if study.takeup is None else plain.of_takeup(study.takeup).effects
         scanned = replace(scanned, prespecified=prespecified_table(groups, features, on_takeup))

@@ -52,8 +52,11 @@ class Search:
         sign: int,
         pooled: bool,
     ) -> None:
-        self._aggregator, self._space, self._enumeration = aggregator, space, enumeration
-        self._sign, self._pooled = sign, pooled
+        self._aggregator = aggregator
+        self._space = space
+        self._enumeration = enumeration
+        self._sign = sign
+        self._pooled = pooled
         self._columns: dict[Rules, Rules] = {}
         self._found: dict[int, dict[Rules, Group]] = defaultdict(dict)
         self._tables: dict[_Start, np.ndarray] = {}
@@ -76,9 +79,11 @@ class Search:
         return [g for count in range(1, self._space.max_complexity + 1) for g in self._best(count)]
 
     def _best(self, count: int) -> list[Group]:
-        column, best = self._space.conditions.column.tolist(), {}
+        column = self._space.conditions.column.tolist()
+        best = {}
         for group in sorted(self._found[count].values(), key=lambda group: -group.penalized):
-            if (columns := self._columns.get(group.rules)) is None:
+            columns = self._columns.get(group.rules)
+            if (columns) is None:
                 columns = canonical_rules([column[index] for index in rule] for rule in group.rules)
                 self._columns[group.rules] = columns
             if columns not in best and self._space.permits(group.rules):
@@ -117,7 +122,8 @@ class Search:
 
         Returns the totals that each condition adds to the closed rules.
         """
-        space, aggregator = self._space, self._aggregator
+        space = self._space
+        aggregator = self._aggregator
         if len(rule) >= space.max_length or (closed, rule) in self._tables:
             return self._tables.get((closed, rule))
         added, eligible = aggregator.within(Part(rule, closed))
@@ -142,7 +148,8 @@ class Search:
 
     def _take_enumerated(self, kind: int) -> None:
         """The best of the enumerated groups of that kind, or of their complements."""
-        enumeration, space = self._enumeration, self._space
+        enumeration = self._enumeration
+        space = self._space
         indices = np.flatnonzero(enumeration.kind == kind)
         share, score, *variances = (values[indices] for values in enumeration.statistics)
         inside = self._sign * score > 0
@@ -184,7 +191,8 @@ class Search:
         """The best rule set without each of its conditions, as it may hold a better shorter one."""
         for best in self._best(count)[:1]:
             for closed, rule in _shortened(best.rules):
-                rules, sums = canonical_rules([*closed, rule]), self._aggregator.covering(closed)
+                rules = canonical_rules([*closed, rule])
+                sums = self._aggregator.covering(closed)
                 if rule:
                     sums += self._aggregator.within(Part(rule, closed))[1]
                 found = self._aggregator.statistics(sums)

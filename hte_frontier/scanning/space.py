@@ -23,7 +23,9 @@ _FEWEST_ROWS = 10  # that a group must expect in each arm, for its mean to be ab
 _PARTITIONS = {1: 1, 2: 2, 3: 3, 4: 5}  # the ways to divide so many conditions into rules
 # Pairs are enumerated among this many splits and columns at most, which takes a few seconds.
 # A column with more codes than the last limit would make too large a table of sums.
-_MOST_PAIRED_SPLITS, _MOST_PAIRED_COLUMNS, _MOST_PAIRED_CODES = 800, 60, 64
+_MOST_PAIRED_SPLITS = 800
+_MOST_PAIRED_COLUMNS = 60
+_MOST_PAIRED_CODES = 64
 
 
 def canonical_rules(rules: Iterable[Iterable[int]]) -> Rules:
@@ -78,12 +80,15 @@ class RuleSpace:
         least_share: float,
         min_share: float,
     ) -> None:
-        self.problem, self.conditions = problem, problem.conditions
+        self.problem = problem
+        self.conditions = problem.conditions
         # A share that meets a limit exactly must not fail it by rounding error.
-        self.least_share, self.min_share = least_share - 1e-12, min_share - 1e-12
+        self.least_share = least_share - 1e-12
+        self.min_share = min_share - 1e-12
         self.max_complexity, self.max_length = problem.shape
         self.limited = problem.limits.min_rule_share > 0 or problem.limits.max_gap is not None
-        conditions, column = self.conditions.conditions, self.conditions.column
+        conditions = self.conditions.conditions
+        column = self.conditions.column
         names = {int(j): condition.column for j, condition in zip(column, conditions, strict=True)}
         self.names = list(names.values())
         self.weights = np.array([weights[name] for name in self.names])
@@ -165,7 +170,8 @@ class RuleSpace:
         Each complexity gets the same share, and so does each way to divide it into rules. A rule
         set then has the weight of all the orders in which its conditions can be listed.
         """
-        used, lengths = [index for rule in rules for index in rule], [len(rule) for rule in rules]
+        used = [index for rule in rules for index in rule]
+        lengths = [len(rule) for rule in rules]
         orders = math.prod(map(math.factorial, [*lengths, *Counter(lengths).values()]))
         shape = orders / (self.max_complexity * _PARTITIONS[len(used)])
         return float(np.log(shape * size_weight(share)) - self.penalties[used].sum())

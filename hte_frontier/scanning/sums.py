@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.null_draws import Multipliers
-from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Variances
-from ..rules.coding import Crossing, Part, Rules
+from ..inference.null_draws import Bootstrap, Multipliers
+from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Scores, Variances
+from ..rules.coding import Crossing, Part, Rules, Spans
 from ..rules.conditions import ConditionSet
-from .kernels import accumulate, centre, draw_cells, read_pairs
+from .kernels import accumulate, centre, draw_cells, read_pairs, tabulate
 
 _ANY_CODE = np.array([[0, 1, 0, 0]])
 _EVERYONE = Part()
@@ -82,8 +82,12 @@ class Aggregator(ABC):
         total: np.ndarray,
         by_bin: np.ndarray,
     ) -> None:
-        self.conditions, self.variances, self.bootstrap = conditions, variances, multipliers
-        self.n_codes, self.total, self._by_bin = n_codes, total, by_bin
+        self.conditions = conditions
+        self.variances = variances
+        self.bootstrap = multipliers
+        self.n_codes = n_codes
+        self.total = total
+        self._by_bin = by_bin
         self._all = np.arange(len(conditions))
         self._known: dict[Part, Sums] = {}
 
@@ -115,7 +119,8 @@ class Aggregator(ABC):
         ]
         for ready in self.rounds(crossings):
             for crossing in crossings[ready]:
-                sums, part = self._read(crossing, _ANY_CODE, self._all)[0].take(0), crossing.part
+                sums = self._read(crossing, _ANY_CODE, self._all)[0].take(0)
+                part = crossing.part
                 if part.inverted:
                     whole = self._of_everyone
                     sums = Sums(whole.totals - sums.totals, whole.binned - sums.binned)
@@ -191,7 +196,8 @@ class Aggregator(ABC):
     ) -> tuple[Sums, np.ndarray | None]:
         """For each span of the first column's codes: the sums with each `second` condition and,
         unless `for_pairs`, last with none. For pairs, also the draws if they are cheaper so."""
-        columns, starts = np.array(crossing.columns), crossing.starts(self.n_codes)
+        columns = np.array(crossing.columns)
+        starts = crossing.starts(self.n_codes)
         place = columns.searchsorted(self.conditions.column[second])
         cells = self.conditions.spans[second] + starts[place, None]
         if not for_pairs:
@@ -203,16 +209,15 @@ class Aggregator(ABC):
             read_pairs(table, spans, cells, np.empty_like(table[0]), out)
             return out
 
-        (by_cell, binned), draws = self.tabulated(crossing), None
+        by_cell, binned = self.tabulated(crossing)
+        draws = None
         if binned is None:
             totals = read(by_cell)
             return Sums(totals, np.empty((*totals.shape[:2], 1, 0))), None
         if for_pairs and self._is_sparse(len(columns), len(spans) * len(second)):
             draws = read(self._cells_draws(by_cell, binned))
-        totals, centred = (
-            read(by_cell),
-            np.empty((len(spans), len(cells), *self._by_bin.shape), "f"),
-        )
+        totals = read(by_cell)
+        centred = np.empty((len(spans), len(cells), *self._by_bin.shape), "f")
         centre(read(binned), totals, self._by_bin, centred)
         return Sums(totals, centred), draws
 
@@ -249,7 +254,8 @@ class Aggregator(ABC):
         A group's score is the sum over all rows of (member - share) x the row's score, and its
         variance is `Variances.largest_variance`.
         """
-        scores, share = self.variances, totals[..., SHARE]
+        scores = self.variances
+        share = totals[..., SHARE]
         # The sum over all rows of (member - share)^2 x variance.
         sums = (1 - 2 * share[..., None]) * totals[..., :SHARE]
         sums += share[..., None] ** 2 * self.total[:SHARE]
@@ -260,3 +266,40 @@ class Aggregator(ABC):
             scores.largest_variance(sandwich, fully_correlated, sums),
             sums[..., BY_ARM] * scores.design_effect(fully_correlated, sums),
         )
+
+
+class ScoreAggregator(Aggregator):
+    def __init__(self, conditions: ConditionSet, scores: Scores, bootstrap: Bootstrap) -> None:
+        by_bin = [np.bincount(bootstrap.bin, v, bootstrap.n_bins) for v in bootstrap.binned.T]
+        totals = scores.summands.sum(axis=0), np.array(by_bin)
+        super().__init__(conditions, conditions.n_codes, scores, bootstrap, *totals)
+        self._summands = scores.summands
+        self._bins = bootstrap
+        self._codes = np.ascontiguousarray(conditions.codes)
+        count = len(scores.values)
+        self._all_rows = np.arange(count)
+        self._one_bin = np.zeros(count, dtype=np.int64)
+        self._one_code = np.zeros(count, dtype=np.uint8)
+
+    def rounds(self, crossings: Sequence[Crossing]) -> Iterator[slice]:
+        yield slice(None)
+
+    def tabulated(self, crossing: Crossing) -> tuple[np.ndarray, np.ndarray | None]:
+        conditions = self.conditions
+        rows = self._all_rows
+        first = crossing.first
+        if crossing.part != Part():
+            spans = Spans(conditions.column, conditions.spans)
+            rows = np.flatnonzero(crossing.part.mask(spans, conditions.codes.T))
+        codes = self._one_code if first < 0 else np.ascontiguousarray(conditions.codes[:, first])
+        columns = np.array(crossing.columns)
+        starts = crossing.starts(self.n_codes)
+
+        def table(bins: np.ndarray, values: np.ndarray, n_bins: int) -> np.ndarray:
+            sums = np.zeros((*crossing.shape(self.n_codes), n_bins * values.shape[1]))
+            tabulate(rows, codes, self._codes, columns, starts, bins, values, sums)
+            return sums
+
+        totals = table(self._one_bin, self._summands, 1)
+        bins = self._bins
+        return totals, table(bins.bin, bins.binned, bins.n_bins) if crossing.binned else None

@@ -1,4 +1,10 @@
-"""The statistic for smooth, additive variation: does the effect rise or fall with covariates?"""
+"""The statistic for smooth, additive variation, and what predicts the outcome, since that is the
+likeliest to change the effect too.
+
+These choices are made on the rows that are then tested. They cost the tests nothing, because each
+arm is weighted by one over its variance: an estimate of a covariate's main effect is then
+uncorrelated with that of its interaction, however the arms' spreads differ.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +13,79 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix
 from ..base.workers import Workers
 from ..inference.null_draws import Bootstrap
 from ..inference.scores import SCORE, SHARE, Scores
-from ..inference.standard import standardized
-from .prognosis import Prognosis
+from ..learners.forward_selection import predictors
+from ..learners.standardizing import standardized
 from .sums import Aggregator, Sums
+
+FOR_PROGNOSTIC = 0.5  # of the prior weight; no covariate loses more than half of an even share
+_ROWS = 50_000  # enough to find what predicts well
 
 # The predicted outcome's weight, where the covariates' add up to 1. Effects often go with the
 # baseline risk. From 0.1 to 0.4, power on the planted cases moved by a few points either way.
 PREDICTED_WEIGHT = 0.2
+
+
+class Prognosis(NamedTuple):
+    """Each covariate's prior weight, and each row's predicted outcome, less the mean."""
+
+    weights: dict[str, float]
+    predicted: np.ndarray
+
+
+def prognosis(
+    features: Matrix, owners: Sequence[str], outcome: np.ndarray, scores: Scores
+) -> Prognosis:
+    """`features` are centred, and `outcome` is net of the average effect.
+
+    Half of the prior weight is spread evenly, and half over the covariates that forward selection
+    finds to predict the outcome. Norms under 1e-9 are rounding error.
+    """
+    rows = sampled_rows(len(outcome), _ROWS)
+    root = np.sqrt(scores.precisions[rows])
+    regressors = features[rows] * root[:, None]
+    target = outcome[rows] / (np.abs(outcome[rows]).max() or 1.0) * root
+    norms = np.linalg.norm(regressors, axis=0)
+    real = np.flatnonzero(norms > 1e-9)
+    weights = dict.fromkeys(owners, 1 / len(set(owners)))
+    if not (len(real) and np.linalg.norm(target) > 1e-9):
+        return Prognosis(weights, np.zeros(len(outcome)))
+    regressors = regressors[:, real] / norms[real]
+    target = target / np.linalg.norm(target)
+    chosen = {owners[index] for index in real[predictors(regressors, target)]}
+    if chosen:
+        weights = {
+            name: (1 - FOR_PROGNOSTIC) * even + FOR_PROGNOSTIC * (name in chosen) / len(chosen)
+            for name, even in weights.items()
+        }
+    return Prognosis(
+        weights,
+        _leave_out_prediction(features, real, norms, regressors, target, scores.cluster, rows),
+    )
+
+
+def _leave_out_prediction(
+    features: Matrix,
+    real: np.ndarray,
+    norms: np.ndarray,
+    regressors: np.ndarray,
+    target: np.ndarray,
+    cluster: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """A ridge prediction to which no outcome of the row's variance cluster contributes (Abadie,
+    Chingos and West 2018). The penalty is worth one row for each feature."""
+    gram = regressors.T @ regressors + np.eye(len(real)) * len(real) / len(regressors)
+    contributions = np.linalg.solve(gram, regressors.T * target)
+    predicted = np.zeros(len(cluster))
+    for index, by_row in zip(real, contributions, strict=True):
+        slopes = by_row.sum() - np.bincount(cluster[rows], by_row, cluster.max() + 1)
+        predicted += features[:, index] * (slopes / norms[index])[cluster]
+    return predicted
 
 
 class Trends(NamedTuple):
@@ -62,9 +130,11 @@ def coded_statistic(trends: Sequence[CodedTrend], aggregator: Aggregator) -> np.
     sums: dict[int, Sums] = {}
     for ready in aggregator.rounds([aggregator.by_code(column) for column in columns]):
         sums |= {column: aggregator.level_sums(column) for column in columns[ready]}
-    observed, by_bin = [], []
+    observed = []
+    by_bin = []
     for trend in trends:
-        totals, binned = sums[trend.column].totals, sums[trend.column].binned
+        totals = sums[trend.column].totals
+        binned = sums[trend.column].binned
         contrast = (trend.values - totals[:, SHARE] @ trend.values) * (np.ptp(trend.values) > 1e-12)
         in_bins = np.tensordot(contrast, binned, 1)
         variance = aggregator.variance(contrast**2 @ totals[:, :SHARE], np.sum(in_bins**2, axis=1))

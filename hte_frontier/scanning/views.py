@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base import matrices
 from ..base.options import InferenceOptions
-from ..estimands.effects import Effects
-from ..inference.contrasts import Groups, Known
+from ..designs.protocol import Effects
+from ..inference.groups import Groups, Known
 from ..inference.scores import Scores
 from ..rules.coding import Rules
 from .space import RuleSpace
@@ -63,10 +63,15 @@ class RowViews:
         space: RuleSpace,
         options: InferenceOptions,
     ) -> None:
-        self._effects, self._reported = effects, effects if reported is None else reported
-        self._scores, self._space, self._options = scores, space, options
-        self.refitted, self.linear = reported is not None, effects.linear
-        self._known, self._known_refits = Known({}, {}), Known({}, {})
+        self._effects = effects
+        self._reported = effects if reported is None else reported
+        self._scores = scores
+        self._space = space
+        self._options = options
+        self.refitted = reported is not None
+        self.linear = effects.linear
+        self._known = Known({}, {})
+        self._known_refits = Known({}, {})
         self._net: dict[bytes, tuple[float, float]] = {}
 
     def prepare(self, families: Iterable[Sequence[Rules]]) -> None:
@@ -86,7 +91,8 @@ class RowViews:
         return View(masks, self._scores.weights, self._reported, tested, shown, self._net_of_effect)
 
     def _net_of_effect(self, mask: np.ndarray) -> tuple[float, float]:
-        if (key := np.packbits(mask).tobytes()) not in self._net:
+        key = np.packbits(mask).tobytes()
+        if (key) not in self._net:
             scores = self._scores
             difference = scores.unit * (scores.values @ mask) / (scores.weights @ mask)
             self._net[key] = float(difference), scores.net_of(mask).std_error(mask)

@@ -67,8 +67,10 @@ class Chain:
         objective: Objective,
         rng: np.random.Generator,
     ) -> None:
-        self.problem, self._runner = candidate_sets.problem, JobRunner(candidate_sets, staircase)
-        self._objective, self._rng = objective, rng
+        self.problem = candidate_sets.problem
+        self._runner = JobRunner(candidate_sets, staircase)
+        self._objective = objective
+        self._rng = rng
         self._mined = candidate_sets.candidates[MINED]
         self._max_complexity, self._max_length = self.problem.shape
         self._scored: dict[frozenset[Rule], tuple[float, complex]] = {}
@@ -79,7 +81,8 @@ class Chain:
     def run(self, schedule: Schedule, stopping: threading.Event) -> Chain:
         state = self._add([], 1.0)
         start = self._calibrate(state, min(_CALIBRATION_MOVES, schedule.n_iter))
-        self.best, self.best_objective = state, self._value(state)
+        self.best = state
+        self.best_objective = self._value(state)
         for iteration in range(schedule.n_iter):
             if stopping.is_set():
                 break
@@ -92,7 +95,8 @@ class Chain:
             state = proposal if accepted else state
             value, pair = self._scored[frozenset(state)]
             if value > self.best_objective:
-                self.best, self.best_objective = state, value
+                self.best = state
+                self.best_objective = value
             share = pair.real / self.problem.whole.real
             self.trace.append(
                 Step(
@@ -116,7 +120,8 @@ class Chain:
             state = state if move == "add" else self._cut(state, epsilon)
             return move, state if move == "cut" else self._add(state, epsilon)
         slot = self._rng.integers(len(state))
-        rule, others = state[slot], state[:slot] + state[slot + 1 :]
+        rule = state[slot]
+        others = state[:slot] + state[slot + 1 :]
         move = self._choose(add=room and len(rule) < self._max_length, cut=len(rule) > 1)
         rule = rule if move == "add" else self._cut_condition(rule, others, epsilon)
         rule = rule if move == "cut" else self._add_condition(rule, others, epsilon)

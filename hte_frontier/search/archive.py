@@ -48,18 +48,23 @@ class Archive:
         sizes = np.concatenate([self.complexity, *(complexity(b.entries) for b in batches)])
         order = np.lexsort((sizes, -pairs.imag, -pairs.real))
         order = order[pairs.real[order] > 0]
-        means, complexities = pairs.imag[order] / pairs.real[order], sizes[order]
-        keep, stairs = np.zeros(len(order), dtype=bool), []
+        means = pairs.imag[order] / pairs.real[order]
+        complexities = sizes[order]
+        keep = np.zeros(len(order), dtype=bool)
+        stairs = []
         for limit in range(len(self.stairs)):
             within = np.flatnonzero(complexities <= limit)
             stairs.append(within[undominated(means[within])][::-1])
             keep[stairs[-1]] = True
-        kept, position = order[keep], np.cumsum(keep) - 1
+        kept = order[keep]
+        position = np.cumsum(keep) - 1
         fresh = int(np.count_nonzero(kept >= len(self.pairs)))
         if fresh:
             self.entries = np.concatenate([self.entries, *(b.entries for b in batches)])[kept]
-            self.pairs, self.complexity = pairs[kept], sizes[kept]
-            self.stairs, self._staircase = [position[stair] for stair in stairs], None
+            self.pairs = pairs[kept]
+            self.complexity = sizes[kept]
+            self.stairs = [position[stair] for stair in stairs]
+            self._staircase = None
         return fresh
 
     def staircase(self) -> Staircase:
@@ -67,7 +72,10 @@ class Archive:
         if self._staircase is None:
             all_means = self.pairs.imag / self.pairs.real + TOLERANCE
             all_bins = (self.pairs.real * self._scale).astype(int)
-            weights, means, first, start = [], [], [], 0
+            weights = []
+            means = []
+            first = []
+            start = 0
             for stair in self.stairs:
                 # Past everyone there is nothing to beat, but nothing can be there either.
                 weights += [self.pairs.real[stair], np.array([np.inf])]
@@ -75,7 +83,8 @@ class Archive:
                 counts = np.bincount(all_bins[stair] + 1, minlength=BINS + 1)
                 first.append(start + np.cumsum(counts))
                 start += len(stair) + 1
-            firsts, flat_means = np.array(first), np.concatenate(means)
+            firsts = np.array(first)
+            flat_means = np.concatenate(means)
             floor = np.ascontiguousarray(flat_means[firsts[:, 1:]])
             self._staircase = Staircase(
                 self._scale, floor, firsts, np.concatenate(weights), flat_means

@@ -66,7 +66,10 @@ def measure(
     When `chained`, each sum is the one before plus the rows that differ, which is several times
     faster on long data if neighbouring entries are alike.
     """
-    now, before, joined, left = spare[0], spare[1], spare[2], spare[3]
+    now = spare[0]
+    before = spare[1]
+    joined = spare[2]
+    left = spare[3]
     running = 0j
     for index in range(len(entries)):
         unite(entries[index], bits, everyone, joined, now)
@@ -96,7 +99,9 @@ def prune(entries: np.ndarray, bits: np.ndarray, everyone: np.ndarray, spare: np
     A condition can go when the wider rule stays inside the entry's cover; a rule, when it lies
     inside the others. Rules stay left-aligned. O(complexity x (length + rules) x words) an entry.
     """
-    covered, attempt, other = spare[0], spare[1], spare[2]
+    covered = spare[0]
+    attempt = spare[1]
+    other = spare[2]
     for index in range(len(entries)):
         entry = entries[index]
         unite(entry, bits, everyone, attempt, covered)

@@ -43,7 +43,8 @@ def search_all(problem: Problem, archive: Archive, workers: Workers, advance: Ad
     Each rule set is one job's candidate: its longest rule, less one condition, is the open rule.
     """
     rules, n_jobs, job_work = prepare(problem)
-    candidate_sets, done = CandidateSets(problem), 0
+    candidate_sets = CandidateSets(problem)
+    done = 0
     # About 50 ms a task: long enough to repay a thread, short enough to keep the archive fresh.
     task_size = int(np.clip(5e7 / job_work, 1, 4096))
     for open_length, counts in _plans(*problem.shape):

@@ -25,7 +25,9 @@ from .problem import Limits, Problem
 _ALPHAS = [0.0, *np.geomspace(0.005, 5, 46)]
 # The annealer's iterations, chains and mined rules. More of each finds better rule sets, in
 # proportionally more time.
-N_ITER, N_CHAINS, N_RULES = 600, 4, 1000
+N_ITER = 600
+N_CHAINS = 4
+N_RULES = 1000
 
 
 def check_searchable(conditions: ConditionSet, options: SearchOptions) -> None:
@@ -50,9 +52,11 @@ def search_points(
     """
     people = weights / weights.sum()
     if cost is not None:
-        ite, weights = ite / cost, weights * cost
+        ite = ite / cost
+        weights = weights * cost
     problem = problem_for(conditions, ite, weights, group, options)
-    rng, effort = np.random.default_rng(options.seed), options.effort
+    rng = np.random.default_rng(options.seed)
+    effort = options.effort
     with Workers(options.n_jobs) as workers, progress.stage("Searching for rule sets") as advance:
         if options.method == "pareto":
             archive = strategy.search_frontier(
@@ -68,11 +72,13 @@ def search_points(
             )
             archive = strategy.rescore(problem, winners, workers)
         large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
-        entries, pairs = archive.entries[large][::-1], archive.pairs[large][::-1]
+        entries = archive.entries[large][::-1]
+        pairs = archive.pairs[large][::-1]
         points = _points(problem, entries, pairs, ite, workers)
         if cost is not None:
             sums = _sums(problem, entries, people, people * ite * cost, workers)
-            points["row_share"], points["row_mean_ite"] = sums.real, sums.imag / sums.real
+            points["row_share"] = sums.real
+            points["row_mean_ite"] = sums.imag / sums.real
     ceiling = _Ceiling(options.sign * ite, weights)
     shares = np.arange(1, 201) / 200  # steps of 0.5%, for a smooth curve
     points["ceiling"] = options.sign * ceiling.at(points.share.to_numpy())
@@ -103,7 +109,8 @@ def _listed(entries: np.ndarray) -> list[list[list[int]]]:
     entries = np.sort(entries, axis=2)
     order = np.lexsort((*np.moveaxis(entries, 2, 0)[::-1], lengths))
     rows = np.arange(len(entries))[:, None]
-    entries, lengths = entries[rows, order], lengths[rows, order]
+    entries = entries[rows, order]
+    lengths = lengths[rows, order]
 
     def cut(items: list, sizes: np.ndarray) -> list:
         return [items[start:end] for start, end in pairwise([0, *np.cumsum(sizes).tolist()])]
@@ -121,10 +128,8 @@ def search_totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The entries on the frontier of `values`, less everyone, and each one's sums of two `summands`
     as a complex number."""
-    problem, rng = (
-        problem_for(conditions, values, weights, None, options),
-        np.random.default_rng(options.seed),
-    )
+    problem = problem_for(conditions, values, weights, None, options)
+    rng = np.random.default_rng(options.seed)
     with Workers(options.n_jobs) as workers:
         archive = strategy.search_frontier(
             problem, options.min_share, options.effort, workers, rng, lambda _: None
@@ -144,7 +149,8 @@ def anneal_once(
     n_rules: int,
 ) -> tuple[RuleSet, pd.Series, pd.DataFrame]:
     """At the options' one alpha: the best rule set, its figures, and every chain's trace."""
-    problem, [aim] = problem_for(conditions, ite, weights, None, options), _objectives(options)
+    problem = problem_for(conditions, ite, weights, None, options)
+    [aim] = _objectives(options)
     with Workers(options.n_jobs) as workers, progress.stage("Annealing") as advance:
         rng = np.random.default_rng(options.seed)
         best, chains = strategy.anneal_each(

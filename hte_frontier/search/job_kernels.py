@@ -16,7 +16,9 @@ from .bit_kernels import intersect, total, unite
 from .joint_codes import JointCodes
 from .score_kernels import expand_table, fill_table, flag_rows, score_conditions, score_rules
 
-CONDITIONS, MINED, TABLE = 0, 1, 2
+CONDITIONS = 0
+MINED = 1
+TABLE = 2
 
 
 class Data(NamedTuple):
@@ -98,13 +100,27 @@ def run_jobs(
     Returns the work done, and the pair of the last job's closed rules. The constants in `work` are
     rough nanoseconds for each step; they decide only how a budget is spent.
     """
-    bits, everyone, pairs, balance = data.bits, data.everyone, data.pairs, data.balance
-    mask, opened, spare = scratch.masks[0], scratch.masks[1], scratch.masks[2]
-    scores, table, rule, names = scratch.scores, scratch.table, scratch.rule, candidates.names
-    rules, starts, found, origins = candidates.rules, candidates.starts, finds.pairs, finds.origins
-    stair_weights, stair_means, first_stair = staircase.weights, staircase.means, staircase.first
+    bits = data.bits
+    everyone = data.everyone
+    pairs = data.pairs
+    balance = data.balance
+    mask = scratch.masks[0]
+    opened = scratch.masks[1]
+    spare = scratch.masks[2]
+    scores = scratch.scores
+    table = scratch.table
+    rule = scratch.rule
+    names = candidates.names
+    rules = candidates.rules
+    starts = candidates.starts
+    found = finds.pairs
+    origins = finds.origins
+    stair_weights = staircase.weights
+    stair_means = staircase.means
+    first_stair = staircase.first
     check_cost = 2.0 * len(mask) + 0.1 * len(pairs)
-    work, base = 0.0, 0j
+    work = 0.0
+    base = 0j
     for index in range(len(jobs)):
         job = jobs[index]
         complexity = unite(job[1:], bits, everyone, spare, mask)
@@ -136,7 +152,8 @@ def run_jobs(
                 if total(spare, pairs).real < data.least_rule:
                     room = 0
         for length in range(1, room + 1):
-            total_complexity, stop = complexity + length, starts[length]
+            total_complexity = complexity + length
+            stop = starts[length]
             floor = staircase.floor[total_complexity]
             at = starts[length - 1] - 1
             while True:

@@ -22,7 +22,8 @@ class CandidateSets:
     """The candidates of each kind for one problem."""
 
     def __init__(self, problem: Problem, mined: np.ndarray | None = None, width: int = 0) -> None:
-        self.problem, self.width = problem, width
+        self.problem = problem
+        self.width = width
         max_length = problem.shape[1]
         every = np.arange(len(problem.conditions), dtype=np.int32)
         singles = np.full((len(every), max_length), -1, dtype=np.int32)
@@ -43,7 +44,8 @@ class CandidateSets:
 @cache
 def _table_candidates(width: int) -> Candidates:
     """Rules in the order in which `expand_table` scores them, and `fill_table`'s steps."""
-    flags, rules = [], []
+    flags = []
+    rules = []
     for length in (1, 2, 3):
         chosen = sorted(combinations(range(width), length), key=lambda cell: cell[::-1])
         flags.append(np.array(chosen, dtype=int).reshape(-1, length))
@@ -65,7 +67,8 @@ class JobRunner:
     """Runs jobs on one thread and keeps the rule sets that beat `staircase`."""
 
     def __init__(self, candidate_sets: CandidateSets, staircase: Staircase) -> None:
-        self.problem, self.work = candidate_sets.problem, 0.0
+        self.problem = candidate_sets.problem
+        self.work = 0.0
         self._staircase = staircase
         self._jobs: list[np.ndarray] = []
         self._count = 0
@@ -73,7 +76,8 @@ class JobRunner:
         if TABLE in self._candidates:  # the kernel writes a table's names
             table = self._candidates[TABLE]
             self._candidates[TABLE] = table._replace(names=table.names.copy())
-        n_complexities, max_length = len(staircase.floor), self.problem.shape[1]
+        n_complexities = len(staircase.floor)
+        max_length = self.problem.shape[1]
         self._finds = Finds(
             np.zeros((n_complexities, BINS), dtype=complex),
             np.empty((n_complexities, BINS, 1 + max_length), dtype=np.int32),

@@ -31,7 +31,9 @@ def joint_codes(codes: np.ndarray, n_codes: np.ndarray) -> JointCodes:
     """From (rows, columns) of codes."""
     offsets = np.append(0, np.cumsum(n_codes + 1))
     groups = _groups(codes, n_codes, min(len(codes) // _ROWS_A_CELL, _MOST_CELLS))
-    starts, margins, size = [], [np.empty((0, 2))], int(offsets[-1])
+    starts = []
+    margins = [np.empty((0, 2))]
+    size = int(offsets[-1])
     for columns, cell in groups:
         if len(columns) == 1:
             starts.append(offsets[columns[0]] + 1)
@@ -63,7 +65,8 @@ def _groups(
         if groups and n_codes[column] < most:
             columns, cell = groups[-1]
             crossed = cell.astype(np.intp) * n_codes[column] + codes[:, column]
-            if (occurs := np.bincount(crossed) > 0).sum() <= most:
+            occurs = np.bincount(crossed) > 0
+            if (occurs).sum() <= most:
                 groups[-1] = [*columns, column], (np.cumsum(occurs) - 1).astype(np.uint8)[crossed]
                 continue
         groups.append(([column], codes[:, column]))

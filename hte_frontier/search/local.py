@@ -41,15 +41,19 @@ class LocalSearch:
         rng: np.random.Generator,
     ) -> None:
         """Without mined rules, only single conditions change: the cheap move on long data."""
-        self._problem, self._archive, self._rng = problem, archive, rng
-        self._min_share, self._mined = min_share, mined
+        self._problem = problem
+        self._archive = archive
+        self._rng = rng
+        self._min_share = min_share
+        self._mined = mined
         self._features = problem.splits
         self._narrow = len(self._features) <= _NARROW
         width = len(self._features) if self._narrow else _SAMPLED_WIDTH
         # Shares of the work. A table of all conditions holds every short rule, so it gets most; a
         # sampled one sees little, so the cheap moves of one condition get most.
         if mined is None or problem.shape[1] == 1:
-            self._shares, width = {CONDITIONS: 1.0}, 0
+            self._shares = {CONDITIONS: 1.0}
+            width = 0
         elif self._narrow:
             self._shares = {CONDITIONS: 0.2, TABLE: 0.8}
         else:
@@ -66,7 +70,8 @@ class LocalSearch:
 
     def run(self, budget: float, workers: Workers, advance: Advance) -> None:
         """Spend `budget` units of work, or stop when the rounds run out of new jobs."""
-        spent, idle = 0.0, 0
+        spent = 0.0
+        idle = 0
         allowance = max(budget / _ROUNDS, min(budget / 3, _LEAST_ROUND_WORK))
         # Three idle rounds, since one can be bad luck. The limits of 4,000 jobs of a kind and 32
         # tasks bound a round's memory, and an even number of tasks shares out well among threads.
@@ -95,7 +100,8 @@ class LocalSearch:
             advance(min(spent / budget, 1.0))
 
     def _run_task(self, staircase: Staircase, task: _Task) -> tuple[Scored, np.ndarray]:
-        runner, marks = JobRunner(self._candidate_sets, staircase), [0.0]
+        runner = JobRunner(self._candidate_sets, staircase)
+        marks = [0.0]
         for kind, jobs, features in task:
             runner.run(kind, jobs, features)
             marks.append(runner.work)
@@ -125,7 +131,8 @@ class LocalSearch:
 
     def _parents(self, count: int) -> np.ndarray:
         """Archived entries, evenly over support, with their rules shuffled to the front."""
-        archive, rng = self._archive, self._rng
+        archive = self._archive
+        rng = self._rng
         top = len(archive.stairs) - 1
         # Half come from the frontier of any complexity. A third lean to small shares, by a cube,
         # since the frontier is steepest there.
@@ -134,7 +141,8 @@ class LocalSearch:
         shares = least + (1 - least) * rng.random(count) ** rng.choice([1, 1, 3], count)
         picks = np.empty(count, dtype=int)
         for limit in range(1, top + 1):
-            stair, at_limit = archive.stairs[limit], limits == limit
+            stair = archive.stairs[limit]
+            at_limit = limits == limit
             target_weights = shares[at_limit] * self._problem.whole.real
             # Everyone has no rule to take apart, so it is the parent of last resort.
             last = max(len(stair) - 2, 0)
@@ -148,8 +156,10 @@ class LocalSearch:
 
     def _loosen(self, parents: np.ndarray) -> np.ndarray:
         """Jobs for one condition: in place of one, added to a rule, or as a new rule."""
-        jobs, rng = parents.copy(), self._rng
-        move, rows = rng.random(len(jobs)), np.arange(len(jobs))
+        jobs = parents.copy()
+        rng = self._rng
+        move = rng.random(len(jobs))
+        rows = np.arange(len(jobs))
         lengths = np.count_nonzero(jobs[:, :2] >= 0, axis=2)
         tight = (lengths[:, 0] == jobs.shape[2]) | (complexity(jobs) == jobs.shape[1])
         for slot in range(lengths.shape[1]):
@@ -164,7 +174,8 @@ class LocalSearch:
 
     def _dismantle(self, parents: np.ndarray) -> np.ndarray:
         """Jobs for a whole rule: up to two rules are dropped, or one is borrowed from elsewhere."""
-        jobs, move = parents.copy(), self._rng.random(len(parents))
+        jobs = parents.copy()
+        move = self._rng.random(len(parents))
         grow = move < 0.15
         jobs[grow] = np.roll(jobs[grow], 1, axis=1)
         jobs[:, 0] = -1
@@ -177,7 +188,8 @@ class LocalSearch:
         """All conditions if they are few; else those of the dropped rule, and promising ones."""
         if self._narrow or self._mined is None:
             return np.tile(self._features, (len(parents), 1))
-        count, rng = len(parents), self._rng
+        count = len(parents)
+        rng = self._rng
         mined = self._mined[rng.integers(len(self._mined), size=(count, 2))]
         known = [parents[:, 0], self._parents(count)[:, 0], mined[:, 0], mined[:, 1]]
         features = rng.choice(self._features, (count, _SAMPLED_WIDTH))

@@ -25,7 +25,8 @@ def mine(
     problem: Problem, n_rules: int, archive: Archive, workers: Workers, rng: np.random.Generator
 ) -> np.ndarray:
     """At most `n_rules` rules, by a beam search over lengths. All it scores goes to the archive."""
-    candidate_sets, max_length = CandidateSets(problem), problem.shape[1]
+    candidate_sets = CandidateSets(problem)
+    max_length = problem.shape[1]
     beam: list[tuple[int, ...]] = [()]
     rankings = []
     for _ in range(max_length):
@@ -59,7 +60,9 @@ def _extend(
     candidate_sets: CandidateSets, staircase: Staircase, prefixes: list[tuple[int, ...]]
 ) -> tuple[dict[tuple[int, ...], complex], Scored]:
     """Each prefix with the best condition, under each exponent, of each of its best columns."""
-    problem, runner, extended = candidate_sets.problem, JobRunner(candidate_sets, staircase), {}
+    problem = candidate_sets.problem
+    runner = JobRunner(candidate_sets, staircase)
+    extended = {}
     column = problem.conditions.column
     firsts = np.flatnonzero(np.diff(column, prepend=-1))
     for prefix in prefixes:
@@ -116,7 +119,8 @@ def _interactions(problem: Problem, count: int, rng: np.random.Generator) -> lis
     pairs = problem.pairs[rows]
     effects = pairs.imag - pairs.real * (problem.whole.imag / problem.whole.real)
     effects = np.round(1024 * effects / (np.abs(effects).max() or 1))
-    column, triples = problem.conditions.column[splits], []
+    column = problem.conditions.column[splits]
+    triples = []
     for first in range(len(splits) - 2):
         start = int(np.searchsorted(column, column[first], side="right"))
         later = centred[start:]
@@ -127,7 +131,8 @@ def _interactions(problem: Problem, count: int, rng: np.random.Generator) -> lis
             if strength[cell] > 0:
                 second, third = divmod(int(cell), len(later))
                 triples.append((-strength[cell], first, start + second, start + third))
-    rules, other = [], problem.conditions.opposites(ignoring_missing=True)
+    rules = []
+    other = problem.conditions.opposites(ignoring_missing=True)
     for _, *triple in sorted(triples)[:count]:
         a, b, c = ((int(splits[i]), int(other[splits[i]])) for i in triple)
         corners = [(i, j, k) for i in a for j in b for k in c if min(i, j, k) >= 0]

@@ -27,7 +27,8 @@ def chebyshev(share_aim: float, effect_aim: float, ideal: float) -> Objective:
     breaks ties in favour of undominated points, with a weight too small to move the corner much.
     """
     # The floors keep the weights finite where the aim is the ideal.
-    share_weight, effect_weight = 1 / max(1 - share_aim, 1e-3), 1 / max(ideal - effect_aim, 1e-9)
+    share_weight = 1 / max(1 - share_aim, 1e-3)
+    effect_weight = 1 / max(ideal - effect_aim, 1e-9)
 
     def objective(share: np.ndarray, effect: np.ndarray) -> np.ndarray:
         shortfalls = share_weight * (1 - share), effect_weight * (ideal - effect)

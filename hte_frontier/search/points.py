@@ -105,7 +105,8 @@ class Points:
         return self.rule_set(aim.idxmax())
 
     def lift_area(self, *, max_complexity: int | None = None) -> float:
-        points, sign = self.pareto(max_complexity), self.sign
+        points = self.pareto(max_complexity)
+        sign = self.sign
         effects = sign * points.mean_ite.to_numpy()
         return lift_area(points.share.to_numpy(), effects, sign * self.overall_ite)
 

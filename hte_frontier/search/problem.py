@@ -42,12 +42,10 @@ class Problem:
     def __init__(
         self, conditions: ConditionSet, values: np.ndarray, weights: np.ndarray, limits: Limits
     ) -> None:
-        self.conditions, self.values, self.weights, self.limits = (
-            conditions,
-            values,
-            weights,
-            limits,
-        )
+        self.conditions = conditions
+        self.values = values
+        self.weights = weights
+        self.limits = limits
         self.shape = (limits.max_complexity, min(limits.max_length, limits.max_complexity))
         self.pattern, self._examples = patterns(conditions)
         self.n_patterns = len(self._examples)
@@ -92,11 +90,14 @@ class Problem:
 
     @cached_property
     def data(self) -> Data:
-        conditions, limits = self.conditions, self.limits
-        joint = joint_codes(codes := self.pattern_codes(), conditions.n_codes)
+        conditions = self.conditions
+        limits = self.limits
+        codes = self.pattern_codes()
+        joint = joint_codes(codes, conditions.n_codes)
         balance = self.pairs
         if limits.group is not None:
-            inside, outside = self.weights * limits.group, self.weights * ~limits.group
+            inside = self.weights * limits.group
+            outside = self.weights * ~limits.group
             gap_contributions = inside / (inside.sum() or 1) - outside / (outside.sum() or 1)
             balance = self.merged(self.weights, gap_contributions)
         return Data(
@@ -134,8 +135,10 @@ class Problem:
         self, entries: np.ndarray, pairs: np.ndarray | None = None, workers: Workers | None = None
     ) -> np.ndarray:
         """For each entry, the sum of the pairs of the patterns that it covers."""
-        data, out = self.data, np.empty(len(entries), dtype=complex)
-        summed, chained = self.pairs if pairs is None else pairs, self.n_patterns > _CHAIN_ABOVE
+        data = self.data
+        out = np.empty(len(entries), dtype=complex)
+        summed = self.pairs if pairs is None else pairs
+        chained = self.n_patterns > _CHAIN_ABOVE
 
         # Chunks are of a fixed 256 entries, so that chained sums do not depend on the threads.
         def run(start: int) -> None:
@@ -158,7 +161,8 @@ class Problem:
 
     def allowed(self, entries: np.ndarray) -> np.ndarray:
         """Which entries keep to the least share of a rule and the bound on the coverage gap."""
-        data, allowed = self.data, np.ones(len(entries), dtype=bool)
+        data = self.data
+        allowed = np.ones(len(entries), dtype=bool)
         if data.least_rule > 0:
             used = entries[:, :, 0] >= 0
             rules, index = np.unique(entries[used], axis=0, return_inverse=True)
@@ -195,14 +199,16 @@ def pack(mask: np.ndarray) -> np.ndarray:
 def patterns(conditions: ConditionSet) -> tuple[np.ndarray, np.ndarray]:
     """Each row's number among the distinct rows of codes, and the first row with each number."""
     n_rows = len(conditions.codes)
-    key, room = np.zeros(n_rows, dtype=np.int64), 1
+    key = np.zeros(n_rows, dtype=np.int64)
+    room = 1
     for column, n_codes in zip(conditions.codes.T, conditions.n_codes.tolist(), strict=True):
         if room * n_codes >= 2**63:
             key, distinct = pd.factorize(key)
             room = len(distinct)
             if room == n_rows:
                 break
-        key, room = key * n_codes + column, room * n_codes
+        key = key * n_codes + column
+        room = room * n_codes
     key = pd.factorize(key)[0]
     return key, np.flatnonzero(np.diff(np.maximum.accumulate(key), prepend=-1))
 

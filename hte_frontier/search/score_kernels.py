@@ -80,13 +80,16 @@ def score_rules(
         if word == 0:
             continue
         for row in range(64):
-            start, known = 16 * (row // 4), 1 << (row % 4)
+            start = 16 * (row // 4)
+            known = 1 << (row % 4)
             pair = pairs[index * 64 + row] if (word >> np.uint64(row)) & ONE else 0j
             subsets[start] = 0
             for cell in range(start, start + known):
                 subsets[cell + known] = subsets[cell] + pair
         for rule in range(count):
-            covered, low, high = word & rule_bits[rule, index], 0j, 0j
+            covered = word & rule_bits[rule, index]
+            low = 0j
+            high = 0j
             rows += count_bits(covered)
             for four in range(8):
                 low += _subset(subsets, covered, four)
@@ -119,7 +122,8 @@ def flag_rows(
         flip = 1 if surplus > 0 else 0
         names[2 * feature + flip] = condition
         names[2 * feature + 1 - flip] = opposite[condition]
-        invert, flag = ~np.uint64(0) if flip else np.uint64(0), ONE << np.uint64(feature)
+        invert = ~np.uint64(0) if flip else np.uint64(0)
+        flag = ONE << np.uint64(feature)
         for index in range(len(mask)):
             word = mask[index] & (bits[condition, index] ^ invert)
             while word:
@@ -190,7 +194,8 @@ def expand_table(
     for a in range(width):
         out[2 * a] = table[a]
         out[2 * a + 1] = whole - table[a]
-    cell, at = width, 2 * width
+    cell = width
+    at = 2 * width
     for b in range(width):
         for a in range(b):
             both = table[cell]
@@ -203,7 +208,8 @@ def expand_table(
     if length < 3:
         return
     for c in range(width):
-        with_c, without = width + c * (c - 1) // 2, 2 * width
+        with_c = width + c * (c - 1) // 2
+        without = 2 * width
         for b in range(c):
             for a in range(b):
                 all_three = table[np.uint64(cell)]

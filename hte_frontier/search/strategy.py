@@ -68,7 +68,8 @@ def search_frontier(
 ) -> Archive:
     """Mine, anneal towards targets all along the frontier, and improve the archive locally."""
     searched = _searchable(problem, effort, rng)
-    archive, whole = Archive(searched), searched is problem
+    archive = Archive(searched)
+    whole = searched is problem
     # Mining and annealing only seed the archive, so they are kept short: at effort 1, 500 rules and
     # 9 chains (three of each kind of objective) of 40 steps.
     mined = mine(searched, _scaled(500, effort, 24), archive, workers, rng)
@@ -76,7 +77,8 @@ def search_frontier(
     schedule = Schedule(n_iter=_scaled(40, effort, 5))
     chains = run_chains(CandidateSets(searched, mined), archive, aims, schedule, workers, rng)
     archive.add(found for chain in chains for found in chain.found())
-    budget, progress_share = _budget(searched, effort), 0.9 if whole else 0.5
+    budget = _budget(searched, effort)
+    progress_share = 0.9 if whole else 0.5
     LocalSearch(searched, archive, mined, min_share, rng).run(
         budget, workers, lambda done: advance(0.1 + progress_share * done)
     )
@@ -95,7 +97,8 @@ def _spread_objectives(
 ) -> list[Objective]:
     """Objectives spread over support; the paper's, a support constraint and Chebyshev's in turn."""
     stair = archive.pairs[archive.stairs[-1]]
-    shares, effects = stair.real / problem.whole.real, stair.imag / stair.real
+    shares = stair.real / problem.whole.real
+    effects = stair.imag / stair.real
     aims = []
     # The ends are left to the local search: there a group is a few rows, or nearly everyone.
     for index, share in enumerate(np.linspace(max(min_share, 0.03), 0.9, count)):
@@ -132,7 +135,8 @@ def anneal_each(
     searched = _searchable(problem, 1.0, rng)
     archive = Archive(searched)
     candidate_sets = CandidateSets(searched, mine(searched, n_rules, archive, workers, rng))
-    winners, chains = [], []
+    winners = []
+    chains = []
     for index, aim in enumerate(aims):
         chains = run_chains(candidate_sets, archive, [aim] * n_chains, schedule, workers, rng)
         entries = problem.entries([chain.best for chain in chains])

@@ -18,7 +18,7 @@ from ..rules.cells import Cells, Columns, as_category, read_cells, spread
 from ..rules.conditions import filled_in_value
 from ..rules.narrow import Narrow
 from ..rules.source import Source, attached, is_single, refuse_merged
-from .ordering import as_listed, by_number, split_orders
+from .labels import as_listed, by_number, split_orders
 
 # Bounds the time and memory of a search. A wider table is more likely a mistake.
 MAX_COLUMNS = 2_000
@@ -67,17 +67,23 @@ def read_covariates(
         refuse_merged(frame, name)
     labels = frame.attrs.get("variable_labels", {})
     kept: dict[str, Cells] = {}
-    rows, coded, filled, left_out = [], {}, [], []
-    recorded, sources = attached(frame), {}
+    rows = []
+    coded = {}
+    filled = []
+    left_out = []
+    recorded = attached(frame)
+    sources = {}
     fingerprints: dict[bytes, list[str]] = {}
     for name in frame.columns:
         column = dtypes.without_arrow(frame[name].reset_index(drop=True))
         declared = name in as_levels or name in as_ordered
         _check_type(name, column)
-        source, kind = recorded.get(name) or Source.of(column), dtypes.kind_of(column)
+        source = recorded.get(name) or Source.of(column)
+        kind = dtypes.kind_of(column)
         unit = dtypes.UNITS.get(kind, "")
         if (name in orders and (unit or kind == "date")) or (name in as_levels and unit):
-            (column, source), unit = _by_label(column, source), ""
+            column, source = _by_label(column, source)
+            unit = ""
         if name in as_levels and column.dtype.kind in "iu" and too_long_for_floats(column):
             column = column.astype("string")
             source = Source("printed", "label", blanks=[""])
@@ -91,14 +97,16 @@ def read_covariates(
             if cells.kind == "number" and name in recorded and source.reads == "label":
                 source = Source(source.held, name=source.name, blanks=source.blanks)
         values = cells.values
-        distinct, missing = distinct_values(values), int(np.isnan(values).sum())
+        distinct = distinct_values(values)
+        missing = int(np.isnan(values).sum())
         # About 500 cells pick out the possible duplicates, which are then compared in full.
         lookalikes = fingerprints.setdefault(
             np.nan_to_num(values[:: len(column) // 500 + 1]).tobytes(), []
         )
         why = _useless(name, cells, distinct, missing, declared)
         why = why or next((f"same as {t!r}" for t in lookalikes if _same(kept[t], cells)), "")
-        read_as, note = _described(cells, distinct), why
+        read_as = _described(cells, distinct)
+        note = why
         if why:
             read_as = "left out"
             left_out.append(f"{name!r} ({why})")
@@ -107,9 +115,11 @@ def read_covariates(
             cells = replace(
                 cells, personal=not declared and _is_personal(name, cells, len(distinct))
             )
-            kept[name], sources[name] = cells, source
+            kept[name] = cells
+            sources[name] = source
             if cells.personal:
-                read_as, note = "names", "it defines no group"
+                read_as = "names"
+                note = "it defines no group"
                 warn(
                     f"{name!r} looks like people's names, or like other labels of a few rows each. "
                     "So it is adjusted for, but defines no group. To search it all the same, name "
@@ -119,7 +129,8 @@ def read_covariates(
                 note = f"in {cells.unit}"
                 warn(f"Covariate {name!r} holds {kind}s, which rules give {note}.")
             elif cells.kind == "number" and (code := missing_code(distinct)) is not None:
-                coded[name], note = code, f"{code} looks like a code for missing"
+                coded[name] = code
+                note = f"{code} looks like a code for missing"
             elif cells.kind == "number" and (mean := filled_in_value(values)) is not None:
                 filled.append(name)
                 read_as = "binary (0, 1)"
@@ -144,7 +155,8 @@ def read_covariates(
 
 def missing_code(values: np.ndarray) -> int | None:
     """A value such as -999 that lies at an end of the column, far from all others."""
-    least, greatest = values.min(initial=0), values.max(initial=0)
+    least = values.min(initial=0)
+    greatest = values.max(initial=0)
     for code in _MISSING_CODES:
         if code == (least if code < 0 else greatest):
             # Survey files also use the codes next to it, as in 998 for "don't know".

@@ -29,7 +29,8 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
     _refuse_non_answers(table, name, cells)
     values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
     if values is None:
-        if strays := stray_cells(table[name], positions):
+        strays = stray_cells(table[name], positions)
+        if strays:
             raise InputError(
                 f"The outcome {name!r} must hold numbers, but has {strays}. Correct it, or declare "
                 "it missing with --na-values (na_values= in read_table)."
@@ -46,14 +47,16 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
         raise InputError(
             f"The outcome {name!r} has infinite values. Correct them or drop the rows."
         )
-    if (code := missing_code(values[~np.isnan(values)])) is not None:
+    code = missing_code(values[~np.isnan(values)])
+    if (code) is not None:
         warn_of_missing_codes({name: code})
     return values
 
 
 def stray_cells(column: pd.Series, positions: np.ndarray | None = None) -> str:
     """For a message: the cells that keep a column from being numbers, and where the first is."""
-    if not len(words := stray_words(column)[0]):
+    words = stray_words(column)[0]
+    if not len(words):
         return ""
     shown = listing(dict.fromkeys(map(str, column.iloc[words])), 3)
     return f"{shown} (first in {data_row(words[0], positions)})"

@@ -15,8 +15,8 @@ from ..rules import Condition, Rule, RuleSet
 from ..rules.cells import Columns
 from ..rules.conditions import build_conditions
 from .covariates import read_covariates
-from .roles import Roles
-from .study import Study, barred_columns, columns_read
+from .roles import Roles, barred_columns
+from .study import Study, columns_read
 
 _MOST_GROUPS = 200  # four times the states of the US; more are a search, and not a hypothesis
 

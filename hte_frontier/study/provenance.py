@@ -13,12 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.designs import as_design
 from ..base.version import VERSION
 from ..rules import RuleSet
 from ..rules.cells import Columns
-from .roles import column_names
-from .several_arms import SeveralArms
+from .roles import Roles, column_names
 from .study import Study
 
 _BY_ROW = {"cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train"}
@@ -78,32 +76,23 @@ def study_provenance(study: Study) -> dict[str, Any]:
         sample.strata,
         sample.propensity,
     )
-    given: tuple = study.takeup, study.cost, sample.event, sample.scores, sample.denominators
-    if (histories := sample.histories) is not None:
-        given += histories.outcomes, histories.start, histories.period
-    if (positions := sample.positions) is not None:
-        given += positions.distance, positions.received
+    given = [study.takeup, study.cost, sample.scores, sample.denominators]
+    if sample.details is not None:
+        given += sample.details.as_read()
     further = (values for values in given if values is not None)
     return provenance(
         study.covariates, *columns, study.ite, study.train, *further, source=study.table
     )
 
 
-def arms_provenance(trial: SeveralArms, costs: np.ndarray) -> dict[str, Any]:
-    pooled, sample = trial.pooled, trial.pooled.sample
-    columns = sample.outcome, trial.arm, sample.weights, sample.cluster, sample.strata
-    further = pooled.takeup, costs.ravel(), trial.in_training
-    return provenance(pooled.covariates, *columns, *further, source=pooled.table)
-
-
-def recorded_options(given: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+def recorded_options(given: Mapping[str, Any], roles: Roles, table: pd.DataFrame) -> dict[str, Any]:
     """The keywords of a call as a result keeps them. `n_jobs` changes nothing, so it is no part."""
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
     for name in ("strata", "scores"):
         if not isinstance(given[name], str) and (names := column_names(given[name], table)):
             options[name] = names
-    if (design := as_design(given["design"])) is not None:
-        options["design"] = plain(asdict(design))
+    if roles.design is not None:
+        options["design"] = plain(asdict(roles.design))
     del options["n_jobs"]
     return options
 

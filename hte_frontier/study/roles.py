@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ..base.arrays import means_by
 from ..base.checks import number
-from ..base.frames import align, as_numbers, as_weights, data_row, find_column, listing
+from ..base.frames import (
+    align,
+    as_numbers,
+    as_weights,
+    data_row,
+    find_column,
+    listing,
+    match_columns,
+)
 from ..errors import InputError, warn
 from ..rules import text
 from ..rules.source import refuse_merged
-from .design import Design
+from .allocation import Allocation
 
 # Frequency weights are expanded to a row for each person, so this bounds the memory.
 MAX_PEOPLE = 20_000_000
@@ -24,6 +33,17 @@ ONE_ARMED_STRATA = (
     "Every stratum holds one arm only, so none has a comparison. strata are the blocks within "
     "which treatment was assigned; groups assigned as a whole go in cluster."
 )
+
+
+@dataclass(frozen=True)
+class Declaration(ABC):
+    """What a user gives as `design`, in place of random assignment."""
+
+    needs_treatment: ClassVar[bool] = True
+
+    @abstractmethod
+    def columns(self) -> dict[str, str]:
+        """The names of the design's own columns, by role."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +73,7 @@ class Roles:
     labels: Any = None
     event: Any = None
     horizon: Any = None
-    design: Any = None
+    design: Declaration | None = None
     estimand: str = "difference"
     estimator: str = "difference"  # under AIPW, a covariate can become the strata
     test_size: float | None = None  # with the seed, for a bandwidth from the training rows alone
@@ -67,7 +87,8 @@ class RoleReader:
     """
 
     def __init__(self, table: pd.DataFrame, rows: np.ndarray) -> None:
-        self._table, self.rows = table, rows
+        self._table = table
+        self.rows = rows
 
     def series(self, given: Any, role: str) -> pd.Series:
         table = self._table
@@ -190,16 +211,17 @@ def _stratum_name(values: Sequence[Any]) -> str:
     return ", ".join(text.number(float(v)) if isinstance(v, Real) else str(v) for v in values)
 
 
-def read_design(
+def read_allocation(
     reader: RoleReader, roles: Roles, treated: np.ndarray, *, strict: bool = True
-) -> Design:
+) -> Allocation:
     """Unless `strict`, the rows that lack a cluster or a stratum share one."""
-    weights, known = reader.weights(roles.weights), roles.propensity is not None
+    weights = reader.weights(roles.weights)
+    known = roles.propensity is not None
     cluster = reader.labels(roles.cluster, "cluster", strict=strict)
     strata = reader.labels(roles.strata, "strata", strict=strict)
     propensity = _propensity(reader, roles.propensity, treated, strata, weights)
     unequal = known and bool(np.ptp(propensity) > 0)
-    return Design(
+    return Allocation(
         treated, propensity, unequal, weights, cluster, strata, known, roles.treatment is not None
     )
 
@@ -217,7 +239,8 @@ def _propensity(
     """
     if isinstance(given, Real):
         return np.full(len(treated), number("propensity", given, 0, 1, strict=True))
-    if (chances := read_chances(reader, given)) is not None:
+    chances = read_chances(reader, given)
+    if (chances) is not None:
         return chances
     stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
     return means_by(stratum, treated, weights)[stratum]
@@ -225,7 +248,8 @@ def _propensity(
 
 def read_chances(reader: RoleReader, given: Any) -> np.ndarray | None:
     """A propensity that is given for each row."""
-    if (chances := reader.numbers(given, "propensity")) is None:
+    chances = reader.numbers(given, "propensity")
+    if (chances) is None:
         return None
     bad = np.flatnonzero((chances <= 0) | (chances >= 1))
     if len(bad):
@@ -235,3 +259,98 @@ def read_chances(reader: RoleReader, given: Any) -> np.ndarray | None:
             "only have been in one arm."
         )
     return chances
+
+
+def main_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
+    """The outcome's column and the treatment's, by role. With `scores` either may be absent, and
+    at a cutoff the treatment."""
+    given = {"outcome": roles.outcome, "treatment": roles.treatment}
+    if roles.treatment is None and roles.design and not roles.design.needs_treatment:
+        del given["treatment"]
+    if roles.scores is not None:
+        given = {role: name for role, name in given.items() if name is not None}
+    elif any(name is None for name in given.values()):
+        raise InputError("Name the outcome and the treatment, or give scores in their place.")
+    if not all(isinstance(name, str) for name in given.values()):
+        raise InputError("outcome and treatment must be the names of columns.")
+    found = {role: find_column(table, str(name), role) for role, name in given.items()}
+    if len(set(found.values())) < len(found):
+        raise InputError(f"{found['outcome']!r} is given as both the outcome and the treatment.")
+    return found
+
+
+def design_columns(roles: Roles) -> dict[str, str]:
+    """The names of a panel's or a cutoff's own columns, by role."""
+    return {} if roles.design is None else roles.design.columns()
+
+
+def refuse_roles(roles: Roles, subject: str, reasons: dict[str, str]) -> None:
+    """Refuse the first role that was given, and cannot be used with the subject for its reason."""
+    for name, why in reasons.items():
+        if getattr(roles, name) is not None:
+            raise InputError(f"{name} cannot be used with {subject}: {why}. Drop one of them.")
+
+
+def score_columns(given: Any) -> list[Any]:
+    """The one column or two that `scores` gives, each as a name or a value for each row."""
+    columns = [given]
+    if isinstance(given, pd.DataFrame):
+        columns = [column for _, column in given.items()]
+    elif isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] <= 2:
+        columns = list(given.T)
+    elif isinstance(given, list | tuple) and all(
+        isinstance(column, str) or np.ndim(column) for column in given[:3]
+    ):
+        columns = list(given) if len(given) <= 2 or isinstance(given[0], str) else [given]
+    if len(columns) not in (1, 2):
+        raise InputError(f"scores takes one column or two, not {len(columns):,}.")
+    return columns
+
+
+def later_columns(table: pd.DataFrame, roles: Roles, main: dict[str, str]) -> dict[str, str]:
+    """The columns that were measured after assignment, with their roles. `main` has the columns of
+    the outcome and the treatment, which are not among them."""
+    others = match_columns(table, roles.other_outcomes, "other outcome", skip=list(main.values()))
+    later = dict.fromkeys(others, "other outcome")
+    for role in ("takeup", "event"):
+        given = getattr(roles, role)
+        if isinstance(given, str):
+            later[find_column(table, given, f"{role} column")] = f"{role} column"
+    for role, column in main.items():
+        if column in later:
+            raise InputError(f"{column!r} is given as both the {role} and the {later[column]}.")
+    return later
+
+
+def barred_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
+    """The columns that were not known before assignment, and so define no group, by role."""
+    main = main_columns(table, roles)
+    barred = {column: role for role, column in main.items()} | later_columns(table, roles, main)
+    for given in [] if roles.scores is None else score_columns(roles.scores):
+        if isinstance(given, str):
+            column = find_column(table, given, "scores column")
+            if barred.setdefault(column, "scores column") != "scores column":
+                raise InputError(f"{column!r} is given as both the {barred[column]} and scores.")
+    return barred
+
+
+def covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -> list[str]:
+    barred = dict(later)
+    design = []
+    for role in ("ite", "train", "cluster", "weights", "frequency_weights", "propensity"):
+        if isinstance(getattr(roles, role), str):
+            column = find_column(table, getattr(roles, role), f"{role} column")
+            if later.get(column) in ("outcome", "treatment"):
+                raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
+            design.append(column)
+            if role in ("ite", "train"):
+                barred[column] = f"{role} column"
+    for role, name in design_columns(roles).items():
+        column = find_column(table, name, f"{role} column")
+        design.append(column)
+        if later.get(column) in ("outcome", "treatment"):
+            raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
+    chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *design])
+    for column in set(chosen) & set(barred):
+        raise InputError(f"{column!r} is the {barred[column]}, so it cannot be a covariate.")
+    return chosen

@@ -2,29 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ..base.arrays import means_by
-from .design import Design
-from .design_rows import Histories, Positions
+from .allocation import Allocation
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # Less skewness than this is common in a few hundred normal residuals.
 _SKEWED = 0.4
 
 
+@dataclass(frozen=True)
+class Details:
+    """What a design adds to a sample, such as a panel's histories. Each array has the rows
+    first."""
+
+    # Whether baseline covariates may go with the arm, as they do with the side of a cutoff.
+    arms_follow_covariates: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """The sample's details, which must be of this kind."""
+        assert isinstance(sample.details, cls)
+        return sample.details
+
+    @property
+    def counted(self) -> str:
+        """What the sample's rows stand for."""
+        return "rows"
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    def as_read(self) -> list[np.ndarray]:
+        """The arrays that came from the user's table, which a result's hash covers."""
+        return list(self.arrays().values())
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, **{name: values[rows] for name, values in self.arrays().items()})
+
+
 @dataclass(frozen=True, kw_only=True)
-class Sample(Design):
+class Sample(Allocation):
     """With `scores` (doubly robust ones), an effect is their mean and not a difference in means.
     `adjustment` is taken off the outcome before the arms are compared.
 
     The other fields are there if the user gave them, for the estimands that read them.
-    `denominators` is a second column of scores, and `event` marks the times that are not censored.
-    Unless `has_outcome`, the scores stand in for it. A panel has `histories`, and a cutoff
-    `positions`.
+    `denominators` is a second column of scores. Unless `has_outcome`, the scores stand in for it.
     """
 
     outcome: np.ndarray
@@ -32,23 +63,17 @@ class Sample(Design):
     scores: np.ndarray | None = None
     denominators: np.ndarray | None = None
     takeup: np.ndarray | None = None
-    event: np.ndarray | None = None
-    horizon: float = np.inf
     has_outcome: bool = True
-    histories: Histories | None = None
-    positions: Positions | None = None
+    details: Details | None = None
 
     def take(self, rows: np.ndarray) -> Sample:
         taken = super().take(rows)
-        if self.histories is not None:
-            return replace(taken, histories=self.histories.take(rows))
-        return (
-            taken if self.positions is None else replace(taken, positions=self.positions.take(rows))
-        )
+        if self.details is None:
+            return taken
+        return replace(taken, details=self.details.take(rows))
 
     def with_outcome(self, outcome: np.ndarray) -> Sample:
-        cleared = dict.fromkeys(("adjustment", "scores", "denominators", "event"))
-        return self.changed(outcome=outcome, **cleared)
+        return self.changed(outcome=outcome, adjustment=None, scores=None, denominators=None)
 
     @property
     def measured(self) -> np.ndarray:

@@ -12,14 +12,15 @@ import pandas as pd
 from ..base.arrays import means_by
 from ..errors import warn
 from ..rules.cells import Cells, Columns
-from .design import Design
+from .allocation import Allocation
 from .roles import RoleReader, Roles
 
 MOST_DUMMIES = 100  # for one column in a model; rarer levels add time and memory, and have few rows
 # Up to this many levels, or from this many rows a level, a category keeps its dummies. They let the
 # arms' models differ by level, and let levels enter rules. The penalty's bias grows with the number
 # of dummies, and shows with five levels of six rows.
-_FEW_LEVELS, _AMPLE_ROWS = 3, 50
+_FEW_LEVELS = 3
+_AMPLE_ROWS = 50
 # Levels with both arms, as for any variance that is summed over clusters. Half will do where the
 # levels are few.
 _LEAST_MIXED = 10
@@ -31,7 +32,7 @@ def level_codes(cells: Cells) -> np.ndarray:
     return np.nan_to_num(cells.values + 1, nan=0).astype(np.intp)
 
 
-def with_small_levels(covariates: Columns, design: Design) -> dict[str, np.ndarray]:
+def with_small_levels(covariates: Columns, allocation: Allocation) -> dict[str, np.ndarray]:
     """Each such unordered category, with its rows' levels from 0 up. One is left out, with a
     warning, if its levels cannot be told from the treatment."""
     found = {}
@@ -41,7 +42,7 @@ def with_small_levels(covariates: Columns, design: Design) -> dict[str, np.ndarr
         level = np.unique(level_codes(cells), return_inverse=True)[1]
         if level.max() + 1 <= min(MOST_DUMMIES, max(_FEW_LEVELS, len(level) / _AMPLE_ROWS)):
             continue
-        shares = means_by(level, design.treated)
+        shares = means_by(level, allocation.treated)
         least = min(_LEAST_MIXED, len(shares) // 2)
         if np.sum((shares > 0) & (shares < 1)) >= least:
             found[name] = level
@@ -54,20 +55,20 @@ def with_small_levels(covariates: Columns, design: Design) -> dict[str, np.ndarr
     return found
 
 
-def confounding_category(covariates: Columns, design: Design) -> str | None:
+def confounding_category(covariates: Columns, allocation: Allocation) -> str | None:
     """Of those categories that predict treatment, the one with the most levels."""
-    categories = with_small_levels(covariates, design)
-    predicting = [name for name, level in categories.items() if _z(level, design) > _CLEAR_Z]
+    categories = with_small_levels(covariates, allocation)
+    predicting = [name for name, level in categories.items() if _z(level, allocation) > _CLEAR_Z]
     return max(predicting, key=lambda name: categories[name].max(), default=None)
 
 
-def _z(level: np.ndarray, design: Design) -> float:
+def _z(level: np.ndarray, allocation: Allocation) -> float:
     """The score test of Breusch and Pagan (1980) for a level's effect on treatment, with a
     heteroskedasticity-robust variance. It sums the products of different assignment units'
     residuals within each level, over the level's size, so that a few large levels do not drown the
     small ones."""
-    chance, treated = design.assignment
-    pairs = np.unique(np.column_stack([level, design.assigned]), axis=0)
+    chance, treated = allocation.assignment
+    pairs = np.unique(np.column_stack([level, allocation.assigned]), axis=0)
     residuals = (treated - chance)[pairs[:, 1]]
     sizes, sums, squares, fourths = (np.bincount(pairs[:, 0], residuals**k) for k in (0, 1, 2, 4))
     variance = 2 * np.sum((squares**2 - fourths) / sizes**2)

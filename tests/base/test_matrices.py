@@ -12,13 +12,13 @@ import hte_frontier as hf
 from benchmarks import registers
 from benchmarks.unchanged import differences
 from hte_frontier.base import matrices
-from hte_frontier.inference.estimators import Estimate
-from hte_frontier.models import features
-from hte_frontier.models.nuisance import CrossFit
+from hte_frontier.designs.registry import build_study
+from hte_frontier.inference.estimate import Estimate
+from hte_frontier.learners import features
+from hte_frontier.learners.cross_fitting import CrossFit
 from hte_frontier.results.saved import dumps
 from hte_frontier.rules.cells import Columns
 from hte_frontier.study.roles import Roles
-from hte_frontier.study.study import build_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::hte_frontier.HTEFrontierWarning")
 COVARIATES = ["x0", "x3", "x26", "x48", "x49"]
@@ -84,7 +84,9 @@ def test_a_scan_is_the_same_whether_or_not_its_matrices_are_whole(design, defer,
     whole = hf.scan(data, **roles, n_jobs=1)
     defer()
     # Fixed effects learn their tails from as many rows as a whole matrix may have.
-    monkeypatch.setattr("hte_frontier.models.fixed_effects.sampled_rows", lambda n, _: np.arange(n))
+    monkeypatch.setattr(
+        "hte_frontier.learners.fixed_effects.sampled_rows", lambda n, _: np.arange(n)
+    )
     long = hf.scan(data, **roles, n_jobs=1)
     assert whole.rule_set is not None
     # A panel's terms are then 4-byte floats, and so are the sums behind the null draws.

@@ -13,7 +13,7 @@ import pytest
 from pyarrow import parquet
 
 import hte_frontier as hf
-from hte_frontier.partitions import limits, sources
+from hte_frontier.long import limits, sources
 
 ROLES = {"outcome": "y", "treatment": "w"}
 WRITERS = {

@@ -15,9 +15,9 @@ from benchmarks import question_cases
 from benchmarks.brute_force import small_problem
 from hte_frontier.base.workers import Workers
 from hte_frontier.baselines.several_arms import arm_trees
+from hte_frontier.designs.registry import build_study
+from hte_frontier.holdout.arms.reader import SeveralArms
 from hte_frontier.study.roles import Roles
-from hte_frontier.study.several_arms import SeveralArms
-from hte_frontier.study.study import build_study
 from tests.helpers import assert_same, conditions_of, dumps
 from tests.rules import engines
 

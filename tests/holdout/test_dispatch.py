@@ -12,7 +12,7 @@ import joblib
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.holdout import dispatch
+from hte_frontier.holdout import refits as dispatch
 from tests.helpers import dumps
 
 REFITS = {"cate": "lightgbm", "n_trees": 32, "tree_depths": (), "repeats": 4, "stability": 4}

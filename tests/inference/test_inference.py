@@ -10,11 +10,11 @@ from statsmodels.stats.power import TTestIndPower
 import hte_frontier as hf
 from benchmarks import calibration
 from hte_frontier.base.options import InferenceOptions
-from hte_frontier.estimands.difference import MeanDifferences
+from hte_frontier.designs.trial.difference import MeanDifferences
+from hte_frontier.designs.trial.slope import heterogeneity
 from hte_frontier.inference import power
-from hte_frontier.inference.contrasts import Groups
-from hte_frontier.inference.heterogeneity import heterogeneity
-from hte_frontier.inference.multiplicity import MaxT
+from hte_frontier.inference.groups import Groups
+from hte_frontier.inference.testing import MaxT
 from hte_frontier.study.sample import Sample
 
 ROLES = {"outcome": "Y", "treatment": "W"}

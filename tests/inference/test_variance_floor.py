@@ -8,9 +8,9 @@ from scipy import stats
 
 import hte_frontier as hf
 from hte_frontier.base.options import InferenceOptions
-from hte_frontier.estimands.difference import MeanDifferences
-from hte_frontier.inference.contrasts import Groups
-from hte_frontier.inference.heterogeneity import heterogeneity
+from hte_frontier.designs.trial.difference import MeanDifferences
+from hte_frontier.designs.trial.slope import heterogeneity
+from hte_frontier.inference.groups import Groups
 from hte_frontier.study.sample import Sample, doubly_robust_scores
 
 N = 800

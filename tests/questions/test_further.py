@@ -9,9 +9,9 @@ import pytest
 
 import hte_frontier as hf
 from benchmarks import question_cases
+from hte_frontier.designs.registry import build_study
 from hte_frontier.study.roles import Roles
-from hte_frontier.study.study import build_study
-from hte_frontier.study.table_split import TableSplit
+from hte_frontier.study.split import TableSplit
 from tests.helpers import assert_same, dumps
 
 ODD = "=$z & <b>[1]"

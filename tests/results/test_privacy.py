@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.partitions import limits
+from hte_frontier.long import limits
 
 pytestmark = pytest.mark.usefixtures("no_images")
 ROLES = {"outcome": "y", "treatment": "w", "covariates": "age"}

@@ -18,7 +18,7 @@ from hte_frontier.results.report.findings import Findings
 from hte_frontier.results.report.scan_figure import finding_size
 from hte_frontier.results.report.summary import rule_lines
 from hte_frontier.rules.text import printable
-from tests.estimands.studies import planted
+from tests.designs.studies import planted
 from tests.helpers import kept
 
 HOSTILE = {

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.scanning.complement import complement
+from hte_frontier.scanning.finding import complement
 from hte_frontier.scanning.space import canonical_rules
 from tests.helpers import conditions_of
 

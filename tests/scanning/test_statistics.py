@@ -12,24 +12,24 @@ from scipy import integrate, stats
 from benchmarks import designs
 from hte_frontier.base.options import pick
 from hte_frontier.base.workers import Workers
+from hte_frontier.designs.registry import build_study
 from hte_frontier.inference.null_draws import Bootstrap, rank_p_values
 from hte_frontier.inference.scores import Scores
-from hte_frontier.inference.standard import standardized
+from hte_frontier.learners.standardizing import standardized
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import Refinements, build_conditions
-from hte_frontier.scanning import bounds
+from hte_frontier.scanning import ruled_out as bounds
 from hte_frontier.scanning.categories import Category, level_means
-from hte_frontier.scanning.correction import selection_bias
 from hte_frontier.scanning.enumeration import CROSSOVER, PAIR, SINGLE, Enumeration
-from hte_frontier.scanning.prognosis import prognosis
-from hte_frontier.scanning.row_sums import ScoreAggregator
+from hte_frontier.scanning.finding import selection_bias
+from hte_frontier.scanning.headline import GroupTests
 from hte_frontier.scanning.search import Search
-from hte_frontier.scanning.significance import GroupTests
 from hte_frontier.scanning.space import RuleSpace, canonical_rules, complexity
+from hte_frontier.scanning.sums import ScoreAggregator
+from hte_frontier.scanning.trends import prognosis
 from hte_frontier.search.problem import Limits, Problem
 from hte_frontier.study.roles import Roles
 from hte_frontier.study.sample import Sample
-from hte_frontier.study.study import build_study
 
 N, LEAST = 311, 0.06
 

@@ -1,9 +1,9 @@
 """A panel, and a way to hear what reading a design says."""
 
 from benchmarks.panel_and_cutoff_studies import study
+from hte_frontier.designs.registry import build_study
 from hte_frontier.errors import recording
 from hte_frontier.study.roles import Roles
-from hte_frontier.study.study import build_study
 
 PANEL, PANEL_ROLES = study("panel: serial correlation", 1, 400, 6)
 PANEL["G"] = PANEL.year.where(PANEL.W == 1).groupby(PANEL.unit).transform("min").fillna(0)

@@ -6,9 +6,9 @@ import pytest
 
 import hte_frontier as hf
 from benchmarks import calibration
+from hte_frontier.designs.registry import build_study
 from hte_frontier.study.covariates import read_covariates
 from hte_frontier.study.roles import Roles
-from hte_frontier.study.study import build_study
 
 
 @pytest.mark.parametrize(

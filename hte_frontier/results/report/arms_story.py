@@ -30,14 +30,17 @@ class ArmsStory:
     Bonferroni's method; the groups' held-out tests are adjusted already."""
 
     def __init__(self, arms: ArmsRecord) -> None:
-        self._arms, self._count = arms, len(arms.records)
+        self._arms = arms
+        self._count = len(arms.records)
         self._shared = Findings(arms.first)
         self._rows = {row.policy: row for row in arms.values.itertuples()}
-        self._size, self.outcome = self._shared.size, self._shared.outcome
+        self._size = self._shared.size
+        self.outcome = self._shared.outcome
         self._gain = formatter(arms.values.std_error.min() / 2)
         self._control = arm_text(arms.about["control"])
         self._best = f"giving everyone {arm_text(arms.about['best_arm'])}"
-        if (share := arms.about["best_arm_share"]) < 1:
+        share = arms.about["best_arm_share"]
+        if (share) < 1:
             self._best = f"giving {arm_text(arms.about['best_arm'])} to {percent(share)} at random"
         if "best_arm_rest" in arms.about:
             self._best += f" and {arm_text(arms.about['best_arm_rest'])} to the rest"
@@ -97,7 +100,8 @@ class ArmsStory:
 
     def _group(self, record: Record) -> str:
         findings = Findings(record)
-        story, row = findings.story, findings.selected
+        story = findings.story
+        row = findings.selected
         takeup = Further(record, findings).overall_takeup()
         if (
             story
@@ -127,7 +131,8 @@ class ArmsStory:
         return f"The assignment, chosen{within} on {self._arms.about['n_train']:,} training rows:"
 
     def listed(self) -> Grid:
-        rules, otherwise = self._arms.assignment.rules, self._arms.assignment.otherwise
+        rules = self._arms.assignment.rules
+        otherwise = self._arms.assignment.otherwise
         rows = [
             ["", str(arm), f"{'else ' * bool(i)}if {rule_set}"]
             for i, (rule_set, arm) in enumerate(rules)
@@ -136,7 +141,8 @@ class ArmsStory:
         return Grid(["", "", ""], [list(map(text.printable, row)) for row in rows], ("",))
 
     def verdict(self) -> str:
-        row, show = self._rows["assignment"], self._gain
+        row = self._rows["assignment"]
+        show = self._gain
         best = f"{self._best}, the best single arm on the training rows"
         if np.isnan(row.vs_best_arm_p_value):
             comparison = f"That is the same as {best}."
@@ -165,7 +171,8 @@ class ArmsStory:
         return "beats" if row.vs_best_arm > 0 else "does worse than"
 
     def values(self) -> Grid:
-        show, table = self._gain, self._arms.values
+        show = self._gain
+        table = self._arms.values
         columns: dict[str, Callable[[Any], Any]] = {
             "Policy": lambda r: _KINDS.get(r.policy, r.rule.replace("everyone", "Everyone", 1)),
             "Spend": lambda r: percent(r.spend),

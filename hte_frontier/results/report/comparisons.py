@@ -24,7 +24,8 @@ def differing(prespecified: pd.DataFrame | None, level: float) -> list[Any]:
     them, and so make one comparison, the smaller stands for both."""
     if prespecified is None:
         return []
-    clear, seen = prespecified[prespecified.p_adjusted < 1 - level], set()
+    clear = prespecified[prespecified.p_adjusted < 1 - level]
+    seen = set()
     rows = []
     for row in clear.sort_values("share", kind="stable").itertuples():
         if (row.rest_n_treated, row.rest_n_control, f"{-row.vs_rest:.9g}") not in seen:
@@ -42,7 +43,8 @@ def prespecified_sentences(
     labels: Mapping[str, str],
 ) -> str:
     """`outcome` is its label, or None where the effect is no plain rise or fall in it."""
-    tested, rows = int(table.p_adjusted.notna().sum()), differing(table, level)
+    tested = int(table.p_adjusted.notna().sum())
+    rows = differing(table, level)
     null = "against no difference" + f", adjusted over the {tested} groups" * (tested > 1)
     if not tested:
         return f"No prespecified group could be compared with the rest: {table.note.iloc[0]}."
@@ -80,10 +82,12 @@ def from_the_rest(
 ) -> str:
     """The effect outside a finding that holds most of the rows, with a band that allows for the
     search."""
-    said, half_width = show(row.rest), critical * row.rest_std_error
+    said = show(row.rest)
+    half_width = critical * row.rest_std_error
     low = getattr(row, "rest_band_low", row.rest - half_width)
     high = getattr(row, "rest_band_high", row.rest + half_width)
-    if ends := interval(show, low, high):
+    ends = interval(show, low, high)
+    if ends:
         said += f" ({level} band {ends})"
     if not (null < low or high < null) and abs(row.rest - null) <= _NOTHING * abs(
         row.estimate - null

@@ -42,7 +42,8 @@ def design_size(scanned: Scanned) -> tuple[float, float]:
 def _panels(ax: Axes, table: pd.DataFrame) -> Iterator[Axes]:
     """The axes given, and more in their place in the figure, unless they are placed by hand."""
     yield ax
-    count, place = len(_groups(table)), ax.get_subplotspec()
+    count = len(_groups(table))
+    place = ax.get_subplotspec()
     if count > 1 and place is not None:
         grid = place.subgridspec(*_shape(table))
         ax.set_subplotspec(grid[0])
@@ -56,7 +57,8 @@ def _draw(
     series: Callable[[Axes, pd.DataFrame, dict[str, Any]], None],
     names: tuple[str, str],
 ) -> Axes:
-    ax, labels = axes(ax, design_size(scanned)), short_labels(Story(scanned).labels)
+    ax = axes(ax, design_size(scanned))
+    labels = short_labels(Story(scanned).labels)
     for panel, ((kind, rule), points) in zip(_panels(ax, table), _groups(table), strict=False):
         for part, rows in points.groupby("part", sort=False):
             look = {"color": GREY, "marker": "s", "mfc": "white", "ls": "--", "label": "The rest"}
@@ -97,7 +99,8 @@ def draw_event_study(scanned: Scanned, ax: Axes | None) -> Axes:
 def draw_binned(scanned: Scanned, ax: Axes | None) -> Axes:
     if scanned.binned is None:
         raise InputError("This result has no binned plot. That needs design=hf.Discontinuity(...).")
-    story, design = Story(scanned), scanned.options["design"]
+    story = Story(scanned)
+    design = scanned.options["design"]
 
     def series(panel: Axes, rows: pd.DataFrame, look: dict[str, Any]) -> None:
         bins = rows[rows.n > 0]

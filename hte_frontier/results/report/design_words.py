@@ -42,7 +42,8 @@ def _verdict(p_value: float, passed: str, failed: str, untested: str) -> str:
 
 
 def _of_everyone(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:
-    if trends := rows.get("earlier trends"):
+    trends = rows.get("earlier trends")
+    if trends:
         passed = "Earlier trends do not clearly differ between the treated and the controls"
         failed = (
             "Earlier trends differ between the treated and the controls, which casts doubt on that"
@@ -51,8 +52,10 @@ def _of_everyone(rows: dict[str, Any], show: Callable[[float], str]) -> list[str
             trends.p_value, passed, failed, f"Earlier trends have no test: {trends.note}"
         )
         return [said, _of_base_period(rows.get("base period"))]
-    row, density = rows["bunching"], "The running variable's density"
-    passed, failed = f"{density} shows no clear jump", f"{density} jumps, which casts doubt on that"
+    row = rows["bunching"]
+    density = "The running variable's density"
+    passed = f"{density} shows no clear jump"
+    failed = f"{density} jumps, which casts doubt on that"
     return [_verdict(row.p_value, passed, failed, f"Bunching has no test: {row.note}")]
 
 
@@ -76,7 +79,8 @@ def _of_findings_base_period(row: Any, show: Callable[[float], str]) -> str:
 
 
 def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]:
-    if trends := rows.get("earlier trends"):
+    trends = rows.get("earlier trends")
+    if trends:
         start = "In the earlier periods, the group and the rest"
         passed = f"{start} do not clearly differ in their placebo effects"
         failed = f"{start} differ in their placebo effects, so the finding may be an old trend"
@@ -95,7 +99,8 @@ def _of_finding(rows: dict[str, Any], show: Callable[[float], str]) -> list[str]
         else "not estimable"
         for row in (rows["half the bandwidth"], rows["twice the bandwidth"])
     )
-    row, start = rows["bunching"], "Bunching at the cutoff"
+    row = rows["bunching"]
+    start = "Bunching at the cutoff"
     passed = f"{start} does not clearly differ between them"
     failed = f"{start} differs between them, so the finding may come from sorting"
     return [

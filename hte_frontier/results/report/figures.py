@@ -104,7 +104,8 @@ def _frontier(result: Record, ax: Axes | None) -> Axes:
 
 
 def _shortlist(ax: Axes, groups: pd.DataFrame, x: str, column: str, style: str, name: str) -> None:
-    listed, chosen = groups[groups.kind == "rule_set"], groups[groups.selected]
+    listed = groups[groups.kind == "rule_set"]
+    chosen = groups[groups.selected]
     ax.plot(listed[x], listed[column], style, color=INK, ms=3.5, lw=1.2, label=name)
     ax.plot(chosen[x], chosen[column], "*", color=INK, mfc="white", ms=12, label="Selected")
 
@@ -119,12 +120,14 @@ def _tree_points(ax: Axes, groups: pd.DataFrame, x: str, y: str, *, filled: bool
 
 def _boxes(result: Record, ax: Axes | None) -> Axes:
     """The paper's figure. A square-root axis gives the small groups room."""
-    ax, groups = axes(ax), result.subgroups
+    ax = axes(ax)
+    groups = result.subgroups
     boxes = groups[groups.kind == "rule_set"].merge(result.ite_quantiles, on="id")
     places = np.sqrt(boxes.train_share.to_numpy())
     room = np.diff(places, prepend=-1).min(initial=0.08)
     for place, box in zip(places, boxes.itertuples(), strict=True):
-        low, high = (place - 0.3 * room) ** 2, (place + 0.3 * room) ** 2
+        low = (place - 0.3 * room) ** 2
+        high = (place + 0.3 * room) ** 2
         ax.vlines(box.train_share, box.q05, box.q95, color=INK, lw=0.8, zorder=1)
         ax.fill_between([low, high], box.q25, box.q75, fc=PALE, ec=INK, lw=0.8, zorder=2)
         ax.hlines(box.q50, low, high, color=INK, lw=1.2, zorder=3)
@@ -162,7 +165,8 @@ def _boxes(result: Record, ax: Axes | None) -> Axes:
 
 
 def _curves(result: Record, ax: Axes | None) -> Axes:
-    ax, groups = axes(ax), result.subgroups
+    ax = axes(ax)
+    groups = result.subgroups
     listed = groups[groups.kind != "policy_tree"]
     ax.plot(
         listed.train_share,
@@ -200,7 +204,8 @@ def _curves(result: Record, ax: Axes | None) -> Axes:
 
 
 def _power(result: Record, ax: Axes | None) -> Axes:
-    ax, groups = axes(ax), result.subgroups
+    ax = axes(ax)
+    groups = result.subgroups
     listed = groups[groups.kind == "rule_set"]
     _shortlist(
         ax,
@@ -229,7 +234,8 @@ def _power(result: Record, ax: Axes | None) -> Axes:
 
 
 def _captions(result: Record) -> list[list[str]]:
-    captions, labels = [], short_labels(Findings(result).labels)
+    captions = []
+    labels = short_labels(Findings(result).labels)
     for row in result.subgroups.itertuples():
         long_tree = row.kind == "policy_tree" and row.complexity > 12
         spelled = (
@@ -259,7 +265,8 @@ def estimates_size(result: Record) -> tuple[float, float]:
 
 
 def _estimates(result: Record, ax: Axes | None) -> Axes:
-    ax, findings = axes(ax, estimates_size(result)), Findings(result)
+    ax = axes(ax, estimates_size(result))
+    findings = Findings(result)
     groups = findings.groups
     places = captioned_rows(ax, _captions(result), [marked(row) for row in groups.itertuples()])
     ends = groups[["band_low", "band_high", "conf_low", "conf_high", "estimate"]]
@@ -280,14 +287,13 @@ def _estimates(result: Record, ax: Axes | None) -> Axes:
 def _stability(result: Record, ax: Axes | None) -> Axes:
     if result.stability is None:
         raise InputError("This result has no stability check. Run analyze with stability=20.")
-    ax, found = axes(ax), result.stability
+    ax = axes(ax)
+    found = result.stability
     labels = Findings(result).labels
     names = [textwrap.fill(shortened(labels.get(n) or n), 24) for n in found.variables.variable]
     fitting = np.cumsum([name.count("\n") + 1.6 for name in names]) <= 18
-    shown, heights = (
-        found.variables[fitting],
-        np.array([n.count("\n") + 1.6 for n in names])[fitting],
-    )
+    shown = found.variables[fitting]
+    heights = np.array([n.count("\n") + 1.6 for n in names])[fitting]
     places = np.cumsum(heights) - heights / 2
     for inside, colour, name in ((True, BLUE, "Selected uses it"), (False, PALE, "Other")):
         rows = (shown.in_selected == inside).to_numpy()

@@ -22,7 +22,8 @@ class Findings:
     """Sentences that the terminal summary, the tables' notes and the report share."""
 
     def __init__(self, result: Record) -> None:
-        self._result, self._options = result, result.options
+        self._result = result
+        self._options = result.options
         self.words = estimand_words(result.about, result.options)
         self.groups = result.subgroups
         self.everyone = self.groups[self.groups.kind == "everyone"].iloc[0]
@@ -34,7 +35,8 @@ class Findings:
         self.threshold = text.number(self._options["threshold"])
         self.story = None if result.scan is None else Story(result.scan, result.p_value)
         self._varies = result.p_value < self.size
-        self._label, self.short = text.printable(result.about["outcome_label"]), self.words.short
+        self._label = text.printable(result.about["outcome_label"])
+        self.short = self.words.short
         self.outcome = on_scale(self._label, self.words)
         self.labels = dict(zip(result.readings.column, result.readings.label, strict=True))
 
@@ -68,7 +70,8 @@ class Findings:
             "ITEs": self._options["ite"],
             "training rows' scores": self._options.get("scores"),
         }
-        if not (names := [name for name, given in supplied.items() if given is not None]):
+        names = [name for name, given in supplied.items() if given is not None]
+        if not (names):
             return ""
         return (
             f"The {' and the '.join(names)} were supplied: these tests hold only if they never saw "
@@ -219,13 +222,18 @@ class Findings:
         if table.empty:
             return ""
         sign = 1 if self._options["direction"] == "higher" else -1
-        column, size, measure = "train_mean_ite", "support", "mean ITE"
+        column = "train_mean_ite"
+        size = "support"
+        measure = "mean ITE"
         if self._result.points.costed:
-            column, size, measure = "train_gain_per_cost", "spending", "gain per cost"
+            column = "train_gain_per_cost"
+            size = "spending"
+            measure = "gain per cost"
         trained = np.sum(
             sign * (table[column] - table[f"tree_{column}"]) > 1e-9 * table[column].abs()
         )
-        ahead, clear = table.ahead.value_counts(), np.sum(table.difference_p_value < self.size)
+        ahead = table.ahead.value_counts()
+        clear = np.sum(table.difference_p_value < self.size)
         return (
             f"Against {len(table)} policy trees of up to {table.tree_complexity.max()} conditions "
             f"({self._result.about['tree_solver']}), our best rule set of no less {size} has the "
@@ -265,7 +273,8 @@ class Findings:
         )
 
     def method(self) -> str:
-        about, options = self._result.about, self._options
+        about = self._result.about
+        options = self._options
         design = design_phrases(options)
         std_errors = (
             f"bootstrap standard errors ({options['bootstrap']:,} resamples)"

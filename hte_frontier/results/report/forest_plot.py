@@ -36,7 +36,8 @@ _MOST_COVARIATES = 20  # the clearest, so that the figure fits a page; the table
 
 def _rows(scanned: Scanned) -> pd.DataFrame:
     """With whether each is `prespecified`, and its `caption`."""
-    splits, labels = scanned.moderators, Story(scanned).labels
+    splits = scanned.moderators
+    labels = Story(scanned).labels
     parts = {
         True: scanned.prespecified,
         False: None if splits is None else splits[splits.rule_set != ""].head(_MOST_COVARIATES),
@@ -53,13 +54,16 @@ def forest_size(scanned: Scanned) -> tuple[float, float]:
 
 
 def draw_forest(scanned: Scanned, ax: Axes | None) -> Axes:
-    ax, story, table = axes(ax, forest_size(scanned)), Story(scanned), _rows(scanned)
+    ax = axes(ax, forest_size(scanned))
+    story = Story(scanned)
+    table = _rows(scanned)
     if table.empty:
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No covariate was tested.", ha="center", transform=ax.transAxes)
         return ax
     places = captioned_rows(ax, list(table.caption), [" ".join(c) for c in table.caption])
-    z, named = special.ndtri((1 + scanned.options["level"]) / 2), table.prespecified.to_numpy()
+    z = special.ndtri((1 + scanned.options["level"]) / 2)
+    named = table.prespecified.to_numpy()
     series = [
         ("Prespecified group", named, "estimate", "std_error", -0.3, ORANGE, "s", ORANGE),
         ("Best split", ~named, "estimate", "std_error", -0.3, BLUE, "o", BLUE),

@@ -13,7 +13,7 @@ from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
 from .comparisons import on_compliers, overall_takeup
 from .findings import Findings
-from .grids import Grid, Panel, marked, with_error
+from .grids import Grid, TablePanel, marked, with_error
 from .numbers import formatter, interval, p_cell, p_phrase, percent, points
 
 ASSUMED = (
@@ -45,12 +45,14 @@ class Further:
     """Each sentence is empty where its question was not asked."""
 
     def __init__(self, result: Record, findings: Findings) -> None:
-        self._result, self._findings = result, findings
-        self._groups, self._row = findings.groups[~findings.idle], findings.selected
+        self._result = result
+        self._findings = findings
+        self._groups = findings.groups[~findings.idle]
+        self._row = findings.selected
         self._sign = 1 if result.options["direction"] == "higher" else -1
         self._whom = "everyone held out" if self._row.kind == "everyone" else self._row.id
 
-    def panels(self) -> list[Panel]:
+    def panels(self) -> list[TablePanel]:
         asked = {
             self._takeup_panel: "late" in self._groups,
             self._cost_panel: "gain_per_cost" in self._groups,
@@ -72,7 +74,8 @@ class Further:
 
     def takeup(self) -> str:
         """The referee's question, for the selected group."""
-        row, size = self._row, self._findings.size
+        row = self._row
+        size = self._findings.size
         if "late" not in row:
             return ""
         if row.kind == "everyone" or np.isnan(row.takeup):
@@ -102,7 +105,8 @@ class Further:
         ]
         more = row.takeup_vs_rest_p_value < size and row.takeup_vs_rest * row.takeup > 0
         helps = row.late_vs_rest_p_value < size and self._sign * row.late_vs_rest > 0
-        moved, helped = "the offer moves its take-up more", "taking part helps its members more"
+        moved = "the offer moves its take-up more"
+        helped = "taking part helps its members more"
         verdict = {
             (True, True): f"So {moved}, and {helped} too.",
             (True, False): f"So {moved}; nothing shows that {helped}.",
@@ -111,7 +115,7 @@ class Further:
         }[bool(more), bool(helps)]
         return f"{opening} Against the rest, two-sided, {' and '.join(gaps)}. {verdict} {ASSUMED}"
 
-    def _takeup_panel(self) -> Panel:
+    def _takeup_panel(self) -> TablePanel:
         show = formatter(self._late_scale())
         columns = {"Group": marked, **takeup_columns(show, self._findings.level)}
         notes = (
@@ -120,10 +124,13 @@ class Further:
         )
         introduction = f"{self.overall_takeup()} {self.takeup()}".removesuffix(ASSUMED).strip()
         grid = Grid.of(self._groups, columns, ["Group"])
-        return Panel("Take-up and effects on compliers", introduction, grid, f"{notes} {ASSUMED}")
+        return TablePanel(
+            "Take-up and effects on compliers", introduction, grid, f"{notes} {ASSUMED}"
+        )
 
     def cost(self) -> str:
-        row, everyone = self._row, self._findings.everyone
+        row = self._row
+        everyone = self._findings.everyone
         if "gain_per_cost" not in row or row.kind == "everyone" or np.isnan(row.gain_per_cost):
             return ""
         show = formatter(everyone.gain_per_cost_std_error)
@@ -134,7 +141,7 @@ class Further:
             "everyone."
         )
 
-    def _cost_panel(self) -> Panel:
+    def _cost_panel(self) -> TablePanel:
         show = formatter(self._findings.everyone.gain_per_cost_std_error)
         columns: dict[str, Callable[[Any], Any]] = {
             "Group": marked,
@@ -146,10 +153,11 @@ class Further:
             ),
         }
         notes = "Each group's effect over its mean cost. Only the prediction is from training rows."
-        return Panel("Costs", self.cost(), Grid.of(self._groups, columns, ["Group"]), notes)
+        return TablePanel("Costs", self.cost(), Grid.of(self._groups, columns, ["Group"]), notes)
 
     def bounds(self) -> str:
-        row, show = self._row, self._findings.effect
+        row = self._row
+        show = self._findings.effect
         if UNEVEN not in row.note or np.isnan(row.get("lee_low", np.nan)):
             return ""
         return (
@@ -158,7 +166,7 @@ class Further:
             f"interval {interval(show, row.lee_conf_low, row.lee_conf_high)})."
         )
 
-    def _bounds_panel(self) -> Panel:
+    def _bounds_panel(self) -> TablePanel:
         show = self._findings.effect
         columns: dict[str, Callable[[Any], Any]] = {
             "Group": marked,
@@ -175,7 +183,9 @@ class Further:
             "within a group, treatment moves response one way only. The interval is Imbens and "
             "Manski's."
         )
-        return Panel("Attrition", self.bounds(), Grid.of(self._groups, columns, ["Group"]), notes)
+        return TablePanel(
+            "Attrition", self.bounds(), Grid.of(self._groups, columns, ["Group"]), notes
+        )
 
     def _outcome_rows(self) -> tuple[pd.DataFrame, dict[str, Callable[[float], str]]]:
         table = self._result.outcomes
@@ -204,7 +214,7 @@ class Further:
             f"of the {len(shows)} outcomes."
         )
 
-    def _outcomes_panel(self) -> Panel:
+    def _outcomes_panel(self) -> TablePanel:
         table, shows = self._outcome_rows()
         columns: dict[str, Callable[[Any], Any]] = {
             "Outcome": lambda r: r.outcome,
@@ -227,11 +237,12 @@ class Further:
             "bounds." * bool(uneven)
         )
         grid = Grid.of(table, columns, ["Outcome", "Group"])
-        return Panel("Further outcomes", self.outcomes(), grid, notes)
+        return TablePanel("Further outcomes", self.outcomes(), grid, notes)
 
     def gains(self) -> str:
         """What readable rules cost."""
-        if (table := self._result.gains) is None:
+        table = self._result.gains
+        if (table) is None:
             return ""
         areas = table.drop_duplicates("policy").set_index("policy").drop("random")
         show = formatter(np.nan_to_num(areas.area_std_error.max()))

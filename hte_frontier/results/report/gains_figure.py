@@ -30,7 +30,8 @@ _LINES = {"rule_sets": ("o-", BLUE, 1.8), "forest": ("--", INK, 1.0), "random": 
 def draw_gains(result: Record, ax: Axes | None) -> Axes:
     if result.gains is None:
         raise InputError("This result was saved without gain curves. Run analyze again.")
-    ax, markers = axes(ax), cycle(TREE_MARKERS)
+    ax = axes(ax)
+    markers = cycle(TREE_MARKERS)
     for policy, curve in result.gains.groupby("policy", sort=False):
         spend, gain, low, high = (
             np.append(0, curve[name]) for name in ("spend", "gain", "band_low", "band_high")

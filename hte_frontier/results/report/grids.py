@@ -41,7 +41,7 @@ class Grid:
         return cls(list(columns), rows, tuple(words))
 
 
-class Panel(NamedTuple):
+class TablePanel(NamedTuple):
     """A further table, with the sentences that introduce it and its notes."""
 
     title: str
@@ -90,7 +90,8 @@ def tests(findings: Findings, *, intervals: bool = False, rules: bool = False) -
 
 def brief_tests(findings: Findings) -> Grid:
     """The selected group, everyone, and a few others whose rule text is short. No rule is cut."""
-    show, groups = findings.effect, findings.groups[~findings.idle]
+    show = findings.effect
+    groups = findings.groups[~findings.idle]
     groups = groups[groups.selected | (groups.rule_set.str.len() <= _BRIEF_RULE)]
     others = groups.index[(groups.kind == "rule_set") & ~groups.selected]
     spread = np.linspace(0, len(others) - 1, min(len(others), _BRIEF_ROWS)).round().astype(int)
@@ -131,7 +132,8 @@ def key(findings: Findings) -> Grid:
 
 
 def planning(findings: Findings) -> Grid:
-    show, chance = findings.effect, formatter(0.2)
+    show = findings.effect
+    chance = formatter(0.2)
     columns: dict[str, Callable[[Any], Any]] = {
         "Group": marked,
         "Treated": lambda r: f"{r.n_treated:,}",

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import re
 
-from .grids import Grid, Panel
+from .grids import Grid, TablePanel
 from .markup import latex_operators, latex_table, latex_text, markdown_table
 
 _STUB = 0.26  # of the line, for the rows' names; seven columns of figures fit beside that
@@ -32,7 +32,7 @@ def _stacked(lines: list[str], place: str) -> str:
     return rf"\begin{{tabular}}[{place}]{{@{{}}c@{{}}}}" + r"\\{}".join(lines) + r"\end{tabular}"
 
 
-def journal_latex(panel: Panel) -> str:
+def journal_latex(panel: TablePanel) -> str:
     headings, rows = _laid_out(panel.grid)
     split = (re.split(r" (?=\S+$)", name) if len(name) > 11 else [name] for name in headings)
     head = [
@@ -59,7 +59,7 @@ def journal_latex(panel: Panel) -> str:
     )
 
 
-def journal_markdown(panel: Panel) -> str:
+def journal_markdown(panel: TablePanel) -> str:
     headings, rows = _laid_out(panel.grid)
     lines = [["", *(f"({number})" for number in range(1, len(headings) + 1))]]
     for name, cells in rows:

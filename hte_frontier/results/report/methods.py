@@ -59,7 +59,8 @@ def _of_analysis(result: Record) -> list[str]:
 
 
 def _training(result: Record) -> str:
-    about, options = result.about, result.options
+    about = result.about
+    options = result.options
     split = "at random" if options.get("train") is None else "as given beforehand"
     model = _FORESTS.get(options.get("cate", ""), "a cross-fitted model of our choice")
     ites = (
@@ -83,9 +84,11 @@ def _training(result: Record) -> str:
 
 
 def _tests(result: Record, findings: Findings) -> str:
-    options, kinds = result.options, result.subgroups.kind
+    options = result.options
+    kinds = result.subgroups.kind
     tested = [counted(int((kinds == "rule_set").sum()), "rule set")]
-    if trees := int((kinds == "policy_tree").sum()):
+    trees = int((kinds == "policy_tree").sum())
+    if trees:
         tested.append(f"{counted(trees, 'policy tree')} {see('athey2021')}")
     words = estimand_words(result.about, options)
     estimator = f"The estimator is the {text.printable(words.estimator)}."
@@ -122,7 +125,8 @@ def _selection(result: Record, findings: Findings) -> str:
 
 
 def _further(result: Record, findings: Findings) -> str:
-    groups, further = result.subgroups, Further(result, findings)
+    groups = result.subgroups
+    further = Further(result, findings)
     intervals = f" Its intervals are those of {by('anderson1949')}." * is_present_method(
         result.about
     )

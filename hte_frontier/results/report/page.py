@@ -11,7 +11,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from ...base.designs import as_design
+from ...designs.registry import as_declaration
 from ...holdout.record import ArmsRecord, Record
 from ...rules import text
 from ...scanning.record import Scanned
@@ -51,7 +51,8 @@ def scan_page(scanned: Scanned, figures: Mapping[str, bytes]) -> str:
 
 
 def arms_page(arms: ArmsRecord) -> str:
-    told, each = ArmsStory(arms), {arm: Findings(record) for arm, record in arms.records.items()}
+    told = ArmsStory(arms)
+    each = {arm: Findings(record) for arm, record in arms.records.items()}
     return _rendered("arms.html", arms, {}, told=told, each=each, story=None, outcome=told.outcome)
 
 
@@ -91,18 +92,15 @@ def _rendered(
 
 def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
     """The frontier's best at each quarter percent of support, and the shortlisted rule sets."""
-    frontier, show = result.points, findings.effect
-    pareto, (x, y), words = (
-        frontier.pareto(),
-        grids.frontier_columns(result),
-        "training rows, mean ITE",
-    )
+    frontier = result.points
+    show = findings.effect
+    pareto = frontier.pareto()
+    x, y = grids.frontier_columns(result)
+    words = "training rows, mean ITE"
     shown = show
     if frontier.costed:
-        words, shown = (
-            "the cost, gain per cost",
-            formatter(findings.everyone.gain_per_cost_std_error),
-        )
+        words = "the cost, gain per cost"
+        shown = formatter(findings.everyone.gain_per_cost_std_error)
     floors = np.arange(1, _EXPLORER_STEPS + 1) / _EXPLORER_STEPS - 1e-12
     points = {}
     for point in pareto.iloc[np.unique(pareto.share.searchsorted(floors))].itertuples():
@@ -142,7 +140,7 @@ def _call(result: Record | Scanned | ArmsRecord) -> str:
     reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
     spelled = {name: repr(value) for name, value in result.options.items() if value is not None}
     if "design" in spelled:
-        spelled["design"] = f"hf.{as_design(result.options['design'])!r}"
+        spelled["design"] = f"hf.{as_declaration(result.options['design'])!r}"
     options = "".join(f"    {name}={value},\n" for name, value in spelled.items())
     if isinstance(result, Record) and "tests_over_arms" in result.about:
         return "# This is one arm of hf.analyze_arms. The report of all arms has the call."

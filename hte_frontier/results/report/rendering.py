@@ -100,7 +100,8 @@ def width_of(ax: Axes) -> float:
 def captioned_rows(ax: Axes, captions: list[list[str]], short: list[str]) -> np.ndarray:
     """Each row's place, with the room that its caption needs; where that is lacking, it gets its
     `short` one."""
-    box, dpi = ax.get_window_extent(), ax.figure.dpi
+    box = ax.get_window_extent()
+    dpi = ax.figure.dpi
     needed = LINE * sum(len(lines) + 0.3 for lines in captions)
     if box.height / dpi >= needed and box.width / dpi >= 5 and ax.figure.get_layout_engine():
         places = _rows(ax, captions)

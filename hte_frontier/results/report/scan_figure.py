@@ -44,7 +44,9 @@ def finding_size(scanned: Scanned) -> tuple[float, float]:
 
 
 def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
-    ax, story, table = axes(ax, finding_size(scanned)), Story(scanned), scanned.findings
+    ax = axes(ax, finding_size(scanned))
+    story = Story(scanned)
+    table = scanned.findings
     if table.empty:
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No group could be tested.", ha="center", transform=ax.transAxes)

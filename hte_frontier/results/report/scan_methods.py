@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...base.matrices import LEARNED_FROM
-from ...estimands.base import Words
+from ...designs.words import Words
 from ...questions.rest import FLOORED
 from ...rules import RuleSet, text
-from ...scanning.record import Scanned
-from ...scanning.sizes import HELD_OUT_SHARE
+from ...scanning.record import HELD_OUT_SHARE, Scanned
 from .citations import by, see
 from .numbers import p_phrase, percent
 from .story import Story, estimand_words, where
@@ -56,7 +55,8 @@ def data_paragraph(
         said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
     said += "."
     one_armed = about.get("n_one_armed", 0)
-    if (lost := about.get("n_assigned", n) - n - one_armed) > 0:
+    lost = about.get("n_assigned", n) - n - one_armed
+    if (lost) > 0:
         said += f" Another {lost:,} lack the outcome, and are left out."
     if one_armed:
         said += f" We leave out {counted(one_armed, 'observation')} in strata with one arm only."
@@ -64,7 +64,8 @@ def data_paragraph(
         count = f"{about['strata']:,} " if about.get("strata") else ""
         given = "" if options.get("strata") is None else f" ({_given(options['strata'])})"
         said += f" The arms are compared within {count}strata{given}."
-    if absorbed := about.get("absorbed"):
+    absorbed = about.get("absorbed")
+    if absorbed:
         said += (
             f" The levels of {text.printable(absorbed)} serve as strata, since they predict "
             "treatment and are too small for a model."
@@ -81,7 +82,8 @@ def data_paragraph(
         if options.get(role) is not None:
             said += f" {sentence.format(_given(options[role]))}"
     said += f" We use {counted(len(names), 'covariate')}: {_some(names)}."
-    if sampled := about.get("n_sampled"):
+    sampled = about.get("n_sampled")
+    if sampled:
         said += (
             f" A random sample of {sampled:,} observations sets the cut points, teaches the models "
             "of the covariates, and serves for the checks of balance and for any bounds on "
@@ -103,7 +105,8 @@ def estimator_sentences(
     estimator: str, options: Mapping[str, Any], about: Mapping[str, Any]
 ) -> str:
     """What identifies an effect, how it is estimated, and its standard error."""
-    clustered, words = options.get("cluster") is not None, estimand_words(about, options)
+    clustered = options.get("cluster") is not None
+    words = estimand_words(about, options)
     if words.method:
         return _of_estimand(words, estimator, options)
     if estimator == "aipw":
@@ -169,8 +172,11 @@ class ScanMethods:
     """`p_value` is the headline's, where a held-out test has a share in it."""
 
     def __init__(self, scanned: Scanned, p_value: float | None = None) -> None:
-        self._scanned, self._story, self._joint = scanned, Story(scanned), p_value
-        self._about, self._options = scanned.about, scanned.options
+        self._scanned = scanned
+        self._story = Story(scanned)
+        self._joint = p_value
+        self._about = scanned.about
+        self._options = scanned.options
         self._size = f"{100 * (1 - self._options['level']):.3g}%"
 
     def paragraphs(self) -> list[str]:
@@ -189,7 +195,8 @@ class ScanMethods:
 
     def _estimation(self) -> str:
         estimator = "aipw" if self._options["estimator"] == "aipw" else "adjusted"
-        said, words = f"The scan uses {self._story.words.scores}.", self._story.words
+        said = f"The scan uses {self._story.words.scores}."
+        words = self._story.words
         if words.method:
             said = estimator_sentences(self._options["estimator"], self._options, self._about)
             pooled = self._options.get("scores") is None and self._scanned.event_study is None
@@ -203,7 +210,8 @@ class ScanMethods:
         return f"{said} {self._story.average()}"
 
     def _prespecified(self) -> str:
-        if (table := self._scanned.prespecified) is None:
+        table = self._scanned.prespecified
+        if (table) is None:
             return ""
         names = _some([f"({self._rule(spelled)})" for spelled in table.rule_set])
         several = len(table) > 1
@@ -225,7 +233,8 @@ class ScanMethods:
         return said + self._story.prespecified()
 
     def _search(self) -> str:
-        about, scanned = self._about, self._scanned
+        about = self._about
+        scanned = self._scanned
         if np.isnan(scanned.p_value):
             return self._story.variation()
         outcome = f"The test gives {p_phrase(scanned.p_value)}."
@@ -264,7 +273,9 @@ class ScanMethods:
         )
 
     def _finding(self) -> str:
-        story, scanned, row = self._story, self._scanned, self._scanned.finding
+        story = self._story
+        scanned = self._scanned
+        row = self._scanned.finding
         side = self._options["direction"]
         if row is None:
             tested = not np.isnan(scanned.p_value)
@@ -293,7 +304,8 @@ class ScanMethods:
         )
 
     def _moderators(self) -> str:
-        if (table := self._scanned.moderators) is None or table.empty:
+        table = self._scanned.moderators
+        if (table) is None or table.empty:
             return ""
         names, untested = (
             [text.printable(self._story.labels.get(name) or name) for name in table.covariate[rows]]
@@ -325,7 +337,8 @@ class ScanMethods:
         return f"{said} {self._story.checks('everyone')}"
 
     def _further(self) -> str:
-        scanned, said = self._scanned, []
+        scanned = self._scanned
+        said = []
         tables = [scanned.findings[scanned.findings.found], scanned.prespecified]
         shown = [table for table in tables if table is not None and len(table)]
         if "late" in scanned.ate:

@@ -11,7 +11,7 @@ from ...questions.base import by_note
 from ...rules import text
 from .design_words import NOTES
 from .further import ASSUMED, takeup_columns
-from .grids import Grid, Panel, with_error
+from .grids import Grid, TablePanel, with_error
 from .numbers import formatter, interval, p_cell, p_phrase, percent
 from .story import Story, design_phrases, on_scale
 from .words import labelled, listed
@@ -30,10 +30,12 @@ class ScanPanels:
     """
 
     def __init__(self, story: Story, *, brief: bool = False) -> None:
-        self._story, self._scanned, self._brief = story, story.scanned, brief
+        self._story = story
+        self._scanned = story.scanned
+        self._brief = brief
         self._on = f"Effects on {story.outcome}"
 
-    def all(self) -> dict[str, Panel]:
+    def all(self) -> dict[str, TablePanel]:
         """By the `kind` that `Scan.table` takes, in the order of a paper."""
         kinds = self.prespecified, self.rest, self.moderators, self.takeup, self.attrition
         made = {kind.__name__: kind() for kind in (*kinds, self.outcomes, self.checks)}
@@ -81,8 +83,9 @@ class ScanPanels:
             for note, names in having.items()
         )
 
-    def prespecified(self) -> Panel | None:
-        if (table := self._scanned.prespecified) is None:
+    def prespecified(self) -> TablePanel | None:
+        table = self._scanned.prespecified
+        if (table) is None:
             return None
         columns = self._compared(lambda _: self._story.effect) | {"Prespecified": self._rule}
         balance = table.balance_p_value.min()
@@ -95,13 +98,17 @@ class ScanPanels:
             + self._remarks(table, self._rule)
         )
         grid = Grid.of(table, columns, ["Prespecified"])
-        return Panel(f"{self._on} in prespecified groups", self._story.prespecified(), grid, notes)
+        return TablePanel(
+            f"{self._on} in prespecified groups", self._story.prespecified(), grid, notes
+        )
 
-    def rest(self) -> Panel | None:
-        story, row = self._story, self._story.finding
+    def rest(self) -> TablePanel | None:
+        story = self._story
+        row = self._story.finding
         if not story.has_rest:
             return None
-        show, band = story.effect, f"{story.level} band"
+        show = story.effect
+        band = f"{story.level} band"
         of_group = interval(show, row.band_low, row.band_high)
         of_difference = interval(show, row.vs_rest_band_low, row.vs_rest_band_high)
         sizes = (row.n_treated, row.n_control), (row.rest_n_treated, row.rest_n_control)
@@ -135,12 +142,13 @@ class ScanPanels:
             + self._remarks(self._found(), self._rule)
         )
         grid = Grid(["", "The finding", "The rest", "Difference"], rows, ("",))
-        return Panel(
+        return TablePanel(
             f"{self._on} in the group that the search found, and in the rest", "", grid, notes
         )
 
-    def moderators(self) -> Panel | None:
-        if (table := self._scanned.moderators) is None or table.empty:
+    def moderators(self) -> TablePanel | None:
+        table = self._scanned.moderators
+        if (table) is None or table.empty:
             return None
 
         def split(row: Any) -> str:
@@ -157,7 +165,7 @@ class ScanPanels:
             "which with a skewed outcome can be well above the one "
             f"shown.{self._remarks(table, split)}"
         )
-        return Panel(
+        return TablePanel(
             f"{self._on}, by covariate", "", Grid.of(table, columns, ["Best split"]), notes
         )
 
@@ -180,8 +188,9 @@ class ScanPanels:
     def _searched(self) -> str:
         return f" {_AS_SEARCHED}" * (self._story.finding is not None)
 
-    def takeup(self) -> Panel | None:
-        if (table := self.groups_with("takeup")).empty:
+    def takeup(self) -> TablePanel | None:
+        table = self.groups_with("takeup")
+        if (table).empty:
             return None
         show = formatter(self._scanned.ate["late_std_error"])
         columns = takeup_columns(show, self._story.level) | {"Group": self._name}
@@ -193,10 +202,11 @@ class ScanPanels:
             f"{self._searched()} {ASSUMED}"
         )
         grid = Grid.of(table, columns, ["Group"])
-        return Panel("Take-up and effects on compliers, on all rows", "", grid, notes)
+        return TablePanel("Take-up and effects on compliers, on all rows", "", grid, notes)
 
-    def attrition(self) -> Panel | None:
-        if (table := self.groups_with("lee_low")).empty:
+    def attrition(self) -> TablePanel | None:
+        table = self.groups_with("lee_low")
+        if (table).empty:
             return None
         show = self._story.effect
         columns: _Columns = {
@@ -213,10 +223,11 @@ class ScanPanels:
             "adjusted for the covariates. They assume that, within a group, treatment moves "
             f"response one way only. The interval is Imbens and Manski's.{self._searched()}"
         )
-        return Panel("Attrition, on all rows", "", Grid.of(table, columns, ["Group"]), notes)
+        return TablePanel("Attrition, on all rows", "", Grid.of(table, columns, ["Group"]), notes)
 
-    def outcomes(self) -> Panel | None:
-        if (table := self._scanned.outcomes) is None:
+    def outcomes(self) -> TablePanel | None:
+        table = self._scanned.outcomes
+        if (table) is None:
             return None
         everyone = table[table.kind == "everyone"]
         shows = {row.outcome: formatter(row.std_error) for row in everyone.itertuples()}
@@ -238,12 +249,13 @@ class ScanPanels:
                 f"{self._remarks(table[table.kind != 'everyone'], name)}"
             )
         grid = Grid.of(table, columns, ["Outcome and group"])
-        return Panel(
+        return TablePanel(
             on_scale("Further outcomes", self._story.words) + ", on all rows", "", grid, notes
         )
 
-    def checks(self) -> Panel | None:
-        if (table := self._scanned.checks) is None:
+    def checks(self) -> TablePanel | None:
+        table = self._scanned.checks
+        if (table) is None:
             return None
 
         def cell(row: Any, value: str, std_error: str) -> str:
@@ -266,7 +278,7 @@ class ScanPanels:
             f" {_ERRORS} Each p-value is two-sided and not adjusted: for everyone it is against 0, "
             f"and for a group against the rest.{self._searched()}{self._remarks(table, name)}"
         )
-        return Panel(
+        return TablePanel(
             "Checks of the design", "", Grid.of(table, columns, ["Group and check"]), notes
         )
 

@@ -38,7 +38,9 @@ def _notes(story: Story) -> str:
 
 
 def _latex(scanned: Scanned) -> str:
-    story, rows, rules = Story(scanned), [], []
+    story = Story(scanned)
+    rows = []
+    rules = []
 
     def figure(value: float, form: str = "{}") -> str:
         return latex_figure(story.effect(value), form)
@@ -91,7 +93,8 @@ def scan_table(scanned: Scanned, form: str, kind: str = "findings") -> str:
             return csv_bytes(scanned.findings).decode()
         return _latex(scanned) if form == "latex" else _markdown(scanned)
     panels = ScanPanels(Story(scanned))
-    if (panel := getattr(panels, kind)()) is None:
+    panel = getattr(panels, kind)()
+    if (panel) is None:
         raise InputError(
             f"This result has no table of the kind {kind!r}. That needs {KINDS[kind]}, in a run of "
             "this release."

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...estimands.base import Words
-from ...estimands.difference import difference_words
+from ...designs.trial.difference import difference_words
+from ...designs.words import Words
 from ...questions.balance import GROUP_IMBALANCE_P
 from ...questions.scale import NOTE as ONE_RATIO
 from ...rules import RuleSet, text
@@ -78,7 +78,9 @@ class Story:
     """
 
     def __init__(self, scanned: Scanned, p_value: float | None = None) -> None:
-        self.scanned, self._options, self.finding = scanned, scanned.options, scanned.finding
+        self.scanned = scanned
+        self._options = scanned.options
+        self.finding = scanned.finding
         self._p_value = scanned.p_value if p_value is None else p_value
         self._varies = self._p_value < 1 - self._options["level"]
         self._side = "above" if self._options["direction"] == "higher" else "below"
@@ -91,7 +93,8 @@ class Story:
         self.observations = self.words.observations
         self.effect = formatter(scanned.ate["std_error"])
         self.level = f"{100 * self._options['level']:g}%"
-        self.label, self.short = text.printable(scanned.about["outcome_label"]), self.words.short
+        self.label = text.printable(scanned.about["outcome_label"])
+        self.short = self.words.short
         self.outcome = on_scale(self.label, self.words)
         self.labels = dict(zip(scanned.readings.column, scanned.readings.label, strict=True))
         self.labels |= scanned.about.get("labels", {})
@@ -101,15 +104,18 @@ class Story:
         self.has_rest = self.finding is not None and "vs_rest" in scanned.findings
 
     def headline(self) -> str:
-        if rows := differing(self.scanned.prespecified, self._options["level"]):
+        rows = differing(self.scanned.prespecified, self._options["level"])
+        if rows:
             groups = "a prespecified group" if len(rows) == 1 else "prespecified groups"
             return f"Evidence of heterogeneity: the effect differs in {groups}."
         return headline(self._p_value, self._options["level"])
 
     def prespecified(self) -> str:
-        if (table := self.scanned.prespecified) is None:
+        table = self.scanned.prespecified
+        if (table) is None:
             return ""
-        level, rows = self._options["level"], self.rows
+        level = self._options["level"]
+        rows = self.rows
         outcome = None if self.words.scale else self.label
         return prespecified_sentences(table, level, self.effect, outcome, rows, self.labels)
 
@@ -122,7 +128,8 @@ class Story:
         return check_sentences(self.scanned.checks, kind, self.effect)
 
     def average(self) -> str:
-        ate, show = self.scanned.ate, self.effect
+        ate = self.scanned.ate
+        show = self.effect
         adjusted = " and adjusted for the covariates" * self.words.adjusted
         subject = (
             f"The {self.words.average} on {self.label}, over all {self.scanned.about['n']:,} "
@@ -157,7 +164,8 @@ class Story:
         return f"{start}{subject} {said} {self.attrition()}".rstrip()
 
     def _passed_over(self) -> str:
-        if not (group := self.scanned.about.get("passed_over")):
+        group = self.scanned.about.get("passed_over")
+        if not (group):
             return ""
         return (
             f" The strongest sign of that is in {group['rule_set']}, which cannot be named: "
@@ -170,7 +178,8 @@ class Story:
             how = "varies as the model of the ITEs predicts for held-out rows"
         elif category := self.scanned.about.get("category"):
             how = f"differs between the levels of {text.printable(text.name(category))}"
-        if other := self._other_side():
+        other = self._other_side()
+        if other:
             return (
                 f"{how} ({test}). No group stands out {self._side} the {self.short}, but one "
                 f"does{other}"
@@ -179,7 +188,8 @@ class Story:
 
     def _other_side(self) -> str:
         """The end of a sentence on the group that the other direction would name, if clearer."""
-        if not (other := self.scanned.about.get("other_side")):
+        other = self.scanned.about.get("other_side")
+        if not (other):
             return ""
         side, direction = ("below", "lower") if self._side == "above" else ("above", "higher")
         return (
@@ -196,7 +206,8 @@ class Story:
             f"{self.effect(abs(bound))} with {_SHARES_IN_WORDS[share]}"
             for share, bound in zip(bounds.share, bounds.vs_ate_bound, strict=True)
         )
-        (first, *others), of_rows = sizes, f" of the {self.weighted}rows"
+        first, *others = sizes
+        of_rows = f" of the {self.weighted}rows"
         return (
             f" A group of {self._bounded()} could still be {self._side} the {self.short} by as "
             f"much as {', '.join([first + of_rows, *others])} ({self.level} bounds)."
@@ -212,7 +223,8 @@ class Story:
         return kind + ", at most one of them a set of levels," * (two and about["categories"] > 1)
 
     def whom(self) -> str:
-        if (rule_set := self.scanned.rule_set) is None:
+        rule_set = self.scanned.rule_set
+        if (rule_set) is None:
             return ""
         return (
             f"The finding: the effect is {self._options['direction']} in the "
@@ -222,7 +234,8 @@ class Story:
 
     def introduction(self) -> str:
         """`whom`, or where the finding is most of the rows, the same from the side of the rest."""
-        row, about = self.finding, self.scanned.about
+        row = self.finding
+        about = self.scanned.about
         if not (self.has_rest and row.share > _MOST_ROWS):
             return self.whom()
         whom = "outside the finding"
@@ -238,16 +251,19 @@ class Story:
     def sides_of_finding(self) -> str:
         if not self.has_rest:
             return ""
-        row, show = self.finding, self.effect
+        row = self.finding
+        show = self.effect
         return (
             f"The estimated effect is {show(row.estimate)} there, and {show(row.rest)} in the rest."
         )
 
     def size(self, *, advice: bool = True) -> str:
-        if (row := self.finding) is None:
+        row = self.finding
+        if (row) is None:
             return ""
         show = self.effect
-        curse, adjusted = "", "covariate-adjusted " * self.words.adjusted
+        curse = ""
+        adjusted = "covariate-adjusted " * self.words.adjusted
         if show(row.estimate) != show(row.corrected):
             curse = (
                 f", down from {show(row.estimate)}"
@@ -273,7 +289,8 @@ class Story:
         )
 
     def _cautions(self, advice: bool) -> str:
-        about, said = self.scanned.about, ""
+        about = self.scanned.about
+        said = ""
         if about.get("margin", np.inf) < _NARROW_MARGIN:
             said += (
                 " The group passed its test narrowly, so the size of its effect is poorly known"
@@ -297,7 +314,8 @@ class Story:
         row = self.finding
         if row is None or "scale" not in self.scanned.about or np.isnan(row.control_mean):
             return ""
-        scale, show = self.scanned.about["scale"], self.effect
+        scale = self.scanned.about["scale"]
+        show = self.effect
         said = (
             f"The control mean is {show(row.control_mean)} in the group and "
             f"{show(row.rest_control_mean)} in the rest"
@@ -317,16 +335,19 @@ class Story:
 
     def alternatives(self) -> str:
         sentences = []
-        if listed := "; ".join(self.scanned.alternatives.rule_set):
+        listed = "; ".join(self.scanned.alternatives.rule_set)
+        if listed:
             sentences.append(
                 f"Near-equal descriptions, which the data cannot tell from it: {listed}."
             )
-        if other := self._other_side():
+        other = self._other_side()
+        if other:
             sentences.append(f"Against the {self.short}, the clearer group lies{other}")
         return " ".join(sentences)
 
     def method(self) -> str:
-        about, design = self.scanned.about, [self.words.scores, *design_phrases(self._options)]
+        about = self.scanned.about
+        design = [self.words.scores, *design_phrases(self._options)]
         if about["clusters"]:
             design.append(f"{about['clusters']:,} clusters")
         source = (

@@ -124,7 +124,8 @@ def _all_rows(story: Story, average: str, full: bool) -> list[str | Grid]:
     """The ATE, the prespecified groups, the search's verdict, and its finding beside the rest."""
     panels = ScanPanels(story, brief=True).all()
     blocks: list[str | Grid] = [joined(average, story.variation())]
-    if named := panels.pop("prespecified", None):
+    named = panels.pop("prespecified", None)
+    if named:
         notes = [named.notes] * full
         blocks = [average, named.introduction, named.grid, *notes, story.variation()]
     if story.finding is not None:
@@ -158,7 +159,8 @@ def summarize_scan(scanned: Scanned, *, full: bool = False) -> Summary:
 def summarize(result: Record, *, full: bool = False) -> Summary:
     """The ATE; does it vary; for whom; then the frontier and its tests."""
     findings = Findings(result)
-    story, further = findings.story, Further(result, findings)
+    story = findings.story
+    further = Further(result, findings)
     average = joined(findings.average(), further.overall_takeup())
     blocks: list[str | Grid] = [joined(average, findings.variation())]
     if story:

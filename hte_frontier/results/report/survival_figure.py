@@ -23,7 +23,8 @@ def survival_size(scanned: Scanned) -> tuple[float, float]:
 def draw_survival(scanned: Scanned, ax: Axes | None) -> Axes:
     if scanned.survival is None:
         raise InputError("This result has no survival curves. They need event and horizon.")
-    ax, story = axes(ax, survival_size(scanned)), Story(scanned)
+    ax = axes(ax, survival_size(scanned))
+    story = Story(scanned)
     for kind, curves in scanned.survival.groupby("kind", sort=False):
         name = {"rest": "The rest", "everyone": "Everyone"}.get(kind, "The group")
         for arm, style in (("treated", "-"), ("control", "--")):
@@ -38,7 +39,8 @@ def draw_survival(scanned: Scanned, ax: Axes | None) -> Axes:
     ax.set_xlim(0, scanned.survival.time.max())
     ax.set_ylim(0, 1.02)
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    lines, first = [shortened(story.label)], scanned.survival.iloc[0]
+    lines = [shortened(story.label)]
+    first = scanned.survival.iloc[0]
     if first.kind != "everyone":
         rule = shortened(labelled(first.rule_set, short_labels(story.labels)), 200)
         lines.append(

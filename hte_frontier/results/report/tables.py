@@ -41,7 +41,8 @@ def latex(result: Record) -> str:
     def figure(value: float, form: str = "{}") -> str:
         return latex_figure(findings.effect(value), form)
 
-    lines, rules = [], []
+    lines = []
+    rules = []
     for row in findings.groups.itertuples():
         alone = row.kind == "everyone"
         cells = [

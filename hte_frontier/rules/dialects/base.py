@@ -19,14 +19,18 @@ TIME_PLACES = (0, 3, 6)  # where the hour, the minute and the second start in HH
 class Dialect(ABC):
     """One column in one language. Arguments named `value` and `test` are expressions."""
 
-    language, both, either = "", " & ", " | "
-    everyone, no_one = "", ""
+    language = ""
+    both = " & "
+    either = " | "
+    everyone = ""
+    no_one = ""
     remarked = "/* {} */ {}"  # a comment and an expression, as one expression
     # What a column of a type that only pandas has is once it has left pandas.
     held_as: ClassVar[dict[str, str]] = {"printed": "text", "objects": "number"}
 
     def __init__(self, column: str, source: Source) -> None:
-        self.column, self.printed = column, source.held == "printed"
+        self.column = column
+        self.printed = source.held == "printed"
         self.source = replace(source, held=self.held_as.get(source.held, source.held))
         self.name = self.quoted_name(source.name or column)
 

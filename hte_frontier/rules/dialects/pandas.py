@@ -45,7 +45,9 @@ class Pandas(Dialect):
         return f"{'' if wanted else '~'}{value}.isin([{', '.join(items)}])"
 
     def number(self, equals: Sequence[float]) -> str:
-        source, name, words = self.source, self.name, self.spelled_out()
+        source = self.source
+        name = self.name
+        words = self.spelled_out()
         if source.held == "duration":
             return f"({name}.astype('timedelta64[us]').dt.total_seconds() / {SECONDS_A_DAY})"
         objects = f"{name}.astype(object).where({name}.notna())"  # NaN in place of pandas' NA
@@ -70,7 +72,8 @@ class Pandas(Dialect):
         return self.among(name, [*map(repr, spellings), *numbers], wanted)
 
     def iso_day(self) -> str:
-        spelled, places = f"{self.name}.astype(str).str", self.source.places
+        spelled = f"{self.name}.astype(str).str"
+        places = self.source.places
         if not places:
             return f"{spelled}[:10]"
         parts = (f"v[{at}:{at + size}]" for at, size in zip(places, (4, 2, 2), strict=True))
@@ -86,7 +89,8 @@ class Pandas(Dialect):
         return f"({if_numbers} if {self.name}.dtype.kind in 'fi' else {if_dates})"
 
     def caution(self) -> None:
-        if lost := sorted(_TAKEN_FOR_MISSING & set(self.source.words)):
+        lost = sorted(_TAKEN_FOR_MISSING & set(self.source.words))
+        if lost:
             warn(
                 f"{listing(lost)} in {self.column!r} is a label, but pandas reads it as missing by "
                 "default. Read the file with keep_default_na=False."

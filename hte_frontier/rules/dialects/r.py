@@ -11,7 +11,9 @@ from .base import TIME_PLACES, Dialect
 
 
 class R(Dialect):
-    language, everyone, no_one = "R", "TRUE", "FALSE"
+    language = "R"
+    everyone = "TRUE"
+    no_one = "FALSE"
     remarked = "(  # {}\n{})"
 
     def quoted_name(self, column: str) -> str:
@@ -47,7 +49,9 @@ class R(Dialect):
         return test if wanted else f"(!{test})"
 
     def number(self, equals: Sequence[float]) -> str:
-        source, name, words = self.source, self.name, self.spelled_out()
+        source = self.source
+        name = self.name
+        words = self.spelled_out()
         if source.held == "duration":
             return self._days()
         if source.held == "time":
@@ -90,7 +94,8 @@ class R(Dialect):
         if self.source.held not in ("cells", "text"):
             return f'format({self.name}, "%Y-%m-%d")'
         spelled = f"as.character({self.name})"
-        if not (places := self.source.places):
+        places = self.source.places
+        if not (places):
             return f"substr({spelled}, 1, 10)"
         ends = zip(places, (4, 2, 2), strict=True)
         parts = ", ".join(f"substr({spelled}, {at + 1}, {at + size})" for at, size in ends)

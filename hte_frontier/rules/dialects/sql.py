@@ -17,8 +17,11 @@ _TRUTH = {"true": 1.0, "false": 0.0}  # how a database spells a column that it t
 class Sql(Dialect):
     """A column that a database may or may not have typed is read through its text."""
 
-    language, both, either = "SQL", " AND ", " OR "
-    everyone, no_one = "1 = 1", "1 = 0"
+    language = "SQL"
+    both = " AND "
+    either = " OR "
+    everyone = "1 = 1"
+    no_one = "1 = 0"
     held_as: ClassVar[dict[str, str]] = {"printed": "text"}  # decimals may arrive as text
 
     def quoted_name(self, column: str) -> str:
@@ -55,7 +58,9 @@ class Sql(Dialect):
         return self.name if self.source.held == "as is" else f"CAST({self.name} AS TEXT)"
 
     def number(self, equals: Sequence[float]) -> str:
-        source, words, spelled = self.source, self.spelled_out(), self._text()
+        source = self.source
+        words = self.spelled_out()
+        spelled = self._text()
         if source.held == "duration":
             seconds = f"EXTRACT(EPOCH FROM CAST({self.name} AS INTERVAL))"
             return f"(CAST({seconds} AS DOUBLE PRECISION) / {SECONDS_A_DAY})"
@@ -97,7 +102,8 @@ class Sql(Dialect):
 
     def iso_day(self) -> str:
         spelled = f"CAST({self.name} AS TEXT)"
-        if not (places := self.source.places):
+        places = self.source.places
+        if not (places):
             return f"SUBSTR({spelled}, 1, 10)"
         ends = zip(places, (4, 2, 2), strict=True)
         parts = " || '-' || ".join(f"SUBSTR({spelled}, {at + 1}, {size})" for at, size in ends)

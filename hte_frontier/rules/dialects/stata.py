@@ -12,7 +12,9 @@ from .base import TIME_PLACES, Codes, Dialect
 
 
 class Stata(Dialect):
-    language, everyone, no_one = "Stata", "1", "0"
+    language = "Stata"
+    everyone = "1"
+    no_one = "0"
 
     def quoted_name(self, column: str) -> str:
         self.refuse_unless(bool(re.fullmatch(r"[^\W\d]\w{0,31}", column.strip())), column)
@@ -56,7 +58,8 @@ class Stata(Dialect):
         return self.source.single or (self.source.held == "cells" and self._imported_as_numbers())
 
     def number(self, equals: Sequence[float]) -> str:
-        source, read = self.source, self.name
+        source = self.source
+        read = self.name
         if source.held == "time":
             return self.hours([f"real(substr({read}, {at + 1}, 2))" for at in TIME_PLACES])
         if source.held != "text" and (source.held != "cells" or self._imported_as_numbers()):

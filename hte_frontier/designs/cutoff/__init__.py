@@ -1,0 +1,1 @@
+"""A regression discontinuity, sharp or fuzzy."""

@@ -1,0 +1,354 @@
+"""The effect at a cutoff, sharp or fuzzy, with the robust bias correction of Calonico, Cattaneo and
+Titiunik (2014)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...base.arrays import effective_count, means_by
+from ...base.options import FEWEST_SHOWN
+from ...inference.estimate import FEW_CLUSTERS, NO_VARIANCE, Estimate
+from ...inference.quotients import Fieller, Recovered
+from ...inference.studentized import Noise, Studentized, studentized
+from ...learners.standardizing import standardized
+from ...rules import text
+from ...study.sample import Sample
+from ..declared import ByDesign, DesignEffects, Pooled
+from ..protocol import Effects, Sides
+from ..words import Words
+from .checks import density_jump
+from .local_fit import Polynomial, Positions, TwoSides, kernel
+from .models import CutoffModels
+from .reader import WIDER
+
+WEAK = "treatment does not clearly jump in it, so its effect has no bounds"
+_FEWEST_ROWS = 6  # on a side: three for the quadratic, and as many for its residuals
+_ROUNDING = 1e-11  # of the outcomes' spread, and of a jump in treatment
+
+# A side's rows count for about a tenth as many in a quadratic's intercept. A third of them is what
+# a group must have, since the tests guard against few rows in other ways too.
+_ROWS_FOR_ONE = 3
+# On a side of the binned plot. A bin of a few rows would be noise, and would give their values
+# away.
+_MOST_BINS = 20
+_ROWS_A_BIN = 30
+_CURVE = np.linspace(0, 1, 21)  # in bandwidths
+
+
+class _Fit(NamedTuple):
+    """One entry for each row of the sample, and 0 outside the group. `parts` and `jumps` have the
+    outcome's first, and then any treatment's; a part is the row's loading times its residual."""
+
+    jumps: np.ndarray
+    parts: np.ndarray
+    loadings: np.ndarray
+    inflation: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class LocalJumps:
+    """`outcome` may be net of covariates. Rows count within `bandwidths` of the sample's own."""
+
+    sample: Sample
+    outcome: np.ndarray
+    bandwidths: float = 1.0
+
+    @cached_property
+    def _distance(self) -> np.ndarray:
+        return Positions.of(self.sample).distance / self.bandwidths
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        received = Positions.of(self.sample).received
+        outcome = self.outcome - self.outcome.mean()
+        return np.column_stack([outcome] if received is None else [outcome, received])
+
+    def sides(self, rows: np.ndarray, order: int = 2) -> TwoSides:
+        sample = self.sample
+        return TwoSides(self._distance[rows], sample.treated[rows], sample.row_weights[rows], order)
+
+    def _fit(self, mask: np.ndarray) -> _Fit | str:
+        """Or the reason why there is none."""
+        sample = self.sample
+        mask = mask & (np.abs(self._distance) < 1)
+        if min(np.count_nonzero(mask & arm) for arm in sample.arms) < _FEWEST_ROWS:
+            return f"fewer than {_FEWEST_ROWS} rows on a side of the cutoff"
+        if min(sample.n_units_in(mask & arm) for arm in sample.arms) < 2:
+            return "fewer than 2 clusters on a side of the cutoff"
+        if not (sides := self.sides(rows := np.flatnonzero(mask))).identified:
+            return "too few values of the running variable on a side of the cutoff"
+        parts = np.zeros(self._values.shape)
+        loadings, inflation = np.zeros((2, len(sample)))
+        parts[rows] = sides.loadings[:, None] * sides.residuals(self._values[rows])
+        loadings[rows] = sides.loadings
+        inflation[rows] = sides.inflation(sample.units[rows])
+        return _Fit(sides.loadings @ self._values[rows], parts.T, loadings, inflation, rows)
+
+    @cached_property
+    def _noise(self) -> Noise:
+        """Of the outcome, net of everyone's effect in a fuzzy design."""
+        fit = self._fit(np.ones(len(self.sample), dtype=bool))
+        assert isinstance(fit, _Fit)
+        parts = fit.parts[0]
+        if len(fit.jumps) > 1 and abs(fit.jumps[1]) > _ROUNDING:
+            parts = parts - fit.jumps[0] / fit.jumps[1] * fit.parts[1]
+        return Noise.of(self.sample.treated, parts * fit.inflation, fit.loadings[None])
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        fit = self._fit(mask)
+        if isinstance(fit, str):
+            return Estimate(np.nan, None, np.nan, (fit if mask.any() else "it covers no rows",))
+        sample = self.sample
+        notes = []
+        if (
+            sample.cluster is not None
+            and min(sample.n_units_in(mask & a) for a in sample.arms) < FEW_CLUSTERS
+        ):
+            notes.append(f"fewer than {FEW_CLUSTERS} clusters on a side of the cutoff")
+        if np.abs(fit.parts[0]).sum() <= _ROUNDING * np.ptp(self.outcome):
+            notes = [NO_VARIANCE]
+        df = max(effective_count(sample.by_unit(fit.loadings**2)) - 1, 1.0)
+        influence = [sample.by_unit(part * fit.inflation) for part in fit.parts]
+        found = Estimate(float(fit.jumps[0]), influence[0], df, tuple(notes))
+        if len(fit.jumps) > 1:
+            return self._fuzzy(found, influence[1], fit)
+        plain = float(fit.parts[0] @ fit.parts[0]) if sample.cluster is None else None
+        return studentized(found, fit.loadings[None], self._noise.floor(fit.loadings[None]), plain)
+
+    def _fuzzy(self, reduced: Estimate, of_treatment: np.ndarray, fit: _Fit) -> Estimate:
+        """The estimate shown is the local linear ratio, less its linearized bias. Tests invert the
+        jump in outcome - effect x treatment, which holds however weak the first stage is (Feir,
+        Lemieux and Marmer 2016)."""
+        assert reduced.influence is not None
+        jump, first = fit.jumps
+        linear = self.sides(fit.rows, 1).loadings @ self._values[fit.rows]
+        if min(abs(first), abs(linear[1])) < _ROUNDING:
+            return Estimate(np.nan, None, np.nan, (WEAK,))
+        ratio = jump / first
+        conventional = linear[0] / linear[1]
+        loadings = fit.loadings[None] / first
+        influence = (reduced.influence - ratio * of_treatment) / first
+        floored = studentized(
+            replace(reduced, influence=influence), loadings, self._noise.floor(loadings)
+        )
+        raised = floored.std_error / (np.linalg.norm(influence) or 1.0)
+        tested = Fieller(
+            ratio,
+            influence * raised,
+            reduced.df,
+            linear=reduced,
+            of_denominator=of_treatment / first,
+        )
+        errors = reduced.influence - conventional * of_treatment
+        if self.sample.cluster is None:
+            errors = fit.parts[0] - conventional * fit.parts[1]
+        found = replace(
+            floored,
+            value=float(conventional + (jump - conventional * first) / linear[1]),
+            variance=float(errors @ errors / linear[1] ** 2),
+            tested=tested,
+        )
+        return (
+            found if np.isfinite(found.reach(1.96)) else replace(found, notes=(*found.notes, WEAK))
+        )
+
+    def compared(self, difference: Estimate, one: Estimate, other: Estimate) -> Estimate:
+        """From `Estimate.less`. Two ratios' intervals give their difference's, as for compliers."""
+        if not isinstance(difference, Studentized):
+            return difference
+        assert isinstance(one, Studentized) and isinstance(other, Studentized)
+        if self._values.shape[1] == 1:
+            return studentized(
+                difference.tested, difference.loadings, self._noise.floor(difference.loadings)
+            )
+        gap = one.tested.less(other.tested, difference.df)
+        tested = Recovered.of(gap, one.tested, other.tested, 1.0)
+        return replace(difference, variance=tested.variance, tested=tested)
+
+
+@dataclass(frozen=True)
+class CutoffEffects(DesignEffects):
+    """If `winsorized`, the models take the features as the scan's trends do."""
+
+    winsorized: bool = False
+
+    figure = "binned"
+
+    @property
+    def _positions(self) -> Positions:
+        return Positions.of(self.sample)
+
+    @cached_property
+    def _sides(self) -> TwoSides:
+        return TwoSides(self._positions.distance, self.sample.treated, self.sample.row_weights)
+
+    @cached_property
+    def _models(self) -> CutoffModels:
+        features = self.nuisance.features
+        if self.winsorized:
+            features = standardized(features, self.sample.row_weights)
+        return CutoffModels(features, self.nuisance.fold, self.sample, self.n_jobs)
+
+    def _net(self, outcome: np.ndarray) -> np.ndarray:
+        """Residuals from everyone's curves. In a fuzzy design, everyone's effect is taken off the
+        treated rows first, so that no group has a jump if all have that effect."""
+        loadings = self._sides.loadings
+        received = self._positions.received
+        if received is not None and (first := loadings @ received):
+            outcome = outcome - received * (loadings @ outcome) / first
+        return self._sides.residuals(outcome)
+
+    @cached_property
+    def net_outcome(self) -> np.ndarray:
+        return self._net(self.sample.outcome)
+
+    @cached_property
+    def _adjusted_outcome(self) -> np.ndarray:
+        return self.sample.outcome - self._models.levels(self.net_outcome)
+
+    @cached_property
+    def _jumps(self) -> LocalJumps:
+        outcome = self._adjusted_outcome if self.adjusted else self.sample.outcome
+        return LocalJumps(self.sample, outcome)
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        return self._jumps.estimate(mask)
+
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate:
+        return self._jumps.compared(difference, *pair)
+
+    def untestable(self) -> str:
+        if WEAK in self.overall.notes:
+            return "treatment does not clearly jump at the cutoff"
+        return super().untestable()
+
+    def smaller_arm(self, mask: np.ndarray | None = None) -> tuple[int, int]:
+        rows, clusters = super().smaller_arm(mask)
+        return max(rows // _ROWS_FOR_ONE, min(rows, 1)), clusters
+
+    def control_mean(self, mask: np.ndarray) -> float:
+        """The outcome's limit at the cutoff, from the untreated side."""
+        rows = np.flatnonzero(mask)
+        controls, fit = self._jumps.sides(rows).sides[1]
+        return (
+            float(fit.projection[0] @ self.sample.outcome[rows[controls]])
+            if fit.identified
+            else np.nan
+        )
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """Each row's weight in everyone's quadratic jump, times its residual. Those weights cancel
+        any quadratic on either side, so a group's own level, slope and bend leave no jump."""
+        sample = self.sample
+        sides = self._sides
+        received = self._positions.received
+        outcome = self._adjusted_outcome - self._models.bends(
+            self._net(self._adjusted_outcome), sides
+        )
+        shares = sample.row_weights * kernel(self._positions.distance)
+        loadings = sides.loadings
+        if received is not None:
+            loadings = loadings / (first := loadings @ received)
+            shares = shares * self._models.first_stages(sides.residuals(received), first)
+        values = loadings * self._net(outcome)
+        return Pooled(
+            values, shares, loadings, loadings, 1.0, values * sides.inflation(sample.units)
+        )
+
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
+        """The estimates are not adjusted for the covariates."""
+        checks = {}
+        for name, bandwidths in (("half", 0.5), ("twice", WIDER)):
+            jumps = LocalJumps(around, around.outcome, bandwidths)
+            checks[f"{name} the bandwidth"] = Sides.of(jumps.estimate, mask, jumps.compared)
+        return checks | {"bunching": Sides.of(partial(density_jump, around), mask)}
+
+    def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
+        """The outcome's means in bins of equal width, which have `n` rows; and points on the
+        quadratics within the bandwidth, which have none."""
+        tables = [table for side in around.arms for table in _binned(around, side, mask)]
+        table = pd.concat(tables, ignore_index=True)
+        positions = self._positions
+        return table.assign(running=positions.cutoff + positions.bandwidth * table.running)
+
+
+def _binned(around: Sample, side: np.ndarray, mask: np.ndarray) -> Iterator[pd.DataFrame]:
+    """A group's bins on one side, and then any curve, with `running` in bandwidths."""
+    of_side = Positions.of(around).distance[side]
+    rows = np.flatnonzero(mask & side)
+    above = bool(of_side.max() > 0)
+    distance = Positions.of(around).distance[rows]
+    outcome = around.outcome[rows]
+    weights = around.row_weights[rows]
+
+    def points(running: np.ndarray, means: np.ndarray, n: np.ndarray | int) -> pd.DataFrame:
+        return pd.DataFrame({"above": above, "running": running, "outcome_mean": means, "n": n})
+
+    count = int(np.clip(len(rows) // _ROWS_A_BIN, 2, _MOST_BINS))
+    place = (np.abs(distance) / np.abs(of_side).max() * count).astype(np.intp).clip(max=count - 1)
+    sizes = np.bincount(place)
+    shown = (sizes) >= FEWEST_SHOWN
+    at, means = (means_by(place, values, weights)[shown] for values in (distance, outcome))
+    yield points(at, means, sizes[shown])
+    fit = Polynomial(distance, weights, 2)
+    if fit.identified and np.count_nonzero(np.abs(distance) < 1) >= FEWEST_SHOWN:
+        at = _CURVE * (1 if above else -1) * min(np.abs(distance).max(), 1)
+        yield points(at, np.polynomial.polynomial.polyval(at, fit.projection @ outcome), 0)
+
+
+class AtTheCutoff(ByDesign):
+    kind = CutoffEffects
+
+    def for_scan(self) -> tuple[Effects, np.ndarray]:
+        assert isinstance(self.effects, CutoffEffects)
+        return replace(self.effects, winsorized=True), self.effects.net_outcome
+
+    @property
+    def words(self) -> Words:
+        positions = Positions.of(self.sample)
+        adjusted = self.estimator != "difference"
+        fuzzy = positions.received is not None
+        width = text.number(positions.bandwidth)
+        cutoff = f"the cutoff of {text.number(positions.cutoff)} in {text.name(positions.running)}"
+        side = "above" if positions.distance[self.sample.treated].mean() > 0 else "below"
+        chosen = (
+            "that minimizes the mean squared error of everyone's jump in the outcome, as "
+            f"estimated on {positions.chosen} before the search"
+        )
+        return Words(
+            "effect on compliers at the cutoff" if fuzzy else "effect at the cutoff",
+            "covariate-adjusted scores",
+            "covariate-adjusted " * adjusted + "bias-corrected local linear estimate",
+            short="overall effect",
+            scale="at the cutoff",
+            rows="rows near the cutoff",
+            assumes=f"Every effect here is at {cutoff}, and every count and share is among the "
+            "rows within the bandwidth of "
+            f"{width}{', which was chosen from the data' * bool(positions.chosen)}. "
+            f"Those {side} the cutoff count as treated. The estimates assume that nothing but "
+            "treatment changes abruptly there."
+            + " The design is fuzzy: effects are for those whose treatment the cutoff decides."
+            * fuzzy,
+            method=f"We use the discontinuity at {cutoff}, with treatment {side} it, and assume "
+            "that nothing but treatment changes abruptly there. An effect is the jump in the "
+            "outcome"
+            + " over that in treatment" * fuzzy
+            + ", from local linear regressions with a triangular kernel and robust bias correction"
+            + ", once a cross-fitted prediction from the covariates is taken off" * adjusted
+            + f". The bandwidth is {width}, for the fit and for its bias"
+            + f"; it is the one {chosen}" * bool(positions.chosen)
+            + ". Shares are among the observations within it"
+            + ". Tests and intervals hold however weak the first stage is" * fuzzy
+            + ". The estimators follow earlier work",
+            sources="calonico2014" + ",feir2016" * fuzzy,
+        )

@@ -1,0 +1,1 @@
+"""A trial whose outcome is a time that may be censored."""

@@ -1,0 +1,259 @@
+"""The difference in restricted mean times, for spells that may not have ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...base.matrices import taken
+from ...base.options import FEWEST_SHOWN
+from ...errors import library, warn
+from ...forests.targets import ArmsTarget
+from ...inference.estimate import FEW_EVENTS, Estimate
+from ...learners.adjustment import Adjustment
+from ...learners.features import Encoder
+from ...rules import text
+from ...rules.cells import Columns
+from ...study.sample import Sample
+from ..protocol import FEWEST_EVENTS, Effects, Estimand
+from ..trial.difference import Difference, TrialEffects, adjusted_words
+from ..trial.means import comparable_estimate, without_leverage
+from ..trial.slope import TOO_FEW_EVENTS
+from ..words import Words
+from .models import Hazards
+from .reader import FollowUp
+from .spells import LEAST_FOLLOWED, Spells
+
+NO_FOLLOW_UP = "no row of an arm is followed to the horizon"
+_FEW_FOLLOWED = 5  # Greenwood's variance is too small where the curve's end rests on so few
+_TIME_DIGITS = 3  # of a curve's times
+_SELDOM_FOLLOWED = 0.05  # of the rows; fewer hardly move an estimate
+_BY_MODELS = (
+    "Censored times are replaced by doubly robust pseudo-outcomes. Those come from proportional "
+    "hazards models of the event and of censoring in each arm, whose baseline curves are refitted "
+    "in each group",
+    "cox1972,rubin2007",
+)
+_BY_CURVES = (
+    "No covariate was needed for that, so each mean is the area under a Kaplan-Meier curve",
+    "kaplan1958",
+)
+
+
+@dataclass(frozen=True)
+class RestrictedMeans(TrialEffects):
+    """The sample's outcomes are pseudo-outcomes from everyone's curves. A group's estimate takes
+    those from its own."""
+
+    spells: Spells
+
+    def take(self, rows: np.ndarray) -> Effects:
+        return RestrictedMeans(self.sample.take(rows), self.spells.take(rows))
+
+    def joined(self, others: Effects, sample: Sample, mine: np.ndarray) -> Effects:
+        assert isinstance(others, RestrictedMeans)
+        both = super().joined(others, sample, mine).sample
+        return RestrictedMeans(both, self.spells.joined(others.spells, mine))
+
+    def _refitted(self, rows: np.ndarray) -> Sample:
+        sample = self.sample
+        outcome = self.sample.outcome.copy()
+        outcome[rows] = self.spells.pseudo_outcomes(rows)
+        if sample.scores is None:
+            return sample.changed(outcome=outcome)
+        change = (
+            np.where(sample.treated, 1, -1) * sample.inverse_chances * (outcome - sample.outcome)
+        )
+        return sample.changed(outcome=outcome, scores=sample.scores + change)
+
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        rows = np.flatnonzero(mask)
+        followed = self.spells.followed(rows)
+        if not (followed):
+            return Estimate(np.nan, None, np.nan, (NO_FOLLOW_UP,))
+        sample = self._refitted(rows)
+        found = comparable_estimate(sample, mask)
+        if found.influence is None or found.constant:
+            return found
+        few = (
+            f"under {_FEW_FOLLOWED} rows of an arm are followed to the horizon, so the test is "
+            "rough"
+        )
+        return replace(
+            found,
+            notes=(*found.notes, *[few] * bool(followed < _FEW_FOLLOWED)),
+            variance=without_leverage(sample, mask, found.influence) or found.variance,
+            fixed_reference=found.reference,
+        )
+
+    def control_mean(self, mask: np.ndarray) -> float:
+        rows = np.flatnonzero(mask & ~self.sample.treated)
+        if not (len(rows) and self.spells.followed(rows)):
+            return np.nan
+        return float(
+            np.average(self.spells.pseudo_outcomes(rows), weights=self.spells.weights[rows])
+        )
+
+    def slope(self, predicted: np.ndarray) -> Estimate:
+        found = super().slope(predicted)
+        if self.spells.event.sum() < FEW_EVENTS:
+            return Estimate(found.value, None, np.nan, (TOO_FEW_EVENTS,))
+        return found
+
+    def untestable(self) -> str:
+        events = int(self.spells.event.sum())
+        if (events) < FEWEST_EVENTS:
+            return (
+                f"only {events} spells end before the horizon, and a valid test needs "
+                f"{FEWEST_EVENTS}"
+            )
+        return super().untestable()
+
+    def curves(self, mask: np.ndarray) -> pd.DataFrame:
+        """Too few rows would show when one person's spell ended. So a curve ends where few are
+        left, it has a point only after several spells have stopped, and its times are rounded."""
+        spells = self.spells.take(np.flatnonzero(mask))
+        time, curves = spells.curves()
+        for arm, curve in enumerate(curves):
+            stops = np.sort(spells.time[spells.arm == arm])
+            curve[len(stops) - stops.searchsorted(time) < FEWEST_SHOWN] = np.nan
+        stopped = np.sort(spells.time).searchsorted(time, side="right")
+        points = [0]
+        for point in range(1, len(time)):
+            if stopped[point] - stopped[points[-1]] >= FEWEST_SHOWN:
+                points.append(point)
+        points = [point for point in points if not point or np.isfinite(curves[:, point]).any()]
+        decimals = _TIME_DIGITS - int(np.ceil(np.log10(spells.horizon)))
+        control, treated = curves[:, points]
+        time = time[points].round(decimals)
+        return pd.DataFrame(
+            {"time": time, "survival_treated": treated, "survival_control": control}
+        )
+
+
+class Duration(Estimand):
+    """A `Difference` in the pseudo-outcomes of `Spells`, whose risks are learned in each arm."""
+
+    @property
+    def words(self) -> Words:
+        horizon = text.number(self._own_spells.horizon)
+        spells = self._own_spells
+        scores, estimator = adjusted_words(self.estimator, "difference in restricted means")
+        given = "the arm and the covariates" if self.covariates.cells else "the arm"
+        how, sources = _BY_MODELS if spells.modelled else _BY_CURVES
+        return Words(
+            f"effect (the difference in restricted mean times, up to {horizon})",
+            scores,
+            estimator,
+            adjusted=self.estimator != "difference",
+            scale=f"restricted mean, up to {horizon}",
+            assumes=f"Every time here is cut at {horizon}. The estimates assume that censoring "
+            f"says nothing of when a spell would have ended, given {given}.",
+            method=f"An effect is the difference in restricted mean times, up to {horizon}. We "
+            f"assume that censoring is independent of the time, given {given}. {how}",
+            sources=sources,
+        )
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self.covariates)
+
+    @cached_property
+    def _hazards(self) -> list[Hazards]:
+        """The controls', and the treated's. None is needed without covariates or censoring."""
+        plain = _plain_spells(self.sample)
+        if not (self.covariates.cells and plain.censored.any()):
+            return []
+        features = self._encoder.features(self.covariates)
+        with library("The model of censoring", "Name fewer covariates, or use more rows."):
+            return [
+                Hazards(taken(features, arm), plain.time[arm], plain.event[arm], plain.horizon)
+                for arm in (~self.sample.treated, self.sample.treated)
+            ]
+
+    def _spells(self, covariates: Columns, sample: Sample) -> Spells:
+        spells = _plain_spells(sample)
+        features = self._encoder.features(covariates) if self._hazards else np.empty(0)
+        for arm, hazards in enumerate(self._hazards):
+            rows = spells.arm == arm
+            predicted = hazards.predict(taken(features, rows))
+            spells.event_risk[rows], spells.censoring_risk[rows], spells.leaf[rows] = predicted
+        return spells
+
+    @cached_property
+    def _own_spells(self) -> Spells:
+        spells = self._spells(self.covariates, self.sample)
+        share = spells.seldom_followed()
+        if (share) > _SELDOM_FOLLOWED:
+            warn(
+                f"{share:.0%} of the rows have under a {LEAST_FOLLOWED:.0%} chance of being "
+                "followed "
+                "to the horizon. Their later times rest on a model, so tests and intervals may be "
+                "too confident. Use a shorter horizon, or set those rows aside with where."
+            )
+        return spells
+
+    @cached_property
+    def _difference(self) -> Difference:
+        sample = _on_pseudo_outcomes(self.sample, self._own_spells)
+        return Difference(self.covariates, sample, self.estimator, self.seed, self.n_jobs)
+
+    @cached_property
+    def nuisance(self) -> Adjustment:
+        return self._difference.nuisance
+
+    @cached_property
+    def effects(self) -> Effects:
+        return RestrictedMeans(self._difference.effects.sample, self._own_spells)
+
+    def apply(self, covariates: Columns, sample: Sample) -> Effects:
+        spells = self._spells(covariates, sample)
+        adjusted = self._difference.apply(covariates, _on_pseudo_outcomes(sample, spells))
+        return RestrictedMeans(adjusted.sample, spells)
+
+    def for_scan(self) -> tuple[Effects, np.ndarray]:
+        effects, net_outcome = self._difference.for_scan()
+        return RestrictedMeans(effects.sample, self._own_spells), net_outcome
+
+    def with_estimator(self, estimator: str) -> Estimand:
+        """The risks do not depend on it, and are not fitted again."""
+        other = super().with_estimator(estimator)
+        for name in ("_encoder", "_hazards", "_own_spells"):
+            vars(other)[name] = getattr(self, name)
+        return other
+
+    def of_takeup(self, takeup: np.ndarray) -> Estimand:
+        return self._difference.of_takeup(takeup)
+
+    @property
+    def forest_target(self) -> ArmsTarget:
+        return self._difference.forest_target
+
+    def net_effects(self) -> Effects:
+        return self._difference.net_effects()
+
+    def net_gains(self, covariates: Columns, effects: Effects, threshold: float) -> np.ndarray:
+        return self._difference.net_gains(covariates, effects, threshold)
+
+
+def _plain_spells(sample: Sample) -> Spells:
+    """With one risk for all."""
+    follow_up = FollowUp.of(sample)
+    time = np.minimum(sample.outcome, follow_up.horizon)
+    return Spells(
+        horizon=follow_up.horizon,
+        time=time,
+        event=follow_up.event & (time < follow_up.horizon),
+        arm=sample.treated.astype(np.intp),
+        weights=sample.row_weights * sample.inverse_chances,
+        event_risk=np.ones(len(sample)),
+        censoring_risk=np.ones(len(sample)),
+        leaf=np.zeros(len(sample), dtype=np.intp),
+    )
+
+
+def _on_pseudo_outcomes(sample: Sample, spells: Spells) -> Sample:
+    return sample.with_outcome(spells.pseudo_outcomes(np.arange(len(sample))))

@@ -1,0 +1,1 @@
+"""Differences in differences (Callaway and Sant'Anna 2021)."""

@@ -1,0 +1,281 @@
+"""A panel's long rows as a sample of units, or of repeated cross-sections."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ...base.frames import data_row, find_column
+from ...errors import InputError, warn
+from ...rules.panels import period_numbers
+from ...study.roles import RoleReader, Roles
+from ...study.sample import Sample
+from ..declared import Reading
+from .checks import PanelScreen
+from .declaration import Panel
+from .histories import Histories, LongRows, warn_of_changes
+
+_MOST_CELLS = 2e8  # units x periods, which are held in memory
+# Of the rows. If fewer share their unit and period, that is likelier a faulty merge than a survey.
+_CROSS_SECTIONS = 0.5
+_FEW_CLUSTERS = 10  # as for the note on a group's test
+_FEW_CONTROLS = 0.2  # of the units
+
+
+def read_panel(
+    table: pd.DataFrame, roles: Roles, design: Panel, outcome: np.ndarray, arm: np.ndarray
+) -> Reading:
+    """`outcome` and `arm` have an entry for each row of the table, and NaN where it has none."""
+    rows = np.flatnonzero(~np.isnan(arm))
+    reader = RoleReader(table, rows)
+    outcome = outcome[rows]
+    treated = arm[rows] == 1
+    unit = reader.labels(design.unit, "unit")
+    assert unit is not None
+    long = LongRows(table, rows, unit, _times(reader, design.time), ~np.isnan(outcome))
+    _check_calendar(long, design)
+    repeated = _is_repeated(long, design)
+    start = _starts(long, treated, design)
+    _warn_of_missing(long, treated)
+    window = design.window or (0, long.n_periods)
+    outcomes = long.by_unit_and_period(outcome)
+    never = design.comparison == "never"
+    units = Histories(outcomes, start, None, long.n_periods, never, window, start < long.n_periods)
+    units, used = _with_roles(units, design, repeated)
+    of_units = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
+    warn_of_changes(c for c in of_units if c is not None and long.changes_within_units(c))
+    cluster = RoleReader(table, long.first_rows[used]).labels(roles.cluster, "cluster")
+    if repeated:
+        kept = np.flatnonzero(used[unit] & long.seen)
+        owner = unit[kept]
+        place = (np.cumsum(used) - 1)[unit[kept]]
+        rows = rows[kept]
+        summary = outcome[kept]
+        by_row = {"start": start[owner], "has_effect": units.has_effect[owner]}
+        histories = replace(units, outcomes=summary, period=long.period[kept], **by_row)
+        cluster = place if cluster is None else cluster[place]
+    else:
+        owner = np.flatnonzero(used)
+        owner = owner[order := np.argsort(long.first_rows[owner])]
+        rows = long.first_rows[owner]
+        histories = units.take(owner)
+        summary = _mean_change(histories.outcomes)
+        cluster = None if cluster is None or cluster.max() + 1 == len(rows) else cluster[order]
+    arms = _arms(units, used)[owner]
+    weights = RoleReader(table, rows).weights(roles.weights)
+    sample = Sample(
+        arms,
+        np.full(len(rows), np.average(arms, weights=weights)),
+        weights=weights,
+        cluster=cluster,
+        outcome=summary,
+        details=histories,
+    )
+    _warn_of_few_clusters(
+        sample, histories.has_effect, "units" if roles.cluster is None else "clusters"
+    )
+    screen = PanelScreen(long, units, owner, design, repeated, roles.cluster is not None)
+    screen.check_where(roles.where)
+    return Reading(rows, sample, screen)
+
+
+def _times(reader: RoleReader, name: str) -> np.ndarray:
+    """Numbers in the order of the periods."""
+    column = reader.series(name, "time")
+    if column.isna().any():
+        raise InputError(
+            f"time is missing in {column.isna().sum():,} rows, first in "
+            f"{data_row(int(column.isna().argmax()), reader.rows)}. Fill it in or drop those rows."
+        )
+    return period_numbers(column, name)
+
+
+def _check_calendar(long: LongRows, design: Panel) -> None:
+    if find_column(long.table, design.unit) == find_column(long.table, design.time):
+        raise InputError(f"{design.unit!r} is given as both the unit and the time.")
+    if long.n_periods < 2:
+        raise InputError(
+            f"A panel needs outcomes in 2 periods or more, but {design.time!r} has "
+            f"{long.n_periods}. Give a row for each unit and period."
+        )
+    if long.n_units == len(long.rows):
+        raise InputError(
+            f"No value of the unit {design.unit!r} has more than one row. For repeated "
+            "cross-sections, unit is what was treated, such as the state, and not the person."
+        )
+    steps = np.diff(long.calendar)
+    numbered = long.table[find_column(long.table, design.time)].dtype.kind in "iuf"
+    if design.window is not None and numbered and steps.max() > 1.5 * steps.min():
+        warn(
+            f"The periods of {design.time!r} are not evenly spaced. window counts those in the "
+            "data, however far apart they are."
+        )
+    if long.n_units * long.n_periods > _MOST_CELLS:
+        raise InputError(
+            f"{long.n_units:,} units by {long.n_periods:,} periods are too many. Use coarser "
+            "periods, such as months or years."
+        )
+
+
+def _is_repeated(long: LongRows, design: Panel) -> bool:
+    """Whether the rows are repeated cross-sections."""
+    counts = long.counts
+    cells = np.count_nonzero(counts > 1)
+    if not (cells):
+        return False
+    shared = long.seen & (counts[long.unit, long.period] > 1)
+    if shared.sum() < _CROSS_SECTIONS * long.seen.sum():
+        raise InputError(
+            f"{cells:,} pairs of {design.unit!r} and {design.time!r} are repeated, in "
+            f"{shared.sum():,} rows, first in {data_row(int(shared.argmax()), long.rows)}. Most "
+            "have one row, so these are no repeated cross-sections. Drop or merge the repeats."
+        )
+    warn(
+        f"{cells:,} pairs of {design.unit!r} and {design.time!r} have several rows, so the rows "
+        "are taken as repeated cross-sections, and clustered by unit or above. Rules are on each "
+        "row's own covariates, which must be traits that treatment cannot change."
+    )
+    return True
+
+
+def _starts(long: LongRows, treated: np.ndarray, design: Panel) -> np.ndarray:
+    """Each unit's first treated period, or the number of periods if it has none."""
+    first = np.full(long.n_units, np.inf)
+    np.minimum.at(first, long.unit[treated], long.time[treated])
+    lapses = ~treated & (long.time >= first[long.unit])
+    if not lapses.any():
+        return np.searchsorted(long.calendar, first)
+    mixed = lapses & (long.time == first[long.unit])
+    rows, fault, remedy = (
+        (
+            mixed,
+            "differs within a period",
+            f"It must be the same for all rows of one {design.unit!r} and {design.time!r}: use "
+            "finer units or periods.",
+        )
+        if mixed.any()
+        else (
+            lapses,
+            "switches off again",
+            "The estimator is for a treatment that stays on. For the effect of having been "
+            "treated, make it 1 from a unit's first treated period on; or drop those units.",
+        )
+    )
+    raise InputError(
+        f"Treatment {fault} in {len(np.unique(long.unit[rows])):,} units ({rows.sum():,} rows, "
+        f"first {data_row(int(rows.argmax()), long.rows)}). {remedy}"
+    )
+
+
+def _warn_of_missing(long: LongRows, treated: np.ndarray) -> None:
+    if not long.seen.all():
+        rates = [np.sum(~long.seen & rows) / max(rows.sum(), 1) for rows in (treated, ~treated)]
+        warn(
+            f"Left out {np.sum(~long.seen):,} rows with no outcome ({rates[0]:.1%} of the treated "
+            f"rows, {rates[1]:.1%} of the others)."
+        )
+
+
+def _with_roles(units: Histories, design: Panel, repeated: bool) -> tuple[Histories, np.ndarray]:
+    """With the units whose effect can be estimated; and which units are used at all."""
+    seen = ~np.isnan(units.outcomes)
+    start = units.start
+    count = units.n_periods
+    ever = start < count
+    always = ever & (start <= seen.argmax(axis=1)) & seen.any(axis=1)
+    _check_timing(ever, always, design)
+    if always.any():
+        warn(
+            f"Left out {always.sum():,} units that are treated from their first period, since they "
+            "have no untreated outcome to compare with."
+        )
+    base = np.maximum(start - 1, 0)
+    as_control = seen & units.is_control(start)
+    as_control &= (as_control.sum(axis=1) > 1)[:, None]
+    has_control = (as_control.T.astype(np.float32) @ as_control.astype(np.float32) > 0)[base]
+    wanted = seen & units.in_window(start) & (ever & ~always)[:, None]
+    based = wanted & (repeated | seen[np.arange(len(base)), base])[:, None]
+    treated = (based & has_control).any(axis=1)
+    _check_comparisons(wanted, based, has_control, design)
+    used = treated | as_control.any(axis=1)
+    idle = np.count_nonzero(~used & ~always)
+    if idle:
+        warn(f"Left out {idle:,} units that enter no comparison, as treated or as controls.")
+    if not repeated and (gaps := np.count_nonzero(~seen[used].all(axis=1))):
+        warn(
+            f"The panel is unbalanced: {gaps:,} of {used.sum():,} units lack some periods. Each "
+            "change is taken over the units that are seen in both of its periods."
+        )
+    runs_out = bool((based & ~has_control).any())
+    n_always = int(always.sum())
+    return replace(units, has_effect=treated, runs_out=runs_out, n_always_treated=n_always), used
+
+
+def _arms(units: Histories, used: np.ndarray) -> np.ndarray:
+    """Which units count as treated, in dividing the rows and pooling their variances. If few are
+    only controls, the later cohorts count as controls too, which is what they mostly serve as."""
+    treated = units.has_effect
+    if units.never or np.mean(~treated[used]) >= _FEW_CONTROLS:
+        return treated
+    start = units.start[used]
+    cuts = np.unique(start[treated[used]])
+    cut = cuts[np.abs(np.searchsorted(np.sort(start), cuts, "right") / len(start) - 0.5).argmin()]
+    return treated & (units.start <= cut)
+
+
+def _check_timing(ever: np.ndarray, always: np.ndarray, design: Panel) -> None:
+    if not (ever & ~always).any():
+        raise InputError(
+            f"No unit is seen both before and after its treatment starts ({always.sum():,} are "
+            "treated from their first period). treatment must be 1 only in a unit's treated "
+            "periods, as in (ever treated) x (after), and not in all periods of a treated unit."
+        )
+    if design.comparison == "never" and ever.all():
+        raise InputError(
+            f'All {len(ever):,} units are treated at some time, so comparison="never" has no '
+            'controls. Use comparison="not yet".'
+        )
+
+
+def _check_comparisons(
+    wanted: np.ndarray, based: np.ndarray, has_control: np.ndarray, design: Panel
+) -> None:
+    """Each is (units, periods): the treated periods in the window; those of units that are seen in
+    their base period; and where a control is seen then too."""
+    if not wanted.any():
+        raise InputError(f"No treated unit is seen within the window of {design.window}.")
+    lacking = np.count_nonzero((wanted & ~based).any(axis=1))
+    if lacking:
+        said = f"{lacking:,} treated units are not seen in the period before their treatment"
+        if not based.any():
+            raise InputError(f"All {said}, which is the base of every comparison.")
+        warn(f"{said}, which is the base of every comparison. Their treated periods are left out.")
+    if not (based & has_control).any():
+        raise InputError(
+            "There are no controls: no untreated unit is seen both before and after any other's "
+            "treatment starts. Add units that are treated later, or never."
+        )
+    lacking = np.count_nonzero(based & ~has_control)
+    if lacking:
+        warn(
+            f"Left out {lacking:,} of {based.sum():,} treated unit-periods, for which no control "
+            "remains. Effects are averages over the others."
+        )
+
+
+def _mean_change(outcomes: np.ndarray) -> np.ndarray:
+    """Each unit's mean outcome less its first, by which the checks judge the outcome's spread."""
+    first = outcomes[np.arange(len(outcomes)), np.isnan(outcomes).argmin(axis=1)]
+    return np.nanmean(outcomes - first[:, None], axis=1)
+
+
+def _warn_of_few_clusters(sample: Sample, has_effect: np.ndarray, noun: str) -> None:
+    for name, arm in (("treated", has_effect), ("control", ~sample.treated)):
+        count = sample.n_units_in(arm)
+        if (count) < _FEW_CLUSTERS:
+            warn(
+                f"There are only {count} {name} {noun}. Standard errors rest on their number, so "
+                "tests have little power, and intervals are rough."
+            )

@@ -1,0 +1,319 @@
+"""What every design gives.
+
+A `Design` reads a table, and names an `Estimand`. That learns its models from some rows, and gives
+`Effects` on those or any others. `Effects` is all that the later parts know of outcomes and arms.
+The protocols at the end are optional: a design gives those that mean something for it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from ..base.arrays import interleaved
+from ..base.matrices import Matrix
+from ..errors import InputError
+from ..forests.targets import ForestTarget
+from ..inference.estimate import Estimate
+from ..inference.groups import Counts
+from ..inference.scale import Scale
+from ..inference.scores import Scores
+from ..learners.adjustment import Adjustment
+from ..rules.cells import Columns
+from ..study.roles import Declaration, Roles
+from ..study.sample import Sample
+from ..study.study import Study
+from .words import Words
+
+# With k events no t statistic is much above sqrt(k), and critical values are from 3 to 4.5.
+FEWEST_EVENTS = 20
+
+
+class Design(ABC):
+    """One way in which data identify an effect. `registry.py` lists them.
+
+    Attributes
+    ----------
+    details : the type of its samples' `details`, by which a sample shows its design.
+    declaration : the class that a user gives as `design`, if it has one.
+    """
+
+    details: ClassVar[type]
+    declaration: ClassVar[type[Declaration] | None] = None
+
+    @abstractmethod
+    def serves(self, roles: Roles) -> bool:
+        """Whether the user asked for this design."""
+
+    @abstractmethod
+    def check_roles(self, roles: Roles) -> None:
+        """Refuse, by name, the roles that it cannot serve."""
+
+    @abstractmethod
+    def read(self, table: pd.DataFrame, roles: Roles) -> Study:
+        """Read each role's column. Rows that cannot be used are left out, with a warning."""
+
+    @abstractmethod
+    def estimand(self, name: str, sample: Sample) -> type[Estimand]:
+        """What estimates the effect in that sample, given the user's `estimand`."""
+
+
+@dataclass(frozen=True)
+class Estimand(ABC):
+    """An estimand, with the rows from which its models learn. Each is fitted when first needed.
+
+    Attributes
+    ----------
+    estimator : the user's choice among "difference", "adjusted" and "aipw".
+    reads_takeup : whether take-up is a part of the effect itself.
+    """
+
+    covariates: Columns
+    sample: Sample
+    estimator: str
+    seed: int = 0
+    n_jobs: int | None = 1
+
+    reads_takeup: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def words(self) -> Words: ...
+
+    @abstractmethod
+    def apply(self, covariates: Columns, sample: Sample) -> Effects:
+        """On any rows. Their outcomes reach no model that the rows learned from share."""
+
+    @abstractmethod
+    def for_scan(self) -> tuple[Effects, np.ndarray]:
+        """On the rows learned from, with as little noise as the covariates can leave; and the
+        quantity whose predictors the scan should favour, which is (rows,)."""
+
+    @property
+    @abstractmethod
+    def forest_target(self) -> ForestTarget:
+        """What a forest learns from."""
+
+    @cached_property
+    def effects(self) -> Effects:
+        """On the rows learned from."""
+        return self.apply(self.covariates, self.sample)
+
+    def net_effects(self) -> Effects:
+        """The same, with only the noise that a forest has to beat."""
+        return self.effects
+
+    @cached_property
+    def nuisance(self) -> Adjustment:
+        """The covariates as numbers, and the models of the outcome and the treatment."""
+        return Adjustment(self.covariates, self.sample, self.estimator, self.seed, self.n_jobs)
+
+    @classmethod
+    def searching_estimator(cls, estimator: str) -> str:
+        """The one that the scan tests its groups by, given the user's."""
+        return "aipw" if estimator == "aipw" else "adjusted"
+
+    @property
+    def refits(self) -> bool:
+        """Whether the scan reports its groups by the user's estimator, and not by the pooled models
+        that it searched with."""
+        return True
+
+    def with_estimator(self, estimator: str) -> Estimand:
+        return self if estimator == self.estimator else replace(self, estimator=estimator)
+
+    def of_takeup(self, takeup: np.ndarray) -> Estimand:
+        """The first stage, on the same rows."""
+        raise InputError(f"takeup cannot be used with the {self.words.average}. Drop it.")
+
+
+@dataclass(frozen=True)
+class Effects(ABC):
+    """An estimand's figures on the rows of `sample`, which has its nuisance predictions.
+
+    A `mask` is (rows,), and marks a group. Callers may read the sample's weights, clusters and
+    strata, but never its arms. Where effects are `linear`, everyone's is the groups' average, and
+    every interval is symmetric.
+    """
+
+    sample: Sample
+
+    linear: ClassVar[bool] = True
+
+    @abstractmethod
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        """The group's effect, with influence values even where its outcome is constant."""
+
+    @abstractmethod
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate:
+        """The difference between a pair of groups' effects, in a form that its test can trust."""
+
+    @abstractmethod
+    def scores(self, features: Matrix) -> Scores:
+        """For the scan. `features` are the covariates, by which the scores' spread may differ."""
+
+    @abstractmethod
+    def slope(self, predicted: np.ndarray) -> Estimate:
+        """Of the effect on a prediction of it."""
+
+    @abstractmethod
+    def control_mean(self, mask: np.ndarray) -> float:
+        """The group's mean outcome without treatment, or NaN if the design does not give one."""
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def counts(self, mask: np.ndarray) -> Counts:
+        rows = int(np.count_nonzero(mask))
+        if not self.sample.has_arms:
+            return Counts(rows=rows, treated=0, control=0, behind_a_mean=rows)
+        return Counts.of_arms(int(np.count_nonzero(mask & self.sample.treated)), rows)
+
+    def smaller_arm(self, mask: np.ndarray | None = None) -> tuple[int, int]:
+        """The fewest rows, and the fewest clusters, that an arm has in the group or in all."""
+        arms = [arm if mask is None else arm & mask for arm in self.sample.arms]
+        return min(int(arm.sum()) for arm in arms), min(map(self.sample.n_units_in, arms))
+
+    def untestable(self) -> str:
+        """Why the scan has no valid test although everyone's effect has one, if it has none.
+
+        An event is an outcome other than the one that most of its arm has.
+        """
+        arms = (self.sample.outcome[arm] for arm in self.sample.arms)
+        return too_few_events(sum(int(np.sum(arm != np.median(arm))) for arm in arms))
+
+    def in_outcome_units(self, threshold: float) -> tuple[Effects, float]:
+        """Effects of assignment on the outcome, and a cost. A group's effect there passes that cost
+        if its effect here passes the threshold."""
+        return self, threshold
+
+    def take(self, rows: np.ndarray) -> Effects:
+        return replace(self, sample=self.sample.take(rows))
+
+    def joined(self, others: Effects, sample: Sample, mine: np.ndarray) -> Effects:
+        """On all of `sample`, whose rows are these where `mine` marks them, and else the others.
+        Each row keeps its predictions."""
+        names = ["outcome", "adjustment"]
+        if self.sample.scores is not None:
+            names += ["scores", "propensity"]
+        joined: dict[str, Any] = {
+            name: interleaved(getattr(self.sample, name), getattr(others.sample, name), mine)
+            for name in names
+            if getattr(self.sample, name) is not None
+        }
+        return replace(self, sample=replace(sample, unequal=self.sample.unequal, **joined))
+
+
+def too_few_events(events: float) -> str:
+    """The reason why the scan has no valid test with so many, if it has none."""
+    if events >= FEWEST_EVENTS:
+        return ""
+    return (
+        f"only {events:.0f} outcomes differ from the usual one in their arm, and a valid test "
+        f"needs {FEWEST_EVENTS} such events"
+    )
+
+
+@runtime_checkable
+class ValuesPolicies(Protocol):
+    """An estimand that says what treating other rows would gain."""
+
+    def net_gains(self, covariates: Columns, effects: Effects, threshold: float) -> np.ndarray:
+        """For other rows, given what `apply` returned for them: (rows,) of scores for the outcome's
+        gain from assigning each to treatment, net of an effect of `threshold`."""
+
+
+@runtime_checkable
+class HasBalance(Protocol):
+    """Effects whose arms should be alike."""
+
+    def imbalance(self, features: np.ndarray) -> float:
+        """The p-value of a test that the arms are alike in these (rows, features)."""
+
+
+@runtime_checkable
+class HasBounds(Protocol):
+    """Effects that can be bounded where some rows lack an outcome."""
+
+    def attrition_bounds(
+        self, assigned: Sample, masks: np.ndarray, level: float
+    ) -> np.ndarray | str:
+        """(groups, 4) for the groups among the `assigned` rows, or the reason why there are
+        none."""
+
+
+@runtime_checkable
+class HasRatioScale(Protocol):
+    """Effects that are differences, and could be told as ratios."""
+
+    def on_ratio_scale(
+        self, mask: np.ndarray, effects: tuple[Estimate, Estimate], critical: float
+    ) -> Scale | None:
+        """Whether one ratio for everyone would explain the group's difference from the rest; None
+        without the outcome. `effects` are the group's and the rest's."""
+
+
+@runtime_checkable
+class HasCurves(Protocol):
+    """Effects on a duration."""
+
+    def curves(self, mask: np.ndarray) -> pd.DataFrame:
+        """The group's survival curves."""
+
+
+@runtime_checkable
+class HasRivals(Protocol):
+    """Effects under one of several assumptions, among which the data cannot choose."""
+
+    def rival_scores(self, features: Matrix) -> list[Scores]:
+        """Scores under the others. The scan's headline must hold for them too."""
+
+
+class Sides(NamedTuple):
+    """One of a design's checks."""
+
+    group: Estimate
+    rest: Estimate
+    difference: Estimate
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Callable[[np.ndarray], Estimate],
+        mask: np.ndarray,
+        compared: Callable[[Estimate, Estimate, Estimate], Estimate] | None = None,
+    ) -> Sides:
+        """`compared` takes the plain difference and the two estimates, if both have a variance."""
+        group = estimate(mask)
+        rest = estimate(~mask)
+        difference = group.less(rest, min(group.df, rest.df))
+        if compared is not None and difference.influence is not None:
+            difference = compared(difference, group, rest)
+        return cls(group, rest, difference)
+
+    @classmethod
+    def without(cls, reason: str) -> Sides:
+        return cls(*[Estimate(np.nan, None, np.nan, (reason,))] * 3)
+
+
+@runtime_checkable
+class HasChecks(Protocol):
+    """Effects that rest on assumptions which the data can check. `figure` names the table behind
+    the design's figure."""
+
+    figure: ClassVar[str]
+
+    def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
+        """By name. `mask` marks a group among the rows `around` the study, which are its own rows
+        unless it has a cutoff."""
+
+    def figure_points(self, around: Sample, mask: np.ndarray, level: float) -> pd.DataFrame:
+        """That group's rows of the table behind the figure."""

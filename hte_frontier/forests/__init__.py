@@ -1,0 +1,1 @@
+"""Models of the conditional average treatment effect. `protocol.py` says what each must give."""

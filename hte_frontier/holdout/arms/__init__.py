@@ -1,0 +1,1 @@
+"""Several arms: each against the control on one split, and an assignment among them."""

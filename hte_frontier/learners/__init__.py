@@ -1,0 +1,1 @@
+"""Models of the outcome and the treatment: features, one cross-fitter, and AIPW's terms."""

@@ -1,0 +1,1 @@
+"""Checks of a study against what was declared of it."""
