@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .base.checks import number, one_of, whole
+from .base.validation import number, one_of, whole
 
 __all__ = ["continuous", "discrete", "trial"]
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from ..base import r_calls
 from ..base.catalogue import documented
-from ..base.checks import valid_unicode
 from ..base.options import AnalysisOptions, InferenceOptions, Plan, SearchOptions, pick
+from ..base.validation import valid_unicode
 from ..baselines.trees import check_solver
 from ..designs.cutoff.declaration import Discontinuity
 from ..designs.panel.declaration import Panel

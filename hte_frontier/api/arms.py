@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..base.catalogue import documented
-from ..base.checks import valid_unicode
+from ..base.validation import valid_unicode
 from ..errors import InputError, recording
 from ..holdout.arms.analysis import run_arms
 from ..holdout.arms.reader import Prices, SeveralArms

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..base.catalogue import documented
-from ..base.checks import valid_unicode
 from ..base.options import InferenceOptions, pick
+from ..base.validation import valid_unicode
 from ..designs.cutoff.declaration import Discontinuity
 from ..designs.panel.declaration import Panel
 from ..designs.protocol import Estimand

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from ..base.catalogue import documented
-from ..base.checks import number, valid_unicode, whole
 from ..base.options import SearchOptions, pick
+from ..base.validation import number, valid_unicode, whole
 from ..errors import InputError, recording
 from ..holdout.record import Searched
 from ..holdout.searching import search_supplied, supplied_conditions

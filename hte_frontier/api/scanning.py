@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.catalogue import documented
-from ..base.checks import valid_unicode
 from ..base.options import InferenceOptions, SearchOptions, pick
+from ..base.validation import valid_unicode
 from ..base.workers import linear_algebra_on_one_thread
 from ..designs.cutoff.declaration import Discontinuity
 from ..designs.panel.declaration import Panel

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.catalogue import documented
-from ..base.checks import number, one_of, valid_unicode, whole
 from ..base.options import MAX_LENGTH, TREE_SOLVERS, SearchOptions, pick
+from ..base.validation import number, one_of, valid_unicode, whole
 from ..base.workers import Workers
 from ..baselines.trees import MOST_WORK, Grower, PolicyTree, check_solver
 from ..errors import InputError

@@ -113,7 +113,7 @@ class Cluster:
                 while waiting:
                     for place, future in list(waiting.items()):
                         found = self._fetched(future)
-                        if (found) is not None:
+                        if found is not None:
                             del waiting[place]
                             yield place, found[0]
                     if waiting:
@@ -149,7 +149,7 @@ class Cluster:
     def _fetched(self, future: Any) -> tuple[Any] | None:
         """A refit's result, if it was made by our release."""
         found = self._result(future)
-        if (found) is None:
+        if found is None:
             return None
         release, result = found[0]
         if release != VERSION:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from .catalogue import DEFAULTS
-from .checks import number, one_of, whole
+from .validation import number, one_of, whole
 
 # Longer rules and larger rule sets are too much to read, and the search grows with both.
 MAX_LENGTH = 6

@@ -114,7 +114,7 @@ def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> Rea
     ids = [categorical] if isinstance(categorical, str) else list(map(str, categorical))
     time = None
     panel = next((panel_of(one.sources) for one in rule_sets), None)
-    if (panel) is not None:
+    if panel is not None:
         where = RuleSet.parse(panel.where or "everyone")
         columns += [panel.unit, panel.time, panel.treatment, *where.columns]
         ids = [*ids, panel.unit]

@@ -67,7 +67,7 @@ def demo(
     ] = None,
 ) -> None:
     """Analyze a real experiment. job-corps downloads its data once."""
-    from ..base.checks import one_of
+    from ..base.validation import one_of
     from ..results.folder import check_output
     from .demos import DEMOS
 
@@ -194,7 +194,7 @@ def export(
     saved = None if folder is None else read_saved(folder)
     chosen = applying.chosen_rules(saved, given(values, CHOICE))
     first = next(iter(chosen))
-    if (first) not in ("selected", "finding", "assignment"):
+    if first not in ("selected", "finding", "assignment"):
         raise InputError("A search selects no rule set. Choose one, as with --min-share 0.25.")
     applying.mention_subset(saved)
     print(chosen[first].export(to))

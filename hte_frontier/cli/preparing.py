@@ -29,7 +29,7 @@ def prepared(
     from ..results.folder import check_output
 
     design = _design(values)
-    if (design) is not None:
+    if design is not None:
         options["design"] = design
     required = {"--outcome": outcome}
     if not isinstance(design, hf.Discontinuity):

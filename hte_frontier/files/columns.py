@@ -128,7 +128,7 @@ def as_dates(name: str, column: pd.Series, source: Source, clock: str, needed: b
     stored = column.to_numpy(float, na_value=np.nan)
     times = clocks.times(stored, clock)
     beyond = np.flatnonzero(np.isnat(times) & ~np.isnan(stored))
-    if (beyond).size:
+    if beyond.size:
         if not needed:
             return column, source
         code = text.number(stored[beyond[0]])

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base import progress
-from ..base.checks import one_of, whole
 from ..base.frames import ID_NAME, trimmed
+from ..base.validation import one_of, whole
 from ..errors import InputError
 from .missing import EVERY_COLUMN, fits
 

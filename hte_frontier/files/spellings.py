@@ -164,7 +164,7 @@ class Typer:
         if self._options.is_id(name) or self._options.keeps_text(name):
             words = _with_namibia(name, words, pd.Series(bare, dtype=words.dtype))
         accented = _matches(words, r"\p{M}|[\x{1100}-\x{11ff}]")
-        if (accented).any():
+        if accented.any():
             words[accented] = words[accented].map(trimmed)
         coded = words.isin(self._codes.words(name)).to_numpy()
         errors = _matches(words, _ERROR) & ~coded & (self._held == "cells")

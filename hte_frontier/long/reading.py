@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.checks import number
 from ..base.frames import citing_rows, find_column, match_columns
+from ..base.validation import number
 from ..errors import InputError, recording
 from ..rules import RuleSet
 from ..rules.cells import Columns

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..base.checks import one_of
+from ..base.validation import one_of
 from ..holdout.record import ArmsRecord
 from ..rules.assignment import Assignment, Label
 from .folder import save_arms

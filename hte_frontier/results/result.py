@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..base.checks import number, one_of
 from ..base.frames import listing
+from ..base.validation import number, one_of
 from ..errors import InputError
 from ..holdout.record import Record, RepeatedSplits, Searched, Stability
 from ..rules import RuleSet

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..base.checks import one_of
+from ..base.validation import one_of
 from ..rules import RuleSet
 from ..scanning.record import Scanned
 from .drawing import OWN_FIGURES

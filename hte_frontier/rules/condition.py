@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import one_of
+from ..base.validation import one_of
 from ..errors import InputError
 from . import text
 from .matching import Rows

@@ -57,7 +57,7 @@ def _step(distinct: np.ndarray) -> float | None:
     least = gaps.min(where=gaps > 1e-12 * largest, initial=largest)
     for divisions in range(1, 101):
         count = round(largest / least * divisions)
-        if (count) > _MOST_STEPS:
+        if count > _MOST_STEPS:
             break
         step = largest / count
         tries = (values / step for values in (distinct[:: len(distinct) // 8 + 1], distinct))

@@ -14,8 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.checks import one_of
 from ..base.frames import fold, listing
+from ..base.validation import one_of
 from ..errors import InputError, warn
 from . import text
 from .condition import ORDERINGS, Condition, Levels

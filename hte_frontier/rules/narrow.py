@@ -30,7 +30,7 @@ class Narrow(NamedTuple):
         if values.dtype.kind in "biu" and values.dtype.itemsize == 1:
             return cls(values)
         whole = cls._of_whole_numbers(values)
-        if (whole) is not None:
+        if whole is not None:
             return whole
         if values.dtype == np.float32:
             return cls(values, rounding=_rounding(values))

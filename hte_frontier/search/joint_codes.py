@@ -66,7 +66,7 @@ def _groups(
             columns, cell = groups[-1]
             crossed = cell.astype(np.intp) * n_codes[column] + codes[:, column]
             occurs = np.bincount(crossed) > 0
-            if (occurs).sum() <= most:
+            if occurs.sum() <= most:
                 groups[-1] = [*columns, column], (np.cumsum(occurs) - 1).astype(np.uint8)[crossed]
                 continue
         groups.append(([column], codes[:, column]))

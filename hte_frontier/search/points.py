@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.checks import number, whole
+from ..base.validation import number, whole
 from ..errors import InputError
 from ..rules import Condition, Rule, RuleSet
 from ..rules.condition import Levels

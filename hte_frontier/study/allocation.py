@@ -249,7 +249,7 @@ class Allocation:
         random. A bulky stratum is divided as long as each side gets one of each arm.
         """
         blocks = self.blocks
-        if (blocks) is None:
+        if blocks is None:
             return np.zeros(len(self), dtype=bool)
         least = blocks.counts.min(axis=1) * min(share, 1 - share)
         bulky = np.bincount(blocks.stratum) > _BULKY * len(self)

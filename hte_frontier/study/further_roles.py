@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.checks import number
 from ..base.frames import data_row, find_column, listing
+from ..base.validation import number
 from ..errors import InputError, warn
 from ..rules import RuleSet
 from ..rules.cells import read_cells
@@ -44,7 +44,7 @@ def where_rule(table: pd.DataFrame, where: Any, later: dict[str, str]) -> RuleSe
 def rows_where(table: pd.DataFrame, where: Any, later: dict[str, str]) -> np.ndarray | None:
     """The positions of the rows to use; None for all."""
     rule_set = where_rule(table, where, later)
-    if (rule_set) is None:
+    if rule_set is None:
         return None
     kept = np.flatnonzero(Rows(table).covered(rule_set))
     report_where(rule_set, len(kept), len(table))
@@ -79,7 +79,7 @@ def read_indicator(
     cells = read_cells(column)
     values = cells.values if cells.kind == "number" else as_codes(table, column.name, cells, YES_NO)
     missing = np.isnan(cells.values)
-    if (missing).any():
+    if missing.any():
         raise InputError(
             f"{role} is missing in {missing.sum():,} rows that have an outcome, first in "
             f"{data_row(int(missing.argmax()), reader.rows)}. {remedies[0]}"
@@ -156,7 +156,7 @@ def read_scores(reader: RoleReader, given: Any) -> dict[str, Any]:
 
 def refuse_negative(values: np.ndarray, rows: np.ndarray, subject: str, remedy: str) -> None:
     negative = values < 0
-    if (negative).any():
+    if negative.any():
         first = int(negative.argmax())
         raise InputError(
             f"{subject} is negative in {negative.sum():,} rows, first in {data_row(first, rows)} "

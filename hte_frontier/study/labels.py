@@ -121,7 +121,7 @@ def by_number(labels: Sequence[Any]) -> list[Any] | None:
     for label in labels:
         spelled = re.sub(r"[$€£]", "", fold(str(label)))
         number = re.search(_NUMBER, spelled)
-        if not (number):
+        if not number:
             return None
         side = bool(re.search(_ABOVE, spelled)) - bool(re.search(_BELOW, spelled))
         keys[label] = float(number[0].replace(",", "")), side

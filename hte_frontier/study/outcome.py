@@ -48,7 +48,7 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
             f"The outcome {name!r} has infinite values. Correct them or drop the rows."
         )
     code = missing_code(values[~np.isnan(values)])
-    if (code) is not None:
+    if code is not None:
         warn_of_missing_codes({name: code})
     return values
 

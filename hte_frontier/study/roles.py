@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import means_by
-from ..base.checks import number
 from ..base.frames import (
     align,
     as_numbers,
@@ -22,6 +21,7 @@ from ..base.frames import (
     listing,
     match_columns,
 )
+from ..base.validation import number
 from ..errors import InputError, warn
 from ..rules import text
 from ..rules.source import refuse_merged
@@ -240,7 +240,7 @@ def _propensity(
     if isinstance(given, Real):
         return np.full(len(treated), number("propensity", given, 0, 1, strict=True))
     chances = read_chances(reader, given)
-    if (chances) is not None:
+    if chances is not None:
         return chances
     stratum = np.zeros(len(treated), dtype=int) if strata is None else strata
     return means_by(stratum, treated, weights)[stratum]
@@ -249,7 +249,7 @@ def _propensity(
 def read_chances(reader: RoleReader, given: Any) -> np.ndarray | None:
     """A propensity that is given for each row."""
     chances = reader.numbers(given, "propensity")
-    if (chances) is None:
+    if chances is None:
         return None
     bad = np.flatnonzero((chances <= 0) | (chances >= 1))
     if len(bad):

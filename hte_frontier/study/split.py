@@ -84,7 +84,7 @@ def rows_to_test(
     """
     held = ~training
     blocks = allocation.blocks
-    if (blocks) is None:
+    if blocks is None:
         return held
     sides = blocks.totals(training), blocks.totals(held)
     alone = held & (sides[1].min(axis=1) == 0)[blocks.stratum]
@@ -174,7 +174,7 @@ class TableSplit:
             side = np.where(side < 0, given, side)
         for role in ("cluster", "strata"):
             labels = self._labels.of(role, rows)
-            if (labels) is not None:
+            if labels is not None:
                 known_labels = self._labels.of(role, known)
                 assert known_labels is not None
                 side = np.where(side < 0, self._side_of(known_labels, labels), side)

@@ -78,7 +78,7 @@ def _wanted_labels(given: Any) -> list[Any]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         return [] if given is None else [given]
     wanted = sorted(given, key=str) if isinstance(given, Set) else list(given)
-    if not (wanted):
+    if not wanted:
         raise InputError("treated and control each need at least one label.")
     return wanted
 

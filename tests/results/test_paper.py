@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tests.learners.test_fixed_effects import sites
 
 import hte_frontier as hf
 from hte_frontier.results.report.citations import works
 from tests.helpers import FIXTURES, assert_same
+from tests.learners.test_fixed_effects import sites
 
 ROLES = {"outcome": "Y", "treatment": "W", "covariates": ["age", "region", "has_child"]}
 KINDS = ["findings", "prespecified", "rest", "moderators", "takeup", "attrition", "outcomes"]

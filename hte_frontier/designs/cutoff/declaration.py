@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...base.checks import number
+from ...base.validation import number
 from ...errors import InputError
 from ...study.roles import Declaration
 

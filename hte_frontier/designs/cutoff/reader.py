@@ -88,7 +88,7 @@ def _gaps(running: np.ndarray, cutoff: float) -> np.ndarray:
     """From the cutoff. A 2.3 that was once stored in 4 bytes is 2.29999995, and is still at 2.3."""
     gap = running - cutoff
     rounded = (gap != 0) & (running == float(np.float32(cutoff)))
-    if (rounded).any():
+    if rounded.any():
         warn(f"{rounded.sum():,} rows miss the cutoff only by rounding, and are taken to be at it.")
     return np.where(rounded, 0.0, gap)
 
@@ -154,7 +154,7 @@ def _with_treated_side(everyone: Sample, inside: np.ndarray, wider: np.ndarray) 
     positions = Positions.of(everyone)
     above = everyone.treated
     received = positions.received
-    if (received) is None:
+    if received is None:
         return everyone
     if not np.ptp(received[inside]):
         raise InputError(
@@ -170,7 +170,7 @@ def _with_treated_side(everyone: Sample, inside: np.ndarray, wider: np.ndarray) 
 
 def _warn_of_missing(outcome: np.ndarray, gap: np.ndarray, near: np.ndarray) -> None:
     lacking = near & np.isnan(outcome)
-    if (lacking).any():
+    if lacking.any():
         rates = [
             lacking[near & side].mean() if (near & side).any() else 0
             for side in (gap >= 0, gap < 0)

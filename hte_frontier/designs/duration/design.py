@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ...base.checks import number
+from ...base.validation import number
 from ...errors import InputError
 from ...study.roles import RoleReader, Roles, refuse_roles
 from ...study.sample import Sample

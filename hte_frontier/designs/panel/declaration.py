@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...base.checks import one_of, whole
+from ...base.validation import one_of, whole
 from ...errors import InputError
 from ...study.roles import Declaration
 

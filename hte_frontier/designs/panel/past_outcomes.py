@@ -93,7 +93,7 @@ class PastOutcomes:
         units_own = True
         if period is None:
             shock = self._shocks.date(values, unordered=unordered)
-            if (shock) is None:
+            if shock is None:
                 return ""
             period, units_own = shock
         fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
@@ -270,14 +270,14 @@ class SharedShocks:
         the units' own, and not like a hit to a trait. A spike is enough for that, except in an
         `unordered` category, since few measures are stored as one."""
         count = self._outcomes.shape[1]
-        if (count) < 2:
+        if count < 2:
             return None
         time = np.arange(count)
         shapes = np.hstack([time[:, None] == time[:-1], time[:, None] <= time[:-1]]) * 1.0
         smooth = np.vander(time, min(count - 1, 2))  # a steady trend is no shock
         shapes -= smooth @ np.linalg.lstsq(smooth, shapes, rcond=None)[0]
         found = self._correlations(values, shapes)
-        if (found) is None:
+        if found is None:
             return None
         with_level, of_values, of_level, rows = found
         given_level = _partial(of_values, with_level, of_level)
@@ -293,7 +293,7 @@ class SharedShocks:
         """Whether the outcome goes on moving away from the values after that period."""
         time = np.arange(self._outcomes.shape[1])
         later = time > base
-        if not (later).any():
+        if not later.any():
             return False
         found = self._correlations(values, ((time == base) - later / later.sum())[:, None])
         return found is not None and bool(found[1][0] * np.sqrt(found[3]) > _FALLING_Z)

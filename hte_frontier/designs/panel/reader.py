@@ -123,7 +123,7 @@ def _is_repeated(long: LongRows, design: Panel) -> bool:
     """Whether the rows are repeated cross-sections."""
     counts = long.counts
     cells = np.count_nonzero(counts > 1)
-    if not (cells):
+    if not cells:
         return False
     shared = long.seen & (counts[long.unit, long.period] > 1)
     if shared.sum() < _CROSS_SECTIONS * long.seen.sum():
@@ -274,7 +274,7 @@ def _mean_change(outcomes: np.ndarray) -> np.ndarray:
 def _warn_of_few_clusters(sample: Sample, has_effect: np.ndarray, noun: str) -> None:
     for name, arm in (("treated", has_effect), ("control", ~sample.treated)):
         count = sample.n_units_in(arm)
-        if (count) < _FEW_CLUSTERS:
+        if count < _FEW_CLUSTERS:
             warn(
                 f"There are only {count} {name} {noun}. Standard errors rest on their number, so "
                 "tests have little power, and intervals are rough."

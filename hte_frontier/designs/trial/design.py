@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ...base.checks import one_of
+from ...base.validation import one_of
 from ...errors import InputError
 from ...study.roles import Roles, refuse_roles, score_columns
 from ...study.sample import Sample

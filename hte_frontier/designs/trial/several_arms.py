@@ -25,7 +25,7 @@ def arm_scores(trial: SeveralArms, training: Study, ites: np.ndarray, plan: Plan
     new = pooled.covariates.take(np.flatnonzero(~known))
     residuals[~known] = model.apply(new, untreated.take(~known)).response
     strata = pooled.sample.strata
-    if (strata) is not None:
+    if strata is not None:
         sums, sizes = (np.bincount(strata, values * known)[strata] for values in (residuals, 1.0))
         residuals -= (sums - known * residuals) / (sizes - known + _STRATUM_PRIOR)
     scores = ites.copy()

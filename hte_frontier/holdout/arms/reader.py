@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base import checks
+from ...base import validation
 from ...base.arrays import means_by
 from ...base.frames import find_column, listing
 from ...base.options import Plan
@@ -128,7 +128,7 @@ class SeveralArms:
         }
         study = replace(two_arms.take(kept), **shared)
         takeup = self.pooled.takeup
-        if (takeup) is not None:
+        if takeup is not None:
             study = replace(study, sample=replace(study.sample, takeup=takeup[rows]))
         with about(self.subject(number)):  # before any arm's forest
             check_split(study.sample, shared["train"])
@@ -138,7 +138,7 @@ class SeveralArms:
         """Rows with no outcome count unless their stratum was left out for lacking an arm."""
         every = RoleReader(response.table, np.arange(len(response.table)))
         strata = every.labels(self.roles.strata, "strata", strict=False)
-        if (strata) is None:
+        if strata is None:
             return response
         answered = strata[response.rows[response.sample.outcome == 1]]
         left_out = np.setdiff1d(answered, strata[self.pooled.rows])
@@ -170,7 +170,7 @@ def _arms(pooled: Study, roles: Roles) -> tuple[list[Label], np.ndarray]:
 def _in_full_strata(pooled: Study, arm: np.ndarray) -> np.ndarray:
     """The rows of the strata that hold every arm, so that all arms speak of the same people."""
     strata = pooled.sample.strata
-    if (strata) is None:
+    if strata is None:
         return np.arange(len(arm))
     full = np.all([np.bincount(strata, arm == k) > 0 for k in range(arm.max() + 1)], axis=0)
     if not full.any():
@@ -209,7 +209,7 @@ class Prices:
         thresholds = [0.0]
         for number, given in enumerate(trial.by_arm("threshold", threshold), 1):
             with about(trial.subject(number)):
-                thresholds.append(checks.number("threshold", given))
+                thresholds.append(validation.number("threshold", given))
         each = np.sign(np.arange(len(thresholds)), dtype=float)
         if isinstance(threshold, Mapping):
             fees = plan.search.sign * np.array(thresholds)

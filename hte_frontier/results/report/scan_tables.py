@@ -7,7 +7,7 @@ from itertools import chain
 
 import pandas as pd
 
-from ...base.checks import one_of
+from ...base.validation import one_of
 from ...errors import InputError
 from ...files.writing import csv_bytes
 from ...rules import RuleSet

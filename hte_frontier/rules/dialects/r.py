@@ -95,7 +95,7 @@ class R(Dialect):
             return f'format({self.name}, "%Y-%m-%d")'
         spelled = f"as.character({self.name})"
         places = self.source.places
-        if not (places):
+        if not places:
             return f"substr({spelled}, 1, 10)"
         ends = zip(places, (4, 2, 2), strict=True)
         parts = ", ".join(f"substr({spelled}, {at + 1}, {at + size})" for at, size in ends)

@@ -103,7 +103,7 @@ class Sql(Dialect):
     def iso_day(self) -> str:
         spelled = f"CAST({self.name} AS TEXT)"
         places = self.source.places
-        if not (places):
+        if not places:
             return f"SUBSTR({spelled}, 1, 10)"
         ends = zip(places, (4, 2, 2), strict=True)
         parts = " || '-' || ".join(f"SUBSTR({spelled}, {at + 1}, {size})" for at, size in ends)

@@ -163,7 +163,7 @@ def _lacking(cells: Cells, other_arm: np.ndarray) -> Iterator[tuple[str, np.ndar
         if held.sum() == 1:
             yield f"is not {_shown(cells, theirs[0])}", ~missing & (values != theirs[0])
         lacking = counts * ~held
-        if (lacking).any():
+        if lacking.any():
             yield f"is {_shown(cells, int(lacking.argmax()))}", values == lacking.argmax()
         return
     yield f"is above {_shown(cells, theirs.max())}", values > theirs.max()

@@ -1,4 +1,4 @@
-"""Checks on single options, made before any slow work."""
+"""The validation of single options, before any slow work."""
 
 from __future__ import annotations
 
