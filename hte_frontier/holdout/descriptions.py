@@ -43,8 +43,9 @@ def contributions(
                 variants.append(("condition", str(condition), (*others, wider)))
             for part, spelled, rules in variants:
                 without = RuleSet(rules).covers(rows)
-                figures = (share_and_mean(m, ite, weights) for m in (covered ^ without, without))
-                records.append((name, part, str(rule), spelled, *next(figures), *next(figures)))
+                changed = share_and_mean(covered ^ without, ite, weights)
+                remaining = share_and_mean(without, ite, weights)
+                records.append((name, part, str(rule), spelled, *changed, *remaining))
     return pd.DataFrame(records, columns=CONTRIBUTIONS)
 
 
@@ -58,6 +59,7 @@ def profiles(
     (members' mean - others' mean) / the standard deviation over all rows."""
     records = []
     inside = np.reshape(list(masks.values()), (len(masks), len(weights))) * weights
+    # (2 x groups + 1, rows): each group's members, then each group's others, then everyone.
     group_weights = np.vstack([inside, weights - inside, weights])
     sizes = group_weights.sum(axis=1)
     for column, name, values in _measures(covariates):
@@ -71,7 +73,8 @@ def profiles(
             where=totals > 0,
         )
         spread = np.sqrt((weights * known) @ (values - means[-1]) ** 2 / totals[-1])
-        for group, members, others in zip(masks, *means[:-1].reshape(2, -1), strict=True):
+        of_members, of_others = means[:-1].reshape(2, -1)
+        for group, members, others in zip(masks, of_members, of_others, strict=True):
             difference = (members - others) / spread if spread > 0 else np.nan
             records.append((group, name, labels.get(column, ""), members, others, difference))
     table = pd.DataFrame(records, columns=PROFILES)
@@ -81,6 +84,8 @@ def profiles(
 
 
 def _measures(covariates: Columns) -> Iterator[tuple[str, str, np.ndarray]]:
+    """What a profile averages, each with its column and its name: a number, a date's year, and
+    indicators of a category's levels and of missing cells."""
     for column, cells in covariates.nameable().cells.items():
         values = cells.values
         missing = np.isnan(values)
@@ -112,7 +117,6 @@ def ite_quantiles(
         members = order[mask[order]]
         if len(members):
             middles = np.cumsum(weights[members]) - weights[members] / 2
-            records.append(
-                (name, *np.interp(probabilities, middles / weights[members].sum(), ite[members]))
-            )
+            quantiles = np.interp(probabilities, middles / weights[members].sum(), ite[members])
+            records.append((name, *quantiles))
     return pd.DataFrame(records, columns=["id", *QUANTILES])

@@ -56,24 +56,31 @@ class Evidence:
     def of(cls, effects: Effects, ite: np.ndarray) -> Evidence:
         test = effects.slope(ite)
         slope = np.nan_to_num(test.value, nan=1.0)
-        noise = np.nan_to_num(effects.estimate(np.ones(len(effects), dtype=bool)).alone().std_error)
+        ate = effects.estimate(np.ones(len(effects), dtype=bool))
+        noise = np.nan_to_num(ate.alone().std_error)
         t = test.value / test.std_error if test.std_error > 0 else 0.0
         doubt = np.interp(t, _DOUBTFUL_T, (1.0, 0.0))
-        return cls(float(np.clip(slope, _LEAST_SLOPE, 1.0)), float(noise), float(doubt))
+        slope = np.clip(slope, _LEAST_SLOPE, 1.0)
+        return cls(slope=float(slope), noise=float(noise), doubt=float(doubt))
 
     def per_cost(self, ite: np.ndarray, cost: np.ndarray, weights: np.ndarray) -> Evidence:
         """For gains per unit of cost. Costs are known, so the shrinkage and the doubt apply only to
         the fraction of the variance of ITE / cost that comes from differences in ITEs."""
         mean = np.average(ite, weights=weights)
         spending = weights * cost
-        from_ites, whole = (
-            spending @ (effects / cost - (weights @ effects) / spending.sum()) ** 2
-            for effects in (ite - mean, ite)
-        )
+
+        def sum_of_squares(effects: np.ndarray) -> float:
+            """Of effect / cost, about its mean by spending."""
+            return spending @ (effects / cost - (weights @ effects) / spending.sum()) ** 2
+
+        from_ites = sum_of_squares(ite - mean)
+        whole = sum_of_squares(ite)
         fraction = min(from_ites / whole, 1.0) if whole > 0 else 1.0
         noise = self.noise * weights.sum() / spending.sum()
         return Evidence(
-            float(1 - fraction * (1 - self.slope)), float(noise), float(fraction * self.doubt)
+            slope=float(1 - fraction * (1 - self.slope)),
+            noise=float(noise),
+            doubt=float(fraction * self.doubt),
         )
 
     def penalized_lift(self, frontier: Points, at_share: float | None = None) -> pd.DataFrame:
@@ -105,14 +112,15 @@ class Evidence:
         points = self._to_test(frontier)
         points = points[points.complexity > 0]
         penalty = self.penalty(points.share.to_numpy())
-        sizes = points.counted.to_numpy()
-        difference = points.lift.to_numpy() + penalty * sizes
+        counted = points.counted.to_numpy()
+        lift = points.lift.to_numpy()
+        unpenalized = lift + penalty * counted
         kept = np.ones(len(points), dtype=bool)
-        for size in np.unique(sizes):
-            best_larger = np.maximum.accumulate(np.where(sizes == size, difference, -np.inf)[::-1])[
-                ::-1
-            ]
-            kept &= (sizes <= size) | (points.lift.to_numpy() > best_larger - penalty * size)
+        for count in np.unique(counted):
+            # The points are in order of support, so the best from each one on is no smaller.
+            rivals = np.where(counted == count, unpenalized, -np.inf)
+            best_larger = np.maximum.accumulate(rivals[::-1])[::-1]
+            kept &= (counted <= count) | (lift > best_larger - penalty * count)
         return points[kept]
 
     def along(
@@ -129,9 +137,11 @@ class Evidence:
 
     def _at_least(self, frontier: Points, shares: Sequence[float]) -> list[tuple[RuleSet, float]]:
         """Each share's rule set of greatest penalized lift, with its lift before the penalty."""
-        points = self.penalized_lift(frontier, 1.0)
+        points = self.penalized_lift(frontier, at_share=1.0)
         best = []
-        lifts, freedom, sizes = (points[name].to_numpy() for name in ("lift", "freedom", "share"))
+        lifts = points.lift.to_numpy()
+        freedom = points.freedom.to_numpy()
+        sizes = points.share.to_numpy()
         for share in shares:
             penalized = lifts - self.penalty(max(share, 1e-9)) * freedom
             index = np.where(sizes >= share - 1e-12, penalized, -np.inf).argmax()

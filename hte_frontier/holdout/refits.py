@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -31,8 +31,19 @@ from .record import RepeatedSplits, Stability
 from .selection import select
 from .training import Trained, train
 
-_KEPT = ["test_share", "estimate", "std_error", "conf_low", "conf_high", "p_value", "vs_ate"]
-_KEPT += [f"vs_ate_{name}" for name in _KEPT[2:6]]
+_KEPT = [  # of each split's table of tests
+    "test_share",
+    "estimate",
+    "std_error",
+    "conf_low",
+    "conf_high",
+    "p_value",
+    "vs_ate",
+    "vs_ate_std_error",
+    "vs_ate_conf_low",
+    "vs_ate_conf_high",
+    "vs_ate_p_value",
+]
 
 _Task = TypeVar("_Task")
 _Found = TypeVar("_Found")
@@ -40,9 +51,9 @@ _HERE = "sequential"
 
 
 def _seeds(plan: Plan, stream: int, count: int) -> list[int]:
-    return (
-        np.random.default_rng([plan.search.seed, stream]).integers(2**31 - 2, size=count).tolist()
-    )
+    """Seeds for refits. `stream` sets them apart from the other draws from the run's seed."""
+    rng = np.random.default_rng([plan.search.seed, stream])
+    return rng.integers(2**31 - 2, size=count).tolist()
 
 
 def _for_refit(plan: Plan, seed: int) -> Plan:
@@ -50,16 +61,25 @@ def _for_refit(plan: Plan, seed: int) -> Plan:
     return replace(plan, analysis=replace(plan.analysis, tree_depths=())).reseeded(seed)
 
 
-def _on_half(study: Study, plan: Plan, task: tuple[int, int, float]) -> RuleSet:
-    seed, side, share = task
-    half = study.sample.draw(0.5, np.random.default_rng([seed, 0])) == side
+class _Half(NamedTuple):
+    """One `side`, 0 or 1, of the division that `seed` draws, and the `share` to cover on it."""
+
+    seed: int
+    side: int
+    share: float
+
+
+def _on_half(study: Study, plan: Plan, half: _Half) -> RuleSet:
+    in_half = study.sample.draw(0.5, np.random.default_rng([half.seed, 0])) == half.side
     nobody = study.covariates.take(slice(0))
-    refit = train(study.take(np.flatnonzero(half)), nobody, _for_refit(plan, seed + side))
-    return refit.evidence.near(refit.frontier, share)
+    plan = _for_refit(plan, half.seed + half.side)
+    refit = train(study.take(np.flatnonzero(in_half)), nobody, plan)
+    return refit.evidence.near(refit.frontier, half.share)
 
 
 def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stability, np.ndarray]:
-    """Refit on both halves of random divisions of the training rows; also inclusion rates.
+    """Refit on both halves of random divisions of the training rows. Also gives, for each row, the
+    share of the refits that cover it.
 
     Overlap is measured between the two halves of a division. They share no row, so they agree
     beyond chance only on what is real; bootstrap samples would share their noise as well.
@@ -72,7 +92,8 @@ def stability(trained: Trained, selected: RuleSet, plan: Plan) -> tuple[Stabilit
     # Refits choosing all rows or nearly would agree by default, so the size is held off the ends.
     size = np.average(selected.covers(trained.rows), weights=study.spending)
     share = float(np.clip(size, 0.02, 0.8))
-    tasks = [(seed, side, share) for seed in _seeds(plan, 5, count // 2) for side in (0, 1)]
+    seeds = _seeds(plan, stream=5, count=count // 2)
+    tasks = [_Half(seed, side, share) for seed in seeds for side in (0, 1)]
     refits = run_refits("Checking stability", _on_half, study, plan, tasks)
     with recording(muted=True):
         masks = Rows(study.covariates).masks(refits)
@@ -122,10 +143,13 @@ def repeated_splits(study: Study, plan: Plan) -> RepeatedSplits:
     median bounds of intervals at half the error rate form a valid interval (Chernozhukov, Demirer,
     Duflo and Fernández-Val 2018).
     """
-    seeds = _seeds(plan, 6, plan.analysis.repeats)
+    seeds = _seeds(plan, stream=6, count=plan.analysis.repeats)
     records = run_refits("Repeating the split", _on_new_split, study, plan, seeds)
     splits = pd.DataFrame(records).astype(dict.fromkeys(_KEPT, float))
-    rows = [_joined(splits, "estimate", ""), _joined(splits, "vs_ate", "vs_ate_")]
+    rows = [
+        _joined(splits, "effect", value="estimate", prefix=""),
+        _joined(splits, "vs_ate", value="vs_ate", prefix="vs_ate_"),
+    ]
     return RepeatedSplits(pd.DataFrame(rows), splits)
 
 
@@ -142,15 +166,21 @@ def _on_new_split(study: Study, plan: Plan, seed: int) -> dict[str, Any]:
     return {"rule_set": str(chosen), **tests[_KEPT]}
 
 
-def _joined(splits: pd.DataFrame, value: str, prefix: str) -> dict[str, str | float]:
-    """A split with no test counts against a finding: p = 1, and an endless interval."""
+def _joined(
+    splits: pd.DataFrame, quantity: str, *, value: str, prefix: str
+) -> dict[str, str | float]:
+    """One quantity's medians over the splits. `value` is its column, and `prefix` starts those of
+    its interval and p-value.
+
+    A split with no test counts against a finding: p = 1, and an endless interval.
+    """
 
     def median(column: str, unknown: float, method: str) -> float:
         found = np.quantile(splits[prefix + column].fillna(unknown), 0.5, method=method)  # type: ignore[call-overload]
         return float(found) if np.isfinite(found) else np.nan
 
     return {
-        "quantity": "vs_ate" if prefix else "effect",
+        "quantity": quantity,
         "estimate": float(splits[value].dropna().median()),
         "conf_low": median("conf_low", -np.inf, "lower"),
         "conf_high": median("conf_high", np.inf, "higher"),
@@ -178,29 +208,30 @@ def run_refits(
     if plan.search.fair_to is None:  # of the user's table, only the names are needed
         study = replace(study, table=study.table.iloc[:0].copy())
     with library(f"{title} through joblib", REMEDY), progress.stage(title) as advance:
-        backend, places = _backend(plan)
+        backend, n_workers = _backend(plan)
         if backend is not _HERE and plan.search.n_jobs is None:
             plan = replace(plan, search=replace(plan.search, n_jobs=1))
         work = partial(_run, _Work(refit, replace(study, response=None), plan))
+        advice = "" if plan.analysis.cate == "lightgbm" else FASTER
         # A new worker's first refit also loads the libraries, so it says nothing of the pace.
+        n_untimed = 0 if backend is _HERE else n_workers
         found = {}
         timestamps = [time.monotonic()]
-        first = 0 if backend is _HERE else places
         try:
             with (
                 threadpool_limits(1, "blas"),
-                closing(_results(backend, places, work, tasks)) as results,
+                closing(_results(backend, n_workers, work, tasks)) as results,
             ):
-                for place, result in results:
-                    found[place] = result
+                for index, result in results:
+                    found[index] = result
                     advance(len(found) / len(tasks))
                     timestamps.append(time.monotonic())
-                    if len(found) == first + places < len(tasks):
-                        seconds = (timestamps[-1] - timestamps[first]) * len(tasks) / places
-                        announce(title, seconds, FASTER * (plan.analysis.cate != "lightgbm"))
+                    if len(found) == n_untimed + n_workers < len(tasks):
+                        one_round = timestamps[-1] - timestamps[n_untimed]
+                        announce(title, one_round * len(tasks) / n_workers, advice)
         except InputError as error:
             raise InputError(f"{title} failed on a part of the rows. {error}") from error
-    return [found[place] for place in range(len(tasks))]
+    return [found[index] for index in range(len(tasks))]
 
 
 def _backend(plan: Plan) -> tuple[Any, int]:
@@ -226,15 +257,15 @@ def _backend(plan: Plan) -> tuple[Any, int]:
 
 
 def _results(
-    backend: Any, places: int, work: Callable[[Any], Any], tasks: Sequence[Any]
+    backend: Any, n_workers: int, work: Callable[[Any], Any], tasks: Sequence[Any]
 ) -> Generator[tuple[int, Any], None, None]:
-    """Each task's place and result, as soon as the backend will give them."""
+    """Each task's index and result, as soon as the backend will give them."""
     if isinstance(backend, Cluster):
         yield from backend.results(work, tasks)
         return
     one_by_one = isinstance(backend, str) or backend.supports_return_generator
     parallel = joblib.Parallel(
-        places,
+        n_workers,
         backend,
         return_as="generator" if one_by_one else "list",
         batch_size=1,

@@ -62,8 +62,8 @@ def search_supplied(table: SuppliedEffects, options: SearchOptions) -> Points:
 def relevant_columns(
     study: Study, conditions: ConditionSet, ite: np.ndarray, weights: np.ndarray
 ) -> list[str]:
-    """Those whose splits take at least _LEAST_IMPORTANCE of a regression tree's fit to the ITEs.
-    A category's levels are put in the order of their means."""
+    """The columns whose splits take at least _LEAST_IMPORTANCE of a regression tree's fit to the
+    ITEs. A category's levels are put in the order of their means."""
     names = list(dict.fromkeys(condition.column for condition in conditions.conditions))
     rows = sampled_rows(len(ite), _ROWS)
     ite = ite[rows] / (np.abs(ite).max() or 1.0)
@@ -90,10 +90,11 @@ def relevant_frontier(
     fair_to: np.ndarray | None,
     options: SearchOptions,
 ) -> Points | None:
-    """None if every column is relevant, or none is."""
+    """The frontier on the relevant columns; None if every column is relevant, or none is."""
     kept = conditions.on(relevant_columns(study, conditions, study.per_cost(ite), study.spending))
     if len(kept) in (0, len(conditions)):
         return None
     lighter = replace(options, effort=max(_EFFORT * options.effort, 0.001))
     with progress.showing(None):
-        return search(kept, ite, study.sample.row_weights, fair_to, lighter, study.cost)
+        weights = study.sample.row_weights
+        return search(kept, ite, weights, group=fair_to, options=lighter, cost=study.cost)

@@ -1,8 +1,10 @@
-"""All that is fixed before the held-out rows are looked at: groups, their power, and the one."""
+"""All that is fixed before the held-out rows are looked at: the shortlist of groups, their forecast
+power, and the one that is selected."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,9 @@ from ..errors import warn
 from ..inference.groups import Groups
 from ..inference.power import forecast
 from ..rules import RuleSet
-from ..rules.matching import Rows
 from ..rules.model import EVERYONE
 from ..search.points import Points
-from .evidence import Evidence, standardized_lift
+from .evidence import standardized_lift
 from .training import Trained
 
 COST_COLUMNS = ["train_cost_share", "train_gain_per_cost"]
@@ -66,18 +67,8 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
     budget = plan.analysis.budget
     threshold = plan.inference.threshold
     forced = None if budget is None else trained.evidence.within(frontier, budget, threshold)
-    points = choose(
-        frontier,
-        candidates(
-            frontier, trained.evidence, trained.rows, trained.net_effects, trained.ites.training
-        ),
-        trained.evidence.noise,
-        trained.rows,
-        trained.estimand.effects,
-        n_test,
-        plan.analysis.shortlist,
-        forced,
-    )
+    ranked = candidates(trained)
+    points = shortlist(trained, ranked, n_test, size=plan.analysis.shortlist, forced=forced)
     points = [point for point in points if frontier.rule_set(point) != EVERYONE]
     sweeps = trained.sweeps
     rule_sets = {f"R{number}": frontier.rule_set(point) for number, point in enumerate(points, 1)}
@@ -85,15 +76,17 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
     rule_sets["everyone"] = EVERYONE
     table = describe(trained, list(rule_sets.values()), n_test, plan)
     table.insert(0, "id", list(rule_sets))
-    table.insert(
-        1, "kind", ["rule_set"] * len(points) + ["policy_tree"] * len(sweeps) + ["everyone"]
-    )
+    kinds = ["rule_set" for _ in points] + ["policy_tree" for _ in sweeps] + ["everyone"]
+    table.insert(1, "kind", kinds)
     table["solver"] = np.where(table.kind == "policy_tree", plan.analysis.tree_solver, "")
     if forced in points:
         chosen = points.index(forced)
     elif points and forced is None:
         chosen = most_powerful(
-            table[: len(points)], plan.analysis.select_by, plan.search.sign, threshold
+            table[: len(points)],
+            by=plan.analysis.select_by,
+            sign=plan.search.sign,
+            threshold=threshold,
         )
     else:
         chosen = len(table) - 1
@@ -105,20 +98,29 @@ def select(trained: Trained, n_test: int, plan: Plan) -> Selection:
     ]
     tree_table = describe(trained, [tree.rule_set for tree, _ in trees], n_test, plan)
     return Selection(
-        rule_sets,
-        table.drop(columns="standardized_lift"),
-        trees,
-        tree_table.drop(columns="standardized_lift"),
+        rule_sets=rule_sets,
+        table=table.drop(columns="standardized_lift"),
+        trees=trees,
+        tree_table=tree_table.drop(columns="standardized_lift"),
     )
 
 
 def _distinct(sweep: list[PolicyTree]) -> list[PolicyTree]:
     """The first tree, and each later one that treats other rows, some but not all."""
-    kept = {(sweep[0].support, round(sweep[0].share, 12), str(sweep[0].mean_ite)): sweep[0]}
+
+    def treated_rows(tree: PolicyTree) -> tuple[int, float, str]:
+        return tree.support, round(tree.share, 12), str(tree.mean_ite)  # as text, NaN equals NaN
+
+    kept = {treated_rows(sweep[0]): sweep[0]}
     for tree in sweep[1:]:
         if tree.support and tree.rule_set != EVERYONE:
-            kept.setdefault((tree.support, round(tree.share, 12), str(tree.mean_ite)), tree)
+            kept.setdefault(treated_rows(tree), tree)
     return list(kept.values())
+
+
+def _shares_and_means(masks: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(groups, 2): each group's weighted share of the rows, and its mean of the values."""
+    return np.reshape([share_and_mean(mask, values, weights) for mask in masks], (-1, 2))
 
 
 def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan) -> pd.DataFrame:
@@ -126,58 +128,64 @@ def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan
     sample = trained.study.sample
     ite = trained.ites.training
     masks = trained.rows.masks(rule_sets)
-    shares, means = np.reshape(
-        [share_and_mean(m, ite, sample.row_weights) for m in masks], (-1, 2)
-    ).T
+    shares, means = _shares_and_means(masks, ite, sample.row_weights).T
     # Forecasts use the formula's standard errors even where the tests will bootstrap.
     groups = Groups(trained.estimand.effects, masks, InferenceOptions(withholds=False))
     overall = float(np.average(ite, weights=sample.row_weights))
+    lift = plan.search.sign * (means - overall)
     table = pd.DataFrame(
         {
             "rule_set": pd.Series(map(str, rule_sets), dtype=str),
             "complexity": np.array([rule_set.complexity for rule_set in rule_sets], dtype=int),
             "train_share": shares,
             "train_mean_ite": means,
-            "standardized_lift": plan.search.sign
-            * (means - overall)
-            * np.sqrt(shares / (1 - shares).clip(1e-12)),
+            "standardized_lift": lift * np.sqrt(shares / (1 - shares).clip(1e-12)),
         }
     )
     if trained.study.cost is not None:
         ratios = trained.study.per_cost(ite)
-        spending = trained.study.spending
-        figures = np.reshape([share_and_mean(m, ratios, spending) for m in masks], (-1, 2))
-        table[COST_COLUMNS] = figures
+        table[COST_COLUMNS] = _shares_and_means(masks, ratios, trained.study.spending)
     power = forecast(
         groups, means, overall, len(sample), n_test, plan.inference, plan.analysis.power_from
     )
     return table.join(power.astype(float))
 
 
-def candidates(
-    frontier: Points, evidence: Evidence, rows: Rows, effects: Effects, ite: np.ndarray
-) -> pd.DataFrame:
+def candidates(trained: Trained) -> pd.DataFrame:
     """The points that are worth a test, in order of their predicted t statistic against the ATE.
 
     Where one short rule set explains the ITEs, further columns could only pad or trim it at
     random. So after the first, the points keep to its columns.
     """
+    frontier = trained.frontier
+    evidence = trained.evidence
     points = evidence.undominated(frontier)
     ranked = points.loc[standardized_lift(points).sort_values(ascending=False, kind="stable").index]
     # At full doubt there is nothing to explain, and every condition is heavily penalized already.
     # With costs, the ranking also depends on columns that the ITEs do not.
     if evidence.doubt == 1 or frontier.costed:
         return ranked
-    short = (ranked.index[ranked.complexity <= most][:1] for most in range(1, _CORE_CONDITIONS + 1))
-    for core in map(frontier.rule_set, dict.fromkeys(index for best in short for index in best)):
-        if _explains_the_ites(core.covers(rows), effects, ite):
-            columns = set(core.columns)
-            allowed = {i for i, one in enumerate(frontier.conditions) if one.column in columns}
-            kept = [
-                all(allowed.issuperset(rule) for rule in frontier.rules[i]) for i in ranked.index
-            ]
-            return ranked[[True, *kept[1:]]]
-    return ranked
+    core = _explaining_rule_set(trained, ranked)
+    if core is None:
+        return ranked
+    columns = set(core.columns)
+    allowed = {i for i, one in enumerate(frontier.conditions) if one.column in columns}
+    kept = [all(allowed.issuperset(rule) for rule in frontier.rules[i]) for i in ranked.index]
+    kept[0] = True
+    return ranked[kept]
+
+
+def _explaining_rule_set(trained: Trained, ranked: pd.DataFrame) -> RuleSet | None:
+    """Of the best points with at most 1, 2, ... conditions, the first that explains the ITEs."""
+    best_short: list[int] = []
+    for most in range(1, _CORE_CONDITIONS + 1):
+        best_short.extend(ranked.index[ranked.complexity <= most][:1])
+    for point in dict.fromkeys(best_short):
+        rule_set = trained.frontier.rule_set(point)
+        mask = rule_set.covers(trained.rows)
+        if _explains_the_ites(mask, trained.net_effects, trained.ites.training):
+            return rule_set
+    return None
 
 
 def _explains_the_ites(mask: np.ndarray, effects: Effects, ite: np.ndarray) -> bool:
@@ -195,39 +203,29 @@ def _explains_the_ites(mask: np.ndarray, effects: Effects, ite: np.ndarray) -> b
     return bool(slope.value < min(slope.std_error, 1 - slope.std_error))
 
 
-def choose(
-    frontier: Points,
-    ranked: pd.DataFrame,
-    std_error: float,
-    rows: Rows,
-    effects: Effects,
-    n_test: int,
-    size: int,
-    forced: int | None,
+def shortlist(
+    trained: Trained, ranked: pd.DataFrame, n_test: int, *, size: int, forced: int | None
 ) -> list[int]:
-    """At most `size` of the `ranked` points, spread over support, from the smallest up.
+    """At most `size` of the `ranked` points, spread over support, from the smallest up. The
+    `forced` point, which a budget chose, is always among them.
 
     Each point keeps the later ones at a distance, so a group that stands out is tested as it is
-    and not padded. `std_error` is the standard error of the training rows' ATE.
+    and not padded.
     """
-    screen = _Screen(frontier, rows, effects, n_test / len(effects))
-    # A rare group with a large effect needs few rows to show it.
-    clear = ranked.index[:1][
-        standardized_lift(ranked[:1]) * screen.ratio**0.5 > _CLEAR_T * std_error
-    ]
-    screen.excused = {index for index in clear if screen.passes(index, _FEWEST_ROWS)}
+    screen = _SizeScreen(trained, ranked, n_test)
+    n_forced = 0 if forced is None else 1
     chosen: list[int] = []
     for enough in ENOUGH_ROWS:
-        least = enough / (screen.ratio * effects.smaller_arm()[0])
-        fits = ranked.support.between(least * len(effects), (1 - least) * len(effects))
-        sized = ranked[fits | ranked.index.isin(screen.excused)]
-        places = np.sqrt(sized.share)
+        places = np.sqrt(screen.large_enough(ranked, enough).share)
+        spread = partial(_spread, places, trained.frontier, screen, enough=enough, forced=forced)
         # The gap starts a little under an even spacing, and widens by tenths until few enough
         # points remain. Larger steps would be faster, and more often leave the list short.
-        gap = max(0.8 * (places.max() - places.min()) / size, 1e-9) if len(sized) else 1.0
-        while len(chosen := _spread(places, gap, screen, enough, forced, frontier)) > size:
+        gap = max(0.8 * (places.max() - places.min()) / size, 1e-9) if len(places) else 1.0
+        chosen = spread(gap=gap)
+        while len(chosen) > size:
             gap *= 1.1
-        if len(chosen) > (forced is not None) or (forced is not None and size == 1):
+            chosen = spread(gap=gap)
+        if len(chosen) > n_forced or size == n_forced:
             if enough != ENOUGH_ROWS[0]:
                 warn(
                     f"No rule set expects {ENOUGH_ROWS[0]} held-out rows in each arm, so groups "
@@ -243,12 +241,15 @@ def choose(
 
 def _spread(
     places: pd.Series,
+    frontier: Points,
+    screen: _SizeScreen,
+    *,
     gap: float,
-    screen: _Screen,
     enough: int,
     forced: int | None,
-    frontier: Points,
 ) -> list[int]:
+    """In their order, the points that pass the screen and lie `gap` or more from each one that was
+    taken before. A point's place is the square root of its share."""
     chosen = []
     position = places.to_numpy()
     free = np.ones(len(places), dtype=bool)
@@ -264,29 +265,45 @@ def _spread(
     return chosen
 
 
-class _Screen:
-    """Whether a group expects enough held-out rows, and clusters, in both arms."""
+class _SizeScreen:
+    """Whether a point's group expects enough held-out rows, and clusters, in both arms."""
 
-    def __init__(self, frontier: Points, rows: Rows, effects: Effects, ratio: float) -> None:
-        self._frontier = frontier
-        self._rows = rows
-        self._effects = effects
-        self.ratio = ratio
-        self._clusters = min(_ENOUGH_CLUSTERS, self._expected(np.ones(len(effects), bool))[1] / 2)
+    def __init__(self, trained: Trained, ranked: pd.DataFrame, n_test: int) -> None:
+        self._frontier = trained.frontier
+        self._rows = trained.rows
+        self._effects = trained.estimand.effects
+        self._held_per_training_row = n_test / len(self._effects)
+        _, all_clusters = self._expected(np.ones(len(self._effects), dtype=bool))
+        self._enough_clusters = min(_ENOUGH_CLUSTERS, all_clusters / 2)
         self._known: dict[int, tuple[float, float]] = {}
-        self.excused: set[int] = set()
+
+        # A rare group with a large effect needs few rows to show it.
+        self._excused: set[int] = set()
+        best = ranked[:1]
+        held_out_lift = standardized_lift(best) * self._held_per_training_row**0.5
+        clear = best.index[held_out_lift > _CLEAR_T * trained.evidence.noise]
+        self._excused.update([point for point in clear if self.passes(point, _FEWEST_ROWS)])
 
     def _expected(self, mask: np.ndarray) -> tuple[float, float]:
+        """The held-out rows, and clusters, that a group expects in its smaller arm."""
         rows, clusters = self._effects.smaller_arm(mask)
-        return self.ratio * rows, self.ratio * clusters
+        return self._held_per_training_row * rows, self._held_per_training_row * clusters
 
-    def passes(self, index: int, enough: int) -> bool:
-        if index not in self._known:
-            self._known[index] = self._expected(self._frontier.rule_set(index).covers(self._rows))
-        rows, clusters = self._known[index]
-        if self._effects.sample.cluster is None:
-            clusters = np.inf
-        return (rows >= enough or index in self.excused) and clusters >= self._clusters
+    def large_enough(self, points: pd.DataFrame, enough: int) -> pd.DataFrame:
+        """The points whose support could give `enough` rows an arm to the group and to the rest."""
+        n_training = len(self._effects)
+        smaller_arm, _ = self._effects.smaller_arm()
+        least_share = enough / (self._held_per_training_row * smaller_arm)
+        fits = points.support.between(least_share * n_training, (1 - least_share) * n_training)
+        return points[fits | points.index.isin(self._excused)]
+
+    def passes(self, point: int, enough: int) -> bool:
+        if point not in self._known:
+            self._known[point] = self._expected(self._frontier.rule_set(point).covers(self._rows))
+        rows, clusters = self._known[point]
+        if rows < enough and point not in self._excused:
+            return False
+        return self._effects.sample.cluster is None or clusters >= self._enough_clusters
 
 
 def most_powerful(table: pd.DataFrame, by: str, sign: int, threshold: float) -> int:
@@ -297,7 +314,8 @@ def most_powerful(table: pd.DataFrame, by: str, sign: int, threshold: float) -> 
     """
     passing = table[sign * (table.train_mean_ite - threshold) > 0]
     if passing.empty:
-        side, other = ("above", "lower") if sign > 0 else ("below", "higher")
+        side = "above" if sign > 0 else "below"
+        other = "lower" if sign > 0 else "higher"
         warn(
             f"No shortlisted group's predicted effect is {side} {threshold:g}. If a {other} effect "
             f'is the one of interest, use direction="{other}".'

@@ -73,53 +73,76 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
         )
     else:
         ites = Ites(study.ite, np.empty(0), "supplied by the user")
-    weights = study.spending
-    gains = plan.search.sign * study.per_cost(ites.training)
-    by_level = level_scores(study.covariates, gains, weights, observed)
-    cuts = {}
-    if observed is not None and plan.search.n_cuts is None:
-        cuts = fine_cuts(study.covariates, observed[0], weights)
-    searched = conditions  # the trees keep to these, as policytree would
-    if by_level or cuts:
-        searched = conditions_for(
-            study.covariates, plan.search, study.table, Refinements(by_level, cuts)
-        )
+    searched = _refined(conditions, study, ites, observed, plan)
     row_weights = study.sample.row_weights
     relevant = cache(partial(relevant_frontier, study, searched, ites.training, group, plan.search))
+    # The trees keep to the plain conditions, as policytree would.
     with growing_trees(study, estimand, ites, conditions, plan, then=relevant) as trees:
-        frontier = search(searched, ites.training, row_weights, group, plan.search, study.cost)
+        frontier = search(
+            searched, ites.training, row_weights, group, options=plan.search, cost=study.cost
+        )
         sweeps = trees()
     evidence = Evidence.of(net_effects, ites.training)
     if study.cost is not None:
         evidence = evidence.per_cost(ites.training, study.cost, row_weights)
-    rows = Rows(study.covariates)
     return Trained(
-        study, net_effects, rows, estimand, ites, conditions, frontier, sweeps, evidence, relevant
+        study=study,
+        net_effects=net_effects,
+        rows=Rows(study.covariates),
+        estimand=estimand,
+        ites=ites,
+        conditions=conditions,
+        frontier=frontier,
+        sweeps=sweeps,
+        evidence=evidence,
+        relevant=relevant,
     )
+
+
+def _refined(
+    conditions: ConditionSet,
+    study: Study,
+    ites: Ites,
+    observed: tuple[np.ndarray, np.ndarray] | None,
+    plan: Plan,
+) -> ConditionSet:
+    """The conditions, with the sets of levels and the finer cuts that the effects suggest.
+    `observed` has each row's pseudo-outcome and variance cluster, unless the ITEs were supplied."""
+    gains = plan.search.sign * study.per_cost(ites.training)
+    by_level = level_scores(study.covariates, gains, study.spending, observed)
+    cuts = {}
+    if observed is not None and plan.search.n_cuts is None:
+        pseudo_outcomes, _ = observed
+        cuts = fine_cuts(study.covariates, pseudo_outcomes, study.spending)
+    if not by_level and not cuts:
+        return conditions
+    return conditions_for(study.covariates, plan.search, study.table, Refinements(by_level, cuts))
 
 
 def estimand_for(covariates: Columns, sample: Sample, plan: Plan) -> Estimand:
     """The plan's estimand, to be learned from these rows."""
-    settings = plan.inference.estimator, plan.search.seed, plan.search.n_jobs
-    return type_of(plan.inference.estimand, sample)(covariates, sample, *settings)
+    kind = type_of(plan.inference.estimand, sample)
+    return kind(covariates, sample, plan.inference.estimator, plan.search.seed, plan.search.n_jobs)
 
 
 def _model(plan: Plan) -> CateModel:
-    cate = plan.analysis.cate
-    settings = plan.analysis.n_trees, plan.analysis.min_leaf, plan.search.seed, plan.search.n_jobs
-    if not isinstance(cate, str):
+    """The model of the ITEs. Those with slow imports are loaded only when they are asked for."""
+    options = plan.analysis
+    seed = plan.search.seed
+    n_jobs = plan.search.n_jobs
+    if not isinstance(options.cate, str):
         from ..forests.custom import CrossFitted
 
-        return CrossFitted(cate, plan.search.seed)
-    if cate == "grf":
+        return CrossFitted(options.cate, seed)
+    if options.cate == "grf":
         from ..forests.grf_forest import GrfForest
 
-        return GrfForest(*settings)
-    if cate == "lightgbm":
-        return FastForest(*settings, plan.analysis.cap)
+        return GrfForest(options.n_trees, options.min_leaf, seed, n_jobs)
+    if options.cate == "lightgbm":
+        return FastForest(options.n_trees, options.min_leaf, seed, n_jobs, options.cap)
     from ..forests.econml_forest import EconmlForest
 
-    return EconmlForest(*settings, plan.analysis.cap)
+    return EconmlForest(options.n_trees, options.min_leaf, seed, n_jobs, options.cap)
 
 
 @contextmanager
@@ -131,28 +154,38 @@ def growing_trees(
     plan: Plan,
     then: Callable[[], object],
 ) -> Iterator[Callable[[], Sweeps]]:
-    """Yields what waits for them. They use the moments in which the block leaves a core idle,
-    unless the user has limited the threads, or R must grow them in this one. Where they do, the
-    work `then` follows them."""
+    """Grow the baseline trees beside the block, and yield a function that returns them.
+
+    They grow in a second thread, in the moments when the block leaves a core idle, and the work
+    `then` follows them there. If the user has limited the threads, or R must grow them, the yielded
+    function grows them itself and `then` is not run.
+    """
     options = plan.analysis
     rewards = ites.training
     if not options.tree_depths:
-        yield list
+        yield lambda: []
         return
     if options.tree_rewards == "scores":
-        rewards = (
-            estimand.forest_target.pseudo_outcomes(ites.training)
-            if ites.scores is None
-            else ites.scores
-        )
+        if ites.scores is None:
+            rewards = estimand.forest_target.pseudo_outcomes(ites.training)
+        else:
+            rewards = ites.scores
 
     def grow() -> Sweeps:
-        values = study.per_cost(rewards), study.per_cost(ites.training), study.spending
-        given = conditions, Rows(study.covariates), *values, plan.search, options.tree_solver
-        return Grower(*given, workers).baselines(options.tree_depths, plan.inference.threshold)
+        grower = Grower(
+            conditions,
+            Rows(study.covariates),
+            rewards=study.per_cost(rewards),
+            ite=study.per_cost(ites.training),
+            weights=study.spending,
+            options=plan.search,
+            solver=options.tree_solver,
+            workers=workers,
+        )
+        return grower.baselines(options.tree_depths, plan.inference.threshold)
 
     def quietly() -> tuple[Sweeps, list[str]]:
-        """So that what is said keeps its order."""
+        """Its warnings wait for the main thread, so that they keep their order."""
         with recording(muted=True) as messages, progress.showing(None):
             sweeps = grow()
             then()

@@ -24,15 +24,21 @@ _Rows = TypeVar("_Rows", bound="Allocation")
 
 
 class Blocks:
-    """A *cell* is one arm of one stratum, numbered 2 x stratum + arm. An *assignment unit* is what
+    """How the strata are made up.
+
+    A *cell* is one arm of one stratum, numbered 2 x stratum + arm. An *assignment unit* is what
     was assigned as one (a row or a cluster), within one stratum.
 
     Attributes
     ----------
+    stratum, cell, assignment_unit : (rows,), each numbered from 0.
+    size : the number of strata.
     counts : (strata, 2), the assignment units in each cell.
-    two_armed, small, paired : strata with both arms; few assignment units in one; one in each.
-    singleton : strata with an arm of under two units, which have no variance within arms.
-    pooled : strata that count as one variance cluster. They include the singleton strata.
+    two_armed : (strata,), whether it has both arms.
+    small : (strata,), whether an arm has fewer than SMALL assignment units.
+    paired : (strata,), whether each arm has one assignment unit.
+    singleton : (strata,), whether an arm has under two units, and so no variance within it.
+    pooled : (strata,), whether it counts as one variance cluster, as the singleton strata do.
     crossed : whether some cluster lies in several strata.
     """
 
@@ -104,14 +110,15 @@ class Blocks:
         means = means_by(self.assignment_unit, values, self._weights)
         cell = self._assignment_cell
         sums = np.bincount(cell, means, 2 * self.size)
-        others = self._same_arm * (sums[cell] - means) + (self._other_arm * sums)[cell ^ 1]
+        other_cell = cell ^ 1  # the stratum's other arm
+        others = self._same_arm * (sums[cell] - means) + (self._other_arm * sums)[other_cell]
         return np.where(self._has_mean[self.stratum], others[self.assignment_unit], otherwise)
 
     def partners(self, values: np.ndarray) -> np.ndarray:
         """For each row of a pair, the mean of the other assignment unit."""
-        return means_by(self.cell, values, self._weights)[
-            np.minimum(self.cell ^ 1, self.cell.max())
-        ]
+        means = means_by(self.cell, values, self._weights)
+        other_cell = np.minimum(self.cell ^ 1, self.cell.max())
+        return means[other_cell]
 
     def leave_one_out_transpose(self, coefficients: np.ndarray) -> np.ndarray:
         """Each row's coefficient in `coefficients @ leave_one_out_means(values)`."""
@@ -121,9 +128,8 @@ class Blocks:
         transposed = (
             self._same_arm * (sums[cell] - by_unit) + self._other_arm[cell] * sums[cell ^ 1]
         )
-        return (transposed / np.bincount(self.assignment_unit, self._weights))[
-            self.assignment_unit
-        ] * self._weights
+        per_weight = transposed / np.bincount(self.assignment_unit, self._weights)
+        return per_weight[self.assignment_unit] * self._weights
 
 
 def _nested(label: np.ndarray, outer: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +140,7 @@ def _nested(label: np.ndarray, outer: np.ndarray, count: int) -> tuple[np.ndarra
 
 @dataclass(frozen=True)
 class Allocation:
-    """One entry a row in each array.
+    """Who was treated, with what chance, and in which clusters and strata. Each array is (rows,).
 
     `propensity` is each row's chance of treatment, which is `known` if the user gave it. It
     reweights a difference in means only where `unequal` says that it varies in a way that `strata`
@@ -175,13 +181,13 @@ class Allocation:
         return int(self.units.max(initial=-1)) + 1
 
     def of_units(self, labels: np.ndarray) -> np.ndarray:
-        """Each unit's label, from labels of the rows that are the same within a unit."""
+        """(units,): each unit's label, from labels of the rows that are the same within a unit."""
         by_unit = np.empty(self.n_units, dtype=labels.dtype)
         by_unit[self.units] = labels
         return by_unit
 
     def holding(self, rows: np.ndarray) -> np.ndarray:
-        """Which units hold any of the rows."""
+        """(units,): whether each holds any of the rows."""
         return np.bincount(self.units[rows], minlength=self.n_units) > 0
 
     def n_units_in(self, mask: np.ndarray) -> int:
@@ -189,13 +195,14 @@ class Allocation:
 
     @cached_property
     def assigned(self) -> np.ndarray:
-        """What treatment was assigned to: the clusters if none has both arms, or else the rows."""
+        """(rows,): the number of what treatment was assigned to. That is the row's cluster if none
+        has both arms, and otherwise the row itself."""
         whole = np.isin(means_by(self.units, self.treated), (0, 1)).all()
         return self.units if whole else np.arange(len(self))
 
     @cached_property
     def assignment(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each of `assigned`: its chance of treatment, whatever its weight, and its arm."""
+        """(assignment units,) each: the chance of treatment, whatever the weight, and the arm."""
         treated = means_by(self.assigned, self.treated)
         if self.unequal:
             return means_by(self.assigned, self.propensity), treated == 1
@@ -224,9 +231,9 @@ class Allocation:
         """The rows' influence values, summed to one for each independent unit."""
         if self.blocks is not None:
             influence = self.blocks.pooled_influence(influence, self.blocks.pooled)
-        return (
-            influence if self.cluster is None else np.bincount(self.units, influence, self.n_units)
-        )
+        if self.cluster is None:
+            return influence
+        return np.bincount(self.units, influence, self.n_units)
 
     def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Values less their weighted mean in the row's stratum, or overall without strata."""
@@ -270,9 +277,8 @@ class Allocation:
         graph = scipy.sparse.coo_array((np.ones(small.sum()), links), shape=(size, size))
         joined = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][units]
         if self.blocks.crossed:
-            joined = np.where(
-                np.bincount(joined)[joined] > _BULKY * len(self), size + units, joined
-            )
+            bulky = np.bincount(joined)[joined] > _BULKY * len(self)
+            joined = np.where(bulky, size + units, joined)
         return np.unique(joined, return_inverse=True)[1]
 
     def draw(

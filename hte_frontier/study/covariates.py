@@ -18,7 +18,7 @@ from ..rules.cells import Cells, Columns, as_category, read_cells, spread
 from ..rules.conditions import filled_in_value
 from ..rules.narrow import Narrow
 from ..rules.source import Source, attached, is_single, refuse_merged
-from .labels import as_listed, by_number, split_orders
+from .labels import as_listed, by_number, split_orders, variable_labels
 
 # Bounds the time and memory of a search. A wider table is more likely a mistake.
 MAX_COLUMNS = 2_000
@@ -45,6 +45,20 @@ class Covariates:
     readings: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class _Column:
+    """One covariate with its type settled. It is `declared` if the user named it as categorical or
+    as ordered, and `distinct` has its sorted values, without NaN."""
+
+    name: str
+    cells: Cells
+    source: Source
+    stored_kind: str
+    declared: bool
+    distinct: np.ndarray
+    n_missing: int
+
+
 def read_covariates(
     frame: pd.DataFrame,
     *,
@@ -60,97 +74,154 @@ def read_covariates(
         raise InputError(
             f"There are {frame.shape[1]:,} covariates; name from 1 to {MAX_COLUMNS:,} of them."
         )
-    as_levels = match_columns(frame, categorical, "categorical covariate")
-    named, orders = split_orders(frame, ordered)
-    as_ordered = [*match_columns(frame, named, "ordered covariate"), *orders]
-    for name in as_levels:
-        refuse_merged(frame, name)
-    labels = frame.attrs.get("variable_labels", {})
-    kept: dict[str, Cells] = {}
-    rows = []
-    coded = {}
-    filled = []
-    left_out = []
-    recorded = attached(frame)
+    reader = _ColumnReader(frame, categorical, ordered, positions)
+    labels = variable_labels(frame)
+    duplicates = _Duplicates()
+    remarks = _Remarks()
+    kept = {}
     sources = {}
-    fingerprints: dict[bytes, list[str]] = {}
+    readings = []
     for name in frame.columns:
-        column = dtypes.without_arrow(frame[name].reset_index(drop=True))
-        declared = name in as_levels or name in as_ordered
-        _check_type(name, column)
-        source = recorded.get(name) or Source.of(column)
+        column = reader.read(name)
+        reason = _why_useless(column) or duplicates.why_repeated(column)
+        if reason:
+            remarks.left_out.append(f"{name!r} ({reason})")
+            read_as = "left out"
+            note = reason
+        else:
+            kept[name] = replace(column.cells, personal=_is_personal(column))
+            sources[name] = column.source
+            read_as, note = remarks.describe(column, personal=kept[name].personal)
+        readings.append((name, labels.get(name, ""), read_as, column.n_missing, note))
+    remarks.warn()
+    if not kept:
+        left_out = ", ".join(remarks.left_out[:8])
+        raise InputError(f"No usable covariate is left: {left_out}. Name others.")
+    usable = Columns(kept, len(frame), frame.attrs.get("value_codes", {}), sources)
+    return Covariates(usable, pd.DataFrame(readings, columns=READING_COLUMNS))
+
+
+class _ColumnReader:
+    """Gives each column of a frame the type that the user declared, or else the one it shows."""
+
+    def __init__(
+        self, frame: pd.DataFrame, categorical: Any, ordered: Any, positions: np.ndarray | None
+    ) -> None:
+        self._frame = frame
+        self._positions = positions
+        self._categorical = match_columns(frame, categorical, "categorical covariate")
+        named, self._orders = split_orders(frame, ordered)
+        self._ordered = [*match_columns(frame, named, "ordered covariate"), *self._orders]
+        for name in self._categorical:
+            refuse_merged(frame, name)
+        self._recorded = attached(frame)
+
+    def read(self, name: str) -> _Column:
+        column = dtypes.without_arrow(self._frame[name].reset_index(drop=True))
+        if pd.api.types.is_complex_dtype(column.dtype):
+            raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
+        source = self._recorded.get(name) or Source.of(column)
         kind = dtypes.kind_of(column)
         unit = dtypes.UNITS.get(kind, "")
-        if (name in orders and (unit or kind == "date")) or (name in as_levels and unit):
+        categorical = name in self._categorical
+        if (name in self._orders and (unit or kind == "date")) or (categorical and unit):
             column, source = _by_label(column, source)
             unit = ""
-        if name in as_levels and column.dtype.kind in "iu" and too_long_for_floats(column):
+        if categorical and column.dtype.kind in "iu" and too_long_for_floats(column):
             column = column.astype("string")
             source = Source("printed", "label", blanks=[""])
+
         cells = replace(read_cells(dtypes.comparable(column)), unit=unit)
-        if name in as_ordered:
-            cells = _in_order(name, column, cells, orders.get(name))
-        elif declared:
+        if name in self._ordered:
+            cells = _in_order(name, column, cells, self._orders.get(name))
+        elif categorical:
             cells = _as_levels(cells)
         else:
-            cells = _typed(name, column, cells, positions)
-            if cells.kind == "number" and name in recorded and source.reads == "label":
+            cells = _typed(name, column, cells, self._positions)
+            if cells.kind == "number" and name in self._recorded and source.reads == "label":
                 source = Source(source.held, name=source.name, blanks=source.blanks)
         values = cells.values
-        distinct = distinct_values(values)
-        missing = int(np.isnan(values).sum())
+        return _Column(
+            name=name,
+            cells=cells,
+            source=source,
+            stored_kind=kind,
+            declared=categorical or name in self._ordered,
+            distinct=distinct_values(values),
+            n_missing=int(np.isnan(values).sum()),
+        )
+
+
+class _Duplicates:
+    """Remembers the columns that it is asked about, to tell when a later one repeats them."""
+
+    def __init__(self) -> None:
+        self._by_fingerprint: dict[bytes, dict[str, Cells]] = {}
+
+    def why_repeated(self, column: _Column) -> str:
+        """Which earlier column it repeats, in words; empty if none."""
         # About 500 cells pick out the possible duplicates, which are then compared in full.
-        lookalikes = fingerprints.setdefault(
-            np.nan_to_num(values[:: len(column) // 500 + 1]).tobytes(), []
-        )
-        why = _useless(name, cells, distinct, missing, declared)
-        why = why or next((f"same as {t!r}" for t in lookalikes if _same(kept[t], cells)), "")
-        read_as = _described(cells, distinct)
-        note = why
-        if why:
-            read_as = "left out"
-            left_out.append(f"{name!r} ({why})")
-        else:
-            lookalikes.append(name)
-            cells = replace(
-                cells, personal=not declared and _is_personal(name, cells, len(distinct))
+        step = len(column.cells.narrow.stored) // 500 + 1
+        some_values = column.cells.take(slice(None, None, step)).values
+        lookalikes = self._by_fingerprint.setdefault(np.nan_to_num(some_values).tobytes(), {})
+        for name, cells in lookalikes.items():
+            if _same(cells, column.cells):
+                return f"same as {name!r}"
+        lookalikes[column.name] = column.cells
+        return ""
+
+
+class _Remarks:
+    """What the user is told of the columns. What several may share is said once, by `warn`."""
+
+    def __init__(self) -> None:
+        self.left_out: list[str] = []
+        self._filled_in: list[str] = []
+        self._missing_codes: dict[str, int] = {}
+
+    def describe(self, column: _Column, *, personal: bool) -> tuple[str, str]:
+        """How a column that is kept was read, and a note on it."""
+        name = column.name
+        cells = column.cells
+        if personal:
+            warn(
+                f"{name!r} looks like people's names, or like other labels of a few rows each. "
+                "So it is adjusted for, but defines no group. To search it all the same, name "
+                "it in --categorical (categorical=)."
             )
-            kept[name] = cells
-            sources[name] = source
-            if cells.personal:
-                read_as = "names"
-                note = "it defines no group"
-                warn(
-                    f"{name!r} looks like people's names, or like other labels of a few rows each. "
-                    "So it is adjusted for, but defines no group. To search it all the same, name "
-                    "it in --categorical (categorical=)."
-                )
-            elif cells.unit:
-                note = f"in {cells.unit}"
-                warn(f"Covariate {name!r} holds {kind}s, which rules give {note}.")
-            elif cells.kind == "number" and (code := missing_code(distinct)) is not None:
-                coded[name] = code
-                note = f"{code} looks like a code for missing"
-            elif cells.kind == "number" and (mean := filled_in_value(values)) is not None:
-                filled.append(name)
-                read_as = "binary (0, 1)"
+            return "names", "it defines no group"
+        read_as = _described(cells, column.distinct)
+        if cells.unit:
+            note = f"in {cells.unit}"
+            warn(f"Covariate {name!r} holds {column.stored_kind}s, which rules give {note}.")
+            return read_as, note
+        if cells.kind == "number":
+            code = missing_code(column.distinct)
+            if code is not None:
+                self._missing_codes[name] = code
+                return read_as, f"{code} looks like a code for missing"
+            values = cells.values
+            mean = filled_in_value(values)
+            if mean is not None:
+                self._filled_in.append(name)
                 note = f"{mean:.4g} in {np.sum(values == mean):,} rows is neither 0 nor 1"
-            elif name in as_ordered and cells.ordered:
-                note = " < ".join(map(str, cells.levels[:12])) + " < ..." * (len(cells.levels) > 12)
-        rows.append((name, labels.get(name, ""), read_as, missing, note))
-    if left_out:
-        more = f" and {len(left_out) - 8} more" if len(left_out) > 8 else ""
-        warn(f"Left out of the covariates: {', '.join(left_out[:8])}{more}.")
-    if filled:
-        warn(
-            f"In {listing(filled)}, one fraction stands among 0s and 1s, most likely a mean filled "
-            "in for a missing answer. Like missing cells, those rows meet neither = 0 nor = 1."
-        )
-    warn_of_missing_codes(coded)
-    if not kept:
-        raise InputError(f"No usable covariate is left: {', '.join(left_out[:8])}. Name others.")
-    usable = Columns(kept, len(frame), frame.attrs.get("value_codes", {}), sources)
-    return Covariates(usable, pd.DataFrame(rows, columns=READING_COLUMNS))
+                return "binary (0, 1)", note
+        if column.declared and cells.ordered:
+            order = " < ".join(map(str, cells.levels[:12]))
+            return read_as, f"{order} < ..." if len(cells.levels) > 12 else order
+        return read_as, ""
+
+    def warn(self) -> None:
+        if self.left_out:
+            more = f" and {len(self.left_out) - 8} more" if len(self.left_out) > 8 else ""
+            warn(f"Left out of the covariates: {', '.join(self.left_out[:8])}{more}.")
+        if self._filled_in:
+            warn(
+                f"In {listing(self._filled_in)}, one fraction stands among 0s and 1s, most likely "
+                "a mean filled in for a missing answer. Like missing cells, those rows meet "
+                "neither = 0 nor = 1."
+            )
+        warn_of_missing_codes(self._missing_codes)
 
 
 def missing_code(values: np.ndarray) -> int | None:
@@ -209,11 +280,6 @@ def _typed(name: str, column: pd.Series, cells: Cells, positions: np.ndarray | N
     return cells
 
 
-def _check_type(name: str, column: pd.Series) -> None:
-    if pd.api.types.is_complex_dtype(column.dtype):
-        raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
-
-
 def _by_label(column: pd.Series, source: Source) -> tuple[pd.Series, Source]:
     """Dates or durations that the user calls levels are known by their text, not as amounts."""
     column = column.astype("category")
@@ -222,6 +288,7 @@ def _by_label(column: pd.Series, source: Source) -> tuple[pd.Series, Source]:
 
 
 def _as_levels(cells: Cells) -> Cells:
+    """The cells as an unordered category. Dates stay dates."""
     if cells.kind == "number":
         codes, distinct = pd.factorize(cells.values)
         return as_category(codes, distinct, ordered=False)
@@ -229,6 +296,8 @@ def _as_levels(cells: Cells) -> Cells:
 
 
 def _in_order(name: str, column: pd.Series, cells: Cells, order: list[Any] | None) -> Cells:
+    """The cells as an ordered category: in the user's `order`, the file's, or that of the numbers
+    in the labels. Without an `order`, numbers and dates are in order already."""
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     if order is None and (cells.kind != "category" or cells.ordered):
         return cells
@@ -257,26 +326,34 @@ def _in_order(name: str, column: pd.Series, cells: Cells, order: list[Any] | Non
     return as_category(factor.reorder_categories(found).codes, dtypes.named(found), ordered=True)
 
 
-def _useless(name: str, cells: Cells, distinct: np.ndarray, missing: int, declared: bool) -> str:
+def _why_useless(column: _Column) -> str:
+    """Why no rule could use the column; empty if one could."""
+    cells = column.cells
+    distinct = column.distinct
     if not len(distinct):
         return "all missing"
-    if len(distinct) == 1 and not missing:
+    if len(distinct) == 1 and not column.n_missing:
         return "constant"
     # Up to 50 values make a plausible category, such as states, even in a small table.
-    if declared or cells.ordered or len(distinct) <= 50:
+    if column.declared or cells.ordered or len(distinct) <= 50:
         return ""
-    mostly_unique = len(distinct) > (len(cells.narrow.stored) - missing) / 2
-    named = ID_NAME.search(name) and (distinct == np.round(distinct)).all()
-    is_id = mostly_unique if cells.kind == "category" else named and cells.kind == "number"
+    if cells.kind == "category":
+        n_present = len(cells.narrow.stored) - column.n_missing
+        is_id = len(distinct) > n_present / 2
+    else:
+        named_as_id = cells.kind == "number" and ID_NAME.search(column.name) is not None
+        is_id = named_as_id and bool((distinct == np.round(distinct)).all())
     return "looks like an ID" if is_id else ""
 
 
-def _is_personal(name: str, cells: Cells, n_levels: int) -> bool:
+def _is_personal(column: _Column) -> bool:
     """Whether a category's labels may be people's names: by what the column is called, or since
     most rows have one that few others share."""
-    if cells.kind != "category" or cells.ordered or n_levels <= _FEW_LEVELS:
+    cells = column.cells
+    n_levels = len(column.distinct)
+    if column.declared or cells.kind != "category" or cells.ordered or n_levels <= _FEW_LEVELS:
         return False
-    words = re.sub(r"[\W\d_]+|\bof\b|\bthe\b", "", name.lower().replace("_", " "))
+    words = re.sub(r"[\W\d_]+|\bof\b|\bthe\b", "", column.name.lower().replace("_", " "))
     if re.fullmatch(f"({_PERSON_WORDS})*({_NAME_WORDS})({_PERSON_WORDS})*", words):
         return True
     are_full_names = np.mean([" " in str(level) for level in cells.levels]) > 0.5
@@ -296,6 +373,8 @@ def _described(cells: Cells, distinct: np.ndarray) -> str:
     if not len(distinct) or cells.kind == "date":
         return cells.kind
     if cells.kind == "category":
-        return f"{'ordered ' * cells.ordered}category ({len(distinct):,} levels)"
-    low, high = (text.number(float(f"{end:.6g}")) for end in (distinct.min(), distinct.max()))
+        kind = "ordered category" if cells.ordered else "category"
+        return f"{kind} ({len(distinct):,} levels)"
+    low = text.number(float(f"{distinct.min():.6g}"))
+    high = text.number(float(f"{distinct.max():.6g}"))
     return f"binary ({low}, {high})" if len(distinct) == 2 else f"number ({low} to {high})"

@@ -26,13 +26,15 @@ _FREE_ROWS = (
 
 
 def where_rule(table: pd.DataFrame, where: Any, later: dict[str, str]) -> RuleSet | None:
-    """The rule set that chooses the rows to use. It may read none of `later`."""
+    """The rule set that chooses the rows to use. It may read none of `later`, the columns that were
+    measured after assignment."""
     if where is None:
         return None
     if not isinstance(where, str | RuleSet):
         raise InputError("where takes rule text, such as \"age >= 18 AND region != 'north'\".")
     rule_set = where if isinstance(where, RuleSet) else RuleSet.parse(where)
-    for column in (find_column(table, name, "column of where") for name in rule_set.columns):
+    for name in rule_set.columns:
+        column = find_column(table, name, "column of where")
         if column in later:
             raise InputError(
                 f"where reads {column!r}, the {later[column]}. Choosing rows by what happened "
@@ -105,38 +107,39 @@ def read_cost(
         return np.full(len(reader.rows), number("cost", given, 0, strict=not free))
     if isinstance(given, Mapping):
         raise InputError("A cost for each arm needs analyze_arms (--all-arms). Give one column.")
-    if isinstance(given, str) and (column := find_column(table, given, "cost column")) in barred:
-        raise InputError(
-            f"{column!r} is the {barred[column]}, so it cannot be the cost, which must be known "
-            "before assignment."
-        )
-    # Costs above 1e100 are refused with the infinite ones, since their squares could overflow.
+    if isinstance(given, str):
+        column = find_column(table, given, "cost column")
+        if column in barred:
+            raise InputError(
+                f"{column!r} is the {barred[column]}, so it cannot be the cost, which must be "
+                "known before assignment."
+            )
     costs = reader.numbers(given, "cost")
-    if (
-        costs is not None
-        and (bad := (costs < 0) | ((costs == 0) & (not free)) | (costs > 1e100)).any()
-    ):
+    if costs is None:
+        return None
+    too_low = costs < 0 if free else costs <= 0
+    # Costs above 1e100 are refused with the infinite ones, since their squares could overflow.
+    bad = too_low | (costs > 1e100)
+    if bad.any():
         first = int(bad.argmax())
+        advice = _FREE_ROWS if costs[first] == 0 else ""
         raise InputError(
             f"cost must be {'0 or more' if free else 'positive'}, but "
             f"{data_row(first, reader.rows)} has {costs[first]:g}. It is what treating a row would "
-            "cost, known before assignment, so controls have one too."
-            + _FREE_ROWS
-            * bool(costs[first] == 0)
+            f"cost, known before assignment, so controls have one too.{advice}"
         )
     return costs
 
 
 def read_train(reader: RoleReader, table: pd.DataFrame, given: Any) -> np.ndarray | None:
+    """The mask of the training rows, if the user gave the split."""
     if given is None:
         return None
     cells = read_cells(reader.series(given, "train"))
-    spellings = [*YES_NO, ("test", "train")]
-    marks = (
-        cells.values
-        if cells.kind == "number"
-        else as_codes(table, given if isinstance(given, str) else "", cells, spellings)
-    )
+    marks: np.ndarray | None = cells.values
+    if cells.kind != "number":
+        name = given if isinstance(given, str) else ""
+        marks = as_codes(table, name, cells, spellings=[*YES_NO, ("test", "train")])
     if marks is None or not np.isin(marks, (0, 1)).all() or np.ptp(marks) == 0:
         raise InputError(
             "train must be 1 for training rows and 0 for held-out rows, with both present."

@@ -77,12 +77,13 @@ def split_orders(frame: pd.DataFrame, ordered: Any) -> tuple[list[Any], dict[str
     """
     if isinstance(ordered, Mapping):
         items = list(ordered.items())
+    elif ordered is None:
+        items = []
+    elif isinstance(ordered, str) or not isinstance(ordered, Iterable):
+        items = [_parsed(frame, ordered)]
     else:
-        several = isinstance(ordered, Iterable) and not isinstance(ordered, str)
-        given = ordered if several else [] if ordered is None else [ordered]
-        items = [
-            _parsed(frame, name) for name in (sorted(given) if isinstance(given, Set) else given)
-        ]
+        names = sorted(ordered) if isinstance(ordered, Set) else ordered
+        items = [_parsed(frame, name) for name in names]
     orders = {}
     for name, levels in items:
         if levels is not None:
@@ -93,6 +94,7 @@ def split_orders(frame: pd.DataFrame, ordered: Any) -> tuple[list[Any], dict[str
 
 
 def _parsed(frame: pd.DataFrame, name: Any) -> tuple[Any, list[str] | None]:
+    """The column and the levels of text such as "school=low<high". A bare name has no levels."""
     if not isinstance(name, str) or name in frame.columns or "=" not in name:
         return name, None
     column, _, levels = name.partition("=")

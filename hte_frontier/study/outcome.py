@@ -24,7 +24,8 @@ _CODES_OF_NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 997, 998, 999)
 
 
 def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = None) -> np.ndarray:
-    """`positions` are those of the rows in the user's table, if this is a subset of it."""
+    """(rows,): the outcome, with NaN where it is missing. `positions` are those of the rows in the
+    user's table, if this is a subset of it."""
     cells = read_cells(table[name])
     _refuse_non_answers(table, name, cells)
     values = cells.values if cells.kind == "number" else as_codes(table, name, cells, YES_NO)
@@ -38,9 +39,8 @@ def read_outcome(table: pd.DataFrame, name: str, positions: np.ndarray | None = 
         values = spread(cells.values, np.array(cells.levels, dtype=float))
     elif cells.kind == "category" and isinstance(cells.levels[0], str):
         firsts = np.unique(cells.values, return_index=True)[1][: min(len(cells.levels), 6)]
-        read = [
-            f"{table[name].iloc[i]!r} = {values[i]:g}" for i in firsts if values[i] == values[i]
-        ]
+        firsts = firsts[~np.isnan(values[firsts])]
+        read = [f"{table[name].iloc[row]!r} = {values[row]:g}" for row in firsts]
         warn(f"The outcome {name!r} was read as numbers: {', '.join(read)}.")
     # Beyond this, sums of squares and cubes could overflow.
     if (np.abs(values) > 1e100).any():
@@ -70,9 +70,8 @@ def _refuse_non_answers(table: pd.DataFrame, name: str, cells: Cells) -> None:
     source = attached(table).get(name)
     if cells.kind == "category":
         codes = table.attrs.get("value_codes", {}).get(name, {})
-        answers = {
-            str(cells.levels[int(i)]): codes.get(cells.levels[int(i)]) for i in pd.unique(known)
-        }
+        present = [cells.levels[int(place)] for place in pd.unique(known)]
+        answers = {str(level): codes.get(level) for level in present}
     elif source is not None and source.held == "number" and source.words:  # partly labelled
         labels = {code: label for label, code in source.words.items()}
         answers = {labels.get(code, text.number(code)): code for code in pd.unique(known)}

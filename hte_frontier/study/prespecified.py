@@ -24,10 +24,10 @@ _MOST_GROUPS = 200  # four times the states of the US; more are a search, and no
 def prespecified_groups(study: Study, roles: Roles, *, whole: bool = True) -> list[RuleSet]:
     """Each distinct group, in the order given. They may read columns that are no covariates.
     Unless the study has the `whole` table, the caller must `check_part`."""
-    items = _items(roles.prespecified)
-    groups = list(
-        dict.fromkeys(group for item in items for group in _groups(item, study, roles, whole))
-    )
+    named = []
+    for item in _items(roles.prespecified):
+        named += _groups(item, study, roles, whole)
+    groups = list(dict.fromkeys(named))
     if len(groups) > _MOST_GROUPS:
         raise InputError(
             f"prespecified makes {len(groups):,} groups, and the limit is {_MOST_GROUPS}. Name "
@@ -44,15 +44,16 @@ def prespecified_columns(table: pd.DataFrame, roles: Roles) -> list[str]:
             if isinstance(item, str) and _names_a_column(item, table):
                 columns.append(find_column(table, item))
             else:
-                columns += columns_read(
-                    table, [item if isinstance(item, RuleSet) else RuleSet.parse(item)]
-                )
+                rule_set = item if isinstance(item, RuleSet) else RuleSet.parse(item)
+                columns += columns_read(table, [rule_set])
     return columns
 
 
 def _items(given: Any) -> list[str | RuleSet]:
-    if given is None or isinstance(given, str | RuleSet):
-        return [] if given is None else [given]
+    if given is None:
+        return []
+    if isinstance(given, str | RuleSet):
+        return [given]
     if not isinstance(given, Iterable) or isinstance(given, Mapping):
         raise InputError('prespecified takes a list of rule text or columns: ["age < 25", "sex"].')
     items = sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
@@ -76,6 +77,7 @@ def _groups(item: str | RuleSet, study: Study, roles: Roles, whole: bool) -> lis
 
 
 def check_part(covered: np.ndarray) -> None:
+    """Refuse a group that covers all of the rows, or none."""
     if covered.all() or not covered.any():
         raise InputError(
             f"it covers {'all' if covered.any() else 'none'} of the rows used, so it has nothing "
@@ -116,7 +118,8 @@ def _levels(name: str, study: Study) -> list[RuleSet]:
 
 
 def _halves(column: Columns) -> list[Condition]:
-    """Where one value fills the middle, the cut on its more even side is taken."""
+    """The two sides of a column's middle cut. Where one value fills the middle, the cut on its more
+    even side is taken."""
     offered = build_conditions(column, n_cuts=1)
     valued = [index for index, one in enumerate(offered.conditions) if one.values]
     if not valued:

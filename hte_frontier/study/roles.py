@@ -191,20 +191,25 @@ def with_both_arms(reader: RoleReader, strata: Any, treated: np.ndarray) -> np.n
     if not kept.any():
         raise InputError(ONE_ARMED_STRATA)
     if not kept.all():
-        firsts = np.flatnonzero(~kept)[np.unique(labels[~kept], return_index=True)[1]]
-        columns = reader.columns_of(strata, "strata")
-        names = [_stratum_name([column.iloc[row] for column in columns]) for row in firsts[:8]]
-        more = f" and {len(firsts) - 8:,} more" if len(firsts) > 8 else ""
-        called = " and ".join(
-            repr(column.name) for column in columns if isinstance(column.name, str)
-        )
-        warn(
-            f"Left out {len(firsts):,} {'stratum' if len(firsts) == 1 else 'strata'} with one arm "
-            f"only ({np.sum(~kept):,} rows, first {data_row(firsts[0], reader.rows)}). Estimates "
-            "apply to the others.",
-            cells=f"They are {called}{' = ' * bool(called)}{listing(names)}{more}.",
-        )
+        _warn_of_one_armed_strata(reader, strata, labels, left_out=np.flatnonzero(~kept))
     return kept
+
+
+def _warn_of_one_armed_strata(
+    reader: RoleReader, strata: Any, labels: np.ndarray, left_out: np.ndarray
+) -> None:
+    firsts = left_out[np.unique(labels[left_out], return_index=True)[1]]  # a row of each stratum
+    columns = reader.columns_of(strata, "strata")
+    names = [_stratum_name([column.iloc[row] for column in columns]) for row in firsts[:8]]
+    more = f" and {len(firsts) - 8:,} more" if len(firsts) > 8 else ""
+    called = " and ".join(repr(column.name) for column in columns if isinstance(column.name, str))
+    prefix = f"{called} = " if called else ""
+    warn(
+        f"Left out {len(firsts):,} {'stratum' if len(firsts) == 1 else 'strata'} with one arm "
+        f"only ({len(left_out):,} rows, first {data_row(firsts[0], reader.rows)}). Estimates "
+        "apply to the others.",
+        cells=f"They are {prefix}{listing(names)}{more}.",
+    )
 
 
 def _stratum_name(values: Sequence[Any]) -> str:
@@ -214,15 +219,22 @@ def _stratum_name(values: Sequence[Any]) -> str:
 def read_allocation(
     reader: RoleReader, roles: Roles, treated: np.ndarray, *, strict: bool = True
 ) -> Allocation:
-    """Unless `strict`, the rows that lack a cluster or a stratum share one."""
+    """How the reader's rows were allocated. Unless `strict`, the rows that lack a cluster or a
+    stratum share one."""
     weights = reader.weights(roles.weights)
     known = roles.propensity is not None
     cluster = reader.labels(roles.cluster, "cluster", strict=strict)
     strata = reader.labels(roles.strata, "strata", strict=strict)
     propensity = _propensity(reader, roles.propensity, treated, strata, weights)
-    unequal = known and bool(np.ptp(propensity) > 0)
     return Allocation(
-        treated, propensity, unequal, weights, cluster, strata, known, roles.treatment is not None
+        treated=treated,
+        propensity=propensity,
+        unequal=known and bool(np.ptp(propensity) > 0),
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        known=known,
+        has_arms=roles.treatment is not None,
     )
 
 
@@ -326,7 +338,9 @@ def barred_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
     """The columns that were not known before assignment, and so define no group, by role."""
     main = main_columns(table, roles)
     barred = {column: role for role, column in main.items()} | later_columns(table, roles, main)
-    for given in [] if roles.scores is None else score_columns(roles.scores):
+    if roles.scores is None:
+        return barred
+    for given in score_columns(roles.scores):
         if isinstance(given, str):
             column = find_column(table, given, "scores column")
             if barred.setdefault(column, "scores column") != "scores column":
@@ -335,22 +349,22 @@ def barred_columns(table: pd.DataFrame, roles: Roles) -> dict[str, str]:
 
 
 def covariate_names(table: pd.DataFrame, roles: Roles, later: dict[str, str]) -> list[str]:
+    """The columns that `covariates` names. No pattern matches a column that has another role.
+    `later` has the role of each column that was not known before assignment."""
     barred = dict(later)
-    design = []
-    for role in ("ite", "train", "cluster", "weights", "frequency_weights", "propensity"):
-        if isinstance(getattr(roles, role), str):
-            column = find_column(table, getattr(roles, role), f"{role} column")
-            if later.get(column) in ("outcome", "treatment"):
-                raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
-            design.append(column)
-            if role in ("ite", "train"):
-                barred[column] = f"{role} column"
-    for role, name in design_columns(roles).items():
+    single_columns = ("ite", "train", "cluster", "weights", "frequency_weights", "propensity")
+    given = {role: getattr(roles, role) for role in single_columns}
+    named = {role: name for role, name in given.items() if isinstance(name, str)}
+    in_design = []
+    for role, name in (named | design_columns(roles)).items():
         column = find_column(table, name, f"{role} column")
-        design.append(column)
         if later.get(column) in ("outcome", "treatment"):
             raise InputError(f"{column!r} is given as both the {barred[column]} and {role}.")
-    chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *design])
-    for column in set(chosen) & set(barred):
-        raise InputError(f"{column!r} is the {barred[column]}, so it cannot be a covariate.")
+        in_design.append(column)
+        if role in ("ite", "train"):
+            barred[column] = f"{role} column"
+    chosen = match_columns(table, roles.covariates, "covariate", skip=[*barred, *in_design])
+    for column in chosen:
+        if column in barred:
+            raise InputError(f"{column!r} is the {barred[column]}, so it cannot be a covariate.")
     return chosen

@@ -33,8 +33,8 @@ def level_codes(cells: Cells) -> np.ndarray:
 
 
 def with_small_levels(covariates: Columns, allocation: Allocation) -> dict[str, np.ndarray]:
-    """Each such unordered category, with its rows' levels from 0 up. One is left out, with a
-    warning, if its levels cannot be told from the treatment."""
+    """Each unordered category with many small levels, and its rows' levels from 0 up. One is left
+    out, with a warning, if its levels cannot be told from the treatment."""
     found = {}
     for name, cells in covariates.cells.items():
         if cells.kind != "category" or cells.ordered:
@@ -58,21 +58,29 @@ def with_small_levels(covariates: Columns, allocation: Allocation) -> dict[str, 
 def confounding_category(covariates: Columns, allocation: Allocation) -> str | None:
     """Of those categories that predict treatment, the one with the most levels."""
     categories = with_small_levels(covariates, allocation)
-    predicting = [name for name, level in categories.items() if _z(level, allocation) > _CLEAR_Z]
+    predicting = [
+        name for name, level in categories.items() if _level_effect_z(level, allocation) > _CLEAR_Z
+    ]
     return max(predicting, key=lambda name: categories[name].max(), default=None)
 
 
-def _z(level: np.ndarray, allocation: Allocation) -> float:
+def _level_effect_z(level: np.ndarray, allocation: Allocation) -> float:
     """The score test of Breusch and Pagan (1980) for a level's effect on treatment, with a
     heteroskedasticity-robust variance. It sums the products of different assignment units'
     residuals within each level, over the level's size, so that a few large levels do not drown the
     small ones."""
     chance, treated = allocation.assignment
     pairs = np.unique(np.column_stack([level, allocation.assigned]), axis=0)
-    residuals = (treated - chance)[pairs[:, 1]]
-    sizes, sums, squares, fourths = (np.bincount(pairs[:, 0], residuals**k) for k in (0, 1, 2, 4))
+    level_of_unit, unit = pairs.T
+    residuals = (treated - chance)[unit]
+    sizes = np.bincount(level_of_unit)
+    sums = np.bincount(level_of_unit, residuals)
+    squares = np.bincount(level_of_unit, residuals**2)
+    fourths = np.bincount(level_of_unit, residuals**4)
     variance = 2 * np.sum((squares**2 - fourths) / sizes**2)
-    return float(np.sum((sums**2 - squares) / sizes) / (np.sqrt(max(variance, 0)) or np.inf))
+    if variance <= 0:
+        return 0.0
+    return float(np.sum((sums**2 - squares) / sizes) / np.sqrt(variance))
 
 
 def strata_with(table: pd.DataFrame, roles: Roles, name: str) -> pd.DataFrame:

@@ -20,14 +20,17 @@ LEAST_ROWS = 10
 # Held-out rows in one-armed strata are dropped only if this share of all held-out rows remains.
 # Otherwise too little would be left to test, and a warning has to do.
 _LEAST_KEPT = 0.2
+_UNSETTLED = -1  # a row's side, beside 1 for training and 0 for held out
 
 
 def _named_arms(allocation: Allocation) -> list[tuple[str, np.ndarray]]:
-    return list(
-        zip(
-            ("treated ", "control ") if allocation.has_arms else ("",), allocation.arms, strict=True
-        )
-    )
+    """Each arm's mask, with the word that goes before "rows" in a message."""
+    words = ("treated ", "control ") if allocation.has_arms else ("",)
+    return list(zip(words, allocation.arms, strict=True))
+
+
+def _in_clusters(allocation: Allocation, count: int) -> str:
+    return "" if allocation.cluster is None else f" in {count} clusters"
 
 
 def _counted(allocation: Allocation) -> str:
@@ -45,16 +48,16 @@ def check_split(allocation: Allocation, training: np.ndarray) -> None:
             "rows are not independent of the training rows. Split whole clusters, or leave train "
             "out."
         )
+    noun = _counted(allocation)
     for side, rows in (("training", training), ("held-out", ~training)):
         for arm, in_arm in _named_arms(allocation):
             count = np.sum(rows & in_arm)
             clusters = allocation.n_units_in(rows & in_arm)
             if count < LEAST_ROWS or clusters < 2:
                 raise InputError(
-                    f"The {side} side has {count} {arm}{_counted(allocation)}"
-                    + (f" in {clusters} clusters" if allocation.cluster is not None else "")
-                    + f"; each side needs {LEAST_ROWS} {_counted(allocation)} and 2 clusters in "
-                    "each arm. Use more data or another test_size."
+                    f"The {side} side has {count} {arm}{noun}{_in_clusters(allocation, clusters)}; "
+                    f"each side needs {LEAST_ROWS} {noun} and 2 clusters in each arm. Use more "
+                    "data or another test_size."
                 )
 
 
@@ -68,9 +71,8 @@ def check_scannable(allocation: Allocation) -> None:
         clusters = allocation.n_units_in(rows)
         if count < least or clusters < 4:
             raise InputError(
-                f"There are {count} {arm}{noun}"
-                + (f" in {clusters} clusters" if allocation.cluster is not None else "")
-                + f"; a scan needs {least} {noun} and 4 clusters in each arm."
+                f"There are {count} {arm}{noun}{_in_clusters(allocation, clusters)}; a scan needs "
+                f"{least} {noun} and 4 clusters in each arm."
             )
 
 
@@ -86,21 +88,23 @@ def rows_to_test(
     blocks = allocation.blocks
     if blocks is None:
         return held
-    sides = blocks.totals(training), blocks.totals(held)
-    alone = held & (sides[1].min(axis=1) == 0)[blocks.stratum]
+    n_training = blocks.totals(training)  # (strata, 2)
+    n_held = blocks.totals(held)
+    lacks_an_arm = n_held.min(axis=1) == 0
+    alone = held & lacks_an_arm[blocks.stratum]
     small = np.bincount(blocks.stratum, allocation.small_strata(training.mean())) > 0
-    divided = (sides[0].sum(axis=1) > 0) & (sides[1].sum(axis=1) > 0)
-    divided &= (sides[1].min(axis=1) == 0) | (small & given)
+    on_both_sides = n_training.any(axis=1) & n_held.any(axis=1)
+    divided = on_both_sides & (lacks_an_arm | (small & given))
     if not divided.any():
         return held
     kept = held & ~alone
     enough = np.bincount(allocation.treated[kept], minlength=2).min() >= LEAST_ROWS
     dropping = enough and kept.sum() >= _LEAST_KEPT * held.sum()
-    warn(_divided_strata_message(divided.sum(), alone.sum(), dropping, given))
+    warn(_divided_strata_message(divided.sum(), alone.sum(), dropping=dropping, given=given))
     return kept if dropping else held
 
 
-def _divided_strata_message(strata: int, alone: int, dropping: bool, given: bool) -> str:
+def _divided_strata_message(strata: int, alone: int, *, dropping: bool, given: bool) -> str:
     if not alone:
         result = "The tests lose precision."
     elif dropping:
@@ -145,10 +149,11 @@ class TableLabels:
 
 
 class TableSplit:
-    """A row without the main outcome can have another, and counts towards attrition.
+    """The side of the split for any row of the table, also one that the study left out.
 
-    It follows `train`, or else its cluster, or else its stratum if that lies on one side. Failing
-    those its side is random, at the rate of the others, so the held-out rows stay a fair sample.
+    A row without the main outcome can have another, and counts towards attrition. It follows
+    `train`, or else its cluster, or else its stratum if that lies on one side. Failing those its
+    side is random, at the rate of the others, so the held-out rows stay a fair sample.
     """
 
     def __init__(self, study: Study, roles: Roles, in_training: np.ndarray, seed: int) -> None:
@@ -162,39 +167,48 @@ class TableSplit:
         return self._labels.units(rows)
 
     def in_training(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each of these positions in the table is on the training side."""
         known = self._study.rows
-        random_key = self.units(rows)
-        side = by_person = self._side_of(people(known), people(rows))
+        in_study = _side_by_label(people(known), self._training, wanted=people(rows))
+        side = in_study
         if self._roles.train is not None:
-            cells = read_cells(
-                RoleReader(self._study.table, rows).series(self._roles.train, "train")
-            )
-            mark = pd.factorize(cells.values)[0]
-            given = self._side_of(mark[side >= 0], mark, side[side >= 0])
-            side = np.where(side < 0, given, side)
+            column = RoleReader(self._study.table, rows).series(self._roles.train, "train")
+            mark = pd.factorize(read_cells(column).values)[0]
+            settled = side != _UNSETTLED
+            side = np.where(settled, side, _side_by_label(mark[settled], side[settled], mark))
+
+        drawn_together = self.units(rows)
         for role in ("cluster", "strata"):
             labels = self._labels.of(role, rows)
-            if labels is not None:
-                known_labels = self._labels.of(role, known)
-                assert known_labels is not None
-                side = np.where(side < 0, self._side_of(known_labels, labels), side)
-                if role == "strata":
-                    random_key = np.where(np.isin(labels, known_labels), random_key, -1 - labels)
-        # The 7 only sets this random stream apart from the others that use the seed.
-        salt = np.random.default_rng([self._seed, 7]).integers(2**62)
-        uniform = pd.util.hash_array(random_key ^ salt) / 2.0**64
-        sides = np.where(side < 0, uniform < self._training.mean(), side == 1)
+            known_labels = self._labels.of(role, known)
+            if labels is None or known_labels is None:
+                continue
+            by_label = _side_by_label(known_labels, self._training, wanted=labels)
+            side = np.where(side == _UNSETTLED, by_label, side)
+            if role == "strata":  # one that the study lacks goes to one side whole
+                is_known = np.isin(labels, known_labels)
+                drawn_together = np.where(is_known, drawn_together, -1 - labels)
+
+        training = np.where(side == _UNSETTLED, self._drawn(drawn_together), side == 1)
         if self._roles.cluster is not None and self._roles.train is None:
             # A new cluster that spans strata follows its first row.
             _, first, unit = np.unique(self.units(rows), return_index=True, return_inverse=True)
-            return np.where(by_person < 0, sides[first[unit]], sides)
-        return sides
+            return np.where(in_study == _UNSETTLED, training[first[unit]], training)
+        return training
 
-    def _side_of(
-        self, known: np.ndarray, wanted: np.ndarray, sides: np.ndarray | None = None
-    ) -> np.ndarray:
-        """1 or 0 where all `known` rows with that label lie on that side, and else -1."""
-        codes, labels = pd.factorize(known)
-        means = means_by(codes, self._training if sides is None else sides)
-        whole = np.where(np.isin(means, (0, 1)), means, -1)
-        return np.append(whole, -1)[pd.Index(labels).get_indexer(wanted)]
+    def _drawn(self, keys: np.ndarray) -> np.ndarray:
+        """A random side for each key, which does not depend on the other keys."""
+        # The 7 only sets this random stream apart from the others that use the seed.
+        salt = np.random.default_rng([self._seed, 7]).integers(2**62)
+        uniform = pd.util.hash_array(keys ^ salt) / 2.0**64
+        return uniform < self._training.mean()
+
+
+def _side_by_label(labels: np.ndarray, sides: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each `wanted` label: the side, 1 or 0, that all rows with that label lie on, and
+    otherwise _UNSETTLED. `labels` and `sides` are those of the rows whose side is known."""
+    codes, distinct = pd.factorize(labels)
+    means = means_by(codes, sides)
+    side_of_label = np.where(np.isin(means, (0, 1)), means, _UNSETTLED)
+    place = pd.Index(distinct).get_indexer(wanted)  # -1 for a label that no such row has
+    return np.append(side_of_label, _UNSETTLED)[place]

@@ -38,13 +38,15 @@ def read_arms(
             raise _unnamed_arms(name, shown, cells.kind == "number")
     else:
         codes = table.attrs.get("value_codes", {}).get(name, {})
-        arm = _named_arms(
-            name, cells.values, dict(zip(distinct, shown, strict=True)), codes, control, treated
-        )
+        label_of = dict(zip(distinct, shown, strict=True))
+        arm = _named_arms(name, cells.values, label_of, codes, control=control, treated=treated)
     warn_of_no_arm(int(np.sum(~present)), name)
-    sides = (np.isin(distinct, cells.values[arm == side]) for side in (0, 1))
-    zero, one = (" or ".join(shown[i] for i in np.flatnonzero(side)) for side in sides)
-    return arm, (zero, one)
+
+    def label_of_arm(side: int) -> str:
+        in_arm = np.isin(distinct, cells.values[arm == side])
+        return " or ".join(shown[place] for place in np.flatnonzero(in_arm))
+
+    return arm, (label_of_arm(0), label_of_arm(1))
 
 
 def warn_of_no_arm(count: int, name: str) -> None:
@@ -66,12 +68,13 @@ def _unnamed_arms(name: str, shown: list[str], numeric: bool) -> InputError:
             "against none. If the values are arms, name two with --treated and --control. For a "
             "dose's slope, give its scores and no treatment."
         )
-    return InputError(
+    message = (
         f"The treatment {name!r} holds {listing(shown)}. Say which arms to compare with "
         "--treated and --control (treated= and control=)."
-        + " A dose cannot be analysed as one, only as two arms."
-        * (numeric and len(shown) > 2)
     )
+    if numeric and len(shown) > 2:
+        message += " A dose cannot be analysed as one, only as two arms."
+    return InputError(message)
 
 
 def _wanted_labels(given: Any) -> list[Any]:
@@ -83,35 +86,42 @@ def _wanted_labels(given: Any) -> list[Any]:
     return wanted
 
 
+def _values_named(wanted: Any, labels: dict[float, str], codes: dict[str, float]) -> list[float]:
+    """The values that have this label, or else those whose label has this code in the file."""
+    key = label_key(wanted)
+    keys = (key, {"true": "1", "false": "0"}.get(key))
+    by_label = [value for value, label in labels.items() if label_key(label) in keys]
+    by_code = [value for value, label in labels.items() if label_key(codes.get(label)) == key]
+    return by_label or by_code
+
+
 def _named_arms(
     name: str,
     values: np.ndarray,
     labels: dict[float, str],
     codes: dict[str, float],
+    *,
     control: Any,
     treated: Any,
 ) -> np.ndarray:
+    """1, 0 or NaN for each row, where the user named one arm or both. `labels` has each value's
+    label, and `codes` the number that the file stores for each label."""
     arm = np.full(len(values), np.nan)
     pooling = treated is EVERY_OTHER
-    treated = None if pooling else treated
-    named = [
-        (side, w) for side, given in enumerate((control, treated)) for w in _wanted_labels(given)
-    ]
+    if pooling:
+        treated = None
+    named = [(0, label) for label in _wanted_labels(control)]
+    named += [(1, label) for label in _wanted_labels(treated)]
     for side, wanted in named:
-        key = {"true": "1", "false": "0"}.get(label_key(wanted))
-        fits = [
-            value for value, label in labels.items() if label_key(label) in (label_key(wanted), key)
-        ]
-        fits = fits or [
-            v for v, label in labels.items() if label_key(codes.get(label)) == label_key(wanted)
-        ]
+        fits = _values_named(wanted, labels, codes)
         if not fits:
             raise InputError(
                 f"The treatment {name!r} has no {wanted!r}; it holds {listing(labels.values())}."
             )
-        if (arm[np.isin(values, fits)] == 1 - side).any():
+        rows = np.isin(values, fits)
+        if (arm[rows] == 1 - side).any():
             raise InputError("treated and control name the same arm.")
-        arm[np.isin(values, fits)] = side
+        arm[rows] = side
     others = np.isnan(arm) & ~np.isnan(values)
     if treated is None or control is None:
         if len(np.unique(values[others])) != 1 and not pooling:
@@ -120,7 +130,7 @@ def _named_arms(
                 "--control (treated= and control=), or compare every arm with the control: "
                 "--all-arms (analyze_arms)."
             )
-        arm[others] = treated is None
+        arm[others] = 1 if treated is None else 0
     else:
         unused = [labels[value] for value in np.unique(values[others])]
         warn_of_other_arms(others.sum(), name, unused)

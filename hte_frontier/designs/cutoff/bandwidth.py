@@ -24,7 +24,7 @@ _ENOUGH_VALUES = 10
 
 @dataclass(frozen=True)
 class _Side:
-    """`gap` is the running variable less the cutoff."""
+    """The rows on one side of the cutoff. `gap` is the running variable less the cutoff."""
 
     gap: np.ndarray
     outcome: np.ndarray
@@ -71,8 +71,9 @@ def chosen_bandwidth(
     pilot = bounded(_PILOT * spread * sum(map(len, values)) ** -0.2)
     widths = [(1 + 1e-6) * distinct[-1] for distinct in values]
     for power, order in ((3, 3), (2, 2), (0, 1)):
-        widths = [bounded(_optimal(sides, power, order, pilot, widths))] * 2
-    return unit * widths[0]
+        width = bounded(_optimal(sides, power=power, order=order, pilot=pilot, wider=widths))
+        widths = [width, width]
+    return unit * width
 
 
 def _optimal(sides: list[_Side], power: int, order: int, pilot: float, wider: list[float]) -> float:
@@ -90,6 +91,7 @@ def _optimal(sides: list[_Side], power: int, order: int, pilot: float, wider: li
         scale = constant / width ** (order + 1)
         variance += (2 * power + 1) * pilot * at_pilot
         biases.append(scale * derivative)
-        regularization += 3 * scale**2 * its_variance * (order < 3)
+        if order < 3:
+            regularization += 3 * scale**2 * its_variance
     squared_bias = 2 * (order + 1 - power) * ((biases[1] - biases[0]) ** 2 + regularization)
     return float((variance / squared_bias) ** (1 / (2 * order + 3))) if squared_bias > 0 else np.inf

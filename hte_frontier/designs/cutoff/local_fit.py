@@ -35,6 +35,7 @@ class Positions(Details):
 
 
 def kernel(distance: np.ndarray) -> np.ndarray:
+    """The triangular kernel, of a distance in bandwidths."""
     return np.maximum(1 - np.abs(distance), 0)
 
 
@@ -49,7 +50,10 @@ class Polynomial:
         weighted = self.powers.T * (weights * kernel(distance))
         gram = weighted @ self.powers
         self.identified = bool(gram.any() and np.linalg.cond(gram) < _ILL_CONDITIONED)
-        self.projection = np.linalg.solve(gram, weighted) if self.identified else 0 * weighted
+        if self.identified:
+            self.projection = np.linalg.solve(gram, weighted)
+        else:
+            self.projection = np.zeros_like(weighted)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         return values - self.powers @ (self.projection @ values)
@@ -59,10 +63,9 @@ class Polynomial:
         intercept's error, and that which its residuals show on average."""
         loadings = self.projection[0]
         whole = np.bincount(cluster, loadings**2)
-        moments, fitted = (
-            np.array([np.bincount(cluster, loadings * column) for column in matrix])
-            for matrix in (self.powers.T, self.projection)
-        )
+        # Each is (order + 1, clusters).
+        moments = np.array([np.bincount(cluster, loadings * power) for power in self.powers.T])
+        fitted = np.array([np.bincount(cluster, loadings * row) for row in self.projection])
         spread = self.projection @ self.projection.T
         return whole, whole + np.sum(moments * (spread @ moments - 2 * fitted), axis=0)
 
@@ -96,7 +99,9 @@ class TwoSides:
     def net(self, terms: Matrix) -> Matrix:
         """The `residuals` of each column."""
         count = self.sides[0][1].powers.shape[1]
-        powers, projection = np.zeros((2, len(terms), 2 * count))
+        # Each side has columns of its own, which are 0 in the other side's rows.
+        powers = np.zeros((len(terms), 2 * count))
+        projection = np.zeros_like(powers)
         for own, (rows, fit) in zip((slice(count), slice(count, None)), self.sides, strict=True):
             powers[rows, own] = fit.powers
             projection[rows, own] = fit.projection.T

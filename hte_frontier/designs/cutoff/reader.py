@@ -31,7 +31,8 @@ _FEW_VALUES = 10  # with fewer, the estimate is mostly an extrapolation
 def read_cutoff(
     table: pd.DataFrame, roles: Roles, design: Discontinuity, outcome: np.ndarray, arm: np.ndarray
 ) -> Reading:
-    """`outcome` and `arm` have an entry for each row of the table, and NaN where it has none."""
+    """The sample within the bandwidth. `outcome` and `arm` are (rows of the table,), with NaN where
+    a row has none."""
     name = find_column(table, design.running, "running variable")
     gap = _gaps(_running(table, name), design.cutoff)
     given = ~np.isnan(arm)
@@ -39,15 +40,14 @@ def read_cutoff(
     if lacking:
         warn(f"Left out {lacking:,} rows with no value in the running variable {name!r}.")
     placed = given & np.isfinite(gap)
-    rows = RoleReader(table, np.flatnonzero(placed & ~np.isnan(outcome))).people(
-        roles.frequency_weights
-    )
+    usable = np.flatnonzero(placed & ~np.isnan(outcome))
+    rows = RoleReader(table, usable).people(roles.frequency_weights)
     received = None if roles.treatment is None else arm[rows]
     above = _above(gap[rows], received, name, design.cutoff)
     reader = RoleReader(table, rows)
     everyone = Sample(
-        above,
-        np.full(len(rows), above.mean()),
+        treated=above,
+        propensity=np.full(len(rows), above.mean()),
         weights=reader.weights(roles.weights),
         cluster=reader.labels(roles.cluster, "cluster"),
         outcome=outcome[rows],
@@ -59,8 +59,16 @@ def read_cutoff(
         train = _split(reader, table, roles, everyone)
         bandwidth = _bandwidth(gap[rows], everyone, train)
         chosen = "all rows" if train is None else "the training rows"
-    positions = Positions(gap[rows] / bandwidth, received, name, design.cutoff, bandwidth, chosen)
-    inside, wider = (np.flatnonzero(np.abs(positions.distance) < reach) for reach in (1, WIDER))
+    positions = Positions(
+        distance=gap[rows] / bandwidth,
+        received=received,
+        running=name,
+        cutoff=design.cutoff,
+        bandwidth=bandwidth,
+        chosen=chosen,
+    )
+    inside = np.flatnonzero(np.abs(positions.distance) < 1)
+    wider = np.flatnonzero(np.abs(positions.distance) < WIDER)
     _check_values(positions.distance[inside], above[inside], positions)
     everyone = _with_treated_side(replace(everyone, details=positions), inside, wider)
     _warn_of_missing(outcome, gap, placed & (np.abs(gap) < bandwidth))
@@ -104,7 +112,10 @@ def _above(gap: np.ndarray, received: np.ndarray | None, name: str, cutoff: floa
             f"No row with an outcome lies {'below' if above.any() else 'above'} the cutoff of "
             f"{cutoff:g}: {name!r} has {span}. Check cutoff."
         )
-    if received is not None and (gap == 0).any() and np.ptp(1 * (received == (gap > 0))) == 0:
+    if received is None or not (gap == 0).any():
+        return above
+    follows_side = received == (gap > 0)
+    if follows_side.all() or not follows_side.any():
         warn(
             f"The {np.sum(gap == 0):,} rows at the cutoff itself are treated as those below it "
             "are, and are counted with them."
@@ -129,8 +140,14 @@ def _bandwidth(gap: np.ndarray, everyone: Sample, train: np.ndarray | None) -> f
     training rows is scaled to all rows, as n^(-1/5)."""
     rows = np.arange(len(gap)) if train is None else np.flatnonzero(train)
     sample = everyone.take(rows)
-    given = gap[rows], sample.treated, sample.outcome, sample.row_weights, sample.units
-    width = chosen_bandwidth(*given) * (len(rows) / len(gap)) ** 0.2
+    width = chosen_bandwidth(
+        gap[rows],
+        above=sample.treated,
+        outcome=sample.outcome,
+        weights=sample.row_weights,
+        cluster=sample.units,
+    )
+    width *= (len(rows) / len(gap)) ** 0.2
     place = math.floor(math.log10(width)) - 2
     return float(f"{math.ceil(width / 10.0**place)}e{place}")
 
@@ -161,11 +178,12 @@ def _with_treated_side(everyone: Sample, inside: np.ndarray, wider: np.ndarray) 
             f"treatment is the same in all rows within {positions.bandwidth:g} of the cutoff of "
             f"{positions.cutoff:g}, so it does not change there. Check cutoff."
         )
-    fit = TwoSides(positions.distance[inside], above[inside], everyone.row_weights[inside], 1)
+    fit = TwoSides(positions.distance[inside], above[inside], everyone.row_weights[inside], order=1)
     side = above if fit.loadings @ received[inside] >= 0 else ~above
     if (received == side)[wider].all():
         positions = replace(positions, received=None)
-    return replace(everyone, treated=side, propensity=0 * received + side.mean(), details=positions)
+    propensity = np.full(len(side), side.mean())
+    return replace(everyone, treated=side, propensity=propensity, details=positions)
 
 
 def _warn_of_missing(outcome: np.ndarray, gap: np.ndarray, near: np.ndarray) -> None:

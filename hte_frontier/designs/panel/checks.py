@@ -17,7 +17,7 @@ from ...rules.cells import Columns
 from ...study.study import Verdict
 from .declaration import Panel
 from .histories import Histories, LongRows, warn_of_changes
-from .past_outcomes import PastOutcomes
+from .past_outcomes import OutcomeTie, PastOutcomes
 
 _FROM_OUTCOME = (
     "is made from the outcome in a base period or later. Units that were picked for an unusual "
@@ -83,21 +83,23 @@ class PanelScreen:
         doubtful = []
         disputed = []
         for name in of_units:
-            source = past.source(columns.cells[name].take(rows))
-            if source == "base":
+            tie = past.tie(columns.cells[name].take(rows))
+            if tie is OutcomeTie.MADE_FROM:
                 barred[name] = _FROM_OUTCOME
-            elif name in traits or not source:
+            elif tie is OutcomeTie.NONE or name in traits:
                 continue
-            elif source == "doubtful":
+            elif tie is OutcomeTie.DOUBTFUL:
                 doubtful.append(name)
             else:
                 disputed.append(name)
-                if source == "copy":
+                if tie is OutcomeTie.FOLLOWS:
                     barred[name] = _FOLLOWS_OUTCOME
-                elif source == "measure" and not in_given_rules:
-                    barred[name] = _SHARES_SHOCKS
+                elif tie is OutcomeTie.LIKE_A_TRAIT:
+                    warn(f"{name!r} {_LOOKS_HIT}.")
+                elif in_given_rules:
+                    warn(f"{name!r} {_SHARES_SHOCKS}.")
                 else:
-                    warn(f"{name!r} {_SHARES_SHOCKS if source == 'measure' else _LOOKS_HIT}.")
+                    barred[name] = _SHARES_SHOCKS
         if not self.repeated:
             warn_of_changes(name for name in changing if name not in barred)
         if doubtful:
@@ -111,13 +113,13 @@ class PanelScreen:
         return Verdict(barred, disputed)
 
     def check_where(self, where: Any) -> None:
+        """Warn if `where` reads a column that changes over time."""
         if where is None:
             return
         named = (where if isinstance(where, RuleSet) else RuleSet.parse(where)).columns
         table = self.long.table
-        names = {find_column(table, name) for name in named} - {
-            find_column(table, self.design.time)
-        }
+        time = find_column(table, self.design.time)
+        names = {find_column(table, name) for name in named} - {time}
         changing = [name for name in sorted(names) if self.long.changes_within_units(name)]
         if changing and not self.repeated:
             warn(
@@ -127,7 +129,8 @@ class PanelScreen:
             )
 
     def check_clusters(self, in_roles: Collection[str]) -> None:
-        """A column such as the state has more values than there are cohorts, and one start each."""
+        """Warn of a column, such as the state, at whose level treatment seems to have been decided.
+        It has more values than there are cohorts, and one start for each value."""
         if self.clustered:
             return
         owners = np.unique(self.owner)
@@ -142,7 +145,8 @@ class PanelScreen:
             if fewest <= len(values) <= len(owners) / _LEAST_CLUSTER_SIZE and codes.min() >= 0:
                 one_start = np.empty(len(values), dtype=start.dtype)
                 one_start[codes] = start
-                found += [(len(values), name)] * bool((one_start[codes] == start).all())
+                if (one_start[codes] == start).all():
+                    found.append((len(values), name))
         if found:
             count, name = min(found)
             warn(

@@ -19,8 +19,8 @@ from ...study.sample import Details
 
 
 class LongRows:
-    """`rows` are positions in the table. `seen` marks those with an outcome, whose times make the
-    `calendar`. Units and periods are numbered from 0."""
+    """A panel's rows, as the table has them. `rows` are positions in the table. `seen` marks those
+    with an outcome, whose times make the `calendar`. Units and periods are numbered from 0."""
 
     def __init__(
         self,
@@ -70,9 +70,8 @@ class LongRows:
         """Whether any row's value is not that of the `other` row."""
         column = RoleReader(self.table, self.rows).series(given, "panel's")
         if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
-            column = pd.Series(
-                pd.factorize(column.astype(str) if column.dtype == object else column)[0]
-            )
+            codes, _ = pd.factorize(column.astype(str) if column.dtype == object else column)
+            column = pd.Series(codes)
         values = column.to_numpy()
         return not np.array_equal(values, values[other], equal_nan=values.dtype.kind == "f")
 
@@ -81,7 +80,8 @@ class LongRows:
         return self._first[self.unit]
 
     def changes_within_units(self, given: Any) -> bool:
-        """Of a column's name, or a value for each row of the table."""
+        """Whether a unit's rows ever differ in a column, given by name or as a value for each
+        row."""
         return self._differs(given, self._first_of_unit)
 
     def changes_within_periods(self, name: str) -> bool:
@@ -95,9 +95,10 @@ def warn_of_changes(changing: Iterable[Any]) -> None:
     """Each is a column's name, or a value for each row."""
     names = [given if isinstance(given, str) else "<values>" for given in changing]
     if names:
-        verbs = ("changes", "it is") if len(names) == 1 else ("change", "they are")
+        change = "changes" if len(names) == 1 else "change"
+        they_are = "it is" if len(names) == 1 else "they are"
         warn(
-            f"{listing(names)} {verbs[0]} over time, so {verbs[1]} read in each unit's first "
+            f"{listing(names)} {change} over time, so {they_are} read in each unit's first "
             "period, before its treatment."
         )
 

@@ -15,7 +15,9 @@ sign is proof, so the estimates allow for both readings.
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,60 +48,94 @@ _WITH_LEVEL = 0.3  # the correlation from which a covariate may be a measure of 
 # The partial correlation with a shock, given the level, that marks one. Counties' populations and
 # shares of races stay under it, in their panels of employment and deaths.
 _WITH_SHOCK = 0.2
-_SURE_Z, _FALLING_Z = 4.0, 2.0  # the first allows for trying each date and covariate
+_SURE_Z = 4.0  # for a shock, which allows for trying each date and covariate
+_FALLING_Z = 2.0  # for the outcome's moving away after a base period
 _DIFFERENT_Z = 2.5  # for the largest of four statistics, which chance passes 5% of the time
 
-FEWEST_UNITS = 10  # fewer could be in one order by luck
+_FEWEST_UNITS = 10  # fewer could be in one order by luck
 # With so few levels, or so many units to each, chance ties a category's mean outcomes only weakly
 # to its units' own.
 _FEW_LEVELS = 10
 _UNITS_A_LEVEL = 30
 
 
+class OutcomeTie(Enum):
+    """How a covariate is tied to the outcome."""
+
+    NONE = auto()
+    MADE_FROM = auto()  # a base period's outcome, or a later one
+    FOLLOWS = auto()  # such an outcome closely, though not exactly
+    # These two share shocks that fade after a base period, and differently in the arms.
+    LIKE_A_MEASURE = auto()  # the shocks look like the units' own
+    LIKE_A_TRAIT = auto()  # they look like a hit to all the units that have a trait
+    DOUBTFUL = auto()  # it shares some other shock of the outcome
+
+
+class _Shock(NamedTuple):
+    """A period's shock that shows in a covariate. It looks like the `units_own`, or else like a hit
+    to a trait."""
+
+    period: int
+    units_own: bool
+
+
+class _Correlations(NamedTuple):
+    """Among a covariate's values, the outcome's level, and some contrasts of its periods. The two
+    arrays are (contrasts,)."""
+
+    values_with_level: float
+    values_with_contrasts: np.ndarray
+    level_with_contrasts: np.ndarray
+    n_units: int
+
+
+class _Misfits(NamedTuple):
+    """Each is (columns of outcomes,): see `_misfits`."""
+
+    misfit: np.ndarray
+    n_units: np.ndarray
+
+
 class PastOutcomes:
-    """`units` has a row for each unit."""
+    """Compares covariates with the outcome's history. `units` has a row for each unit."""
 
     def __init__(self, units: Histories) -> None:
         self._rows = sampled_rows(len(units.start), _UNITS)
         self._units = units.take(self._rows)
         self._first_base = int(units.starts.min(initial=units.n_periods)) - 1
 
-    def source(self, cells: Cells) -> str:
-        """It is "base" if they are made from a base period's outcome or a later one, and "copy"
-        if they only follow it closely. If they share shocks that fade after a base period, and
-        differently in the arms, it is "measure" or "trait", by which they look more like. It is
-        "doubtful" if they share any other of the outcome's shocks, and otherwise empty."""
-        values = cells.take(self._rows).values
-        values = np.where(np.isfinite(values), values, np.nan)
-        as_stored = values
+    def tie(self, cells: Cells) -> OutcomeTie:
+        """How a covariate, with a cell for each unit, is tied to the outcome."""
+        stored = cells.take(self._rows).values
+        stored = np.where(np.isfinite(stored), stored, np.nan)
         unordered = cells.kind == "category" and not cells.ordered
-        if unordered:
-            values = category_scores(as_stored, len(cells.levels), self._level)
-        if np.count_nonzero(~np.isnan(values)) < FEWEST_UNITS or self._is_eligibility(values):
-            return ""
+        n_levels = len(cells.levels) if unordered else 0
+        values = _category_scores(stored, n_levels, self._level) if unordered else stored
+        if np.count_nonzero(~np.isnan(values)) < _FEWEST_UNITS or self._is_eligibility(values):
+            return OutcomeTie.NONE
+
         period = self._combined_period(values)
         if period is not None and period >= self._first_base:
-            return "base"
+            return OutcomeTie.MADE_FROM
         if period is None and self._is_related(values):
             period = self._nearest_period(values)
             if self._is_own_past(values) or (period is not None and period >= self._first_base):
                 outcomes = np.column_stack([self._units.outcomes, self._own_past[:, :2]])
-                return "base" if misfits(values, outcomes)[0].min() < _EXACT else "copy"
-        if period is None and (
-            self._follows_change(as_stored, len(cells.levels) * unordered)
-            or self._follows_window(values)
-        ):
-            return "copy"
-        units_own = True
-        if period is None:
-            shock = self._shocks.date(values, unordered=unordered)
-            if shock is None:
-                return ""
-            period, units_own = shock
-        fading = period >= self._first_base or self._shocks.still_reverts(values, self._first_base)
+                exact = _misfits(values, outcomes).misfit.min() < _EXACT
+                return OutcomeTie.MADE_FROM if exact else OutcomeTie.FOLLOWS
+        if period is not None:
+            return self._tie_through(_Shock(period, units_own=True), values)
+        if self._follows_change(stored, n_levels) or self._follows_window(values):
+            return OutcomeTie.FOLLOWS
+        shock = self._shocks.strongest(values, unordered=unordered)
+        return OutcomeTie.NONE if shock is None else self._tie_through(shock, values)
+
+    def _tie_through(self, shock: _Shock, values: np.ndarray) -> OutcomeTie:
+        base = self._first_base
+        fading = shock.period >= base or self._shocks.still_reverts(values, base)
         if not (fading and self._shocks.arms_differ(values)):
-            return "doubtful"
-        return "measure" if units_own else "trait"
+            return OutcomeTie.DOUBTFUL
+        return OutcomeTie.LIKE_A_MEASURE if shock.units_own else OutcomeTie.LIKE_A_TRAIT
 
     @cached_property
     def _shocks(self) -> SharedShocks:
@@ -110,8 +146,8 @@ class PastOutcomes:
         return np.nanmean(self._units.outcomes, axis=1)
 
     @cached_property
-    def _standard(self) -> np.ndarray:
-        return unit_ranks(self._units.outcomes)
+    def _outcome_ranks(self) -> np.ndarray:
+        return _unit_ranks(self._units.outcomes)
 
     def _is_eligibility(self, values: np.ndarray) -> bool:
         """Whether they mark who can have an outcome at all, as owning a car does for driving. That
@@ -128,19 +164,21 @@ class PastOutcomes:
         return any(
             not nonzero[values == one].any()
             and untreated[values == one][:, later].sum() >= _FEWEST_ZEROS
-            and nonzero[values == other][:, later].sum() >= FEWEST_UNITS
+            and nonzero[values == other][:, later].sum() >= _FEWEST_UNITS
             for one, other in (kinds, kinds[::-1])
         )
 
     def _is_related(self, values: np.ndarray) -> bool:
-        """With staggered starts, only the treated need show it."""
-        ranks = centred_ranks(values[:, None])[:, 0]
-        own = self._own_past[:, 0]
-        with_own = centred_ranks(np.column_stack([values + 0 * own, own + 0 * values]))
-        return bool(
-            np.abs(ranks @ self._standard).max() > _RELATED * np.linalg.norm(ranks)
-            or abs(with_own.prod(axis=1).sum()) > _RELATED * np.linalg.norm(with_own, axis=0).prod()
-        )
+        """Whether their ranks go with some period's outcome, or with that of each treated unit's
+        own base period: with staggered starts, only the treated need show it."""
+        ranks = _centred_ranks(values[:, None])[:, 0]
+        if np.abs(ranks @ self._outcome_ranks).max() > _RELATED * np.linalg.norm(ranks):
+            return True
+        pairs = np.column_stack([values, self._own_past[:, 0]])
+        pairs[np.isnan(pairs).any(axis=1)] = np.nan
+        pair_ranks = _centred_ranks(pairs)
+        products = pair_ranks.prod(axis=1).sum()
+        return bool(abs(products) > _RELATED * np.linalg.norm(pair_ranks, axis=0).prod())
 
     @cached_property
     def _changes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -149,17 +187,19 @@ class PastOutcomes:
         outcomes = self._units.outcomes
         forms = [outcomes, np.log(outcomes)] if np.nanmin(outcomes) > 0 else [outcomes]
         changes = np.hstack([np.diff(form, axis=1) for form in forms])
-        return changes, unit_ranks(changes), np.tile(np.arange(1, outcomes.shape[1]), len(forms))
+        return changes, _unit_ranks(changes), np.tile(np.arange(1, outcomes.shape[1]), len(forms))
 
     def _follows_change(self, values: np.ndarray, n_levels: int) -> bool:
         """Whether they follow a change into a base period or later, as a class of growing firms
         does. With `n_levels` they are an unordered category's codes."""
         changes, standard, periods = self._changes
         if n_levels:
-            scores = np.column_stack([category_scores(values, n_levels, one) for one in standard.T])
-            fits = np.sum(unit_ranks(scores) * standard, axis=0)
+            scores = np.column_stack(
+                [_category_scores(values, n_levels, one) for one in standard.T]
+            )
+            fits = np.sum(_unit_ranks(scores) * standard, axis=0)
         else:
-            fits = np.abs(unit_ranks(values[:, None])[:, 0] @ standard)
+            fits = np.abs(_unit_ranks(values[:, None])[:, 0] @ standard)
         best = int(fits.argmax())
         if fits[best] < _RELATED or periods[best] < self._first_base:
             return False
@@ -176,31 +216,34 @@ class PastOutcomes:
         seen[seen == 0] = np.nan
         means = np.nancumsum(before, axis=1) / seen
         counts = np.cumsum(abs(before) > 0, axis=1)
-        summaries = np.hstack([means[:, 1:], (counts + 0 * seen)[:, 1:]])
-        return summaries, unit_ranks(summaries)
+        counts = np.where(np.isnan(seen), np.nan, counts)
+        summaries = np.hstack([means[:, 1:], counts[:, 1:]])
+        return summaries, _unit_ranks(summaries)
 
     def _follows_window(self, values: np.ndarray) -> bool:
-        """Whether they are a function of one of those, such as the years in work, or any arrest in
-        the last two. A lasting trait is near to them too, so the fit must be perfect."""
+        """Whether they are a function of one of `_windows`, such as the years in work, or any
+        arrest in the last two. A lasting trait is near to them too, so the fit must be perfect."""
         summaries, standard = self._windows
-        related = np.abs(unit_ranks(values[:, None])[:, 0] @ standard) > _RELATED
+        related = np.abs(_unit_ranks(values[:, None])[:, 0] @ standard) > _RELATED
         if not related.any():
             return False
-        best = summaries[:, related][:, misfits(values, summaries[:, related])[0].argmin()]
+        summaries = summaries[:, related]
+        best = summaries[:, _misfits(values, summaries).misfit.argmin()]
         return self._stands_out(values, best, self._units.outcomes, _EXACT)
 
     def _combined_period(self, values: np.ndarray) -> int | None:
         """The last period used, if the values are a sum of outcomes, such as a mean or a trend."""
         outcomes = self._units.outcomes
         whole = ~np.isnan(outcomes).any(axis=1) & ~np.isnan(values)
-        if whole.sum() < outcomes.shape[1] + FEWEST_UNITS or not np.ptp(values[whole]):
+        if whole.sum() < outcomes.shape[1] + _FEWEST_UNITS or not np.ptp(values[whole]):
             return None
-        regressors, target = (v[whole] - v[whole].mean(axis=0) for v in (outcomes, values))
+        regressors = outcomes[whole] - outcomes[whole].mean(axis=0)
+        target = values[whole] - values[whole].mean()
         target = target / np.abs(target).max()
         slopes = np.linalg.lstsq(regressors, target, rcond=None)[0]
         if np.sum((target - regressors @ slopes) ** 2) > _EXACT * (target @ target):
             return None
-        # Smaller slopes are those digits' rounding error.
+        # Smaller slopes come from the rounding of the stored values.
         return int(np.flatnonzero(np.abs(slopes) > 0.01 * np.abs(slopes).max())[-1])
 
     @cached_property
@@ -212,20 +255,24 @@ class PastOutcomes:
         count = self._units.n_periods
         before = np.where(np.arange(count) < start[:, None], outcomes, np.nan)
         mean = np.nansum(before, axis=1) / np.maximum(np.sum(~np.isnan(before), axis=1), 1)
-        base, after = (outcomes[np.arange(len(start)), t] for t in (start - 1, start % count))
+        each = np.arange(len(start))
+        base = outcomes[each, start - 1]
+        after = outcomes[each, start % count]  # any period will do for the units never treated
         return np.where((start < count)[:, None], np.column_stack([base, mean, after]), np.nan)
 
     def _is_own_past(self, values: np.ndarray) -> bool:
+        """Whether they follow each treated unit's outcome in its base period, or its mean up to
+        then."""
         base, mean, after = self._own_past.T
-        return any(
-            self._stands_out(values, past, after[:, None], nearer)
-            # A lasting trait is nearer to a mean than to any one period, so a mean must fit fully.
-            for past, nearer in ((base, _NEARER**2), (mean, _EXACT))
-        )
+        if self._stands_out(values, base, others=after[:, None], nearer=_NEARER**2):
+            return True
+        # A lasting trait is nearer to a mean than to any one period, so a mean must fit fully.
+        return self._stands_out(values, mean, others=after[:, None], nearer=_EXACT)
 
     def _nearest_period(self, values: np.ndarray) -> int | None:
+        """The period whose outcome they follow far better than any other's, if there is one."""
         outcomes = self._units.outcomes
-        best = int(misfits(values, outcomes)[0].argmin())
+        best = int(_misfits(values, outcomes).misfit.argmin())
         others = np.delete(outcomes, best, axis=1)
         return best if self._stands_out(values, outcomes[:, best], others, _NEARER) else None
 
@@ -235,23 +282,24 @@ class PastOutcomes:
         """Whether the values follow that outcome far better than the `others`, from which each
         cohort's mean difference is taken first, so that no effect of treatment counts. An effect
         may differ by the values, so they must also be no close fit to two untreated periods."""
-        [misfit], [count] = misfits(values, outcome[:, None])
+        [misfit], [count] = _misfits(values, outcome[:, None])
         known = values[~np.isnan(values + outcome)]
-        if count < FEWEST_UNITS or misfit > nearer or log_orders(known) < np.log(_FEWEST_ORDERS):
+        if count < _FEWEST_UNITS or misfit > nearer or _log_orders(known) < np.log(_FEWEST_ORDERS):
             return False
         gaps = pd.DataFrame(others - outcome[:, None]).groupby(self._units.start).transform("mean")
-        otherwise = misfits(values, others - gaps.to_numpy())[0].min()
+        otherwise = _misfits(values, others - gaps.to_numpy()).misfit.min()
         if misfit < _EXACT and len(np.unique(known)) > count / 2:
             # Spearman's formula turns a misfit into a number of swaps of neighbours.
             return bool(otherwise * float(count) ** 3 / 12 >= _FEWEST_SWAPS)
         untreated = np.arange(self._units.n_periods) < self._units.start[:, None]
-        by_period = misfits(values, np.where(untreated, self._units.outcomes, np.nan))[0]
+        by_period = _misfits(values, np.where(untreated, self._units.outcomes, np.nan)).misfit
         otherwise = min(otherwise, np.sort(by_period)[1])
         return bool(misfit < nearer * otherwise and otherwise * count >= _MISFITTING_UNITS)
 
 
 class SharedShocks:
-    """`units` has a row for each unit."""
+    """Looks for the outcome's passing shocks in a covariate, among the units that stay untreated
+    longest. `units` has a row for each unit."""
 
     def __init__(self, units: Histories) -> None:
         last = int(np.quantile(units.start, 1 - _LEAST_UNTREATED, method="lower"))
@@ -265,29 +313,32 @@ class SharedShocks:
         levels = outcomes.mean(axis=1).to_numpy()[:, None]
         self._outcomes = np.where(outcomes.isna(), levels, outcomes)
 
-    def date(self, values: np.ndarray, *, unordered: bool) -> tuple[int, bool] | None:
-        """The last period whose shock shows in the values, if any does; and whether it looks like
-        the units' own, and not like a hit to a trait. A spike is enough for that, except in an
-        `unordered` category, since few measures are stored as one."""
-        count = self._outcomes.shape[1]
-        if count < 2:
+    def strongest(self, values: np.ndarray, *, unordered: bool) -> _Shock | None:
+        """The shock that shows most in the values, if any does. A spike is enough to make it the
+        units' own, except in an `unordered` category, since few measures are stored as one."""
+        n_periods = self._outcomes.shape[1]
+        if n_periods < 2:
             return None
-        time = np.arange(count)
-        shapes = np.hstack([time[:, None] == time[:-1], time[:, None] <= time[:-1]]) * 1.0
-        smooth = np.vander(time, min(count - 1, 2))  # a steady trend is no shock
+        time = np.arange(n_periods)
+        spikes = time[:, None] == time[:-1]
+        steps = time[:, None] <= time[:-1]
+        shapes = np.hstack([spikes, steps]).astype(float)
+        smooth = np.vander(time, min(n_periods - 1, 2))  # a steady trend is no shock
         shapes -= smooth @ np.linalg.lstsq(smooth, shapes, rcond=None)[0]
         found = self._correlations(values, shapes)
         if found is None:
             return None
-        with_level, of_values, of_level, rows = found
+        with_level, of_values, of_level, n_units = found
         given_level = _partial(of_values, with_level, of_level)
         best = int(given_level.argmax())
-        if given_level[best] < max(_WITH_SHOCK, _SURE_Z / np.sqrt(rows)):
+        if given_level[best] < max(_WITH_SHOCK, _SURE_Z / np.sqrt(n_units)):
             return None
         given_values = _partial(of_level[best], with_level, of_values[best])
-        spike = 0 < best < count - 1  # one in the first period is also a step
+        spike = 0 < best < n_periods - 1  # one in the first period is also a step
         apart_from_level = bool(abs(of_level[best]) < -given_values)
-        return best % (count - 1), (spike and not unordered) or apart_from_level
+        return _Shock(
+            period=best % (n_periods - 1), units_own=(spike and not unordered) or apart_from_level
+        )
 
     def still_reverts(self, values: np.ndarray, base: int) -> bool:
         """Whether the outcome goes on moving away from the values after that period."""
@@ -295,8 +346,11 @@ class SharedShocks:
         later = time > base
         if not later.any():
             return False
-        found = self._correlations(values, ((time == base) - later / later.sum())[:, None])
-        return found is not None and bool(found[1][0] * np.sqrt(found[3]) > _FALLING_Z)
+        base_less_later = (time == base) - later / later.sum()
+        found = self._correlations(values, base_less_later[:, None])
+        if found is None:
+            return False
+        return bool(found.values_with_contrasts[0] * np.sqrt(found.n_units) > _FALLING_Z)
 
     def arms_differ(self, values: np.ndarray) -> bool:
         """Whether early and late adopters differ in the values, or in the outcome's level or spread
@@ -305,16 +359,13 @@ class SharedShocks:
         level = before.mean(axis=1)
         moves = before.diff(axis=1).abs().mean(axis=1)
         traits = np.column_stack([values, level, (level - level.mean()).abs(), moves])
-        ranks = _standardized(centred_ranks(traits))
+        ranks = _standardized(_centred_ranks(traits))
         z = _standardized(1.0 * self._later) @ ranks * np.sqrt(len(values))
         return bool(np.abs(z).max() > _DIFFERENT_Z)
 
-    def _correlations(
-        self, values: np.ndarray, shapes: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray, int] | None:
-        """Of the values with the level; of the values, and of the level, with each contrast of the
-        periods; and the number of units. The values are signed so that the first is positive, and
-        there are none unless it is strong."""
+    def _correlations(self, values: np.ndarray, shapes: np.ndarray) -> _Correlations | None:
+        """`shapes` is (periods, contrasts). The values are signed so that they rise with the level,
+        and there is no answer unless they do so strongly."""
         values = values[self._rows]
         known = ~np.isnan(values)
         if known.sum() < _LEAST_UNITS:
@@ -330,11 +381,12 @@ class SharedShocks:
         if abs(with_level) < _WITH_LEVEL:
             return None
         signed = np.sign(with_level) * values
-        return abs(with_level), signed @ contrasts, level @ contrasts, len(level)
+        return _Correlations(abs(with_level), signed @ contrasts, level @ contrasts, len(level))
 
 
 def _partial(of_both: np.ndarray, of_first: float, of_second: np.ndarray) -> np.ndarray:
-    """The correlation of two variables, given a third with which each has the last two."""
+    """The partial correlation of two variables, given a third. `of_both` is their own correlation,
+    and the others are each one's with the third."""
     unexplained = np.maximum((1 - of_first**2) * (1 - of_second**2), 1e-12)
     return (of_both - of_first * of_second) / np.sqrt(unexplained)
 
@@ -345,36 +397,36 @@ def _standardized(columns: np.ndarray) -> np.ndarray:
     return columns / np.where(norms > 0, norms, 1)
 
 
-def centred_ranks(columns: np.ndarray) -> np.ndarray:
-    """A missing cell gets 0."""
+def _centred_ranks(columns: np.ndarray) -> np.ndarray:
+    """Each column's ranks less their mean, with 0 for a missing cell."""
     ranks = pd.DataFrame(columns).rank()
     return (ranks - ranks.mean()).fillna(0.0).to_numpy()
 
 
-def log_orders(values: np.ndarray) -> float:
+def _log_orders(values: np.ndarray) -> float:
     """The log of the number of distinct orders in which the values could be."""
     ties = np.unique(values, return_counts=True)[1]
     return float(special.gammaln(len(values) + 1) - special.gammaln(ties + 1).sum())
 
 
-def unit_ranks(columns: np.ndarray) -> np.ndarray:
-    """Centred, with a norm of 1, and 0 where they are missing."""
-    ranks = centred_ranks(columns)
+def _unit_ranks(columns: np.ndarray) -> np.ndarray:
+    """Each column's centred ranks, scaled to a norm of 1."""
+    ranks = _centred_ranks(columns)
     return ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9)
 
 
-def category_scores(codes: np.ndarray, n_levels: int, outcome: np.ndarray) -> np.ndarray:
+def _category_scores(codes: np.ndarray, n_levels: int, outcome: np.ndarray) -> np.ndarray:
     """The mean outcome of each unit's category. In small ones the unit is left out of that mean, or
     any category would seem to be made from the outcome."""
     category = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
-    means = means_by(category, outcome)[category] + 0 * codes
+    means = np.where(np.isnan(codes), np.nan, means_by(category, outcome)[category])
     if n_levels <= max(_FEW_LEVELS, len(codes) / _UNITS_A_LEVEL):
         return means
     others = np.bincount(category)[category] - 1.0
     return means + (means - outcome) / np.where(others > 0, others, np.nan)
 
 
-def misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _misfits(values: np.ndarray, outcomes: np.ndarray) -> _Misfits:
     """For each column of outcomes: 1 less the rank correlation over the greatest that the values'
     ties allow; and the number of units that have both.
 
@@ -382,10 +434,11 @@ def misfits(values: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.nd
     outcome is always 0, since that trait differs between units with the same outcome.
     """
     missing = np.isnan(values[:, None] + outcomes)
-    ours = centred_ranks(values[:, None] + 0 * outcomes)
-    products = np.sum(ours * centred_ranks(outcomes + 0 * values[:, None]), axis=0)
+    ours = _centred_ranks(np.where(missing, np.nan, values[:, None]))
+    theirs = _centred_ranks(np.where(missing, np.nan, outcomes))
+    products = np.sum(ours * theirs, axis=0)
     in_order = np.sort(np.where(missing, np.nan, ours), axis=0)  # missing cells come last
     most = np.nansum(in_order * np.arange(len(values))[:, None], axis=0)
     counts = np.sum(~missing, axis=0)
-    usable = (most > 0) & (counts >= FEWEST_UNITS)
-    return 1 - np.abs(products) / np.where(usable, most, np.inf), counts
+    usable = (most > 0) & (counts >= _FEWEST_UNITS)
+    return _Misfits(1 - np.abs(products) / np.where(usable, most, np.inf), counts)

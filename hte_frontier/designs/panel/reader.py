@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,58 +28,122 @@ _FEW_CONTROLS = 0.2  # of the units
 def read_panel(
     table: pd.DataFrame, roles: Roles, design: Panel, outcome: np.ndarray, arm: np.ndarray
 ) -> Reading:
-    """`outcome` and `arm` have an entry for each row of the table, and NaN where it has none."""
+    """The sample of a panel. `outcome` and `arm` are (rows of the table,), with NaN where a row has
+    none."""
     rows = np.flatnonzero(~np.isnan(arm))
     reader = RoleReader(table, rows)
     outcome = outcome[rows]
     treated = arm[rows] == 1
     unit = reader.labels(design.unit, "unit")
     assert unit is not None
-    long = LongRows(table, rows, unit, _times(reader, design.time), ~np.isnan(outcome))
+    long = LongRows(table, rows, unit, time=_times(reader, design.time), seen=~np.isnan(outcome))
     _check_calendar(long, design)
     repeated = _is_repeated(long, design)
     start = _starts(long, treated, design)
     _warn_of_missing(long, treated)
-    window = design.window or (0, long.n_periods)
-    outcomes = long.by_unit_and_period(outcome)
-    never = design.comparison == "never"
-    units = Histories(outcomes, start, None, long.n_periods, never, window, start < long.n_periods)
-    units, used = _with_roles(units, design, repeated)
-    of_units = (roles.cluster, roles.train, *[roles.weights] * (not repeated))
+    units = Histories(
+        outcomes=long.by_unit_and_period(outcome),
+        start=start,
+        period=None,
+        n_periods=long.n_periods,
+        never=design.comparison == "never",
+        window=design.window or (0, long.n_periods),
+        has_effect=start < long.n_periods,
+    )
+    units, used = _comparable_units(units, design, repeated)
+
+    of_units = [roles.cluster, roles.train]
+    if not repeated:
+        of_units.append(roles.weights)
     warn_of_changes(c for c in of_units if c is not None and long.changes_within_units(c))
     cluster = RoleReader(table, long.first_rows[used]).labels(roles.cluster, "cluster")
     if repeated:
-        kept = np.flatnonzero(used[unit] & long.seen)
-        owner = unit[kept]
-        place = (np.cumsum(used) - 1)[unit[kept]]
-        rows = rows[kept]
-        summary = outcome[kept]
-        by_row = {"start": start[owner], "has_effect": units.has_effect[owner]}
-        histories = replace(units, outcomes=summary, period=long.period[kept], **by_row)
-        cluster = place if cluster is None else cluster[place]
+        kept = _cross_sections(long, units, used, cluster=cluster, outcome=outcome)
     else:
-        owner = np.flatnonzero(used)
-        owner = owner[order := np.argsort(long.first_rows[owner])]
-        rows = long.first_rows[owner]
-        histories = units.take(owner)
-        summary = _mean_change(histories.outcomes)
-        cluster = None if cluster is None or cluster.max() + 1 == len(rows) else cluster[order]
-    arms = _arms(units, used)[owner]
-    weights = RoleReader(table, rows).weights(roles.weights)
+        kept = _whole_units(long, units, used, cluster=cluster)
+
+    arms = _arms(units, used)[kept.unit]
+    weights = RoleReader(table, kept.rows).weights(roles.weights)
     sample = Sample(
-        arms,
-        np.full(len(rows), np.average(arms, weights=weights)),
+        treated=arms,
+        propensity=np.full(len(arms), np.average(arms, weights=weights)),
         weights=weights,
-        cluster=cluster,
-        outcome=summary,
-        details=histories,
+        cluster=kept.cluster,
+        outcome=kept.outcome,
+        details=kept.histories,
     )
-    _warn_of_few_clusters(
-        sample, histories.has_effect, "units" if roles.cluster is None else "clusters"
+    noun = "units" if roles.cluster is None else "clusters"
+    _warn_of_few_clusters(sample, kept.histories.has_effect, noun)
+    screen = PanelScreen(
+        long,
+        units,
+        owner=kept.unit,
+        design=design,
+        repeated=repeated,
+        clustered=roles.cluster is not None,
     )
-    screen = PanelScreen(long, units, owner, design, repeated, roles.cluster is not None)
     screen.check_where(roles.where)
-    return Reading(rows, sample, screen)
+    return Reading(kept.rows, sample, screen)
+
+
+class _SampleRows(NamedTuple):
+    """For each row of the sample: its position in the table, its unit, its cluster, and the outcome
+    by which the checks judge it."""
+
+    rows: np.ndarray
+    unit: np.ndarray
+    cluster: np.ndarray | None
+    outcome: np.ndarray
+    histories: Histories
+
+
+def _whole_units(
+    long: LongRows, units: Histories, used: np.ndarray, *, cluster: np.ndarray | None
+) -> _SampleRows:
+    """A row for each `used` unit, in the table's order. `cluster` is (used units,)."""
+    unit = np.flatnonzero(used)
+    order = np.argsort(long.first_rows[unit])
+    unit = unit[order]
+    histories = units.take(unit)
+    if cluster is not None:
+        one_unit_each = cluster.max() + 1 == len(unit)
+        cluster = None if one_unit_each else cluster[order]
+    return _SampleRows(
+        rows=long.first_rows[unit],
+        unit=unit,
+        cluster=cluster,
+        outcome=_mean_change(histories.outcomes),
+        histories=histories,
+    )
+
+
+def _cross_sections(
+    long: LongRows,
+    units: Histories,
+    used: np.ndarray,
+    *,
+    cluster: np.ndarray | None,
+    outcome: np.ndarray,
+) -> _SampleRows:
+    """The `used` units' rows that have an outcome, clustered by unit or above. `cluster` is (used
+    units,), and `outcome` is (long rows,)."""
+    kept = np.flatnonzero(used[long.unit] & long.seen)
+    unit = long.unit[kept]
+    place_among_used = (np.cumsum(used) - 1)[unit]
+    histories = replace(
+        units,
+        outcomes=outcome[kept],
+        period=long.period[kept],
+        start=units.start[unit],
+        has_effect=units.has_effect[unit],
+    )
+    return _SampleRows(
+        rows=long.rows[kept],
+        unit=unit,
+        cluster=place_among_used if cluster is None else cluster[place_among_used],
+        outcome=histories.outcomes,
+        histories=histories,
+    )
 
 
 def _times(reader: RoleReader, name: str) -> np.ndarray:
@@ -148,21 +213,20 @@ def _starts(long: LongRows, treated: np.ndarray, design: Panel) -> np.ndarray:
     if not lapses.any():
         return np.searchsorted(long.calendar, first)
     mixed = lapses & (long.time == first[long.unit])
-    rows, fault, remedy = (
-        (
-            mixed,
-            "differs within a period",
+    if mixed.any():
+        rows = mixed
+        fault = "differs within a period"
+        remedy = (
             f"It must be the same for all rows of one {design.unit!r} and {design.time!r}: use "
-            "finer units or periods.",
+            "finer units or periods."
         )
-        if mixed.any()
-        else (
-            lapses,
-            "switches off again",
+    else:
+        rows = lapses
+        fault = "switches off again"
+        remedy = (
             "The estimator is for a treatment that stays on. For the effect of having been "
-            "treated, make it 1 from a unit's first treated period on; or drop those units.",
+            "treated, make it 1 from a unit's first treated period on; or drop those units."
         )
-    )
     raise InputError(
         f"Treatment {fault} in {len(np.unique(long.unit[rows])):,} units ({rows.sum():,} rows, "
         f"first {data_row(int(rows.argmax()), long.rows)}). {remedy}"
@@ -178,12 +242,14 @@ def _warn_of_missing(long: LongRows, treated: np.ndarray) -> None:
         )
 
 
-def _with_roles(units: Histories, design: Panel, repeated: bool) -> tuple[Histories, np.ndarray]:
-    """With the units whose effect can be estimated; and which units are used at all."""
+def _comparable_units(
+    units: Histories, design: Panel, repeated: bool
+) -> tuple[Histories, np.ndarray]:
+    """The histories, in which `has_effect` marks the units whose effect can be estimated; and the
+    mask of the units that enter any comparison, as treated or as controls."""
     seen = ~np.isnan(units.outcomes)
     start = units.start
-    count = units.n_periods
-    ever = start < count
+    ever = start < units.n_periods
     always = ever & (start <= seen.argmax(axis=1)) & seen.any(axis=1)
     _check_timing(ever, always, design)
     if always.any():
@@ -193,17 +259,21 @@ def _with_roles(units: Histories, design: Panel, repeated: bool) -> tuple[Histor
         )
     base = np.maximum(start - 1, 0)
     as_control = seen & units.is_control(start)
-    as_control &= (as_control.sum(axis=1) > 1)[:, None]
-    has_control = (as_control.T.astype(np.float32) @ as_control.astype(np.float32) > 0)[base]
+    as_control &= (as_control.sum(axis=1) > 1)[:, None]  # a change takes two periods
+    # (periods, periods): whether some control is seen in both.
+    both_seen = as_control.T.astype(np.float32) @ as_control.astype(np.float32) > 0
+    has_control = both_seen[base]
     wanted = seen & units.in_window(start) & (ever & ~always)[:, None]
-    based = wanted & (repeated | seen[np.arange(len(base)), base])[:, None]
+    seen_at_base = seen[np.arange(len(base)), base]
+    based = wanted if repeated else wanted & seen_at_base[:, None]
     treated = (based & has_control).any(axis=1)
     _check_comparisons(wanted, based, has_control, design)
     used = treated | as_control.any(axis=1)
     idle = np.count_nonzero(~used & ~always)
     if idle:
         warn(f"Left out {idle:,} units that enter no comparison, as treated or as controls.")
-    if not repeated and (gaps := np.count_nonzero(~seen[used].all(axis=1))):
+    gaps = np.count_nonzero(~seen[used].all(axis=1))
+    if gaps and not repeated:
         warn(
             f"The panel is unbalanced: {gaps:,} of {used.sum():,} units lack some periods. Each "
             "change is taken over the units that are seen in both of its periods."
@@ -221,7 +291,8 @@ def _arms(units: Histories, used: np.ndarray) -> np.ndarray:
         return treated
     start = units.start[used]
     cuts = np.unique(start[treated[used]])
-    cut = cuts[np.abs(np.searchsorted(np.sort(start), cuts, "right") / len(start) - 0.5).argmin()]
+    share_started = np.searchsorted(np.sort(start), cuts, "right") / len(start)
+    cut = cuts[np.abs(share_started - 0.5).argmin()]
     return treated & (units.start <= cut)
 
 

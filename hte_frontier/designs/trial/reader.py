@@ -47,7 +47,9 @@ def read_trial(table: pd.DataFrame, roles: Roles) -> Study:
 
 def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     main = main_columns(table, roles)
-    outcome, arm, arms, label, chosen = MainColumns.of(table, roles)
+    columns = MainColumns.of(table, roles)
+    outcome = columns.outcome
+    arm = columns.arm
     assigned = RoleReader(table, np.flatnonzero(~np.isnan(arm))).people(roles.frequency_weights)
     rows = _with_outcome(assigned, outcome, arm)
     if "treatment" in main and len(np.unique(arm[rows])) < 2:
@@ -64,15 +66,15 @@ def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
     rows = rows[compared]
     reader = RoleReader(table, rows)
     sample = _read_sample(reader, table, roles, outcome[rows], arm[rows] == 1)
-    covariates = covariates_at(table, roles, chosen, rows)
+    covariates = covariates_at(table, roles, columns.covariate_names, rows)
     return Study(
-        table,
-        rows,
-        covariates.columns,
-        covariates.readings,
-        sample,
-        arms,
-        label,
+        table=table,
+        rows=rows,
+        covariates=covariates.columns,
+        readings=covariates.readings,
+        sample=sample,
+        arms=columns.arm_labels,
+        outcome_label=columns.outcome_label,
         ite=reader.numbers(roles.ite, "ite"),
         train=read_train(reader, table, roles.train),
         response=response,
@@ -98,12 +100,12 @@ def _read_sample(
 
 
 def _with_outcome(assigned: np.ndarray, outcome: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """Those of the `assigned` rows that have an outcome. A warning counts the others."""
     lacking = np.isnan(outcome[assigned])
-    counts = (
-        np.bincount(arm[rows].astype(np.intp), minlength=2)
-        for rows in (assigned[lacking], assigned)
+    arms = arm[assigned].astype(np.intp)
+    warn_of_missing_outcomes(
+        lacking=np.bincount(arms[lacking], minlength=2), assigned=np.bincount(arms, minlength=2)
     )
-    warn_of_missing_outcomes(*counts)
     return assigned[~lacking]
 
 
@@ -121,7 +123,8 @@ def warn_of_missing_outcomes(lacking: np.ndarray, assigned: np.ndarray) -> None:
 def _response(
     reader: RoleReader, table: pd.DataFrame, roles: Roles, outcome: np.ndarray, arm: np.ndarray
 ) -> Response:
-    """Rows that were lost often have no weight, cluster or stratum, so none is demanded."""
+    """All assigned rows, for the checks of attrition. Rows that were lost often have no weight,
+    cluster or stratum, so none is demanded."""
     rows = reader.rows
     treated = arm[reader.rows] == 1
     sample = Sample(

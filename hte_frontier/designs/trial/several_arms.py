@@ -18,15 +18,18 @@ def arm_scores(trial: SeveralArms, training: Study, ites: np.ndarray, plan: Plan
     known = trial.in_training
     each = np.arange(len(trial.arm))
     untreated = pooled.sample.with_outcome(pooled.sample.outcome - ites[each, trial.arm])
-    settings = "adjusted", plan.search.seed, plan.search.n_jobs
-    model = Adjustment(training.covariates, untreated.take(known), *settings)
+    model = Adjustment(
+        training.covariates, untreated.take(known), "adjusted", plan.search.seed, plan.search.n_jobs
+    )
     residuals = np.empty(len(each))
     residuals[known] = model.sample.response
     new = pooled.covariates.take(np.flatnonzero(~known))
     residuals[~known] = model.apply(new, untreated.take(~known)).response
     strata = pooled.sample.strata
     if strata is not None:
-        sums, sizes = (np.bincount(strata, values * known)[strata] for values in (residuals, 1.0))
+        # Less the shrunken mean residual of the stratum's other training rows.
+        sums = np.bincount(strata, residuals * known)[strata]
+        sizes = np.bincount(strata, known)[strata]
         residuals -= (sums - known * residuals) / (sizes - known + _STRATUM_PRIOR)
     scores = ites.copy()
     scores[each, trial.arm] += residuals / trial.chances()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ...baselines.several_arms import arm_trees
 from ...forests.categories import level_scores
 from ...rules import RuleSet
 from ...rules.assignment import first_met
-from ...rules.conditions import Refinements
+from ...rules.conditions import ConditionSet, Refinements
 from ...rules.matching import Rows
 from ...search.allowed import conditions_for
 from ...search.frontier import search_totals
@@ -57,7 +58,9 @@ class PolicyProblem:
 
 
 class Assigner:
-    """Entries are put at the head of the list one at a time, each the best that the frontier's
+    """Finds the decision list that gains most within the budget.
+
+    Entries are put at the head of the list one at a time, each the best that the frontier's
     search finds for any arm. Then each is sought again, given the others, and in other orders.
 
     Under a budget, gains are first net of the shadow price that would just exhaust it row by row.
@@ -73,9 +76,9 @@ class Assigner:
         self._conditions = conditions_for(study.covariates, plan.search, study.table)
         given = plan.search
         self._options = SearchOptions(
-            given.max_length,
-            min(given.max_complexity, _MOST_CONDITIONS),
-            given.min_share,
+            max_length=given.max_length,
+            max_complexity=min(given.max_complexity, _MOST_CONDITIONS),
+            min_share=given.min_share,
             effort=max(given.effort * _EFFORT, 0.001),
             min_rule_share=given.min_rule_share,
             seed=given.seed,
@@ -93,6 +96,7 @@ class Assigner:
         return np.divide(added, costs, out=np.zeros_like(added), where=costs > 0).max(axis=1)
 
     def _total(self, matrix: np.ndarray, arms: np.ndarray) -> float:
+        """The weighted mean of each row's entry for its arm, in a (rows, arms) matrix."""
         return float(self._weights @ matrix[self._each, arms])
 
     def _affordable(self, arms: np.ndarray) -> bool:
@@ -109,8 +113,10 @@ class Assigner:
             return 0.0
         for _ in range(30):  # halvings, to a billionth of the range
             price = (low + high) / 2
-            within = self._affordable((values - price * costs).argmax(axis=1))
-            low, high = (low, price) if within else (price, high)
+            if self._affordable((values - price * costs).argmax(axis=1)):
+                high = price
+            else:
+                low = price
         return low
 
     def best_arm(self) -> tuple[int, float, int]:
@@ -152,13 +158,15 @@ class Assigner:
         return gain - self._penalty * conditions
 
     def _grown(self, policy: DecisionList) -> DecisionList:
+        """The list with entries put at its head for as long as they gain, and then refined."""
+        arms = range(self._problem.values.shape[1])
         while len(policy.rules) < _MOST_ENTRIES:
-            longer = self._with_entry(policy, 0, range(self._problem.values.shape[1]), self._shadow)
+            longer = self._with_entry(policy, place=0, arms=arms, price=self._shadow)
             if longer is policy:
                 break
             policy = longer
         if self._shadow and not policy.rules:  # nothing repays that price, but the budget is there
-            policy = self._with_entry(policy, 0, range(self._problem.values.shape[1]), 0.0)
+            policy = self._with_entry(policy, place=0, arms=arms, price=0.0)
         return self._refined(policy) if len(policy.rules) > 1 or self._shadow else policy
 
     def _refined(self, policy: DecisionList) -> DecisionList:
@@ -166,7 +174,7 @@ class Assigner:
         for place in reversed(range(len(policy.rules))):
             others = policy._replace(rules=policy.rules[:place] + policy.rules[place + 1 :])
             arm = policy.rules[place][1]
-            again = self._with_entry(others, place, range(arm, arm + 1), 0.0)
+            again = self._with_entry(others, place, arms=[arm], price=0.0)
             if self._affordable(again.arms(self._rows)):
                 policy = max(policy, again, key=self._penalized_value)
         return policy
@@ -187,7 +195,7 @@ class Assigner:
         return max(lists, key=self._penalized_value)
 
     def _with_entry(
-        self, policy: DecisionList, place: int, arms: range, price: float
+        self, policy: DecisionList, place: int, arms: Iterable[int], price: float
     ) -> DecisionList:
         """The list with the best entry at that place, if any gains more than the penalty on its
         conditions plus `price` x its spending."""
@@ -197,34 +205,41 @@ class Assigner:
         room = problem.budget - self._total(problem.costs, current) + 1e-12
         best = policy
         most = 0.0
+
+        def change(matrix: np.ndarray, arm: int) -> np.ndarray:
+            """(rows,): what moving to the arm adds, for those whom no earlier entry takes."""
+            return (matrix[:, arm] - matrix[self._each, current]) * ~earlier
+
         for arm in arms:
-            gain, score, cost = (
-                (matrix[:, arm] - matrix[self._each, current]) * ~earlier
-                for matrix in (problem.values, problem.scores, problem.costs)
-            )
+            gain = change(problem.values, arm)
+            cost = change(problem.costs, arm)
             if self._weights @ (gain - price * cost).clip(0) <= most + self._penalty:
                 continue
             net = gain - self._shadow * cost
-            conditions = self._conditions
-            study = self._study
-            by_level = level_scores(
-                study.covariates, net, self._weights, (score, study.sample.variance_clusters)
-            )
-            if by_level:
-                conditions = conditions_for(
-                    study.covariates, self._plan.search, study.table, Refinements(by_level)
-                )
+            conditions = self._conditions_for(net, scores=change(problem.scores, arm))
             summands = self._weights * cost, self._weights * gain
             entries, sums = search_totals(conditions, net, self._weights, summands, self._options)
+            spent = sums.real  # the search adds up both summands as one complex number
+            gained = sums.imag
             complexity = np.where(entries >= 0, conditions.freedom[entries], 0).sum(axis=(1, 2))
-            penalized_gain = sums.imag - price * sums.real - self._penalty * complexity
-            penalized_gain[sums.real > room] = -np.inf
+            penalized_gain = gained - price * spent - self._penalty * complexity
+            penalized_gain[spent > room] = -np.inf
             if penalized_gain.max(initial=0) > most:
                 entry = conditions.rule_set(entries[penalized_gain.argmax()].tolist()), arm
                 rules = (*policy.rules[:place], entry, *policy.rules[place:])
                 best = policy._replace(rules=rules)
                 most = penalized_gain.max()
         return best
+
+    def _conditions_for(self, gains: np.ndarray, scores: np.ndarray) -> ConditionSet:
+        """The conditions, with the sets of a category's levels that these gains suggest."""
+        study = self._study
+        observed = scores, study.sample.variance_clusters
+        by_level = level_scores(study.covariates, gains, self._weights, observed)
+        if not by_level:
+            return self._conditions
+        refinements = Refinements(by_level)
+        return conditions_for(study.covariates, self._plan.search, study.table, refinements)
 
     def tree(self, rewards: np.ndarray, solver: str) -> DecisionList:
         """The best tree of depth two. Under a budget, the best within it over a sweep of prices."""
@@ -238,16 +253,20 @@ class Assigner:
             trees = arm_trees(
                 self._conditions, weights * rewards, weights * costs, prices, solver, workers
             )
-        free = (DecisionList((), arm) for arm in self._free.tolist())
-        lists = [(policy, policy.arms(self._rows)) for policy in (*map(_as_list, trees), *free)]
-        within = (pair for pair in lists if self._affordable(pair[1]))
-        return max(within, key=lambda pair: self._total(rewards, pair[1]))[0]
+        lists = [_as_list(tree) for tree in trees]
+        lists += [DecisionList((), arm) for arm in self._free.tolist()]
+        affordable = []
+        totals = []
+        for policy in lists:
+            arms = policy.arms(self._rows)
+            if self._affordable(arms):
+                affordable.append(policy)
+                totals.append(self._total(rewards, arms))
+        return affordable[int(np.argmax(totals))]
 
 
 def _as_list(by_arm: list[RuleSet]) -> DecisionList:
-    """The arm with the longest rule set needs none."""
-    *named, last = sorted(
-        (arm for arm, rule_set in enumerate(by_arm) if rule_set.rules),
-        key=lambda arm: by_arm[arm].complexity,
-    )
-    return DecisionList(tuple((by_arm[arm], arm) for arm in named), last)
+    """A tree's rule set for each arm, as a list. The arm with the longest one needs no entry."""
+    used = [arm for arm, rule_set in enumerate(by_arm) if rule_set.rules]
+    used.sort(key=lambda arm: by_arm[arm].complexity)
+    return DecisionList(tuple((by_arm[arm], arm) for arm in used[:-1]), otherwise=used[-1])

@@ -64,14 +64,14 @@ class SeveralArms:
     def chances(self) -> np.ndarray:
         """For each row, the chance of the arm that it got: that arm's share of its stratum."""
         sample = self.pooled.sample
-        stratum = 0 * self.arm if sample.strata is None else sample.strata
+        stratum = np.zeros_like(self.arm) if sample.strata is None else sample.strata
         shares = [means_by(stratum, self.arm == k, sample.weights) for k in range(len(self.labels))]
         return np.array(shares)[self.arm, stratum]
 
     def by_arm(self, option: str, given: Any) -> list[Any]:
         """An option's value for each arm but the control, from one for all or from a dict."""
         if not isinstance(given, Mapping):
-            return [given] * (len(self.labels) - 1)
+            return [given for _ in self.labels[1:]]
         name = find_column(self.pooled.table, self.roles.treatment, "treatment")
         codes = self.pooled.table.attrs.get("value_codes", {}).get(name, {})
         known = {label_key(code): label_key(label) for label, code in codes.items()}
@@ -79,8 +79,9 @@ class SeveralArms:
         values = {known.get(label_key(arm)): value for arm, value in given.items()}
         control, *others = map(label_key, self.labels)
         distinct = len(values) == len(given)
-        base = values.pop(control, 0)
-        if not distinct or set(values) != set(others) or not isinstance(base, Real) or base:
+        of_control = values.pop(control, 0)
+        control_is_free = isinstance(of_control, Real) and of_control == 0
+        if not distinct or set(values) != set(others) or not control_is_free:
             raise InputError(
                 f"{option} names {listing(map(str, given))}. It needs each of "
                 f"{listing(map(str, self.labels[1:]))} once. The control is free: leave it out, "
@@ -116,22 +117,24 @@ class SeveralArms:
         """One arm and the control, with the covariates and the split of all; and which rows."""
         rows = np.isin(self.arm, (0, number))
         roles = self.roles_of(number)
-        # All was said of all the rows. Take-up was read there too, and need not vary in each arm.
+        # Every warning was given when all the rows were read. Take-up was read then too, and need
+        # not vary in each arm.
         with about(self.subject(number)), recording(muted=True):
             two_arms = build_study(self.pooled.table, replace(roles, covariates=None, takeup=None))
         kept = np.flatnonzero(np.isin(two_arms.rows, self.pooled.rows[rows]))
-        shared: dict[str, Any] = {
-            "covariates": self.pooled.covariates.take(np.flatnonzero(rows)),
-            "readings": self.pooled.readings,
-            "train": self.in_training[rows],
-            "response": two_arms.response and self._in_kept_strata(two_arms.response),
-        }
-        study = replace(two_arms.take(kept), **shared)
+        in_training = self.in_training[rows]
+        study = replace(
+            two_arms.take(kept),
+            covariates=self.pooled.covariates.take(np.flatnonzero(rows)),
+            readings=self.pooled.readings,
+            train=in_training,
+            response=None if two_arms.response is None else self._in_kept_strata(two_arms.response),
+        )
         takeup = self.pooled.takeup
         if takeup is not None:
             study = replace(study, sample=replace(study.sample, takeup=takeup[rows]))
         with about(self.subject(number)):  # before any arm's forest
-            check_split(study.sample, shared["train"])
+            check_split(study.sample, in_training)
         return study, rows
 
     def _in_kept_strata(self, response: Response) -> Response | None:
@@ -149,10 +152,12 @@ class SeveralArms:
 
 
 def _arms(pooled: Study, roles: Roles) -> tuple[list[Label], np.ndarray]:
+    """The arms' labels, with the control's first, and each row's place among them."""
     name = find_column(pooled.table, roles.treatment, "treatment")
     cells = read_cells(pooled.table[name].iloc[pooled.rows])
     treated = pooled.sample.treated
-    control, others = (np.unique(cells.values[side]) for side in (~treated, treated))
+    control = np.unique(cells.values[~treated])
+    others = np.unique(cells.values[treated])
     if len(control) > 1:
         raise InputError("With several arms the control must be one of them, and not a pool.")
     if len(others) >= MOST_ARMS:
@@ -185,14 +190,23 @@ def _in_full_strata(pooled: Study, arm: np.ndarray) -> np.ndarray:
 def arms_provenance(trial: SeveralArms, costs: np.ndarray) -> dict[str, Any]:
     pooled = trial.pooled
     sample = trial.pooled.sample
-    columns = sample.outcome, trial.arm, sample.weights, sample.cluster, sample.strata
-    further = pooled.takeup, costs.ravel(), trial.in_training
-    return provenance(pooled.covariates, *columns, *further, source=pooled.table)
+    return provenance(
+        pooled.covariates,
+        sample.outcome,
+        trial.arm,
+        sample.weights,
+        sample.cluster,
+        sample.strata,
+        pooled.takeup,
+        costs.ravel(),
+        trial.in_training,
+        source=pooled.table,
+    )
 
 
 @dataclass(frozen=True)
 class Prices:
-    """Both start with the control's, which are 0.
+    """What each arm must repay, and what it costs. The control comes first, with 0 for both.
 
     Attributes
     ----------
@@ -210,17 +224,19 @@ class Prices:
         for number, given in enumerate(trial.by_arm("threshold", threshold), 1):
             with about(trial.subject(number)):
                 thresholds.append(validation.number("threshold", given))
-        each = np.sign(np.arange(len(thresholds)), dtype=float)
+        arm_costs = np.ones(len(thresholds))
+        arm_costs[0] = 0.0
         if isinstance(threshold, Mapping):
             fees = plan.search.sign * np.array(thresholds)
-            each = fees.clip(0) if fees.max() > 0 else each
+            if fees.max() > 0:
+                arm_costs = fees.clip(0)
             if plan.search.sign < 0 and fees.min() < 0:
                 warn(
                     'With direction="lower", a threshold above 0 counts in an arm\'s favour. If an '
                     "arm must lower the outcome by 1 to repay its cost, give it -1."
                 )
         if trial.costs is None:
-            return cls(thresholds, np.tile(each, (len(trial.pooled), 1)))
+            return cls(thresholds, np.tile(arm_costs, (len(trial.pooled), 1)))
         for number, free in enumerate((trial.costs == 0).T):
             if free.any() and not free.all():
                 warn(

@@ -3,7 +3,7 @@ and only warn."""
 
 from __future__ import annotations
 
-from dataclasses import fields
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,11 +17,21 @@ from ..study import Study
 from .balance import departure_z
 from .clusters import check_repeats
 
-_COLUMN_ROLES = {field.name for field in fields(Roles)} - {
-    *("covariates", "categorical", "ordered", "treated", "control", "where", "other_outcomes"),
-    *("estimator", "prespecified", "labels", "estimand", "horizon", "design"),
-    *("test_size", "seed"),
-}
+# The roles that may name columns, beside the covariates and the other outcomes.
+_COLUMN_ROLES = (
+    "outcome",
+    "treatment",
+    "cluster",
+    "weights",
+    "strata",
+    "propensity",
+    "ite",
+    "train",
+    "scores",
+    "takeup",
+    "cost",
+    "event",
+)
 
 _MISMATCH_P = 0.001  # the usual level for a sample-ratio mismatch, shared by the tests below
 _BINS = 10  # of the propensity, as in Hosmer and Lemeshow (1980)
@@ -29,30 +39,40 @@ _BINS = 10  # of the propensity, as in Hosmer and Lemeshow (1980)
 
 def check_allocation(study: Study, roles: Roles) -> None:
     """The weights, the propensity and the clusters, against the arms."""
-    table = study.table
     sample = study.sample
     if roles.frequency_weights is None:
         check_weights(sample)
     if sample.known:
         responding = study.responding or sample
-        given = roles.propensity
-        assigned = responding if study.response is None else study.response.whole
-        name = f"The propensity {given!r}" if isinstance(given, str) else "The propensity"
-        name = f"propensity={given:g}" if isinstance(given, float) else name
-        check_propensity(responding if isinstance(assigned, str) else assigned, responding, name)
+        assigned = responding
+        if study.response is not None and not isinstance(study.response.whole, str):
+            assigned = study.response.whole
+        check_propensity(assigned, responding, _propensity_name(roles.propensity))
     # Under frequency weights, a cell's events and non-events are two rows.
-    if roles.frequency_weights is not None or not sample.has_arms:
-        return
-    named = (
-        column for role in _COLUMN_ROLES for column in column_names(getattr(roles, role), table)
-    )
-    in_roles = {find_column(table, column, "column") for column in named}
-    in_roles |= set(match_columns(table, roles.other_outcomes, "other outcome"))
+    if roles.frequency_weights is None and sample.has_arms:
+        _check_clusters(study, roles)
+
+
+def _propensity_name(given: Any) -> str:
+    if isinstance(given, float):
+        return f"propensity={given:g}"
+    return f"The propensity {given!r}" if isinstance(given, str) else "The propensity"
+
+
+def _check_clusters(study: Study, roles: Roles) -> None:
+    """Look for clusters that were not declared, in the columns that have no role."""
+    table = study.table
+    in_roles = set()
+    for role in _COLUMN_ROLES:
+        for name in column_names(getattr(roles, role), table):
+            in_roles.add(find_column(table, name))
+    in_roles.update(match_columns(table, roles.other_outcomes, "other outcome"))
     if study.screen is not None:
-        in_roles |= {find_column(table, name) for name in design_columns(roles).values()}
-        return study.screen.check_clusters(in_roles)
-    labels = table[find_column(table, roles.treatment, "treatment")]
-    check_repeats(study, in_roles, labels.nunique())
+        in_roles.update(find_column(table, name) for name in design_columns(roles).values())
+        study.screen.check_clusters(in_roles)
+    else:
+        treatment = table[find_column(table, roles.treatment, "treatment")]
+        check_repeats(study, in_roles, n_labels=treatment.nunique())
 
 
 def check_weights(sample: Sample) -> None:
@@ -92,7 +112,11 @@ def check_propensity(assigned: Allocation, responding: Allocation, name: str) ->
             "Effects, gains and the choice of group can then be wrong. Correct the propensity, "
             "or drop it if the chance was the same for all; and find out whether rows are missing."
         )
-    elif len(responding) < len(assigned) and (mismatch := _mismatch(responding)):
+        return
+    if len(responding) == len(assigned):
+        return
+    mismatch = _mismatch(responding)
+    if mismatch:
         warn(
             f"{name} fits the arms as they were assigned, but not the rows that have an outcome: "
             f"{mismatch}. The arms lost different shares of their rows, which can bias effects "
@@ -114,25 +138,30 @@ def _mismatch(allocation: Allocation) -> str:
         sets += [upper, ~upper, *(bins == number for number in range(len(edges) + 1))]
     sets = [rows for rows in sets if rows.any()]
     z = [abs(departure_z(allocation, 1.0 * rows)) for rows in sets]
-    slope = abs(
-        departure_z(allocation, chance - np.average(chance, weights=allocation.row_weights))
-    )
+    centred_chance = chance - np.average(chance, weights=allocation.row_weights)
+    slope_z = abs(departure_z(allocation, centred_chance)) if allocation.unequal else 0.0
     # Half of the level goes to the test on all rows, which is the one to report if it rejects.
-    critical = -special.ndtri(_MISMATCH_P / 4 / np.array([1, len(sets) + 1]))
-    if z[0] < critical[0] and max(*z, slope * allocation.unequal) < critical[1]:
+    one_tail = _MISMATCH_P / 4
+    if z[0] >= -special.ndtri(one_tail):
+        return _described(allocation, sets[0])
+    if max([*z, slope_z]) < -special.ndtri(one_tail / (len(sets) + 1)):
         return ""
-    rows = sets[0 if z[0] >= critical[0] else 1 + int(np.argmax(z[1:]))]
-    seen, stated = (
-        np.average(values[rows], weights=allocation.row_weights[rows])
-        for values in (allocation.treated, chance)
-    )
+    return _described(allocation, sets[1 + int(np.argmax(z[1:]))])
+
+
+def _described(allocation: Allocation, rows: np.ndarray) -> str:
+    """The treated share of those rows, beside the share that their propensity implies."""
+    chance = allocation.propensity[rows]
+    weights = allocation.row_weights[rows]
+    seen = np.average(allocation.treated[rows], weights=weights)
+    stated = np.average(chance, weights=weights)
     digits = 1 if abs(seen - stated) > 0.005 else 3  # enough to tell them apart
-    low = chance[rows].min()
-    high = chance[rows].max()
+    low = chance.min()
+    high = chance.max()
     span = f"{low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"
     whose = "rows" if rows.all() else f"rows in which it is {span}"
+    weighted = "" if allocation.weights is None else ", by weight"
     return (
-        f"{seen:.{digits}%} of the {rows.sum():,} {whose} are treated"
-        f"{', by weight' * (allocation.weights is not None)}, where it implies {stated:.{digits}%} "
-        f"(two-sided p < {_MISMATCH_P:g})"
+        f"{seen:.{digits}%} of the {rows.sum():,} {whose} are treated{weighted}, where it implies "
+        f"{stated:.{digits}%} (two-sided p < {_MISMATCH_P:g})"
     )

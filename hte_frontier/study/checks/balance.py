@@ -16,7 +16,7 @@ _TAKEUP_GAP = 0.1  # less is more like a flaw in the randomization, unless it do
 
 
 def binomial_variance(allocation: Allocation, coefficients: np.ndarray) -> float:
-    """Of `coefficients @ treated`, if assignment units were treated independently."""
+    """The variance of `coefficients @ treated`, if assignment units were treated independently."""
     deviations = coefficients * np.sqrt(allocation.propensity * (1 - allocation.propensity))
     if allocation.cluster is not None:
         deviations = np.bincount(allocation.assigned, deviations)
@@ -76,17 +76,15 @@ class Imbalance(NamedTuple):
 
 
 def imbalance(allocation: Allocation, features: np.ndarray) -> Imbalance:
-    """A weighted score test that treatment, less its chance, is unrelated to the features.
+    """A weighted score test that treatment, less its chance, is unrelated to the (rows, k)
+    features.
 
     It takes the better of Bonferroni's test on single features and a chi-square test on all, which
     has no power with fewer than ten clusters or rows a feature. No variance is less than the
     binomial one: a rare level that falls wholly in the larger arm has almost no robust variance.
     """
     weights = allocation.row_weights / allocation.row_weights.mean()
-    sizes = np.abs(features).max(axis=0)
-    contrasts = [
-        allocation.centred(x / (s or 1), weights) for x, s in zip(features.T, sizes, strict=True)
-    ]
+    contrasts = [allocation.centred(x / (np.abs(x).max() or 1), weights) for x in features.T]
     scores = [x * weights * (allocation.treated - allocation.propensity) for x in contrasts]
     by_unit = np.column_stack([allocation.by_unit(score) for score in scores])
     sums = np.sum(scores, axis=1)
@@ -95,17 +93,21 @@ def imbalance(allocation: Allocation, features: np.ndarray) -> Imbalance:
     np.fill_diagonal(gram, np.maximum(np.diag(gram), floor))
     varies = np.diag(gram) > 1e-20
     scale = np.sqrt(np.where(varies, np.diag(gram), np.inf))
-    z = sums = sums / scale
-    gram = gram / np.outer(scale, scale)
+    standardized = sums / scale
+    correlations = gram / np.outer(scale, scale)
+    z = standardized
     if assigned_within_clusters(allocation):
         z = varies * np.array([departure_z(allocation, x) for x in contrasts])
-    single = min(special.chdtrc(1, np.max(z**2)) * len(z), 1.0)
-    values, vectors = np.linalg.eigh(gram)
-    real = values > 1e-8
-    if not real.any() or 10 * real.sum() > len(np.unique(allocation.variance_clusters)):
-        return Imbalance(float(single), z)
-    joint = special.chdtrc(real.sum(), np.sum((sums @ vectors[:, real]) ** 2 / values[real]))
-    return Imbalance(float(min(2 * min(single, joint), 1.0)), z)
+    p_single = min(special.chdtrc(1, np.max(z**2)) * len(z), 1.0)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+    nonzero = eigenvalues > 1e-8
+    rank = nonzero.sum()
+    if rank == 0 or 10 * rank > len(np.unique(allocation.variance_clusters)):
+        return Imbalance(float(p_single), z)
+    chi_square = np.sum((standardized @ eigenvectors[:, nonzero]) ** 2 / eigenvalues[nonzero])
+    p_joint = special.chdtrc(rank, chi_square)
+    return Imbalance(float(min(2 * min(p_single, p_joint), 1.0)), z)
 
 
 def like_takeup(allocation: Allocation, values: np.ndarray, *, ordered: bool) -> bool:
@@ -115,8 +117,7 @@ def like_takeup(allocation: Allocation, values: np.ndarray, *, ordered: bool) ->
     treated = allocation.treated
     if len(distinct) != 2 or len(np.unique(treated)) < 2:
         return False
-    among_treated, among_controls = (
-        np.mean(values[arm] == distinct[1]) for arm in (treated, ~treated)
-    )
+    among_treated = np.mean(values[treated] == distinct[1])
+    among_controls = np.mean(values[~treated] == distinct[1])
     gap = among_treated - among_controls
     return bool((gap if ordered else abs(gap)) >= min(_TAKEUP_GAP, among_controls))

@@ -32,6 +32,9 @@ _ORDERED = "fiumM"  # NumPy's kinds of number and time
 
 
 class _Suspect(NamedTuple):
+    """A column that may mark clusters. `words` name it in a message, and it is `unused` unless it
+    is a covariate."""
+
     words: str
     values: pd.Series
     unused: bool
@@ -54,30 +57,14 @@ def check_repeats(study: Study, in_roles: Collection[str], n_labels: int) -> Non
     design = study.sample
     rows = _independent_rows(study)
     treated = design.treated[rows]
-    chance = design.assignment[0][design.assigned[rows]]
-    found = []
+    chance_of_unit, _ = design.assignment
+    chance = chance_of_unit[design.assigned[rows]]
     strata = None if design.strata is None or design.cluster is not None else design.strata[rows]
-    for words, column, unused in _suspects(study, rows, in_roles):
-        codes, values = _ranked(column)
-        if len(values) <= n_labels or _like_amounts(codes, values, treated):
-            continue
-        fractions = values.dtype.kind == "f" and bool((values % 1 != 0).any())
-        fewest = _FEWEST_FRACTIONS if fractions and unused else _FEWEST_SETS
-        excess = max(
-            _excess_agreement(codes, treated, chance, fewest, movers) for movers in (0, _MOVERS)
-        )
-        if values.dtype.kind in _ORDERED and 0 < excess < _NEARLY_ALL:
-            # Where treatment moves a measurement, near values agree as much as equal ones do.
-            excess *= _neighbours_agreement(codes, treated, chance) < excess / 2
-        least = _EXCESS_LABELS if unused and not fractions else _EXCESS_MEASURES
-        if excess <= least and strata is not None and _varies_in_both_arms(codes, treated):
-            # Villages are often numbered afresh in each district.
-            crossed = pd.factorize(np.where(codes < 0, np.nan, strata * len(values) + codes))[0]
-            excess = _excess_agreement(crossed, treated, chance, fewest, 0)
-            least = _NEARLY_ALL
-            words = f"a stratum and {words}"
-        if excess > least and _whole_clusters(study, column.name):
-            found.append(_Sharing((round(excess, 2), unused, not fractions), len(values), words))
+    found = []
+    for suspect in _suspects(study, rows, in_roles):
+        sharing = _sharing(suspect, treated, chance, strata=strata, n_labels=n_labels)
+        if sharing is not None and _whole_clusters(study, suspect.values.name):
+            found.append(sharing)
     if not found:
         return
     shared = _likeliest_cluster(found)
@@ -94,6 +81,42 @@ def check_repeats(study: Study, in_roles: Collection[str], n_labels: int) -> Non
             "have been assigned to larger groups than those in cluster. Taken as independent, they "
             "give false findings. Name the larger groups in cluster (--cluster)."
         )
+
+
+def _sharing(
+    suspect: _Suspect,
+    treated: np.ndarray,
+    chance: np.ndarray,
+    *,
+    strata: np.ndarray | None,
+    n_labels: int,
+) -> _Sharing | None:
+    """How far the rows that share a value also share their arm; None unless it is beyond chance."""
+    codes, values = _ranked(suspect.values)
+    if len(values) <= n_labels or _like_amounts(codes, values, treated):
+        return None
+    fractions = values.dtype.kind == "f" and bool((values % 1 != 0).any())
+    fewest = _FEWEST_FRACTIONS if fractions and suspect.unused else _FEWEST_SETS
+    excess = max(
+        _excess_agreement(codes, treated, chance, fewest, movers=0),
+        _excess_agreement(codes, treated, chance, fewest, movers=_MOVERS),
+    )
+    # Where treatment moves a measurement, near values agree as much as equal ones do.
+    may_be_moved = values.dtype.kind in _ORDERED and 0 < excess < _NEARLY_ALL
+    if may_be_moved and not _neighbours_agreement(codes, treated, chance) < excess / 2:
+        excess = 0.0
+    least = _EXCESS_LABELS if suspect.unused and not fractions else _EXCESS_MEASURES
+    words = suspect.words
+    if excess <= least and strata is not None and _varies_in_both_arms(codes, treated):
+        # Villages are often numbered afresh in each district.
+        crossed = pd.factorize(np.where(codes < 0, np.nan, strata * len(values) + codes))[0]
+        excess = _excess_agreement(crossed, treated, chance, fewest, movers=0)
+        least = _NEARLY_ALL
+        words = f"a stratum and {words}"
+    if excess > least:
+        like_an_id = (round(excess, 2), suspect.unused, not fractions)
+        return _Sharing(like_an_id, len(values), words)
+    return None
 
 
 def _likeliest_cluster(found: list[_Sharing]) -> str:
@@ -118,18 +141,18 @@ def _suspects(study: Study, rows: np.ndarray, in_roles: Collection[str]) -> Iter
     for name in table.columns:
         if name in cells:
             values = pd.Series(cells[name], name=name)
-            yield _Suspect(f"a value of {name!r}", values, False)
+            yield _Suspect(f"a value of {name!r}", values, unused=False)
         elif name not in in_roles:
-            yield _Suspect(f"a value of {name!r}", table[name].iloc[positions], True)
+            yield _Suspect(f"a value of {name!r}", table[name].iloc[positions], unused=True)
     if study.sample.cluster is not None:
         return
     for depth, name in enumerate(table.index.names):
         values = pd.Series(table.index[positions].get_level_values(depth)).rename(None)
         called = "the table's index" if name is None else f"the index {name!r}"
-        yield _Suspect(f"a value of {called}", values, True)
+        yield _Suspect(f"a value of {called}", values, unused=True)
     if len(cells) > 1:
         profiles = pd.util.hash_pandas_object(pd.DataFrame(cells), index=False)
-        yield _Suspect("all their covariates", profiles, False)
+        yield _Suspect("all their covariates", profiles, unused=False)
 
 
 def _ranked(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -29,49 +29,67 @@ _MOST_UNEVEN = 0.95
 
 
 def check_leaks(covariates: Columns, sample: Sample) -> None:
-    """Refuse a covariate that determines either, and warn of one that comes close.
+    """Refuse a covariate that determines the treatment or the outcome, and warn of one that comes
+    close.
 
     Give it training rows only: held-out outcomes decide nothing.
     """
     rows = sampled_rows(len(sample), _ROWS)
     cells = {name: column.take(rows).values for name, column in covariates.cells.items()}
     sample = sample.take(rows)
-    # What the design itself explains of treatment is no leak.
-    arm_residuals = (sample.treated - sample.propensity) * sample.row_weights
-    # The last figure is the share of variance that draws a warning. No baseline value should
-    # predict a randomized treatment, while an earlier measure of the outcome can predict it well.
-    for what, target, unexplained, suspect in (
-        ("treatment", sample.treated * 1.0, arm_residuals, 0.3),
-        ("outcome", sample.outcome, sample.outcome, 0.95),
-    ):
-        by_cluster = np.allclose(means_by(sample.units, target)[sample.units], target, 1e-9, 0)
-        count = sample.n_units if by_cluster else len(sample)
-        explained = {name: _explained(x, target, count) for name, x in cells.items()}
-        suspect = max(suspect, _by_chance(count, len(cells)))
-        certain = [name for name, share in explained.items() if share > _CERTAIN]
-        # Of n units, a binary covariate matches a binary target by luck with chance 2^(1 - n).
-        if certain and len(cells) * 2.0 ** (1 - count) < _BY_CHANCE:
-            clusters = " If it marks groups that were assigned whole, name them in cluster."
-            raise InputError(
-                f"The {what} can be read off {listing(certain)}, which therefore cannot be "
-                "a baseline covariate. Leave it out of the covariates."
-                + clusters
-                * (what == "treatment" and sample.cluster is None)
-            )
-        if what == "treatment" and sample.details and sample.details.arms_follow_covariates:
-            continue
-        explained = {
-            name: min(share, _explained(cells[name], unexplained, count))
-            for name, share in explained.items()
-            if share > suspect
+    # No baseline value should predict a randomized treatment, while an earlier measure of the
+    # outcome can predict it well. So the shares that draw a warning differ.
+    treatment = _Target("treatment", sample.treated * 1.0, sample, cells)
+    clusters = " If it marks groups that were assigned whole, name them in cluster."
+    treatment.refuse_if_determined(advice=clusters if sample.cluster is None else "")
+    if not (sample.details and sample.details.arms_follow_covariates):
+        # What the design itself explains of treatment is no leak.
+        residuals = (sample.treated - sample.propensity) * sample.row_weights
+        treatment.warn_if_predicted(residuals, least_share=0.3)
+    outcome = _Target("outcome", sample.outcome, sample, cells)
+    outcome.refuse_if_determined()
+    outcome.warn_if_predicted(sample.outcome, least_share=0.95)
+
+
+class _Target:
+    """The treatment or the outcome, with the share of its variance that each covariate explains."""
+
+    def __init__(
+        self, name: str, values: np.ndarray, sample: Sample, covariates: dict[str, np.ndarray]
+    ) -> None:
+        self._name = name
+        self._covariates = covariates
+        cluster_means = means_by(sample.units, values)[sample.units]
+        by_cluster = np.allclose(cluster_means, values, rtol=1e-9, atol=0)
+        self._n_units = sample.n_units if by_cluster else len(sample)
+        self._explained = {
+            column: _explained(x, values, self._n_units) for column, x in covariates.items()
         }
-        close = [name for name, share in explained.items() if share > suspect]
+
+    def refuse_if_determined(self, advice: str = "") -> None:
+        certain = [column for column, share in self._explained.items() if share > _CERTAIN]
+        # Of n units, a binary covariate matches a binary target by luck with chance 2^(1 - n).
+        if certain and len(self._covariates) * 2.0 ** (1 - self._n_units) < _BY_CHANCE:
+            raise InputError(
+                f"The {self._name} can be read off {listing(certain)}, which therefore cannot be "
+                f"a baseline covariate. Leave it out of the covariates.{advice}"
+            )
+
+    def warn_if_predicted(self, residuals: np.ndarray, least_share: float) -> None:
+        """Warn of covariates that explain over `least_share` of it, and of its `residuals` too."""
+        least_share = max(least_share, _by_chance(self._n_units, len(self._covariates)))
+        close = {}
+        for column, share in self._explained.items():
+            if share > least_share:
+                of_residuals = _explained(self._covariates[column], residuals, self._n_units)
+                share = min(share, of_residuals)
+            if share > least_share:
+                close[column] = share
         if close:
             warn(
-                f"{listing(close)} nearly gives away the {what} (it explains "
-                f"{max(explained[name] for name in close):.0%} of its variance). If it was "
-                "measured after assignment, leave it out: groups defined by it have no causal "
-                "meaning."
+                f"{listing(close)} nearly gives away the {self._name} (it explains "
+                f"{max(close.values()):.0%} of its variance). If it was measured after "
+                "assignment, leave it out: groups defined by it have no causal meaning."
             )
 
 
@@ -95,15 +113,15 @@ def _explained(values: np.ndarray, target: np.ndarray, count: int) -> float:
     centred = target - target.mean()
     levels, codes = np.unique(values, return_inverse=True)  # missing cells are one level
     if len(levels) <= max(count // 20, 2):
-        return float(
-            np.sum(np.bincount(codes, centred) ** 2 / np.bincount(codes)) / (centred @ centred)
-        )
+        between = np.sum(np.bincount(codes, centred) ** 2 / np.bincount(codes))
+        return float(between / (centred @ centred))
     present = ~np.isnan(values)
     if present.sum() < 20 or np.ptp(target[present]) == 0 or np.ptp(codes[present]) == 0:
         return float(np.corrcoef(present, target)[0, 1] ** 2) if 0 < present.mean() < 1 else 0.0
     sides = np.unique(target[present])
     if len(sides) == 2:
-        low, high = (values[present & (target == side)] for side in sides)
+        low = values[present & (target == sides[0])]
+        high = values[present & (target == sides[1])]
         if min(len(low), len(high)) >= 20 and (low.max() < high.min() or high.max() < low.min()):
             return 1.0
     ranks = np.unique(target[present], return_inverse=True)[1]
@@ -136,14 +154,15 @@ def one_armed(covariates: Columns, allocation: Allocation, *, randomized: bool) 
         # Two arms, and in each a set for each level and at most four others (see `_lacking`).
         tries = 2 * (len(cells.levels) + 4) * len(covariates.cells)
         most = np.log(tries / _ONE_ARMED_BY_CHANCE)
-        best = []
+        best = None
         for arm in (True, False):
             for words, rows in _lacking(cells, allocation.treated != arm):
                 evidence = minus_log_chance[np.unique(allocation.assigned[rows])].sum()
                 if evidence > most:
                     most = evidence
-                    best = [OneArmed(name, words, arm, int(rows.sum()))]
-        found += best
+                    best = OneArmed(name, words, among_treated=arm, n_rows=int(rows.sum()))
+        if best is not None:
+            found.append(best)
     return found
 
 

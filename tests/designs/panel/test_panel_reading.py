@@ -98,7 +98,7 @@ def test_what_a_panel_cannot_serve_is_refused_by_name(data, more, words):
     ],
 )
 def test_periods_may_be_spelled_in_many_ways(spelled):
-    usual, found = (read(data)[0].sample.histories for data in (PANEL, PANEL.assign(year=spelled)))
+    usual, found = (read(data)[0].sample.details for data in (PANEL, PANEL.assign(year=spelled)))
     np.testing.assert_array_equal(found.outcomes, usual.outcomes)
     np.testing.assert_array_equal(found.start, usual.start)
 
