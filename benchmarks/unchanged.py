@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 import hte_frontier as hf
+from hte_frontier.results.migrations import migrated
 from hte_frontier.results.saved import dumps
 
 from . import estimand_studies, panel_and_cutoff_studies, registers
@@ -93,12 +94,15 @@ def differences(
     before: Any, after: Any, place: str, added: set[str], tolerance: float
 ) -> Iterator[str]:
     if isinstance(before, dict) and isinstance(after, dict):
+        if "format_version" in before and "format_version" in after:
+            before, after = migrated(before), migrated(after)
         added.update(after.keys() - before.keys())
         kept = [key for key in after if key in before]
         # A table's columns have an order, and the facts about a run have none.
-        if len(kept) < len(before) or (kept != list(before) and not place.endswith("/about")):
+        is_table = all(isinstance(part, dict) and "type" in part for part in before.values())
+        if len(kept) < len(before) or (is_table and kept != list(before)):
             yield f"{place}: its parts, or their order"
-        for key in before.keys() & after.keys() - {"format_version"}:
+        for key in before.keys() & after.keys():
             yield from differences(before[key], after[key], f"{place}/{key}", added, tolerance)
     elif isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
         for pair in zip(before, after, strict=True):

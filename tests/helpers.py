@@ -41,4 +41,4 @@ def assert_same(one, other):
         for key in one:
             assert_same(one[key], other[key])
     else:
-        assert one == other
+        assert one == other or (one != one and other != other)  # both may be NaN

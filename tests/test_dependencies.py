@@ -34,8 +34,8 @@ def fitted(X, treated, outcome, nuisances, **options):
 
 
 def test_a_long_table_runs_through_numba_pyarrow_and_pandas(tmp_path, monkeypatch):
-    monkeypatch.setattr("hte_frontier.partitions.limits.SHORT", 2_000)
-    monkeypatch.setattr("hte_frontier.partitions.limits.SAMPLE", 1_500)
+    monkeypatch.setattr("hte_frontier.long.limits.SHORT", 2_000)
+    monkeypatch.setattr("hte_frontier.long.limits.SAMPLE", 1_500)
     data = hf.simulate.trial(n=3_100, effect=4)
     for k in range(3):
         data[k::3].to_parquet(tmp_path / f"{k}.parquet")

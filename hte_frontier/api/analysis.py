@@ -156,9 +156,8 @@ def with_call(record: Record, given: dict[str, Any], study: Study, warnings: lis
     """The record with the keywords that repeat it, and all that was said."""
     options = _recorded(given, study)
     said = [*study.table.attrs.get("notes", []), *warnings]
-    call: dict[str, Any] = {"options": options, "warnings": said, "provenance": record.provenance}
-    scanned = None if record.scan is None else replace(record.scan, **call)
-    return replace(record, scan=scanned, **call)
+    scanned = None if record.scan is None else replace(record.scan, options=options, warnings=said)
+    return replace(record, scan=scanned, options=options, warnings=said)
 
 
 def _check_plan(plan: Plan, roles: Roles) -> str:

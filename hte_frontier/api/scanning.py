@@ -118,8 +118,8 @@ def scan(
         _check_outcome(study.sample.outcome)
         check_scannable(study.sample)
         check_covariates(study, study, estimator)
-        scanned = scan_study(study, other_studies(study, roles), roles, search, inference)
-        return replace(scanned, provenance=study_provenance(study)), study
+        others = other_studies(study, roles)
+        return scan_study(study, others, roles, search, inference, study_provenance(study)), study
 
     def in_partitions(long: LongStudy) -> tuple[Scanned, Study]:
         from ..scanning.long_run import scan_long

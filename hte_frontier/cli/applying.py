@@ -138,7 +138,7 @@ def _are_codes(levels: Collection[float | str]) -> bool:
 
 def _saved_missing_codes(saved: Saved, columns: list[str]) -> dict[str, list[str]]:
     """The saved run's codes for missing: those for every column, and those for these columns."""
-    codes = saved.provenance["read_options"].get("na_values") or {}
+    codes = saved.provenance.read_options.get("na_values") or {}
     codes = codes if isinstance(codes, dict) else {EVERY_COLUMN: codes}
     return {
         pattern: pattern_codes

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+
+from ..base.fields import Flag, Number
+from ..rules import text
 
 
-class Words(NamedTuple):
+@dataclass(frozen=True)
+class Words:
     """How a report names an estimand. They are saved with a result.
 
     Attributes
@@ -18,21 +22,37 @@ class Words(NamedTuple):
     null : the effect of a treatment that does nothing.
     assumes : sentences on whom the estimates are about, and what they rest on.
     method, sources : sentences for a paper, and their keys in references.bib, set apart by commas.
+    selects_terms : whether AIPW, where it is the estimator, chooses its regressors stepwise.
     """
 
     average: str
     scores: str
     estimator: str
-    adjusted: bool = False
+    adjusted: Flag = False
     short: str = "ATE"
     scale: str = ""
-    null: float = 0.0
+    null: Number = 0.0
     assumes: str = ""
     method: str = ""
     sources: str = ""
     rows: str = "rows"
+    selects_terms: Flag = True
 
     @property
     def observations(self) -> str:
         """What is counted, as a paper says it."""
         return self.rows.replace("rows", "observations")
+
+    def printable(self) -> Words:
+        """Without control characters, which the name of a user's column can bring in."""
+        return replace(
+            self,
+            average=text.printable(self.average),
+            scores=text.printable(self.scores),
+            estimator=text.printable(self.estimator),
+            short=text.printable(self.short),
+            scale=text.printable(self.scale),
+            assumes=text.printable(self.assumes),
+            method=text.printable(self.method),
+            rows=text.printable(self.rows),
+        )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from ..questions.usual import tests_with_answers
 from ..rules.matching import Rows
 from ..study.split import TableSplit
 from ..study.study import Response, Study
+from .record import Heterogeneity
 from .selection import COST_COLUMNS, Selection
 from .training import Trained
 
@@ -54,7 +54,7 @@ class HeldOut:
 class Tests:
     subgroups: pd.DataFrame
     contrasts: pd.DataFrame
-    heterogeneity: dict[str, Any]
+    heterogeneity: Heterogeneity
     family: Family
 
 
@@ -94,12 +94,12 @@ def run_tests(selection: Selection, groups: GroupSet, held: HeldOut) -> Tests:
     return Tests(
         table[[*usual, *table.columns.drop(usual)]],
         contrasts,
-        {
-            "slope": slope.value,
-            "std_error": slope.std_error,
-            "p_value": float(tested([slope], one_sided, 0.0)["p_value"][0]),
-            "note": "; ".join(slope.remarks),
-        },
+        Heterogeneity(
+            slope=float(slope.value),
+            std_error=float(slope.std_error),
+            p_value=float(tested([slope], one_sided, 0.0)["p_value"][0]),
+            note="; ".join(slope.remarks),
+        ),
         Family.of(estimates, held.effects.sample, held.units, groups.family),
     )
 

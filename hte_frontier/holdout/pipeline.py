@@ -20,6 +20,7 @@ from ..questions.overall import overall_effect
 from ..rules.cells import Columns
 from ..rules.matching import Rows
 from ..scanning.run import scan_study
+from ..study.description import Naming
 from ..study.provenance import study_provenance
 from ..study.roles import Roles
 from ..study.sample import Sample
@@ -28,7 +29,7 @@ from ..study.study import Study
 from . import descriptions, refits
 from .gains import gain_curves
 from .held_out import HeldOut, compare_trees, held_out_groups, run_tests
-from .record import Record
+from .record import Record, SplitSizes
 from .selection import Selection, select
 from .training import train
 
@@ -72,10 +73,11 @@ def _analysis(
     _check_design(study, training, plan)
     split = TableSplit(study, roles, in_training, plan.search.seed)
     others = OtherOutcomes(study, roles, split, in_tests)
+    provenance = study_provenance(study)
     scanned = None
     if plan.analysis.scan:
         further = {name: other for name, (other, _) in others.studies.items()}
-        scanned = scan_study(study, further, roles, plan.search, plan.inference)
+        scanned = scan_study(study, further, roles, plan.search, plan.inference, provenance)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)
@@ -120,7 +122,6 @@ def _analysis(
     record = Record(
         points=trained.frontier,
         relevant=trained.relevant(),
-        rule_sets=selection.rule_sets,
         ate=overall_effect(on_all_rows, plan.inference, overall_first_stage),
         heterogeneity=tests.heterogeneity,
         trees=compare_trees(trained, selection, held, plan),
@@ -135,21 +136,19 @@ def _analysis(
         scan=scanned,
         gains=gain_curves(trained, selection, held, plan) if values_policies else None,
         outcomes=_labelled(others(groups), selection) if others.studies else None,
-        about=study.sizes()
-        | {
-            "n_train": len(training),
-            "n_test": len(kept),
-            "test_clusters": None if tested.sample.cluster is None else tested.sample.n_units,
-            "control": study.arms[0],
-            "treated": study.arms[1],
-            "outcome_label": study.outcome_label,
-            "ites": trained.ites.description,
-            "tree_solver": solver,
-            "estimand": trained.estimand.words._asdict(),
-        },
+        sizes=study.sizes(),
+        split=SplitSizes(
+            n_train=len(training),
+            n_test=len(kept),
+            test_clusters=None if tested.sample.cluster is None else tested.sample.n_units,
+        ),
+        naming=Naming(study.arms[0], study.arms[1], study.outcome_label, labels={}),
+        words=trained.estimand.words,
+        ite_model=trained.ites.description,
+        tree_solver=solver,
         options={},
         warnings=[],
-        provenance=study_provenance(study),
+        provenance=provenance,
         subgroups=tests.subgroups,
         contrasts=tests.contrasts,
         ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),

@@ -1,18 +1,116 @@
-"""All that an analysis or a search found, as plain data for showing and saving."""
+"""All that an analysis or a search found, as plain data for showing and saving. `base/fields.py`
+has the types."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 
+from ..base.fields import (
+    CellValue,
+    Count,
+    Figure,
+    Flag,
+    ListOf,
+    Number,
+    PValue,
+    SavedAs,
+    Share,
+    require,
+)
+from ..base.saved_tables import Table
+from ..designs.words import Words
+from ..questions.overall import AverageEffect
 from ..rules import RuleSet
-from ..rules.assignment import Assignment, Label
-from ..scanning.record import HELD_OUT_SHARE, Scanned
+from ..rules.assignment import Label
+from ..rules.saved import SavedAssignment, SavedCondition, SavedLevels, SavedSources
+from ..scanning.record import HELD_OUT_SHARE, LEE_COLUMNS, RESPONSE_COLUMNS, TAKEUP_COLUMNS, Scanned
 from ..search.points import Points
+from ..study.description import Naming, Readings, Sizes
+from ..study.provenance import AnalysisKeywords, Provenance, SearchKeywords
 from .evidence import Evidence
+
+_INTERVAL = "std_error conf_low conf_high p_value"
+_GROUP_TESTS = f"""id kind rule_set selected test_support test_share n_treated n_control estimate
+    {_INTERVAL} p_adjusted vs_ate vs_ate_std_error vs_ate_p_value vs_ate_p_adjusted df band_low
+    band_high vs_ate_conf_low vs_ate_conf_high vs_ate_band_low vs_ate_band_high vs_rest
+    vs_rest_std_error vs_rest_p_value note"""
+_SUBGROUPS = Table(
+    f"""{_GROUP_TESTS} complexity train_share train_mean_ite power power_vs_ate test_mean_ite
+    power_ite power_arms mde n_test_needed solver""",
+    "train_cost_share train_gain_per_cost test_cost_share gain_per_cost gain_per_cost_std_error",
+    RESPONSE_COLUMNS,
+    LEE_COLUMNS,
+    TAKEUP_COLUMNS,
+)
+_TREES = Table(
+    f"""depth cost solver tree tree_complexity tree_train_share tree_train_mean_ite tree_estimate
+    tree_gain_vs_none tree_gain_vs_all rule_set complexity train_share train_mean_ite test_share
+    estimate {_INTERVAL} gain_vs_none gain_vs_all difference difference_std_error
+    difference_p_value ahead""",
+    "train_cost_share train_gain_per_cost tree_train_cost_share tree_train_gain_per_cost",
+)
+_CONTRIBUTIONS = Table("id part rule condition share mean_ite share_without mean_ite_without")
+_PROFILES = Table("id covariate label members others standardized_difference")
+_GAINS = Table(
+    """policy rule_set spend gain std_error band_low band_high vs_random vs_random_std_error area
+    area_std_error"""
+)
+_SPLITS = Table(f"rule_set test_share estimate {_INTERVAL} vs_ate vs_ate_p_value")
+_POINTS = Table("complexity support share mean_ite score ceiling freedom", "row_share row_mean_ite")
+_VALUES = Table(
+    f"""policy rule spend gain {_INTERVAL} vs_best_arm vs_best_arm_std_error vs_best_arm_conf_low
+    vs_best_arm_conf_high vs_best_arm_p_value""",
+    "vs_tree vs_tree_std_error",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _PointsFields:
+    """The fields of `Points`, with the types by which they are saved."""
+
+    table: Annotated[pd.DataFrame, _POINTS]
+    rules: ListOf[ListOf[ListOf[Count]]]
+    conditions: tuple[SavedCondition, ...]
+    levels: SavedLevels
+    sources: SavedSources
+    ceiling: Annotated[pd.DataFrame, Table("share mean_ite")]
+    score_range: tuple[Number, Number]
+    overall_ite: Number
+    ceiling_area: Number
+    proven_optimal: Flag
+    options: SearchKeywords
+
+
+def _fields_of(points: Points | _PointsFields) -> dict[str, Any]:
+    return {field.name: getattr(points, field.name) for field in fields(points)}
+
+
+SavedPoints = Annotated[
+    Points,
+    SavedAs(
+        _PointsFields,
+        write=lambda points: _PointsFields(**_fields_of(points)),
+        read=lambda saved: Points(**_fields_of(saved)),
+    ),
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """A search by itself. `Frontier` presents it."""
+
+    points: SavedPoints
+    warnings: ListOf[str]
+    provenance: Provenance
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.points.options
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +121,10 @@ class Stability:
     (0 at chance, 1 for the same rows). `variables` and `conditions` say how often each returns.
     """
 
-    share: float
-    pairs: pd.DataFrame
-    variables: pd.DataFrame
-    conditions: pd.DataFrame
+    share: Share
+    pairs: Annotated[pd.DataFrame, Table("overlap chance kappa")]
+    variables: Annotated[pd.DataFrame, Table("variable rate in_selected")]
+    conditions: Annotated[pd.DataFrame, Table("condition rate in_selected")]
 
     @property
     def overlap(self) -> float:
@@ -46,51 +144,76 @@ class RepeatedSplits:
     """`overall` joins the `splits`: a row for the effect, and one for its difference from the
     ATE."""
 
-    overall: pd.DataFrame
-    splits: pd.DataFrame
+    overall: Annotated[pd.DataFrame, Table("quantity estimate conf_low conf_high p_value")]
+    splits: Annotated[pd.DataFrame, _SPLITS]
 
 
-@dataclass(frozen=True, eq=False)
-class Searched:
-    """A search by itself. `Frontier` presents it."""
+@dataclass(frozen=True)
+class Heterogeneity:
+    """The one-sided test that the held-out effect rises with the ITEs."""
 
-    points: Points
-    warnings: list[str]
-    provenance: dict[str, Any]
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return self.points.options
+    slope: Figure
+    std_error: Figure
+    p_value: PValue
+    note: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class SplitSizes:
+    """The training rows, and the held-out rows on which groups were tested."""
+
+    n_train: Count
+    n_test: Count
+    test_clusters: Count | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """An analysis. `Result` presents it, and documents its fields. `relevant` is the frontier on
-    the columns that the ITEs vary with, which `Result.select` prefers."""
+    """An analysis. `Result` presents it, and documents its tables.
 
-    points: Points
-    relevant: Points | None
-    rule_sets: dict[str, RuleSet]
-    subgroups: pd.DataFrame
-    contrasts: pd.DataFrame
-    ite_quantiles: pd.DataFrame
+    Attributes
+    ----------
+    ite_model, tree_solver : in words, what predicted the ITEs and what grew the trees.
+    anderson_rubin : whether the methods name Anderson and Rubin for the compliers' intervals.
+    tests_over_arms : for one of several arms, the tests in all of them that are adjusted together.
+    relevant : the frontier on the columns that the ITEs vary with, which `Result.select` prefers.
+    """
+
+    options: AnalysisKeywords
+    provenance: Provenance
+    warnings: ListOf[str]
+    sizes: Sizes
+    split: SplitSizes
+    naming: Naming
+    words: Words
+    ite_model: str
+    tree_solver: str
+    anderson_rubin: Flag = True
+    tests_over_arms: Count | None = None
+    ate: AverageEffect | None
+    heterogeneity: Heterogeneity
     evidence: Evidence
-    ate: dict[str, Any] | None
-    heterogeneity: dict[str, Any]
-    trees: pd.DataFrame
-    contributions: pd.DataFrame
-    profiles: pd.DataFrame
-    readings: pd.DataFrame
-    rows: pd.DataFrame
+    points: SavedPoints
+    relevant: SavedPoints | None
+    scan: Scanned | None
     stability: Stability | None
     repeats: RepeatedSplits | None
-    scan: Scanned | None
-    gains: pd.DataFrame | None
-    outcomes: pd.DataFrame | None
-    about: dict[str, Any]
-    options: dict[str, Any]
-    warnings: list[str]
-    provenance: dict[str, Any]
+    readings: Readings
+    subgroups: Annotated[pd.DataFrame, _SUBGROUPS]
+    contrasts: Annotated[pd.DataFrame, Table(f"first second difference df {_INTERVAL}")]
+    ite_quantiles: Annotated[pd.DataFrame, Table("id q05 q25 q50 q75 q95")]
+    trees: Annotated[pd.DataFrame, _TREES]
+    contributions: Annotated[pd.DataFrame, _CONTRIBUTIONS]
+    profiles: Annotated[pd.DataFrame, _PROFILES]
+    gains: Annotated[pd.DataFrame, _GAINS] | None
+    outcomes: Annotated[pd.DataFrame, Table(f"outcome {_GROUP_TESTS}")] | None
+    rows: Annotated[pd.DataFrame, Table("row train ite")]
+
+    @cached_property
+    def rule_sets(self) -> dict[str, RuleSet]:
+        """Each tested group, by its id."""
+        texts = zip(self.subgroups.id, self.subgroups.rule_set, strict=True)
+        return {name: self.points.with_columns(RuleSet.parse(text)) for name, text in texts}
 
     @property
     def selected(self) -> RuleSet:
@@ -100,26 +223,52 @@ class Record:
     def p_value(self) -> float:
         """The headline's test of any heterogeneity. With a scan it is a weighted Bonferroni test:
         the smaller of the scan's adjusted p-value and the held-out one over HELD_OUT_SHARE."""
-        held_out = self.heterogeneity["p_value"]
+        held_out = self.heterogeneity.p_value
         if self.scan is None:
-            return float(held_out)
-        if "untested" in self.scan.about:
+            return held_out
+        if self.scan.search.untested is not None:
             return np.nan
         return float(np.fmin(self.scan.p_value, np.minimum(held_out / HELD_OUT_SHARE, 1.0)))
 
 
-@dataclass(frozen=True, eq=False)
-class ArmsRecord:
-    """An analysis of several arms. `Arms` presents it, and documents its fields."""
+@dataclass(frozen=True)
+class BestArm:
+    """The best single arm on the training rows. Within a budget it may go to a `share` of the rows
+    alone, and the others then get the control, or the cheaper arm `rest`."""
 
-    records: dict[Label, Record]
-    assignment: Assignment
-    tree: Assignment | None
-    values: pd.DataFrame
-    about: dict[str, Any]
-    options: dict[str, Any]
-    warnings: list[str]
-    provenance: dict[str, Any]
+    label: CellValue
+    share: Share
+    rest: CellValue | None
+
+
+def _by_arm(pairs: list[tuple[Label, Record]]) -> dict[Label, Record]:
+    records = dict(pairs)
+    require(len(records) == len(pairs), "two arms have one name")
+    return records
+
+
+# As pairs, since an arm's label may be a number and a key in JSON may not.
+_RecordsByArm = Annotated[
+    dict[Label, Record],
+    SavedAs(ListOf[tuple[CellValue, Record]], lambda records: list(records.items()), _by_arm),
+]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArmsRecord:
+    """An analysis of several arms. `Arms` presents it, and documents its tables."""
+
+    options: AnalysisKeywords
+    provenance: Provenance
+    warnings: ListOf[str]
+    n_train: Count
+    n_test: Count
+    control: CellValue
+    best_arm: BestArm
+    assignment: SavedAssignment
+    tree: SavedAssignment | None
+    values: Annotated[pd.DataFrame, _VALUES]
+    records: _RecordsByArm
 
     @property
     def first(self) -> Record:

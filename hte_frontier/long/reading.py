@@ -16,6 +16,7 @@ from ..base.validation import number
 from ..errors import InputError, recording
 from ..rules import RuleSet
 from ..rules.cells import Columns
+from ..study.description import Sizes
 from ..study.further_roles import where_rule
 from ..study.labels import split_orders, variable_labels
 from ..study.outcome import read_outcome
@@ -69,20 +70,21 @@ class LongStudy:
         """For naming groups, and no more: a study whose covariates are those of all those rows."""
         return replace(self.study, rows=np.arange(len(self.covariates)), covariates=self.covariates)
 
-    def sizes(self) -> dict[str, Any]:
+    def sizes(self) -> Sizes:
         """As `Study.sizes`, for the whole table."""
         layout = self.layout
         n_control, n_treated = self.layout.counts.sum(axis=0).tolist()
-        return self.study.sizes() | {
-            "n": n_control + n_treated,
-            "n_treated": n_treated,
-            "n_control": n_control,
-            "n_assigned": layout.n_assigned,
-            "n_one_armed": layout.n_one_armed,
-            "clusters": layout.n_clusters,
-            "strata": len(layout.strata) if self.role_columns.strata else None,
-            "n_sampled": len(self.study),
-        }
+        return Sizes(
+            n=n_control + n_treated,
+            n_assigned=layout.n_assigned,
+            n_one_armed=layout.n_one_armed,
+            clusters=layout.n_clusters,
+            strata=len(layout.strata) if self.role_columns.strata else None,
+            absorbed=self.study.absorbed,
+            n_sampled=len(self.study),
+            n_treated=n_treated,
+            n_control=n_control,
+        )
 
 
 def survey(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.fields import Figure, PValue
 from ..base.options import InferenceOptions
 from ..designs.protocol import Effects
 from ..inference.compliers import COLUMNS as COMPLIERS
@@ -14,27 +15,55 @@ from ..inference.groups import Groups
 from ..inference.testing import tested
 
 
+@dataclass(frozen=True)
+class OnCompliers:
+    """Everyone's first stage, and the effect on compliers."""
+
+    takeup: Figure
+    takeup_std_error: Figure
+    late: Figure
+    late_std_error: Figure
+    late_conf_low: Figure
+    late_conf_high: Figure
+    late_note: str
+
+
+@dataclass(frozen=True)
+class AverageEffect:
+    """Everyone's effect, with its test. `compliers` is there if the study records take-up."""
+
+    estimate: Figure
+    std_error: Figure
+    df: Figure
+    conf_low: Figure
+    conf_high: Figure
+    p_value: PValue
+    note: str
+    compliers: OnCompliers | None
+
+
 def overall_effect(
     effects: Effects, options: InferenceOptions, takeup: Effects | None = None
-) -> dict[str, Any]:
+) -> AverageEffect:
     """The ATE on all rows. Nothing was chosen to get it, so it needs no split."""
     no_groups = np.empty((0, len(effects.sample)), dtype=bool)
     found = Groups(effects, no_groups, options).effect(-1)
     figures = {name: float(v[0]) for name, v in tested([found], options, options.threshold).items()}
+    compliers = None
     if takeup is not None:
         first = Groups(takeup, no_groups, options).effect(-1)
         assigned = found
         on_outcome = effects.in_outcome_units(0.0)[0]
-        if (on_outcome) is not effects:
+        if on_outcome is not effects:
             assigned = Groups(on_outcome, no_groups, options).effect(-1)
         values, note = complier_row(assigned, first, options.level)
-        figures |= dict(zip(COMPLIERS, map(float, values), strict=False))
-        return figures | {"note": "; ".join(found.remarks), "late_note": note}
-    return figures | {"note": "; ".join(found.remarks)}
+        by_name = dict(zip(COMPLIERS, map(float, values), strict=False))
+        compliers = OnCompliers(**by_name, late_note=note)
+    return AverageEffect(**figures, note="; ".join(found.remarks), compliers=compliers)
 
 
-def untestable(effects: Effects, overall: dict[str, Any]) -> str:
+def untestable(effects: Effects, overall: AverageEffect) -> str:
     """Why the scan has no valid test, if it has none, given the test of everyone's effect."""
-    if not np.isfinite(overall["std_error"]):
-        return str(overall["note"])
+    if not np.isfinite(overall.std_error):
+        return overall.note
     return effects.untestable()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
@@ -75,7 +76,7 @@ class Arms:
     @property
     def provenance(self) -> dict[str, Any]:
         """Package versions, reading options and a hash of the data."""
-        return self._record.provenance
+        return asdict(self._record.provenance)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each arm and tested group, as in subgroups.csv."""

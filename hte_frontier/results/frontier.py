@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -66,7 +67,7 @@ class Frontier:
     @property
     def provenance(self) -> dict[str, Any]:
         """Package versions, reading options and a hash of the data."""
-        return self._searched.provenance
+        return asdict(self._searched.provenance)
 
     def tidy(
         self, *, max_complexity: int | None = None, by_complexity: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -75,12 +76,16 @@ class Result:
     @property
     def ate(self) -> dict[str, Any] | None:
         """The average effect on all rows, with its test. None in a result saved in format 1."""
-        return self._record.ate
+        if self._record.ate is None:
+            return None
+        figures = asdict(self._record.ate)
+        compliers = figures.pop("compliers")
+        return figures if compliers is None else figures | compliers
 
     @property
     def heterogeneity(self) -> dict[str, Any]:
         """The held-out test of any heterogeneity: slope, std_error, p_value, note."""
-        return self._record.heterogeneity
+        return asdict(self._record.heterogeneity)
 
     @property
     def trees(self) -> pd.DataFrame:
@@ -130,7 +135,24 @@ class Result:
     @property
     def about(self) -> dict[str, Any]:
         """The sizes, arms and models of the run."""
-        return self._record.about
+        record = self._record
+        about = {
+            "n_assigned": record.sizes.n_assigned,
+            "n_one_armed": record.sizes.n_one_armed,
+            "clusters": record.sizes.clusters,
+            "strata": record.sizes.strata,
+            "absorbed": record.sizes.absorbed,
+            **asdict(record.split),
+            "control": record.naming.control_arm,
+            "treated": record.naming.treated_arm,
+            "outcome_label": record.naming.outcome,
+            "ites": record.ite_model,
+            "tree_solver": record.tree_solver,
+            "estimand": asdict(record.words),
+        }
+        if record.tests_over_arms is not None:
+            about["tests_over_arms"] = record.tests_over_arms
+        return about
 
     @property
     def options(self) -> dict[str, Any]:
@@ -145,7 +167,7 @@ class Result:
     @property
     def provenance(self) -> dict[str, Any]:
         """Package versions, reading options and a hash of the data."""
-        return self._record.provenance
+        return asdict(self._record.provenance)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each tested group, as in subgroups.csv."""

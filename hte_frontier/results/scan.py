@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -55,7 +56,7 @@ class Scan:
     @property
     def ate(self) -> pd.Series:
         """The average effect, adjusted for the covariates as the groups are."""
-        return pd.Series({name: self._scanned.ate[name] for name in _ATE}, dtype=float)
+        return pd.Series({name: getattr(self._scanned.ate, name) for name in _ATE}, dtype=float)
 
     @property
     def prespecified(self) -> pd.DataFrame | None:
@@ -100,7 +101,7 @@ class Scan:
     @property
     def provenance(self) -> dict[str, Any]:
         """Package versions, reading options and a hash of the data."""
-        return self._scanned.provenance
+        return asdict(self._scanned.provenance)
 
     def tidy(self) -> pd.DataFrame:
         """The best rule set at each complexity, as in findings.csv."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import clocks, dtypes, text
+from . import dtypes, text
 
 _ATTRIBUTE = "sources"
 
@@ -48,8 +48,8 @@ class Source:
     single : whether numbers are 4-byte floats.
     zone : the time zone of the dates, if they have one.
     obstacle : why no expression can read the column, if none can.
-    panel : in a panel, where each unit's value was read. A result's options hold it, and so it is
-        no part of the saved `document`.
+    panel : in a panel, where each unit's value was read. A file cannot say that, and so it is
+        no part of the `document`.
     """
 
     held: str = "as is"
@@ -102,30 +102,6 @@ class Source:
             for key, value in asdict(replace(self, panel=None)).items()
             if value != plain[key]
         }
-
-    @classmethod
-    def restored(cls, document: Mapping[str, Any]) -> Source:
-        """Checked, since a saved result may be damaged and these values go into expressions."""
-        source = cls(**document)
-        plain = cls()
-        if any(type(value) is not type(getattr(plain, key)) for key, value in document.items()):
-            raise ValueError("a column's record has a value of the wrong type")
-        if source.clock not in ("", *clocks.STATA) or len(source.places) not in (0, 3):
-            raise ValueError("a column's record has an unknown form of date")
-
-        def scalars(mapping: Mapping[str, Any]) -> dict[str, float | str]:
-            return {k: v if isinstance(v, str) else float(v) for k, v in mapping.items()}
-
-        return replace(
-            source,
-            blanks=list(map(str, source.blanks)),
-            codes=list(map(float, source.codes)),
-            void_days=[str(np.datetime64(day, "D")) for day in source.void_days],
-            words=scalars(source.words),
-            labelled=scalars(source.labelled),
-            edits=[[str(old), str(new)] for old, new in source.edits],
-            places=list(map(int, source.places)),
-        )
 
 
 # None stands for a result that was saved without this record.

@@ -21,7 +21,7 @@ from ..rules import RuleSet
 from ..rules.model import EVERYONE
 from ..study.study import Study
 from .finding import REST_BANDS, Comparisons
-from .record import Scanned
+from .record import Cautions, Ratios, Scanned
 
 
 def finding_groups(scanned: Scanned) -> tuple[list[RuleSet], list[str]]:
@@ -34,31 +34,31 @@ def finding_groups(scanned: Scanned) -> tuple[list[RuleSet], list[str]]:
 def with_answers(
     scanned: Scanned, groups: GroupSet, first_stage: Effects | None, features: Matrix
 ) -> Scanned:
-    """The record with the answers about its `finding_groups` in its table, and in `about` what only
-    the summary needs."""
+    """The record with the answers about its `finding_groups` in its table, and its `cautions`."""
     table = scanned.findings
-    about = dict(scanned.about)
+    cautions = Cautions()
     finding = scanned.finding
-    searched = {} if finding is None else {finding.Index: about["critical_value"]}
+    searched = {} if finding is None else {finding.Index: scanned.search.critical_value}
     groups, study, options = replace(groups, searched=searched), groups.study, groups.options
     balance = Balance(features)(groups)
     response = attrition.attrition(groups, with_rest=True)
     scales = scale.scale(groups)
     if finding is not None:
-        p_value = balance.table.balance_p_value[finding.Index]
-        if np.isfinite(p_value):
-            about["balance"] = float(p_value)
         row = scales.table.loc[finding.Index]
-        ratios = [
-            float(row[name]) if np.isfinite(row[name]) else None for name in scale.RATIO_COLUMNS
-        ]
-        about["scale"] = {"ratios": ratios, "of_zeros": bool(row.of_zeros)}
+        inside, outside = (
+            float(row[name]) if np.isfinite(row[name]) else np.nan for name in scale.RATIO_COLUMNS
+        )
+        cautions = Cautions(
+            balance_p_value=float(balance.table.balance_p_value[finding.Index]),
+            ratios=Ratios(inside, outside, of_zeros=bool(row.of_zeros)),
+        )
     if len(table) and scanned.p_value < 1 - options.level:
         # Without a finding, the headline still rests most on the group that came nearest.
         index = table.p_adjusted.argmin() if finding is None else finding.Index
         if response.notes[index]:
-            about["attrition"] = _uneven_response(table.rule_set[index], response.table.loc[index])
-            warn(f"In the outcome {study.outcome_label!r}: {about['attrition']}")
+            uneven = _uneven_response(table.rule_set[index], response.table.loc[index])
+            cautions = replace(cautions, attrition=uneven)
+            warn(f"In the outcome {study.outcome_label!r}: {uneven}")
     beside = beside_the_rest(groups)[0].table.drop(columns=["share", "estimate", "std_error"])
     table = table.join(beside)
     if "vs_rest_band_low" in table:  # the groups were refitted, and have their bands
@@ -72,7 +72,7 @@ def with_answers(
     if first_stage is not None and len(table):
         table = Takeup(first_stage)(groups).added_to(table)
     note_last = [*table.columns.drop("note"), "note"]
-    return replace(scanned, findings=table[note_last], about=about)
+    return replace(scanned, findings=table[note_last], cautions=cautions)
 
 
 def survival_table(

@@ -34,7 +34,7 @@ from .long_sums import LongAggregator, LongViews
 from .prespecified import prespecified_table
 from .procedure import Outcome, run_scan
 from .record import Scanned
-from .run import recorded, scan_options
+from .run import naming_of, recorded, scan_options
 from .space import RuleSpace, least_share
 from .trends import PREDICTED_WEIGHT, CodedTrend, coded_statistic, prognosis
 
@@ -91,15 +91,23 @@ def scan_long(
             headline = Headline(aggregator, statistic, space, search.sign, workers, advance)
             views = LongViews(rows, groups.totals, spans, options)
             outcome = run_scan(
-                [headline], views, space, options, search.sign, ate["std_error"], workers
+                [headline], views, space, options, search.sign, ate.std_error, workers
             )
     fitted = kind(study.covariates, study.sample, options.estimator)
     plain = fitted.with_estimator(inference.estimator)
-    words = fitted.words, plain.words
-    scanned = recorded(study, roles, named, [], outcome, ate, space, search, *words)
-    provenance = study_provenance(study) | {"data_sha256": rows.digest}
-    sized = scanned.about | long.sizes()
-    scanned = replace(scanned, readings=rows.readings, about=sized, provenance=provenance)
+    scanned = recorded(
+        study,
+        outcome,
+        ate=ate,
+        sizes=long.sizes(),
+        naming=naming_of(study, roles, named, []),
+        space=space,
+        search=search,
+        reported=fitted.words,
+        as_asked=plain.words,
+        provenance=replace(study_provenance(study), data_sha256=rows.digest),
+    )
+    scanned = replace(scanned, readings=rows.readings)
     if named:
         asked = groups
         if inference.estimator == "difference":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from . import finding
 from .finding import Choice, Selector, complement
 from .headline import Headline
 from .moderators import Moderators, moderator_table
+from .record import BoundedSets, OtherSide, PassedOver, SearchFacts
 from .ruled_out import BOUND_COLUMNS, bounded_complexity, bounds_by_share
 from .search import Group
 from .space import RuleSpace
@@ -25,22 +26,20 @@ _CLEARER = 2.0  # in penalized t squared; less is not worth a mention (Kass and 
 
 
 class Outcome(NamedTuple):
-    """`about` holds what the summary needs beyond the tables, as plain numbers and text."""
-
     p_value: float
     findings: pd.DataFrame
     alternatives: pd.DataFrame
     ruled_out: pd.DataFrame
     moderators: pd.DataFrame
-    about: dict[str, Any]
+    facts: SearchFacts
     rules: list[Rules]  # of the rows of `findings`
 
     @classmethod
     def untested(cls, reason: str) -> Outcome:
         columns = finding.COLUMNS, finding.ALTERNATIVE_COLUMNS, BOUND_COLUMNS
         findings, alternatives, ruled_out = (finding.typed([], names) for names in columns)
-        about = {"draws": 0, "untested": reason}
-        return cls(np.nan, findings, alternatives, ruled_out, moderator_table([]), about, [])
+        facts = SearchFacts(draws=0, level_sets=[], untested=reason)
+        return cls(np.nan, findings, alternatives, ruled_out, moderator_table([]), facts, [])
 
 
 def run_scan(
@@ -61,11 +60,11 @@ def run_scan(
     categories = headline.categories
     enumeration = headline.enumeration
     tests = headline.tests
-    about: dict[str, Any] = {"draws": aggregator.bootstrap.n_draws}
-    about["level_sets"] = [space.names[column] for column in space.categories]
-    category = headline.clearest_category(size)
-    if (category) is not None:
-        about["category"] = category
+    facts = SearchFacts(
+        draws=aggregator.bootstrap.n_draws,
+        level_sets=[space.names[column] for column in space.categories],
+        category=headline.clearest_category(size),
+    )
     this_side, other_side = headline.candidates(widely=p_value < size)
     selector = Selector(views, aggregator, space, tests, categories, options, sign, p_value)
     selections = selector.selections(this_side)
@@ -73,35 +72,43 @@ def run_scan(
     ruled_out = finding.typed([], BOUND_COLUMNS)
     if found is None and views.linear:
         ruled_out = bounds_by_share(aggregator, space, enumeration, sign, options.level)
-        about |= {"bounded": bounded_complexity(space), "categories": len(categories)}
+        facts = replace(
+            facts,
+            bounded_conditions=bounded_complexity(space),
+            bounded_sets=BoundedSets.ONE if len(categories) > 1 else BoundedSets.ANY,
+        )
     elif found is not None:
-        about["critical_value"] = selector.critical_value(found)
-        about["margin"] = found.group.t - about["critical_value"]
+        critical_value = selector.critical_value(found)
         rest = complement(space.conditions, found.group.rules)
-        if (rest) is not None:
-            about["rest"] = str(rest)
+        facts = replace(
+            facts,
+            critical_value=critical_value,
+            margin=found.group.t - critical_value,
+            rest=None if rest is None else str(rest),
+        )
     if p_value < size:
-        about |= _other_side(replace(selector, sign=-sign), other_side, found)
+        clearer = _other_side(replace(selector, sign=-sign), other_side, found)
+        facts = replace(facts, other_side=clearer)
         passed = selector.passed_over(this_side)
         if passed:
             rule_set = str(space.conditions.rule_set(passed[0].rules))
-            about["passed_over"] = {"rule_set": rule_set, "note": passed[1]}
+            facts = replace(facts, passed_over=PassedOver(rule_set, note=passed[1]))
     table = selector.table(selections, found, ate_std_error)
     moderators = Moderators(
         views, aggregator, space, enumeration.singles, categories, options, sign
     ).table(workers)
     alternatives = selector.alternatives(this_side, found)
     rules = [selection.group.rules for selection in selections]
-    return Outcome(p_value, table, alternatives, ruled_out, moderators, about, rules)
+    return Outcome(p_value, table, alternatives, ruled_out, moderators, facts, rules)
 
 
 def _other_side(
     selector: Selector, candidates: list[Group], found: Choice | None
-) -> dict[str, Any]:
+) -> OtherSide | None:
     """The finding that the other direction would give, if it is the clearer one. The complement
     of a finding is just as clear, and no news."""
     other = selector.finding(selector.selections(candidates))
     if other is None or (found is not None and other.criterion < found.criterion + _CLEARER):
-        return {}
+        return None
     rule_set = selector.space.conditions.rule_set(other.group.rules)
-    return {"other_side": {"rule_set": str(rule_set), "share": selector.share(other.group)}}
+    return OtherSide(str(rule_set), selector.share(other.group))

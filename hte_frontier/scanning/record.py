@@ -1,63 +1,208 @@
-"""The sizes of the scan's tests, which its summary needs too."""
+"""All that a scan found, as plain data for showing and saving. `base/fields.py` has the types."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
-from typing import Any
+from types import SimpleNamespace
+from typing import Annotated, Any
 
 import pandas as pd
 
+from ..base.fields import Count, Figure, Flag, ListOf, PValue, Share
+from ..base.saved_tables import Table
+from ..designs.words import Words
+from ..questions.overall import AverageEffect
 from ..rules import RuleSet
-from ..rules.condition import Levels
-from ..rules.source import Sources
+from ..rules.saved import SavedLevels, SavedSources
+from ..study.description import Naming, Readings, Sizes
+from ..study.provenance import Provenance, ScanKeywords
 
 # The null draws get all of the headline's size but these shares. A little is enough for a test
 # that is there for what the draws cannot see, since such a case is either clear or hopeless.
 BONFERRONI_SHARE = 0.05  # for rule sets that the draws do not cover
 HELD_OUT_SHARE = 0.05  # for the forest's held-out test, in an analysis
 
+# The columns with which a further question answers, in any table of groups.
+RESPONSE_COLUMNS = "response_treated response_control"
+LEE_COLUMNS = "lee_low lee_high lee_conf_low lee_conf_high"
+TAKEUP_COLUMNS = """takeup takeup_std_error takeup_vs_rest takeup_vs_rest_p_value late
+    late_std_error late_conf_low late_conf_high late_vs_rest late_vs_rest_p_value"""
 
-@dataclass(frozen=True, eq=False)
+_BESIDE_THE_REST = """rule_set share estimate std_error rest rest_std_error vs_rest
+    vs_rest_std_error control_mean rest_control_mean n_treated n_control rest_n_treated
+    rest_n_control p_value p_adjusted vs_rest_band_low vs_rest_band_high note"""
+_FINDINGS = Table(
+    """rule_set complexity found share estimate std_error corrected band_low band_high vs_ate
+    vs_ate_corrected vs_ate_band_low vs_ate_band_high p_adjusted""",
+    "control_mean rest_control_mean note",
+    """rest rest_std_error vs_rest vs_rest_std_error vs_rest_corrected vs_rest_band_low
+    vs_rest_band_high n_treated n_control rest_n_treated rest_n_control balance_p_value""",
+    "rest_band_low rest_band_high",
+    RESPONSE_COLUMNS,
+    LEE_COLUMNS,
+    TAKEUP_COLUMNS,
+)
+_ALTERNATIVES = Table("rule_set complexity share estimate std_error vs_ate overlap")
+_MODERATORS = Table(f"covariate {_BESIDE_THE_REST}")
+_PRESPECIFIED = Table(
+    f"{_BESIDE_THE_REST} {RESPONSE_COLUMNS} balance_p_value", LEE_COLUMNS, TAKEUP_COLUMNS
+)
+_OUTCOMES = Table(f"outcome kind {_BESIDE_THE_REST}")
+_SURVIVAL = Table("kind rule_set time survival_treated survival_control")
+_CHECKS = Table(
+    """kind rule_set check estimate std_error p_value rest rest_std_error rest_p_value vs_rest
+    vs_rest_std_error vs_rest_p_value note"""
+)
+_EVENT_STUDY = Table("kind rule_set part period estimate std_error conf_low conf_high")
+_BINNED = Table("kind rule_set part above running outcome_mean n")
+
+
+class Reference(str, Enum):
+    """Where the null draws come from. The tests are two-sided under the first, and else
+    one-sided."""
+
+    BOOTSTRAP = "multiplier bootstrap"
+    ASSIGNMENT = "new assignments"
+    NOISE = "noise on a sample"
+
+
+class BoundedSets(str, Enum):
+    """How many of a group's conditions may be sets of levels, for `ruled_out` to cover it."""
+
+    NONE = "none"
+    ONE = "one"
+    ANY = "any"
+
+
+class ComparedWith(str, Enum):
+    """What the finding's difference is taken from."""
+
+    REST = "rest"
+    AVERAGE = "average"
+
+
+@dataclass(frozen=True)
+class SearchLimits:
+    """The groups that were searched. `pairs` says whether the null draws covered any pairs."""
+
+    complexity: Count
+    least_share: Share
+    pairs: Flag
+
+
+@dataclass(frozen=True)
+class PassedOver:
+    """The strongest sign of heterogeneity, and why it cannot be the finding."""
+
+    rule_set: str
+    note: str
+
+
+@dataclass(frozen=True)
+class OtherSide:
+    """The clearer finding that the other direction would give."""
+
+    rule_set: str
+    share: Share
+
+
+@dataclass(frozen=True)
+class SearchFacts:
+    """What a summary says of the search, beyond its tables.
+
+    Attributes
+    ----------
+    draws, reference : how many null draws there were, and of what.
+    untested : why the scan has no test, if it has none.
+    level_sets : the categories whose levels were searched as sets.
+    category : the one among them whose levels differ clearly, if any does.
+    bounded_conditions, bounded_sets : the groups that `ruled_out` covers.
+    critical_value, margin : what the finding's t had to pass, and by how much it did.
+    rest : the finding's complement as rule text, if that is short.
+    """
+
+    draws: Count
+    level_sets: ListOf[str]
+    reference: Reference = Reference.BOOTSTRAP
+    untested: str | None = None
+    category: str | None = None
+    bounded_conditions: Count = 0
+    bounded_sets: BoundedSets = BoundedSets.ANY
+    critical_value: Figure = math.nan
+    margin: Figure = math.nan
+    rest: str | None = None
+    passed_over: PassedOver | None = None
+    other_side: OtherSide | None = None
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """What treatment multiplies the control mean by, in the finding and in the rest; or, if
+    `of_zeros`, the chance of a 0. They are NaN where the outcome has no such ratio."""
+
+    inside: Figure
+    outside: Figure
+    of_zeros: Flag
+
+
+@dataclass(frozen=True)
+class Cautions:
+    """The answers that bear on how the finding is read. `attrition` is a sentence."""
+
+    balance_p_value: PValue = math.nan
+    ratios: Ratios | None = None
+    attrition: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scanned:
-    """A scan of all rows. `Scan` presents it, and documents its fields."""
+    """A scan of all rows. `Scan` presents it, and documents its tables.
 
-    p_value: float
-    ate: dict[str, Any]
-    findings: pd.DataFrame
-    alternatives: pd.DataFrame
-    ruled_out: pd.DataFrame
-    moderators: pd.DataFrame | None
-    prespecified: pd.DataFrame | None
-    outcomes: pd.DataFrame | None
-    readings: pd.DataFrame
-    levels: Levels
-    sources: Sources
-    about: dict[str, Any]
-    options: dict[str, Any]
-    warnings: list[str]
-    provenance: dict[str, Any]
-    survival: pd.DataFrame | None = None
-    checks: pd.DataFrame | None = None
-    event_study: pd.DataFrame | None = None
-    binned: pd.DataFrame | None = None
+    `words` describe the estimator of the search's groups. `asked_estimator` names the user's, which
+    serves the prespecified groups and the further outcomes.
+    """
+
+    options: ScanKeywords
+    provenance: Provenance
+    warnings: ListOf[str]
+    p_value: PValue
+    ate: AverageEffect
+    sizes: Sizes
+    naming: Naming
+    words: Words
+    asked_estimator: str
+    limits: SearchLimits
+    search: SearchFacts
+    cautions: Cautions = Cautions()
+    compared_with: ComparedWith = ComparedWith.REST
+    levels: SavedLevels
+    sources: SavedSources
+    readings: Readings
+    findings: Annotated[pd.DataFrame, _FINDINGS]
+    alternatives: Annotated[pd.DataFrame, _ALTERNATIVES]
+    ruled_out: Annotated[pd.DataFrame, Table("share vs_ate_bound")]
+    moderators: Annotated[pd.DataFrame, _MODERATORS] | None = None
+    prespecified: Annotated[pd.DataFrame, _PRESPECIFIED] | None = None
+    outcomes: Annotated[pd.DataFrame, _OUTCOMES] | None = None
+    survival: Annotated[pd.DataFrame, _SURVIVAL] | None = None
+    checks: Annotated[pd.DataFrame, _CHECKS] | None = None
+    event_study: Annotated[pd.DataFrame, _EVENT_STUDY] | None = None
+    binned: Annotated[pd.DataFrame, _BINNED] | None = None
 
     @cached_property
     def finding(self) -> Any:
         """The row of `findings` that was found, or None."""
-        return next(self.findings[self.findings.found].itertuples(), None)
+        for row in self.findings[self.findings.found].itertuples():
+            return SimpleNamespace(**row._asdict())  # pandas' own rows cannot be pickled
+        return None
 
     @property
     def rule_set(self) -> RuleSet | None:
-        return (
-            None
-            if self.finding is None
-            else self.with_columns(RuleSet.parse(self.finding.rule_set))
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """pandas' rows cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if name != "finding"}
+        finding = self.finding
+        return None if finding is None else self.with_columns(RuleSet.parse(finding.rule_set))
 
     def with_columns(self, rule_set: RuleSet) -> RuleSet:
         """The same rules, knowing the columns as the scan did."""

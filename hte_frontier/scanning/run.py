@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,13 +19,15 @@ from ..inference.scores import Scores
 from ..learners.standardizing import standardized
 from ..questions.balance import check_further_columns
 from ..questions.base import GroupSet
-from ..questions.overall import overall_effect, untestable
+from ..questions.overall import AverageEffect, overall_effect, untestable
 from ..rules import RuleSet
 from ..rules.conditions import Refinements
 from ..search.allowed import conditions_for, fairness_group
 from ..search.frontier import problem_for
+from ..study.description import Naming, Sizes
 from ..study.labels import variable_labels
 from ..study.prespecified import prespecified_groups
+from ..study.provenance import Provenance
 from ..study.roles import Roles, design_columns, main_columns
 from ..study.split import TableLabels
 from ..study.study import Study, columns_read
@@ -35,7 +36,7 @@ from .categories import level_means
 from .headline import Headline
 from .prespecified import outcomes_table, prespecified_table
 from .procedure import Outcome, run_scan
-from .record import Scanned
+from .record import Scanned, SearchLimits
 from .space import MOST_CONDITIONS, RuleSpace, least_share
 from .sums import ScoreAggregator
 from .trends import Trends, prognosis
@@ -48,9 +49,10 @@ def scan_study(
     roles: Roles,
     search: SearchOptions,
     inference: InferenceOptions,
+    provenance: Provenance,
 ) -> Scanned:
-    """`others` has each further outcome's study. The caller fills in the options, the warnings and
-    the provenance."""
+    """`others` has each further outcome's study. The caller fills in the options and the
+    warnings."""
     search, kind, options = scan_options(study, search, inference)
     estimator = options.estimator
     as_asked = replace(options, estimator=inference.estimator)
@@ -88,13 +90,21 @@ def scan_study(
             rivals = effects.rival_scores(features) if isinstance(effects, HasRivals) else []
             headlines = [headline(one) for one in (scores, *rivals)]
             views = RowViews(effects, reported if fitted.refits else None, scores, space, options)
-            given = space, options, search.sign, ate["std_error"]
+            given = space, options, search.sign, ate.std_error
             outcome = run_scan(headlines, views, *given, workers)
     counts = effects.counts(np.ones(len(study), dtype=bool))
-    words = reporting.words, plain.words
-    scanned = recorded(study, roles, named, list(others), outcome, ate, space, search, *words)
-    sizes = {"n_treated": counts.treated, "n_control": counts.control}
-    scanned = replace(scanned, about=scanned.about | sizes)
+    scanned = recorded(
+        study,
+        outcome,
+        ate=ate,
+        sizes=replace(study.sizes(), n_treated=counts.treated, n_control=counts.control),
+        naming=naming_of(study, roles, named, list(others)),
+        space=space,
+        search=search,
+        reported=reporting.words,
+        as_asked=plain.words,
+        provenance=provenance,
+    )
     if named:
         names = [str(rule_set) for rule_set in named]
         masks = study.raw_masks(named)
@@ -131,56 +141,54 @@ def scan_options(
 
 def recorded(
     study: Study,
-    roles: Roles,
-    named: list[RuleSet],
-    outcomes: list[str],
     outcome: Outcome,
-    ate: dict[str, Any],
+    *,
+    ate: AverageEffect,
+    sizes: Sizes,
+    naming: Naming,
     space: RuleSpace,
     search: SearchOptions,
     reported: Words,
     as_asked: Words,
+    provenance: Provenance,
 ) -> Scanned:
     """The record of the search alone. The words are those of its groups' estimator, and of the
     user's."""
-    about = _described(study, roles, named, outcomes) | {
-        "estimand": reported._asdict(),
-        "estimator": as_asked.estimator,
-        "complexity": search.max_complexity,
-        "least_share": float(max(round(space.least_share, 10), search.min_share)),
-        "pairs": len(space.paired) > 1,
-    }
+    limits = SearchLimits(
+        complexity=search.max_complexity,
+        least_share=float(max(round(space.least_share, 10), search.min_share)),
+        pairs=len(space.paired) > 1,
+    )
     return Scanned(
+        options={},
+        warnings=[],
+        provenance=provenance,
         p_value=outcome.p_value,
         ate=ate,
+        sizes=sizes,
+        naming=naming,
+        words=reported,
+        asked_estimator=as_asked.estimator,
+        limits=limits,
+        search=outcome.facts,
+        levels=space.conditions.levels,
+        sources=space.conditions.sources,
+        readings=study.readings,
         findings=outcome.findings,
         alternatives=outcome.alternatives,
         ruled_out=outcome.ruled_out,
         moderators=outcome.moderators,
-        prespecified=None,
-        outcomes=None,
-        readings=study.readings,
-        levels=space.conditions.levels,
-        sources=space.conditions.sources,
-        about=about | outcome.about,
-        options={},
-        warnings=[],
-        provenance={},
     )
 
 
-def _described(
-    study: Study, roles: Roles, named: list[RuleSet], outcomes: list[str]
-) -> dict[str, Any]:
-    """The study's sizes and words. `labels` are of the columns that are no covariates."""
+def naming_of(study: Study, roles: Roles, named: list[RuleSet], outcomes: list[str]) -> Naming:
     labels = variable_labels(study.table)
     treatment = main_columns(study.table, roles).get("treatment", "")
     own = (find_column(study.table, name) for name in design_columns(roles).values())
     columns = [treatment, *own, *columns_read(study.table, named), *outcomes]
-    return study.sizes() | {
-        "n": len(study),
-        "control": study.arms[0],
-        "treated": study.arms[1],
-        "outcome_label": study.outcome_label,
-        "labels": {name: labels[name] for name in columns if labels.get(name)},
-    }
+    return Naming(
+        control_arm=study.arms[0],
+        treated_arm=study.arms[1],
+        outcome=study.outcome_label,
+        labels={name: labels[name] for name in columns if labels.get(name)},
+    )

@@ -5,23 +5,98 @@ from __future__ import annotations
 import hashlib
 import platform
 from collections.abc import Mapping, Set, Sized
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
+from ..base.fields import Count, Keywords, ListOf, Number, Share
 from ..base.version import VERSION
 from ..rules import RuleSet
 from ..rules.cells import Columns
 from .roles import Roles, column_names
 from .study import Study
 
-_BY_ROW = {"cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train"}
-_BY_ROW |= {"takeup", "cost", "event", "scores"}
+# The options that can hold a value for each row.
+_BY_ROW = {
+    *("cluster", "weights", "frequency_weights", "strata", "propensity", "ite", "train"),
+    *("takeup", "cost", "event", "scores"),
+}
 _PACKAGES = ("econml", "numba", "numpy", "pandas", "scikit-learn", "scipy")
+
+
+# A record keeps a call's keywords as the dict that repeats the call. These classes give the types
+# of those that a report computes with. Keywords that name columns or arms take many forms, and are
+# only ever shown.
+
+
+@dataclass(kw_only=True)
+class _OfAnyCall:
+    seed: Count
+    direction: Literal["higher", "lower"]
+    max_length: Count
+    max_complexity: Count
+    min_share: Share
+
+
+@dataclass(kw_only=True)
+class _OfSearch(_OfAnyCall):
+    complexity_penalty: Number
+    harm_penalty: Number = 0.0
+    objective: str = ""
+
+
+@dataclass(kw_only=True)
+class _OfCutoff:
+    running: str = ""
+    cutoff: Number = 0.0
+
+
+@dataclass(kw_only=True)
+class _OfScan(_OfAnyCall):
+    outcome: Any
+    treatment: str | Number | None
+    covariates: Any
+    estimator: str
+    level: Annotated[float, Field(strict=True, ge=0.5, le=1)]
+    where: str | None = None
+    design: _OfCutoff | None = None
+
+
+@dataclass(kw_only=True)
+class _OfAnalysis(_OfScan):
+    ite: Any
+    cate: str
+    method: Literal["pareto", "paper", "exhaustive"]
+    threshold: Number | dict[str, Number]
+    alternative: Literal["two-sided", "greater", "less"]
+    budget: Share | None
+    bootstrap: Count
+    stability: Count
+    repeats: Count
+
+
+@dataclass(kw_only=True)
+class _OfReading:
+    na_values: ListOf[str] | dict[str, ListOf[str]] | None = None
+
+
+SearchKeywords = Annotated[dict[str, Any], Keywords(_OfSearch)]
+ScanKeywords = Annotated[dict[str, Any], Keywords(_OfScan)]
+AnalysisKeywords = Annotated[dict[str, Any], Keywords(_OfAnalysis)]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """A hash of the data, the packages' versions, and the keywords that `read_table` was given."""
+
+    data_sha256: str
+    versions: dict[str, str]
+    read_options: Annotated[dict[str, Any], Keywords(_OfReading)]
 
 
 def plain(value: Any) -> Any:
@@ -50,7 +125,7 @@ def role(value: Any) -> Any:
 
 def provenance(
     covariates: Columns, *columns: np.ndarray | None, source: pd.DataFrame
-) -> dict[str, Any]:
+) -> Provenance:
     """The hash is of the values as read, so it is the same for any format of the same data."""
     digest = hashlib.sha256()
     for name, cells in covariates.cells.items():
@@ -59,14 +134,14 @@ def provenance(
         digest.update(np.where(np.isnan(values), np.nan, values + 0.0).data)
     for column in columns:
         digest.update(b"-" if column is None else column.astype(float).tobytes())
-    return {
-        "data_sha256": digest.hexdigest(),
-        "versions": dict(_versions()),
-        "read_options": dict(source.attrs.get("read_options", {})),
-    }
+    return Provenance(
+        data_sha256=digest.hexdigest(),
+        versions=dict(_versions()),
+        read_options=dict(source.attrs.get("read_options", {})),
+    )
 
 
-def study_provenance(study: Study) -> dict[str, Any]:
+def study_provenance(study: Study) -> Provenance:
     sample = study.sample
     columns = (
         sample.outcome,
@@ -89,8 +164,8 @@ def recorded_options(given: Mapping[str, Any], roles: Roles, table: pd.DataFrame
     """The keywords of a call as a result keeps them. `n_jobs` changes nothing, so it is no part."""
     options = {name: role(v) if name in _BY_ROW else plain(v) for name, v in given.items()}
     for name in ("strata", "scores"):
-        if not isinstance(given[name], str) and (names := column_names(given[name], table)):
-            options[name] = names
+        if not isinstance(given[name], str):  # several columns, or a value for each row
+            options[name] = column_names(given[name], table) or options[name]
     if roles.design is not None:
         options["design"] = plain(asdict(roles.design))
     del options["n_jobs"]
@@ -98,6 +173,6 @@ def recorded_options(given: Mapping[str, Any], roles: Roles, table: pd.DataFrame
 
 
 @cache
-def _versions() -> tuple[tuple[str, str], ...]:
-    first = ("hte-frontier", VERSION), ("python", platform.python_version())
-    return (*first, *((name, metadata.version(name)) for name in _PACKAGES))
+def _versions() -> dict[str, str]:
+    ours = {"hte-frontier": VERSION, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in _PACKAGES}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..rules.matching import Rows
 from ..rules.source import note_merged
 from .allocation import Allocation
 from .covariates import READING_COLUMNS, Covariates, read_covariates
+from .description import Sizes
 from .further_roles import rows_where
 from .labels import variable_labels
 from .outcome import read_outcome
@@ -117,17 +118,17 @@ class Study:
         """Each row's weight in a budget."""
         return self.sample.row_weights * (1.0 if self.cost is None else self.cost)
 
-    def sizes(self) -> dict[str, Any]:
-        """What a paper says of the rows that were used, and of those that were not."""
+    def sizes(self) -> Sizes:
         sample = self.sample
         kept = len(self) + self.n_in_one_armed_strata
-        return {
-            "n_assigned": kept if self.response is None else len(self.response.rows),
-            "n_one_armed": self.n_in_one_armed_strata,
-            "clusters": None if sample.cluster is None else sample.n_units,
-            "strata": None if sample.strata is None else len(np.unique(sample.strata)),
-            "absorbed": self.absorbed,
-        }
+        return Sizes(
+            n=len(self),
+            n_assigned=kept if self.response is None else len(self.response.rows),
+            n_one_armed=self.n_in_one_armed_strata,
+            clusters=None if sample.cluster is None else sample.n_units,
+            strata=None if sample.strata is None else len(np.unique(sample.strata)),
+            absorbed=self.absorbed,
+        )
 
     def per_cost(self, effects: np.ndarray) -> np.ndarray:
         return effects if self.cost is None else effects / self.cost

@@ -1,7 +1,5 @@
 """Ratios, compliers, durations and supplied scores, from the call to the saved folder."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ import hte_frontier as hf
 from benchmarks.estimand_studies import study
 from hte_frontier.designs.duration.estimator import Duration
 from tests.designs.studies import CASES, planted, without
-from tests.helpers import FIXTURES, assert_same, dumps
+from tests.helpers import FIXTURES, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::hte_frontier.errors.HTEFrontierWarning")
 NAMED = {
@@ -230,8 +228,7 @@ def test_the_command_line_gives_pythons_result(name, flags, command, tmp_path):
 
 @pytest.mark.parametrize("name", ["complier", "duration"])
 def test_their_saved_scans_still_open(name):
-    found = hf.load(path := FIXTURES / f"{name}_v5.json")
-    assert json.loads(dumps(found)) == json.loads(path.read_text()) | {"format_version": 5}
+    found = hf.load(FIXTURES / f"{name}_v5.json")
     assert NAMED[name][0] in words(found) and str(found.rule_set) == "(female = 1)"
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.results import json_tables, saved
+from hte_frontier.results import saved
 from tests.helpers import FIXTURES, assert_same, dumps, kept
 from tests.results.damage import ABSENT, at, changes, damaged, loaded_or_refused, places, use
 
@@ -80,11 +80,10 @@ def test_damage_that_could_pass_unseen_is_refused(file, name, path, value):
     assert loaded_or_refused(file) is None
 
 
-def test_unknown_columns_and_keys_are_kept(file):
-    document = fixture("scan_v5.json")
-    document["scan"]["about"]["later"] = {"any": [1, "plain", None]}
+def test_unknown_columns_and_keywords_are_kept(file):
+    document = fixture("scan_v6.json")
     document["options"]["later"] = [1.5]
-    document["scan"]["tables"]["findings"] |= {
+    document["findings"] |= {
         "later_text": {"type": "text", "values": ["a", "", "b", "c"]},
         "later_count": {"type": "int", "values": [1, 2, 3, 4]},
         "later_figure": {"type": "float", "values": [None, "inf", -1.5, 0.0]},
@@ -107,7 +106,7 @@ def test_a_table_that_claims_more_than_it_holds_is_never_inflated(file, monkeypa
     document["about"]["n_test"] = 10**6 - 163 if "rows" in path else 70
     table = {name: zeros(own["type"], 10**6) for name, own in at(document, path).items()}
     file.write_text(damaged(document, path, table))
-    monkeypatch.setattr(json_tables.zlib, "decompressobj", lambda: pytest.fail("inflated"))
+    monkeypatch.setattr(zlib, "decompressobj", lambda: pytest.fail("inflated"))
     with pytest.raises(hf.InputError, match="damaged.*claims more values"):
         hf.load(file)
 
@@ -134,5 +133,6 @@ def test_a_small_file_never_takes_much_memory(file):
 def test_a_long_result_loads_even_if_its_ites_are_all_zero(file):
     record, n = kept(hf.load(FIXTURES / "result_v4.json")), 200_000
     rows = pd.DataFrame({"row": np.arange(n), "train": np.arange(n) < 163, "ite": 0.0})
-    file.write_bytes(saved.dumps(record := replace(record, rows=rows)))
+    sizes = replace(record.sizes, n=n)
+    file.write_bytes(saved.dumps(record := replace(record, rows=rows, sizes=sizes)))
     assert_same(hf.load(file).rows, record.rows)

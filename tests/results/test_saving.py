@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,7 @@ from hypothesis import strategies as st
 
 import hte_frontier as hf
 from hte_frontier.files import writing
-from hte_frontier.results.json_tables import restored_table, table_document
-from tests.helpers import FIXTURES, assert_same, dumps
-
-LATEST = {"format_version": 5}
-ADDED = LATEST | {"gains": None, "outcomes": None}
+from tests.helpers import FIXTURES, assert_same, dumps, kept
 
 
 def contents(folder):
@@ -42,86 +39,6 @@ def test_a_frontier_comes_back_whole(trial, tmp_path):
 
 
 @pytest.mark.usefixtures("no_images")
-def test_version_1_still_opens(tmp_path):
-    """Never regenerate these fixtures: they stand for users' files."""
-    result = hf.load(FIXTURES / "result_v1.json")
-    document = json.loads((FIXTURES / "result_v1.json").read_text())
-    assert document["format_version"] == 1 and str(result.selected) == document["selected"]
-    for name, column in document["tables"]["subgroups"].items():
-        assert result.tidy()[name].dropna().tolist() == [
-            v for v in column["values"] if v is not None
-        ]
-    assert result.stability.kappa > 0 and len(result.repeats.splits) == 2
-    assert result.select(min_share=0.5).covers(hf.simulate.trial()).mean() > 0.45
-    assert result.ate is None and "on the 150 held-out rows alone" in " ".join(str(result).split())
-    result.save(tmp_path)
-    assert_same(hf.load(tmp_path), result)
-    frontier = hf.load(FIXTURES / "frontier_v1.json")
-    assert frontier.rule_sets[0] == hf.RuleSet.parse('age < 20 AND region = "south"')
-
-
-def test_version_2_still_opens():
-    result = hf.load(FIXTURES / "result_v2.json")
-    document = json.loads((FIXTURES / "result_v2.json").read_text())
-    assert result.ate == document["ate"] and str(result.selected) == document["selected"]
-    assert result.tidy().response_treated.max() < 1 and result.options["strata"] == ["a", "b"]
-    assert result.scan is None and result.p_value == document["heterogeneity"]["p_value"]
-    document["evidence"]["doubt"] = 0
-    assert json.loads(dumps(result)) == document | ADDED | {"scan": None}
-
-
-@pytest.mark.parametrize("name", ["result_v3.json", "scan_v3.json"])
-def test_version_3_still_opens(name):
-    loaded, document = hf.load(FIXTURES / name), json.loads((FIXTURES / name).read_text())
-    found = getattr(loaded, "scan", loaded)
-    assert str(found.rule_set) == "(has_child = 1)"
-    assert found.p_value == document["scan"]["test"]["p_value"]
-    assert json.loads(dumps(loaded)) == document | (ADDED if "result" in name else LATEST)
-
-
-@pytest.mark.parametrize("name", ["result_v4.json", "arms_v4.json"])
-def test_version_4_still_opens(name):
-    loaded = hf.load(FIXTURES / name)
-    raised = (FIXTURES / name).read_text().replace('"format_version": 4', '"format_version": 5')
-    assert json.loads(dumps(loaded)) == json.loads(raised)
-    result = loaded if "result" in name else loaded.results["visit"]
-    assert result.gains.spend.max() == pytest.approx(1) and "late" in result.tidy()
-
-
-def test_a_saved_scan_keeps_the_words_of_the_method_that_made_it():
-    redrawn, bootstrapped = (hf.load(FIXTURES / f"scan_v{version}.json") for version in (3, 4))
-    old, new = (" ".join(str(found).split()) for found in (redrawn, bootstrapped))
-    assert "one-sided" in old and "new draws of the assignment" in old
-    assert "one-sided" not in new and "multiplier bootstrap" in new
-    document = json.loads((FIXTURES / "scan_v4.json").read_text())
-    assert json.loads(dumps(bootstrapped)) == document | LATEST
-
-
-def test_version_5_still_opens():
-    found, arms = (hf.load(FIXTURES / f"{kind}_v5.json") for kind in ("scan", "arms"))
-    for kind, loaded in (("scan", found), ("arms", arms)):
-        document = json.loads((FIXTURES / f"{kind}_v5.json").read_text())
-        assert json.loads(dumps(loaded)) == document | LATEST
-    said = " ".join(str(found).split())
-    assert "attrition differs" in said and "The control mean is" in said
-    assert arms.options["threshold"] == {"letter": 0, "visit": 0.5}
-
-
-def test_version_5s_tables_for_a_paper_still_open():
-    found = hf.load(path := FIXTURES / "paper_v5.json")
-    assert json.loads(dumps(found)) == json.loads(path.read_text()) | LATEST
-    assert found.moderators.covariate.tolist() == ["has_child", "age"]
-    assert found.outcomes.kind.tolist() == ["prespecified", "finding", "everyone"]
-    for kind in ("prespecified", "takeup", "attrition"):
-        assert "Woman = 1" in found.table("markdown", kind=kind)
-
-
-def test_version_4s_packed_columns_still_open():
-    packed = {"row": {"type": "int", "count": 3, "packed": "eAFjZIAARijNBqUBAHAACQ=="}}
-    assert restored_table(packed).row.tolist() == [1, 2, 8]
-
-
-@pytest.mark.usefixtures("no_images")
 def test_a_scan_comes_back_whole(result, trial, tmp_path):
     result.scan.save(tmp_path)
     loaded = hf.load(tmp_path)
@@ -133,18 +50,22 @@ def test_a_scan_comes_back_whole(result, trial, tmp_path):
     )
 
 
-def test_long_columns_are_packed_without_loss():
+def test_long_columns_are_packed_without_loss(tmp_path):
     rng, n = np.random.default_rng(0), 23_456
     ite = np.append(rng.normal(size=n - 2), [np.nan, -0.0])
-    table = pd.DataFrame(
-        {"row": np.sort(rng.integers(2 * n, size=n)), "train": ite > 0, "ite": ite}
-    )
-    text = json.dumps(table_document(table), allow_nan=False)
-    assert_same(restored_table(json.loads(text)), table)
-    assert len(text) < 0.4 * len(json.dumps(table.to_dict("list")))
+    rows = pd.DataFrame({"row": np.sort(rng.integers(2 * n, size=n)), "train": False, "ite": ite})
+    record = kept(hf.load(FIXTURES / "result_v4.json"))
+    rows.loc[rng.choice(n, record.split.n_train, replace=False), "train"] = True
+    file = tmp_path / "result.json"
+    file.write_bytes(dumps(hf.Result(replace(record, rows=rows, sizes=replace(record.sizes, n=n)))))
+    assert_same(hf.load(file).rows, rows)
+    document = json.loads(file.read_text())
+    assert len(json.dumps(document["rows"])) < 0.4 * len(json.dumps(rows.to_dict("list")))
     for damage in ({"count": n - 1}, {"count": n + 1}, {"count": 10**12}, {"packed": "AAAA"}):
-        with pytest.raises(ValueError):
-            restored_table({"row": json.loads(text)["row"] | damage})
+        columns = {name: column | damage for name, column in document["rows"].items()}
+        file.write_text(json.dumps(document | {"rows": columns}))
+        with pytest.raises(hf.InputError, match="damaged"):
+            hf.load(file)
 
 
 JSON = st.recursive(
@@ -156,7 +77,9 @@ JSON = st.recursive(
 )
 
 
-@pytest.mark.parametrize("name", ["result_v1.json", "scan_v3.json", "arms_v4.json"])
+@pytest.mark.parametrize(
+    "name", ["result_v1.json", "scan_v3.json", "arms_v4.json", "result_v6.json"]
+)
 @given(st.data(), JSON, st.text())
 def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, junk, text):
     document = place = json.loads((FIXTURES / name).read_text())
@@ -185,7 +108,7 @@ def test_any_damage_gives_a_result_or_our_error(tmp_path_factory, name, data, ju
 
 
 def test_a_later_version_and_deep_nesting_are_refused(tmp_path):
-    for content, message in (('{"format_version": 6}', "Upgrade"), ("[" * 10**6, "damaged")):
+    for content, message in (('{"format_version": 7}', "Upgrade"), ("[" * 10**6, "damaged")):
         (tmp_path / "result.json").write_text(content)
         with pytest.raises(hf.InputError, match=message):
             hf.load(tmp_path)
@@ -243,12 +166,11 @@ def test_a_killed_run_leaves_whole_files_that_can_be_written_again(tmp_path):
 
 def test_the_document_records_the_run(result):
     document = json.loads(dumps(result))
-    assert (document["format_version"], document["seed"], document["options"]["outcome"]) == (
-        5,
-        0,
-        "Y",
-    )
-    assert len(document["data_sha256"]) == 64 and document["versions"]["pandas"] == pd.__version__
+    assert (document["format_version"], document["kind"]) == (6, "result")
+    assert (document["options"]["seed"], document["options"]["outcome"]) == (0, "Y")
+    provenance = document["provenance"]
+    assert len(provenance["data_sha256"]) == 64
+    assert provenance["versions"]["pandas"] == pd.__version__
 
 
 def test_csv_cells_are_never_formulas():

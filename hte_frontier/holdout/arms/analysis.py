@@ -18,7 +18,7 @@ from ...rules.assignment import Assignment, arm_text
 from ...rules.matching import Rows
 from ...study.study import Study
 from ..pipeline import run_analysis
-from ..record import ArmsRecord, Record
+from ..record import ArmsRecord, BestArm, Record
 from .assigning import Assigner, DecisionList, PolicyProblem
 from .reader import Prices, SeveralArms, arms_provenance
 
@@ -46,7 +46,7 @@ def run_arms(trial: SeveralArms, prices: Prices, plan: Plan, solver: str) -> Arm
         replace(
             analysis.record,
             subgroups=analysis.record.subgroups.assign(**columns),
-            about=analysis.record.about | {"tests_over_arms": count},
+            tests_over_arms=count,
         )
         for analysis, columns in zip(analyses, adjusted, strict=True)
     ]
@@ -108,14 +108,10 @@ def _assigned(
         assignment=named(lists["assignment"]),
         tree=named(lists["tree"]) if "tree" in lists else None,
         values=_values(policies, held_out, scores[~known], costs[~known], plan.inference.level),
-        about={
-            "control": labels[0],
-            "best_arm": labels[best],
-            "best_arm_share": share,
-            **({"best_arm_rest": labels[rest]} if rest else {}),
-            "n_train": len(training),
-            "n_test": len(held_out),
-        },
+        n_train=len(training),
+        n_test=len(held_out),
+        control=labels[0],
+        best_arm=BestArm(labels[best], share, rest=labels[rest] if rest else None),
         options={},
         warnings=[],
         provenance=arms_provenance(trial, costs),

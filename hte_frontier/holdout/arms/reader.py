@@ -20,7 +20,7 @@ from ...rules.assignment import Label
 from ...rules.cells import read_cells
 from ...study.further_roles import read_cost
 from ...study.labels import label_key
-from ...study.provenance import provenance
+from ...study.provenance import Provenance, provenance
 from ...study.roles import RoleReader, Roles, barred_columns
 from ...study.split import LEAST_ROWS, check_split
 from ...study.study import Response, Study
@@ -187,7 +187,7 @@ def _in_full_strata(pooled: Study, arm: np.ndarray) -> np.ndarray:
     return np.flatnonzero(full[strata])
 
 
-def arms_provenance(trial: SeveralArms, costs: np.ndarray) -> dict[str, Any]:
+def arms_provenance(trial: SeveralArms, costs: np.ndarray) -> Provenance:
     pooled = trial.pooled
     sample = trial.pooled.sample
     return provenance(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,13 @@ class ArmsStory:
         self._size = self._shared.size
         self.outcome = self._shared.outcome
         self._gain = formatter(arms.values.std_error.min() / 2)
-        self._control = arm_text(arms.about["control"])
-        self._best = f"giving everyone {arm_text(arms.about['best_arm'])}"
-        share = arms.about["best_arm_share"]
+        self._control = arm_text(arms.control)
+        self._best = f"giving everyone {arm_text(arms.best_arm.label)}"
+        share = arms.best_arm.share
         if (share) < 1:
-            self._best = f"giving {arm_text(arms.about['best_arm'])} to {percent(share)} at random"
-        if "best_arm_rest" in arms.about:
-            self._best += f" and {arm_text(arms.about['best_arm_rest'])} to the rest"
+            self._best = f"giving {arm_text(arms.best_arm.label)} to {percent(share)} at random"
+        if arms.best_arm.rest is not None:
+            self._best += f" and {arm_text(arms.best_arm.rest)} to the rest"
         self._fees = {arm: record.options["threshold"] for arm, record in arms.records.items()}
         self._net = isinstance(arms.options["threshold"], dict) and any(self._fees.values())
 
@@ -68,23 +69,22 @@ class ArmsStory:
         return float(np.minimum(p_value * self._count, 1.0))
 
     def opening(self) -> str:
-        about = self._arms.about
         return (
             f"Each arm's average effect on {self.outcome} against {self._control}, in a trial of "
-            f"{about['n_train'] + about['n_test']:,} rows{where(self._arms.options)}, and the test "
+            f"{self._arms.n_train + self._arms.n_test:,} rows{where(self._arms.options)}, "
+            "and the test "
             "of whether it varies. These p-values allow for all the arms."
             + " Each ATE is tested against its arm's threshold."
             * any(self._fees.values())
         )
 
     def overview(self) -> Grid:
-        show = formatter(
-            min((record.ate or {})["std_error"] for record in self._arms.records.values())
-        )
         table = pd.DataFrame(
-            {"arm": str(arm), "varies": record.p_value, **(record.ate or {})}
+            {"arm": str(arm), "varies": record.p_value, **asdict(record.ate)}
             for arm, record in self._arms.records.items()
+            if record.ate is not None
         )
+        show = formatter(min(table.std_error))
         columns: dict[str, Callable[[Any], Any]] = {
             "Arm": lambda r: r.arm,
             "ATE (SE)": lambda r: with_error(show, r.estimate, r.std_error),
@@ -128,7 +128,7 @@ class ArmsStory:
         budget = self._arms.options["budget"]
         within = "" if budget is None else f" within a budget of {percent(budget)}"
         within = " for its net gain" * self._net + within
-        return f"The assignment, chosen{within} on {self._arms.about['n_train']:,} training rows:"
+        return f"The assignment, chosen{within} on {self._arms.n_train:,} training rows:"
 
     def listed(self) -> Grid:
         rules = self._arms.assignment.rules
@@ -150,7 +150,7 @@ class ArmsStory:
             how = self._fares(row)
             ends = interval(show, row.vs_best_arm_conf_low, row.vs_best_arm_conf_high)
             comparison = (
-                f"On {self._arms.about['n_test']:,} held-out rows it {how} {best}: the difference "
+                f"On {self._arms.n_test:,} held-out rows it {how} {best}: the difference "
                 f"is {show(row.vs_best_arm)} a person ({self._shared.level} interval {ends}; "
                 f"two-sided {p_phrase(row.vs_best_arm_p_value)})."
             )

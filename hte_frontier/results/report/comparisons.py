@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...inference.compliers import UNBOUNDED
+from ...questions.overall import AverageEffect
 from ...rules import RuleSet
 from .numbers import formatter, interval, p_phrase, percent, points
 from .words import in_words
@@ -96,15 +96,15 @@ def from_the_rest(
     return f"Their effect is {said}, against {show(row.estimate)} for the others."
 
 
-def overall_takeup(ate: Mapping[str, Any] | None, level: str, scale: float | None = None) -> str:
+def overall_takeup(ate: AverageEffect | None, level: str, scale: float | None = None) -> str:
     """Everyone's first stage, and the effect on compliers unless that is the ATE's figure too.
     `scale` is the standard error that sets its digits."""
-    if ate is None or "late" not in ate:
+    if ate is None or ate.compliers is None:
         return ""
-    if np.isclose(ate["late"], ate["estimate"], rtol=1e-9, atol=0):
-        return f"Over all rows, assignment changes take-up by {points(ate['takeup'])}."
-    show = formatter(ate["late_std_error"] if scale is None else scale)
-    return f"Over all rows, {on_compliers(SimpleNamespace(**ate), ate['late_note'], show, level)}."
+    if np.isclose(ate.compliers.late, ate.estimate, rtol=1e-9, atol=0):
+        return f"Over all rows, assignment changes take-up by {points(ate.compliers.takeup)}."
+    show = formatter(ate.compliers.late_std_error if scale is None else scale)
+    return f"Over all rows, {on_compliers(ate.compliers, ate.compliers.late_note, show, level)}."
 
 
 def on_compliers(row: Any, note: str, show: Callable[[float], str], level: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ...inference.randomization import NOTE as REDRAWN
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
 from .numbers import formatter, interval, p_phrase, percent
-from .story import Story, design_phrases, estimand_words, headline, on_scale, weighted, where
+from .story import Story, design_phrases, headline, on_scale, weighted, where
 
 _HINT = "no more than a hint, as the overall test decides"
 _UNCLEAR = "which these rows alone cannot tell from chance"
@@ -24,7 +23,7 @@ class Findings:
     def __init__(self, result: Record) -> None:
         self._result = result
         self._options = result.options
-        self.words = estimand_words(result.about, result.options)
+        self.words = result.words.printable()
         self.groups = result.subgroups
         self.everyone = self.groups[self.groups.kind == "everyone"].iloc[0]
         self.selected = self.groups[self.groups.selected].iloc[0]
@@ -35,7 +34,7 @@ class Findings:
         self.threshold = text.number(self._options["threshold"])
         self.story = None if result.scan is None else Story(result.scan, result.p_value)
         self._varies = result.p_value < self.size
-        self._label = text.printable(result.about["outcome_label"])
+        self._label = text.printable(result.naming.outcome)
         self.short = self.words.short
         self.outcome = on_scale(self._label, self.words)
         self.labels = dict(zip(result.readings.column, result.readings.label, strict=True))
@@ -57,9 +56,9 @@ class Findings:
 
     def heterogeneity(self) -> str:
         test = self._result.heterogeneity
-        if np.isnan(test["p_value"]):
-            return f"Heterogeneity has no held-out test: {test['note']}."
-        phrase = f"one-sided {p_phrase(test['p_value'])} against no relation"
+        if np.isnan(test.p_value):
+            return f"Heterogeneity has no held-out test: {test.note}."
+        phrase = f"one-sided {p_phrase(test.p_value)} against no relation"
         if self.story:
             return f"The predicted effects' held-out test, a part of the headline's, has {phrase}."
         did = "did have" if self._varies else "did not have clearly"
@@ -95,23 +94,21 @@ class Findings:
     def average(self) -> str:
         start = f"The {self.words.average} on {self._label}"
         if self._result.ate is None:
-            rows = f"{self._result.about['n_test']:,} held-out rows"
+            rows = f"{self._result.split.n_test:,} held-out rows"
             return self._average(f"{start}, on the {rows} alone,", self.everyone)
         whole = (
             f"{start}, over all {len(self._result.rows):,} {self.words.rows}{where(self._options)},"
         )
-        said = self._average(whole, SimpleNamespace(**self._result.ate))
+        said = self._average(whole, self._result.ate)
         checks = self.story.checks("everyone") if self.story else ""
         return f"{said} {self.words.assumes} {checks}".rstrip()
 
     def frontier(self, *, brief: bool = False) -> str:
         """If `brief`, the held-out ATE is left to the table that compares groups with it."""
-        about = self._result.about
+        split = self._result.split
         axes = "gain against spending" if self._result.points.costed else "size against effect"
-        part = (
-            f"The held-out {self.short}, on the {about['n_test']:,} rows where groups are tested,"
-        )
-        found = f"The frontier of {axes} was found on {about['n_train']:,} training rows"
+        part = f"The held-out {self.short}, on the {split.n_test:,} rows where groups are tested,"
+        found = f"The frontier of {axes} was found on {split.n_train:,} training rows"
         if brief:
             return f"{found}."
         return f"{found}. {self._average(part, self.everyone, brief=True)}"
@@ -207,7 +204,7 @@ class Findings:
         apart = tested.id[tested.vs_ate_p_adjusted < self.size]
         if len(apart) and not self._varies:
             versus = f"the gap from the {self.short} in {', '.join(apart)} is {_HINT}"
-        count = self._result.about.get("tests_over_arms")
+        count = self._result.tests_over_arms
         family = f"{count} tests in all arms" if count else f"{len(tested)} tests"
         allowing = f" allowing for all {family}," * ((count or len(tested)) > 1)
         return f"On held-out rows,{allowing} {versus_threshold}; {versus}."
@@ -236,7 +233,7 @@ class Findings:
         clear = np.sum(table.difference_p_value < self.size)
         return (
             f"Against {len(table)} policy trees of up to {table.tree_complexity.max()} conditions "
-            f"({self._result.about['tree_solver']}), our best rule set of no less {size} has the "
+            f"({self._result.tree_solver}), our best rule set of no less {size} has the "
             f"stronger training {measure} in {trained} cases. On held-out rows it is ahead in "
             f"{ahead.get('rule_set', 0)} and the tree in {ahead.get('tree', 0)}, with an "
             f"unadjusted two-sided p, against no difference, below {self.size:.3g} in {clear}."
@@ -273,7 +270,7 @@ class Findings:
         )
 
     def method(self) -> str:
-        about = self._result.about
+        split = self._result.split
         options = self._options
         design = design_phrases(options)
         std_errors = (
@@ -281,8 +278,8 @@ class Findings:
             if options["bootstrap"]
             else "robust standard errors"
         )
-        if about["test_clusters"]:
-            std_errors += f", clustered ({about['test_clusters']:,} held-out clusters)"
+        if split.test_clusters:
+            std_errors += f", clustered ({split.test_clusters:,} held-out clusters)"
         sided = (
             "two-sided"
             if options["alternative"] == "two-sided"
@@ -290,13 +287,13 @@ class Findings:
         )
         redrawn = list(self.groups.id[self.groups.note.str.contains(REDRAWN, regex=False)])
         # Only a result from an earlier release has this note on its heterogeneity test.
-        redrawn += ["heterogeneity"] * (REDRAWN in self._result.heterogeneity["note"])
+        redrawn += ["heterogeneity"] * (REDRAWN in self._result.heterogeneity.note)
         return (
-            f"Rule sets were found on {about['n_train']:,} training rows and tested on "
-            f"{about['n_test']:,} held-out rows. Estimator: "
+            f"Rule sets were found on {split.n_train:,} training rows and tested on "
+            f"{split.n_test:,} held-out rows. Estimator: "
             f"{'; '.join([self.words.estimator, *design, std_errors])}. Tests are "
             f"{sided}; adjusted p-values are by the max-t method over the groups tested"
-            f"{' in all arms' * ('tests_over_arms' in about)}."
+            f"{' in all arms' * (self._result.tests_over_arms is not None)}."
             + f" For {', '.join(redrawn)}, {REDRAWN}."
             * bool(redrawn)
         )

@@ -88,7 +88,7 @@ def draw_forest(scanned: Scanned, ax: Axes | None) -> Axes:
     if named.any() and not named.all():
         last = named.sum() - 1
         ax.axhline(places[last] + (len(table.caption[last]) + 0.8) / 2, color=GREY, lw=0.5)
-    mark_average(ax, scanned.ate["estimate"], capitalized(story.short))
+    mark_average(ax, scanned.ate.estimate, capitalized(story.short))
     beside = {"fontsize": SMALL, "transform": ax.get_yaxis_transform(), **AS_TEXT}
     ax.text(1.02, 0, "Adj. p", va="bottom", **beside)
     for place, p_value in zip(places, table.p_adjusted, strict=True):

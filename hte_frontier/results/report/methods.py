@@ -16,10 +16,8 @@ from .scan_methods import (
     ScanMethods,
     data_paragraph,
     estimator_sentences,
-    is_present_method,
     takeup_sentences,
 )
-from .story import estimand_words
 from .summary import joined
 from .words import counted, labelled, listed
 
@@ -43,7 +41,7 @@ def paragraphs(saved: Scanned | Record | ArmsRecord) -> list[str]:
         body = _of_analysis(saved)
     else:
         body = _of_arms(saved)
-    version = text.printable(saved.provenance["versions"].get("hte-frontier", ""))
+    version = text.printable(saved.provenance.versions.get("hte-frontier", ""))
     seed = "" if isinstance(saved, Scanned) else f", with the seed {saved.options['seed']}"
     return [*body, f"All figures come from version {version} of hte-frontier{seed}."]
 
@@ -51,7 +49,7 @@ def paragraphs(saved: Scanned | Record | ArmsRecord) -> list[str]:
 def _of_analysis(result: Record) -> list[str]:
     findings = Findings(result)
     if result.scan is None:
-        opening = [data_paragraph(len(result.rows), result.about, result.options, result.readings)]
+        opening = [data_paragraph(result)]
     else:
         opening = ScanMethods(result.scan, result.p_value).paragraphs()
     parts = _training(result), _tests(result, findings), _further(result, findings)
@@ -59,13 +57,13 @@ def _of_analysis(result: Record) -> list[str]:
 
 
 def _training(result: Record) -> str:
-    about = result.about
+    sizes = result.split
     options = result.options
     split = "at random" if options.get("train") is None else "as given beforehand"
     model = _FORESTS.get(options.get("cate", ""), "a cross-fitted model of our choice")
     ites = (
         f"Individual effects are predicted by {model}, fitted to the training observations "
-        f"({text.printable(about['ites'])})."
+        f"({text.printable(result.ite_model)})."
     )
     if options["ite"] is not None:
         ites = "Individual effects come from a separate model, which must not have seen the latter."
@@ -75,8 +73,8 @@ def _training(result: Record) -> str:
         else "mean prediction at each size"
     )
     return (
-        f"Following {by('chiu2025')}, we split the observations {split}: {about['n_train']:,} to "
-        f"find groups, and {about['n_test']:,} to test them. {ites} Then "
+        f"Following {by('chiu2025')}, we split the observations {split}: {sizes.n_train:,} to "
+        f"find groups, and {sizes.n_test:,} to test them. {ites} Then "
         f"{_SEARCHES[options.get('method', 'pareto')]} finds the rule set with the "
         f"{'highest' if options['direction'] == 'higher' else 'lowest'} {aim}, with at most "
         f"{options['max_length']} conditions in a rule and {options['max_complexity']} in all."
@@ -90,12 +88,12 @@ def _tests(result: Record, findings: Findings) -> str:
     trees = int((kinds == "policy_tree").sum())
     if trees:
         tested.append(f"{counted(trees, 'policy tree')} {see('athey2021')}")
-    words = estimand_words(result.about, options)
+    words = result.words.printable()
     estimator = f"The estimator is the {text.printable(words.estimator)}."
     if words.method and result.scan is not None:
         estimator = "Effects are estimated as above."
     elif words.adjusted or words.method:
-        estimator = estimator_sentences(options["estimator"], options, result.about)
+        estimator = estimator_sentences(options["estimator"], result)
     if options["bootstrap"]:
         estimator = estimator.rsplit(" Standard errors", 1)[0]
         estimator += f" Standard errors come from {options['bootstrap']:,} bootstrap resamples."
@@ -127,9 +125,7 @@ def _selection(result: Record, findings: Findings) -> str:
 def _further(result: Record, findings: Findings) -> str:
     groups = result.subgroups
     further = Further(result, findings)
-    intervals = f" Its intervals are those of {by('anderson1949')}." * is_present_method(
-        result.about
-    )
+    intervals = f" Its intervals are those of {by('anderson1949')}." * result.anderson_rubin
     said = joined(
         takeup_sentences(result.options) + intervals if "late" in groups else "",
         LEE * bool("lee_low" in groups and groups.lee_low.notna().any()),
@@ -143,7 +139,7 @@ def _further(result: Record, findings: Findings) -> str:
 
 def _of_arms(arms: ArmsRecord) -> list[str]:
     names = [text.printable(arm_text(arm)) for arm in arms.records]
-    control = text.printable(arm_text(arms.about["control"]))
+    control = text.printable(arm_text(arms.control))
     each = [
         paragraph if index else f"Arm {name} against the control. {paragraph}"
         for name, record in zip(names, arms.records.values(), strict=True)
@@ -154,7 +150,7 @@ def _of_arms(arms: ArmsRecord) -> list[str]:
         "split, and the held-out tests are adjusted over the groups of all arms. Any other test "
         "below is for its arm alone.",
         *each,
-        f"An assignment of arms is chosen on the {arms.about['n_train']:,} training observations. "
-        f"Its value is estimated on the {arms.about['n_test']:,} others, from doubly robust scores "
+        f"An assignment of arms is chosen on the {arms.n_train:,} training observations. "
+        f"Its value is estimated on the {arms.n_test:,} others, from doubly robust scores "
         f"{see('zhou2023')}.",
     ]

@@ -137,12 +137,12 @@ def _explorer(result: Record, findings: Findings) -> dict[str, Any]:
 
 def _call(result: Record | Scanned | ArmsRecord) -> str:
     """The Python that repeats the run. Options given row by row show as <...>."""
-    reading = "".join(f", {k}={v!r}" for k, v in result.provenance["read_options"].items())
+    reading = "".join(f", {k}={v!r}" for k, v in result.provenance.read_options.items())
     spelled = {name: repr(value) for name, value in result.options.items() if value is not None}
     if "design" in spelled:
         spelled["design"] = f"hf.{as_declaration(result.options['design'])!r}"
     options = "".join(f"    {name}={value},\n" for name, value in spelled.items())
-    if isinstance(result, Record) and "tests_over_arms" in result.about:
+    if isinstance(result, Record) and result.tests_over_arms is not None:
         return "# This is one arm of hf.analyze_arms. The report of all arms has the call."
     name = {Record: "analyze", Scanned: "scan", ArmsRecord: "analyze_arms"}[type(result)]
     return f"data = hf.read_table(FILE{reading})\nresult = hf.{name}(\n    data,\n{options})"

@@ -60,7 +60,7 @@ def draw_finding(scanned: Scanned, ax: Axes | None) -> Axes:
     mark_unbounded(ax, places[np.isinf(table.band_low)])
     ax.plot(table.estimate, places, "o", color=INK, mfc="white", ms=5, label="As estimated")
     ax.plot(table.corrected, places, "D", color=INK, ms=4.5, label="Corrected")
-    mark_average(ax, scanned.ate["estimate"], capitalized(story.short))
+    mark_average(ax, scanned.ate.estimate, capitalized(story.short))
     ax.locator_params(axis="x", nbins=5)
     label(ax, textwrap.fill(f"Effect on {shortened(story.outcome)}, all rows", 44))
     legend(ax)

@@ -6,24 +6,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...base.matrices import LEARNED_FROM
 from ...designs.words import Words
+from ...holdout.record import Record
 from ...questions.rest import FLOORED
 from ...rules import RuleSet, text
-from ...scanning.record import HELD_OUT_SHARE, Scanned
+from ...scanning.record import HELD_OUT_SHARE, Reference, Scanned
 from .citations import by, see
 from .numbers import p_phrase, percent
-from .story import Story, estimand_words, where
+from .story import Story, where
 from .words import counted, labelled, listed
 
 _MOST_LISTED = 30  # covariates or groups; a longer list belongs in a table
-
-
-def is_present_method(about: Mapping[str, Any]) -> bool:
-    """Results of earlier releases, which lack this key, were made by other methods in places."""
-    return "estimand" in about
 
 
 def _some(names: list[str]) -> str:
@@ -37,41 +32,41 @@ def _given(value: Any) -> str:
     return text.printable(listed(list(map(str, value))) if isinstance(value, list) else str(value))
 
 
-def data_paragraph(
-    n: int, about: Mapping[str, Any], options: Mapping[str, Any], readings: pd.DataFrame
-) -> str:
+def data_paragraph(run: Scanned | Record) -> str:
     """The rows, the design as it was declared, and the covariates."""
+    sizes = run.sizes
+    n = sizes.n
+    options = run.options
+    readings = run.readings
     used = readings[readings.read_as != "left out"]
     names = [text.printable(row.label or row.column) for row in used.itertuples()]
-    treatment = about.get("labels", {}).get(
-        options["treatment"], options["treatment"] or "treatment"
-    )
-    outcome, treatment = map(text.printable, (about["outcome_label"], treatment))
-    observations = estimand_words(about, options).observations
+    treatment = run.naming.labels.get(options["treatment"], options["treatment"] or "treatment")
+    outcome, treatment = map(text.printable, (run.naming.outcome, str(treatment)))
+    observations = run.words.printable().observations
     said = (
         f"We study the effect of {treatment} on {outcome} in {n:,} {observations}{where(options)}"
     )
-    if about.get("n_treated") and options.get("design") is None:
-        said += f", of which {about['n_treated']:,} are treated and {about['n_control']:,} are not"
+    if sizes.n_treated and options.get("design") is None:
+        said += f", of which {sizes.n_treated:,} are treated and {sizes.n_control:,} are not"
     said += "."
-    one_armed = about.get("n_one_armed", 0)
-    lost = about.get("n_assigned", n) - n - one_armed
+    one_armed = sizes.n_one_armed
+    lost = sizes.n_assigned - n - one_armed
     if (lost) > 0:
         said += f" Another {lost:,} lack the outcome, and are left out."
     if one_armed:
         said += f" We leave out {counted(one_armed, 'observation')} in strata with one arm only."
-    if about.get("strata") or options.get("strata") is not None:
-        count = f"{about['strata']:,} " if about.get("strata") else ""
+    if sizes.strata or options.get("strata") is not None:
+        count = f"{sizes.strata:,} " if sizes.strata else ""
         given = "" if options.get("strata") is None else f" ({_given(options['strata'])})"
         said += f" The arms are compared within {count}strata{given}."
-    absorbed = about.get("absorbed")
+    absorbed = sizes.absorbed
     if absorbed:
         said += (
             f" The levels of {text.printable(absorbed)} serve as strata, since they predict "
             "treatment and are too small for a model."
         )
     if options.get("cluster") is not None:
-        count = f"{about['clusters']:,} " if about.get("clusters") else ""
+        count = f"{sizes.clusters:,} " if sizes.clusters else ""
         said += f" Inference allows for {count}clusters ({_given(options['cluster'])})."
     roles = {
         "weights": "Observations have sampling weights ({}).",
@@ -82,7 +77,7 @@ def data_paragraph(
         if options.get(role) is not None:
             said += f" {sentence.format(_given(options[role]))}"
     said += f" We use {counted(len(names), 'covariate')}: {_some(names)}."
-    sampled = about.get("n_sampled")
+    sampled = sizes.n_sampled
     if sampled:
         said += (
             f" A random sample of {sampled:,} observations sets the cut points, teaches the models "
@@ -101,12 +96,11 @@ def data_paragraph(
     return said
 
 
-def estimator_sentences(
-    estimator: str, options: Mapping[str, Any], about: Mapping[str, Any]
-) -> str:
+def estimator_sentences(estimator: str, run: Scanned | Record) -> str:
     """What identifies an effect, how it is estimated, and its standard error."""
+    options = run.options
     clustered = options.get("cluster") is not None
-    words = estimand_words(about, options)
+    words = run.words.printable()
     if words.method:
         return _of_estimand(words, estimator, options)
     if estimator == "aipw":
@@ -119,7 +113,7 @@ def estimator_sentences(
             * (not known)
             + f"Effects are means of doubly robust scores {see('robins1994')}, from cross-fitted "
             f"models of the outcome{' and the propensity' * (not known)} "
-            f"{see('chernozhukov2018dml')}{selection * is_present_method(about)}. Standard errors "
+            f"{see('chernozhukov2018dml')}{selection * words.selects_terms}. Standard errors "
             f"come from the scores' variance{', by cluster' * clustered}."
         )
     said = "We assume that treatment was assigned at random. Effects are differences in means"
@@ -130,7 +124,7 @@ def estimator_sentences(
         )
     if options.get("strata") is not None:
         return f"{said}. Standard errors are robust, and follow the stratified design."
-    if clustered and about.get("n_sampled"):
+    if clustered and run.sizes.n_sampled:
         return f"{said}. Standard errors are cluster-robust, with a correction for leverage."
     if clustered:
         return f"{said}. Standard errors are cluster-robust, in the CR2 form of {by('bell2002')}."
@@ -175,13 +169,12 @@ class ScanMethods:
         self._scanned = scanned
         self._story = Story(scanned)
         self._joint = p_value
-        self._about = scanned.about
         self._options = scanned.options
         self._size = f"{100 * (1 - self._options['level']):.3g}%"
 
     def paragraphs(self) -> list[str]:
         scanned = self._scanned
-        data = data_paragraph(self._about["n"], self._about, self._options, scanned.readings)
+        data = data_paragraph(scanned)
         parts = self._estimation, self._prespecified, self._search, self._finding
         return [
             data,
@@ -198,7 +191,7 @@ class ScanMethods:
         said = f"The scan uses {self._story.words.scores}."
         words = self._story.words
         if words.method:
-            said = estimator_sentences(self._options["estimator"], self._options, self._about)
+            said = estimator_sentences(self._options["estimator"], self._scanned)
             pooled = self._options.get("scores") is None and self._scanned.event_study is None
             if self._story.refitted and pooled:
                 said += (
@@ -206,7 +199,7 @@ class ScanMethods:
                     "observations. Each group that we report is then estimated by itself."
                 )
         elif words.adjusted:
-            said = estimator_sentences(estimator, self._options, self._about)
+            said = estimator_sentences(estimator, self._scanned)
         return f"{said} {self._story.average()}"
 
     def _prespecified(self) -> str:
@@ -218,7 +211,7 @@ class ScanMethods:
         said = (
             f"We specified {counted(len(table), 'group')} apart from the search: {names}. "
             f"{'Each' if several else 'It'} is compared with all other observations, using this "
-            f"estimator: {text.printable(self._about['estimator'])}. "
+            f"estimator: {text.printable(self._scanned.asked_estimator)}. "
         )
         if several:
             said += (
@@ -233,18 +226,19 @@ class ScanMethods:
         return said + self._story.prespecified()
 
     def _search(self) -> str:
-        about = self._about
         scanned = self._scanned
         if np.isnan(scanned.p_value):
             return self._story.variation()
         outcome = f"The test gives {p_phrase(scanned.p_value)}."
-        if "thinned" in about:
+        if scanned.search.reference is not Reference.BOOTSTRAP:
             return f"{self._story.method()} {outcome}"
-        most = about["complexity"]
-        pairs = about.get("pairs", most > 1)
+        most = scanned.limits.complexity
+        pairs = scanned.limits.pairs
         kinds = ["single conditions", *["pairs"] * pairs]
         kinds += ["crossovers"] * (pairs and most > 3 and self._options["max_length"] > 1)
-        by_level = ", and a third compares the levels of categories" * bool(about.get("level_sets"))
+        by_level = ", and a third compares the levels of categories" * bool(
+            scanned.search.level_sets
+        )
         said = (
             "We test on all observations whether the average effect is the same in every group. A "
             "group is a set of rules on the covariates, with at most "
@@ -253,7 +247,8 @@ class ScanMethods:
             f"{see('angrist2009')}. One statistic is the weighted average likelihood ratio over "
             f"{listed(kinds)} {see('chan2013')}. A second sums the squared linear trends of the "
             f"effect {see('goeman2006')}{by_level}. Their p-values are combined by a harmonic mean "
-            f"{see('wilson2019')}, which is calibrated by {about['draws']:,} draws of a Gaussian "
+            f"{see('wilson2019')}, which is calibrated by {scanned.search.draws:,} "
+            "draws of a Gaussian "
             f"multiplier bootstrap {see('chernozhukov2013')}. A weighted Bonferroni test "
             f"{see('genovese2006')} covers all rule sets, with a twentieth of the size. {outcome}"
         )
@@ -267,7 +262,7 @@ class ScanMethods:
     def _limits(self) -> str:
         forbidden = self._options.get("forbid")
         said = f", none of them on {_given(forbidden)}" if forbidden else ""
-        least = percent(self._about.get("least_share", self._options["min_share"]))
+        least = percent(self._scanned.limits.least_share)
         return (
             f"{said}, and at least {least} of the {self._story.weighted}{self._story.observations}"
         )
@@ -288,9 +283,9 @@ class ScanMethods:
             f"best after a penalty for its conditions: ({self._rule(row.rule_set)}), with "
             f"{percent(row.share)} of the {story.weighted}{story.observations}. "
         )
-        if "thinned" not in self._about:
+        if scanned.search.reference is Reference.BOOTSTRAP:
             columns = set(RuleSet.parse(row.rule_set).columns)
-            of_levels = columns & set(self._about.get("level_sets", ()))
+            of_levels = columns & set(scanned.search.level_sets)
             said += (
                 "Its p-value and bands hold over all groups at once, by a weighted max-t test "
                 f"{see('westfall1993')} or the Bonferroni test. The winner's curse is corrected by "
@@ -341,7 +336,7 @@ class ScanMethods:
         said = []
         tables = [scanned.findings[scanned.findings.found], scanned.prespecified]
         shown = [table for table in tables if table is not None and len(table)]
-        if "late" in scanned.ate:
+        if scanned.ate.compliers is not None:
             said += [
                 takeup_sentences(self._options),
                 f"Its intervals are those of {by('anderson1949')}.",

@@ -66,12 +66,11 @@ class ScanPanels:
         return {name: cell for name, cell in columns.items() if name not in no_room}
 
     def _sample(self, estimator: str) -> str:
-        about = self._scanned.about
+        sizes = self._scanned.sizes
         design = [text.printable(estimator), *design_phrases(self._scanned.options)]
-        design += [f"{about['clusters']:,} clusters"] if about["clusters"] else []
+        design += [f"{sizes.clusters:,} clusters"] if sizes.clusters else []
         used = (
-            f"All {about['n']:,} {self._story.observations} are used ({'; '.join(design)}). "
-            f"{_ERRORS}"
+            f"All {sizes.n:,} {self._story.observations} are used ({'; '.join(design)}). {_ERRORS}"
         )
         return f"{self._story.words.assumes} {used}".lstrip()
 
@@ -90,7 +89,7 @@ class ScanPanels:
         columns = self._compared(lambda _: self._story.effect) | {"Prespecified": self._rule}
         balance = table.balance_p_value.min()
         notes = (
-            f"{self._sample(self._scanned.about['estimator'])} Each group is compared with all "
+            f"{self._sample(self._scanned.asked_estimator)} Each group is compared with all "
             "other observations. The p-values are two-sided, against no difference, and are "
             "adjusted by max-t over these groups alone."
             + f" Tests of balance within the groups give {p_phrase(balance)} at the least."
@@ -127,7 +126,7 @@ class ScanPanels:
             rows = [
                 cells for cells in rows if cells[0].startswith(("Effect", "Control", "Treated"))
             ]
-        rest = self._scanned.about.get("rest")
+        rest = self._scanned.search.rest
         notes = (
             f"The finding is ({self._rule(row)})."
             + (f" The rest are ({labelled(rest, story.labels)})." if rest else "")
@@ -160,7 +159,7 @@ class ScanPanels:
             f"{self._sample(self._story.words.estimator)} Each row is one covariate's best split, "
             "against all other observations. The p-values are two-sided, against no difference. "
             "Only the adjusted one allows for the choice of covariate and cut point, by a max-t "
-            f"test over {self._scanned.about['draws']:,} bootstrap draws; the estimates are "
+            f"test over {self._scanned.search.draws:,} bootstrap draws; the estimates are "
             "inflated by that choice. That test takes the largest of robust and pooled variances, "
             "which with a skewed outcome can be well above the one "
             f"shown.{self._remarks(table, split)}"
@@ -192,7 +191,8 @@ class ScanPanels:
         table = self.groups_with("takeup")
         if (table).empty:
             return None
-        show = formatter(self._scanned.ate["late_std_error"])
+        assert self._scanned.ate.compliers is not None
+        show = formatter(self._scanned.ate.compliers.late_std_error)
         columns = takeup_columns(show, self._story.level) | {"Group": self._name}
         if self._brief:
             del columns[f"{self._story.level} interval"]
@@ -239,7 +239,7 @@ class ScanPanels:
         columns = self._compared(lambda r: shows[r.outcome]) | {"Outcome and group": name}
         notes = (
             "Each outcome is studied on all the observations that have it "
-            f"({text.printable(self._scanned.about['estimator'])}). {_ERRORS}"
+            f"({text.printable(self._scanned.asked_estimator)}). {_ERRORS}"
         )
         if len(everyone) < len(table):
             notes += (

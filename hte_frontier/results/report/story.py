@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...designs.trial.difference import difference_words
 from ...designs.words import Words
 from ...questions.balance import GROUP_IMBALANCE_P
 from ...questions.scale import NOTE as ONE_RATIO
 from ...rules import RuleSet, text
-from ...scanning.record import Scanned
+from ...scanning.record import BoundedSets, ComparedWith, Reference, Scanned
 from .comparisons import differing, from_the_rest, overall_takeup, prespecified_sentences
 from .design_words import check_sentences
 from .numbers import formatter, interval, p_phrase, percent
@@ -27,16 +26,6 @@ def _named(given: Any) -> str:
 _NARROW_MARGIN = 1.0
 _MOST_ROWS = 0.6  # a finding with a greater share is told from the side of the rest
 _SHARES_IN_WORDS = {0.1: "a tenth", 0.25: "a quarter", 0.5: "half"}
-
-
-def estimand_words(about: Mapping[str, Any], options: Mapping[str, Any]) -> Words:
-    """A result that was saved without them is of a difference in means."""
-    if "estimand" not in about:
-        return difference_words(options["estimator"])
-    saved = about["estimand"]
-    words = Words(**{name: saved[name] for name in Words._fields if name in saved})
-    texts = {name: text.printable(v) for name, v in words._asdict().items() if isinstance(v, str)}
-    return words._replace(**texts)  # type: ignore[arg-type]
 
 
 def on_scale(label: str, words: Words) -> str:
@@ -84,24 +73,22 @@ class Story:
         self._p_value = scanned.p_value if p_value is None else p_value
         self._varies = self._p_value < 1 - self._options["level"]
         self._side = "above" if self._options["direction"] == "higher" else "below"
-        # Results that were saved with a randomization test keep the words that describe it.
-        self._redrawn = "thinned" in scanned.about
+        self._redrawn = scanned.search.reference is not Reference.BOOTSTRAP
         self.sides = "one-sided" if self._redrawn else "two-sided"
-        self.words = estimand_words(scanned.about, self._options)
+        self.words = scanned.words.printable()
         self.weighted = weighted(self._options)
         self.rows = f"{self.weighted}{self.words.rows}"
         self.observations = self.words.observations
-        self.effect = formatter(scanned.ate["std_error"])
+        self.effect = formatter(scanned.ate.std_error)
         self.level = f"{100 * self._options['level']:g}%"
-        self.label = text.printable(scanned.about["outcome_label"])
+        self.label = text.printable(scanned.naming.outcome)
         self.short = self.words.short
         self.outcome = on_scale(self.label, self.words)
         self.labels = dict(zip(scanned.readings.column, scanned.readings.label, strict=True))
-        self.labels |= scanned.about.get("labels", {})
+        self.labels |= scanned.naming.labels
         self.refitted = "rest_band_low" in scanned.findings
         self.has_arms = self._options["treatment"] is not None or scanned.checks is not None
-        # Results of earlier releases compare the finding with the ATE alone.
-        self.has_rest = self.finding is not None and "vs_rest" in scanned.findings
+        self.has_rest = self.finding is not None and scanned.compared_with is ComparedWith.REST
 
     def headline(self) -> str:
         rows = differing(self.scanned.prespecified, self._options["level"])
@@ -132,16 +119,16 @@ class Story:
         show = self.effect
         adjusted = " and adjusted for the covariates" * self.words.adjusted
         subject = (
-            f"The {self.words.average} on {self.label}, over all {self.scanned.about['n']:,} "
+            f"The {self.words.average} on {self.label}, over all {self.scanned.sizes.n:,} "
             f"{self.words.rows}{where(self._options)}{adjusted},"
         )
-        if np.isnan(ate["p_value"]):
-            return f"{subject} could not be tested: {ate['note']}."
+        if np.isnan(ate.p_value):
+            return f"{subject} could not be tested: {ate.note}."
         return (
-            f"{subject} is {show(ate['estimate'])} ({self.level} interval "
-            f"{interval(show, ate['conf_low'], ate['conf_high'])}; two-sided "
-            f"{p_phrase(ate['p_value'])} against {text.number(self.words.null)})."
-        ) + f" Note: {ate['note']}." * bool(ate["note"])
+            f"{subject} is {show(ate.estimate)} ({self.level} interval "
+            f"{interval(show, ate.conf_low, ate.conf_high)}; two-sided "
+            f"{p_phrase(ate.p_value)} against {text.number(self.words.null)})."
+        ) + f" Note: {ate.note}." * bool(ate.note)
 
     def variation(self) -> str:
         """The search's verdict, which follows the prespecified groups' if there are any."""
@@ -149,7 +136,7 @@ class Story:
         start = "Apart from that, all the covariates were searched. " * after
         subject = "The effect" if after or self.words.assumes else "It"
         if np.isnan(self._p_value):
-            reason = self.scanned.about.get("untested", self.scanned.ate["note"])
+            reason = self.scanned.search.untested or self.scanned.ate.note
             return f"{start}Whether {subject.lower()} varies has no test: {reason}."
         test = f"{p_phrase(self._p_value)} against one average effect for all groups"
         if not self._varies:
@@ -164,19 +151,19 @@ class Story:
         return f"{start}{subject} {said} {self.attrition()}".rstrip()
 
     def _passed_over(self) -> str:
-        group = self.scanned.about.get("passed_over")
+        group = self.scanned.search.passed_over
         if not (group):
             return ""
         return (
-            f" The strongest sign of that is in {group['rule_set']}, which cannot be named: "
-            f"{group['note']}. Check the assumptions there before you rely on this test."
+            f" The strongest sign of that is in {group.rule_set}, which cannot be named: "
+            f"{group.note}. Check the assumptions there before you rely on this test."
         )
 
     def _without_finding(self, test: str) -> str:
         how = "varies with the covariates"
         if not self.scanned.p_value < 1 - self._options["level"]:
             how = "varies as the model of the ITEs predicts for held-out rows"
-        elif category := self.scanned.about.get("category"):
+        elif category := self.scanned.search.category:
             how = f"differs between the levels of {text.printable(text.name(category))}"
         other = self._other_side()
         if other:
@@ -188,12 +175,12 @@ class Story:
 
     def _other_side(self) -> str:
         """The end of a sentence on the group that the other direction would name, if clearer."""
-        other = self.scanned.about.get("other_side")
+        other = self.scanned.search.other_side
         if not (other):
             return ""
         side, direction = ("below", "lower") if self._side == "above" else ("above", "higher")
         return (
-            f" {side} it: {other['rule_set']}, with {percent(other['share'])} of the "
+            f" {side} it: {other.rule_set}, with {percent(other.share)} of the "
             f"{self.rows}. For its "
             f'estimate, run again with direction="{direction}".'
         )
@@ -215,12 +202,16 @@ class Story:
 
     def _bounded(self) -> str:
         """The groups that the bounds cover."""
-        about = self.scanned.about
-        two = about.get("bounded", about["complexity"]) > 1
-        kind = "one or two conditions" if two else "one condition"
-        if "bounded" not in about:  # saved by a release that did not search sets
-            return f"{kind}, neither a set of levels," if two else f"{kind}, not a set of levels,"
-        return kind + ", at most one of them a set of levels," * (two and about["categories"] > 1)
+        search = self.scanned.search
+        if search.bounded_conditions <= 1:
+            if search.bounded_sets is BoundedSets.NONE:
+                return "one condition, not a set of levels,"
+            return "one condition"
+        return {
+            BoundedSets.NONE: "one or two conditions, neither a set of levels,",
+            BoundedSets.ONE: "one or two conditions, at most one of them a set of levels,",
+            BoundedSets.ANY: "one or two conditions",
+        }[search.bounded_sets]
 
     def whom(self) -> str:
         rule_set = self.scanned.rule_set
@@ -235,13 +226,13 @@ class Story:
     def introduction(self) -> str:
         """`whom`, or where the finding is most of the rows, the same from the side of the rest."""
         row = self.finding
-        about = self.scanned.about
+        search = self.scanned.search
         if not (self.has_rest and row.share > _MOST_ROWS):
             return self.whom()
         whom = "outside the finding"
-        if "rest" in about:
-            whom = f"where {in_words(RuleSet.parse(about['rest']), self.labels)}"
-        given = about["critical_value"], self.effect, self.level, self.words.null
+        if search.rest is not None:
+            whom = f"where {in_words(RuleSet.parse(search.rest), self.labels)}"
+        given = search.critical_value, self.effect, self.level, self.words.null
         return (
             f"The effect is {'lower' if self._side == 'above' else 'higher'} in the "
             f"{percent(1 - row.share)} of {self.rows} {whom}. "
@@ -280,7 +271,7 @@ class Story:
         else:
             compared = (
                 f"That is {show(abs(row.vs_ate_corrected))} {self._side} the {adjusted}ATE of "
-                f"{show(self.scanned.ate['estimate'])} ({test} against it). Band"
+                f"{show(self.scanned.ate.estimate)} ({test} against it). Band"
             )
         return (
             f"Corrected for the winner's curse, its effect is {show(row.corrected)}{curse} "
@@ -289,44 +280,48 @@ class Story:
         )
 
     def _cautions(self, advice: bool) -> str:
-        about = self.scanned.about
+        search = self.scanned.search
         said = ""
-        if about.get("margin", np.inf) < _NARROW_MARGIN:
+        if search.margin < _NARROW_MARGIN:
             said += (
                 " The group passed its test narrowly, so the size of its effect is poorly known"
                 f"{': quote the band with it' * advice}."
             )
-        if about.get("balance", 1.0) < GROUP_IMBALANCE_P:
+        if self.scanned.cautions.balance_p_value < GROUP_IMBALANCE_P:
             said += (
                 f" Note: the arms are not balanced in this group (two-sided "
-                f"{p_phrase(about['balance'])} against balance), so its difference from the "
+                f"{p_phrase(self.scanned.cautions.balance_p_value)} "
+                "against balance), so its difference from the "
                 f"{self.short} may be confounding."
             )
         return f"{said} {self.attrition() or self.checks('finding')}".rstrip()
 
     def attrition(self) -> str:
-        words = self.scanned.about.get("attrition")
+        words = self.scanned.cautions.attrition
         return f"Note: {words}" if words else ""
 
     def scale(self, *, beside_table: bool = False) -> str:
         """The control means, which older saved results lack, and the effects as ratios.
         `beside_table` says that the means are shown already."""
         row = self.finding
-        if row is None or "scale" not in self.scanned.about or np.isnan(row.control_mean):
+        ratios = self.scanned.cautions.ratios
+        if row is None or ratios is None or np.isnan(row.control_mean):
             return ""
-        scale = self.scanned.about["scale"]
+        has_ratios = np.isfinite([ratios.inside, ratios.outside]).all()
         show = self.effect
         said = (
             f"The control mean is {show(row.control_mean)} in the group and "
             f"{show(row.rest_control_mean)} in the rest"
         )
-        if None in scale["ratios"] and beside_table:
+        if not has_ratios and beside_table:
             return ""
-        if None not in scale["ratios"]:
+        if has_ratios:
             means = "the control means" if beside_table else "them"
-            what = "the chance of a 0" if scale["of_zeros"] else means
+            what = "the chance of a 0" if ratios.of_zeros else means
             said = "Before" if beside_table else f"{said}; before"
-            inside, outside = (f"{ratio:#.3g}".rstrip(".") for ratio in scale["ratios"])
+            inside, outside = (
+                f"{ratio:#.3g}".rstrip(".") for ratio in (ratios.inside, ratios.outside)
+            )
             said += f" any correction, treatment multiplies {what} by {inside} and {outside}"
         return f"{said}." + (
             " One ratio for everyone could explain the finding: it shows a difference in absolute "
@@ -346,18 +341,20 @@ class Story:
         return " ".join(sentences)
 
     def method(self) -> str:
-        about = self.scanned.about
+        search = self.scanned.search
         design = [self.words.scores, *design_phrases(self._options)]
-        if about["clusters"]:
-            design.append(f"{about['clusters']:,} clusters")
-        source = (
-            f"{about['draws']:,} draws of a multiplier bootstrap, or for longer rule sets from "
-        )
+        if self.scanned.sizes.clusters:
+            design.append(f"{self.scanned.sizes.clusters:,} clusters")
+        source = f"{search.draws:,} draws of a multiplier bootstrap, or for longer rule sets from "
         source += "Bonferroni's inequality, and allow for the search"
         if self._redrawn:
-            null = "normal noise on a sample of the rows" if about["thinned"] else "the assignment"
-            source = f"repeating that search on {about['draws']:,} new draws of {null}"
+            null = (
+                "normal noise on a sample of the rows"
+                if search.reference is Reference.NOISE
+                else "the assignment"
+            )
+            source = f"repeating that search on {search.draws:,} new draws of {null}"
         return (
-            f"The scan took the best rule set of each complexity on all {about['n']:,} "
+            f"The scan took the best rule set of each complexity on all {self.scanned.sizes.n:,} "
             f"{self.words.rows} ({'; '.join(design)}). Its bands and p-values come from {source}."
         ) + f" Each group's estimate is its own {self.words.estimator}." * self.refitted

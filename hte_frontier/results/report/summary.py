@@ -194,7 +194,7 @@ def summarize(result: Record, *, full: bool = False) -> Summary:
         further.gains(),
         findings.stability(),
         findings.repeats(),
-        f"{findings.method()} ITEs: {result.about['ites']}.",
+        f"{findings.method()} ITEs: {result.ite_model}.",
     ]
     return summary_of(findings.headline(), blocks)
 

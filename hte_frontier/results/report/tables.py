@@ -21,9 +21,7 @@ def _notes(result: Record, findings: Findings) -> str:
         findings.words.assumes,
         findings.method(),
         "* marks the group selected beforehand, whose unadjusted test stands.",
-        f"T: policy tree of that depth ({result.about['tree_solver']})."
-        if len(result.trees)
-        else "",
+        f"T: policy tree of that depth ({result.tree_solver})." if len(result.trees) else "",
         findings.caveat(),
         *(f"{row.id}: {row.note}." for row in findings.groups.itertuples() if row.note),
         *(f"{column}: {labels[column]}." for column in used if labels.get(column)),
@@ -32,7 +30,7 @@ def _notes(result: Record, findings: Findings) -> str:
 
 
 def _of_arm(result: Record) -> str:
-    return f" of {result.about['treated']}" if "tests_over_arms" in result.about else ""
+    return f" of {result.naming.treated_arm}" if result.tests_over_arms is not None else ""
 
 
 def latex(result: Record) -> str:
