@@ -50,7 +50,6 @@ def small_forest(patch):
     from hte_frontier.forests import econml_forest as forest
     from hte_frontier.forests import grf_forest as grf
     from hte_frontier.learners import adjustment
-    from hte_frontier.learners import cross_fitting as nuisance
 
     batches = forest._EconmlGrower.batches
     patch(forest._EconmlGrower, "batches", lambda self, leaf, _: batches(self, leaf, 20))
@@ -58,7 +57,6 @@ def small_forest(patch):
     patch(forest, "_LEAVES", (5,))
     patch(grf, "_TREES", 100)
     patch(adjustment, "_FOLDS", 2)
-    patch(nuisance, "LEARNED_FROM", 2000)
 
 
 def all_savings(patch):

@@ -121,10 +121,3 @@ def extremes(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     blocks = (matrix[rows] for rows in chunks(matrix))
     lows, highs = zip(*((block.min(axis=0), block.max(axis=0)) for block in blocks), strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)
-
-
-def means_and_spreads(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean and standard deviation."""
-    means = summed(matrix, lambda _, block: block.sum(axis=0)) / len(matrix)
-    squares = summed(matrix, lambda _, block: np.sum((block - means) ** 2, axis=0))
-    return means, np.sqrt(squares / len(matrix))

@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import library
 from ..learners.adjustment import Adjustment
-from ..learners.cross_fitting import CrossFit
+from ..learners.cross_fitting import FoldedRows
+from ..learners.stacking import StackFit, fit_for_precision
 from ..rules.cells import Columns
 from ..study.sample import Sample
 from .protocol import CateModel, Ites
@@ -66,19 +66,23 @@ class ScoreModels:
         self._n_jobs = n_jobs
 
     @cached_property
-    def _model(self) -> CrossFit | None:
+    def _model(self) -> StackFit | None:
         if not np.ptp(self._denominators) > 1e-9:
             return None
-        given = self._nuisance.features, self._denominators, self._nuisance.fold
-        with library("The model of the denominator", "Name fewer covariates, or use more rows."):
-            return CrossFit(*given, self._sample.row_weights, n_jobs=self._n_jobs)
+        rows = FoldedRows(
+            self._nuisance.features,
+            self._denominators,
+            self._nuisance.fold,
+            self._sample.row_weights,
+        )
+        return fit_for_precision(rows, n_jobs=self._n_jobs)
 
     @cached_property
     def denominators(self) -> np.ndarray:
         """E[denominator | X], cross-fitted, and held above 0."""
         if self._model is None:
             return np.ones(len(self._sample))
-        return np.maximum(self._model.fitted, _LEAST_DENOMINATOR)
+        return np.maximum(self._model.out_of_fold, _LEAST_DENOMINATOR)
 
     @cached_property
     def _learner(self) -> Adjustment:
@@ -110,7 +114,9 @@ class ScoreModels:
         ites = forest(self._learner, new_covariates)
         of_new = np.ones(len(new_covariates))
         if self._model is not None and len(new_covariates):
-            of_new = self._model.predict(self._nuisance.encoder.features(new_covariates))
+            of_new = self._model.model.predict(
+                self._nuisance.encoder.features(new_covariates), n_jobs=self._n_jobs
+            )
         training = self._as_effects(ites.training, self.denominators)
         divided = ", over a predicted denominator" * (self._model is not None)
         described = f"{ites.description}, fitted to the scores{divided}"

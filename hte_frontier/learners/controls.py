@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import sampled_rows
 from ..base.matrices import Matrix
-from ..study.sample import Sample
-from .rule_terms import CutRule, JointRegression, JumpSearch, covers
-from .standardizing import Tails
+from .rule_terms import CutRule, JointRegression, JointTargets, JumpSearch, covers
+from .sizes import LONG_STUDY
+from .standardizing import Standardizer, Tails
 
-_ROWS = 30_000  # which place a cut to about one row in as many; more only cost time
 # The most predictive features, which are searched for terms. The limit bounds the time; all
 # features enter the models.
 _FEATURES = 100
@@ -29,7 +30,8 @@ _MOST_SEARCHES = 12
 _CURVES_TRIED = 4
 # A column's scale sets its penalty. In the ridge regression, a rule bears none to speak of. In the
 # logistic one, its log odds get a prior standard deviation of 3, and stay finite in a pure group.
-_RULE_SCALE = {"outcome": 300.0, "treatment": 3.0}
+_RULE_SCALE_FOR_OUTCOME = 300.0
+_RULE_SCALE_FOR_TREATMENT = 3.0
 # Standard deviations, beyond which a long tail moves the log odds no further. Its few rows cannot
 # show whether a trend goes on, and an extreme weight costs more there than a flat one.
 _TAIL_REACH = 2.0
@@ -44,38 +46,51 @@ _REACH = 3.0  # standard deviations, beyond which squares and products run wild
 
 
 class Controls:
-    """Learns the columns on one sample's rows, and gives them for any rows.
+    """Learns the columns on some rows, and gives them for any rows. They are the features, and the
+    curves and `rules` chosen.
 
-    They are the features, and the curves and `rules` chosen. `owners` names each feature's
-    covariate.
+    `features` is (rows, features), and `owners` names each feature's covariate. The other arrays
+    are (rows,). `cluster` labels the independent units.
     """
 
-    def __init__(self, given: Matrix, owners: Sequence[str], sample: Sample) -> None:
-        if len(sample) > _ROWS:  # at random, since every other row may be one arm of the pairs
-            rows = np.random.default_rng(0).choice(len(sample), _ROWS, replace=False)
-            given = given[rows]
-            sample = sample.take(rows)
-        features = given[:]
-        self._tails = Tails(features)
-        selection = _Selection(features, self._tails, owners, sample)
+    def __init__(
+        self,
+        features: Matrix,
+        owners: Sequence[str],
+        *,
+        treated: np.ndarray,
+        outcome: np.ndarray,
+        weights: np.ndarray,
+        cluster: np.ndarray,
+    ) -> None:
+        rows = sampled_rows(len(outcome), LONG_STUDY)
+        some = features[rows]
+        targets = JointTargets.of(treated[rows], outcome[rows], weights[rows], cluster[rows])
+        self._tails = Tails(some)
+        selection = _Selection(some, self._tails, owners, targets)
         terms = selection.chosen()
         self._curves = selection.curves
-        self._chosen = [term for term in terms if isinstance(term, int)]
+        self._chosen_curves = [term for term in terms if isinstance(term, int)]
         self.rules = [term for term in terms if not isinstance(term, int)]
-        curves = self._curves.columns(self._tails.standard(features), self._chosen)
-        self._centre = curves.mean(axis=0)
-        self._scale = curves.std(axis=0)
+        curves = self._curves.columns(self._tails.standard(some), self._chosen_curves)
+        self._standard_curves = Standardizer.of(curves)
 
     def for_outcome(self, features: np.ndarray) -> np.ndarray:
-        return self._columns(features, np.inf, _RULE_SCALE["outcome"])
+        """(rows, columns)."""
+        standard = self._tails.standard(features)
+        amounts = self._tails.amounts(features)
+        return self._with_terms(features, standard, amounts, _RULE_SCALE_FOR_OUTCOME)
 
     def for_treatment(self, features: np.ndarray) -> np.ndarray:
-        return self._columns(features, _TAIL_REACH, _RULE_SCALE["treatment"])
+        """(rows, columns)."""
+        standard = self._tails.standard(features, _TAIL_REACH)
+        amounts = self._tails.amounts(features).clip(-_TAIL_REACH, _TAIL_REACH)
+        return self._with_terms(features, standard, amounts, _RULE_SCALE_FOR_TREATMENT)
 
-    def _columns(self, features: np.ndarray, reach: float, rule_scale: float) -> np.ndarray:
-        standard = self._tails.standard(features, reach)
-        amounts = self._tails.amounts(features).clip(-reach, reach)
-        curves = (self._curves.columns(standard, self._chosen) - self._centre) / self._scale
+    def _with_terms(
+        self, features: np.ndarray, standard: np.ndarray, amounts: np.ndarray, rule_scale: float
+    ) -> np.ndarray:
+        curves = self._standard_curves(self._curves.columns(standard, self._chosen_curves))
         rules = [rule_scale * covers(rule, features) for rule in self.rules]
         return np.column_stack([standard, amounts, curves, *rules])
 
@@ -88,18 +103,18 @@ class _Selection:
     """
 
     def __init__(
-        self, features: np.ndarray, tails: Tails, owners: Sequence[str], sample: Sample
+        self, features: np.ndarray, tails: Tails, owners: Sequence[str], targets: JointTargets
     ) -> None:
         standard = tails.standard(features)
-        strength = correlations(standard, JointRegression(sample, standard[:, :0]).residuals)
-        most = int(np.clip(len(sample) // _ROWS_A_FEATURE, 1, _FEATURES))
+        strength = _correlations(standard, JointRegression.of(targets, standard[:, :0]).residuals)
+        most = int(np.clip(len(features) // _ROWS_A_FEATURE, 1, _FEATURES))
         searched = np.argsort(-np.sum(strength**2, axis=1), kind="stable")[:most]
         linear = np.hstack([standard[:, searched], tails.amounts(features)[:, :most]])
-        self._linear = JointRegression(sample, linear)
+        self._linear = JointRegression.of(targets, linear)
         self._search = JumpSearch(features, owners, searched)
         self.curves = Curves(standard, self._linear.residuals)
         self._curves = self.curves.columns(standard, range(self.curves.count))
-        self._steps = min(_MOST_TERMS, len(sample) // _ROWS_A_TERM)
+        self._steps = min(_MOST_TERMS, len(features) // _ROWS_A_TERM)
 
     def chosen(self) -> list[Term]:
         terms: list[Term] = []
@@ -114,7 +129,7 @@ class _Selection:
             # A search is slow, so it is not repeated while curves beat the last one's rules.
             if searches < _MOST_SEARCHES and not (searches and isinstance(best, int)):
                 rules = self._search.candidates(fit)
-                searches = searches + 1
+                searches += 1
                 best = self._best(fit, [*curves, *rules])
             if best is None:
                 break
@@ -134,14 +149,16 @@ class _Selection:
                 shorter = [term[:i] + term[i + 1 :] for i in range(len(term)) if len(term) > 1]
                 options = [self._search.recut(rule, moments) for rule in (term, *shorter)]
             best = self._best(fit, options)
-            if (best) is not None:
+            if best is not None:
                 kept.append(best)
         return kept
 
     def _best(self, fit: JointRegression, terms: list[Term]) -> Term | None:
         """The term whose gain exceeds its penalty by most, if any does."""
         net = [round(fit.robust_gain(self._column(t)) - self._penalty(t), 6) for t in terms]
-        return terms[int(np.argmax(net))] if max(net, default=0) > 0 else None
+        if max(net, default=0) <= 0:
+            return None
+        return terms[int(np.argmax(net))]
 
     def _fit(self, terms: list[Term]) -> JointRegression:
         return self._linear.extended([self._column(term) for term in terms])
@@ -155,6 +172,16 @@ class _Selection:
         return self._search.penalty(term)
 
 
+class _Product(NamedTuple):
+    first: int
+    second: int
+
+
+class _Hinge(NamedTuple):
+    feature: int
+    knot: float
+
+
 class Curves:
     """Squares, hinges and products of standardized features, numbered from 0 to `count`.
 
@@ -165,37 +192,38 @@ class Curves:
 
     def __init__(self, features: np.ndarray, residuals: np.ndarray) -> None:
         scores = np.hstack(
-            [correlations(features**2, residuals), correlations(features, residuals**2)]
+            [_correlations(features**2, residuals), _correlations(features, residuals**2)]
         )
         order = np.argsort(-scores.max(axis=1), kind="stable")
-        # Each term is two features and a knot; the knot is NaN for a product or a square.
-        terms = [(*pair, np.nan) for pair in combinations(np.sort(order[:_MULTIPLIED]), 2)]
-        for index in np.sort(order[:_CURVED]):
-            column = features[:, index]
-            if np.any((column > column.min()) & (column < column.max())):
+        pairs = combinations(np.sort(order[:_MULTIPLIED]), 2)
+        self._terms: list[_Product | _Hinge] = [_Product(first, second) for first, second in pairs]
+        for feature in np.sort(order[:_CURVED]):
+            column = features[:, feature]
+            if np.any((column > column.min()) & (column < column.max())):  # over two values
+                self._terms.append(_Product(feature, feature))
                 knots = np.unique(np.quantile(column, _KNOTS))
-                terms += [(index, index, knot) for knot in (np.nan, *knots)]
-        self._terms = terms
-        self.count = len(terms)
+                self._terms += [_Hinge(feature, knot) for knot in knots]
+        self.count = len(self._terms)
 
     def columns(self, features: np.ndarray, chosen: Sequence[int]) -> np.ndarray:
         """(rows, chosen terms)."""
-        clipped = features.T.clip(-_REACH, _REACH)
+        clipped = np.ascontiguousarray(features.T.clip(-_REACH, _REACH))
         columns = np.empty((len(chosen), len(features)))
-        clipped = np.ascontiguousarray(clipped)
         for column, index in zip(columns, chosen, strict=True):
-            first, second, knot = self._terms[index]
-            if np.isnan(knot):
-                np.multiply(clipped[first], clipped[second], out=column)
+            term = self._terms[index]
+            if isinstance(term, _Product):
+                np.multiply(clipped[term.first], clipped[term.second], out=column)
             else:
-                np.maximum(features[:, first] - knot, 0, out=column)
+                np.maximum(features[:, term.feature] - term.knot, 0, out=column)
         return columns.T
 
 
-def correlations(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _correlations(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """(features, targets): absolute Pearson correlations, and 0 for a constant.
 
     They are rounded so that floating-point error does not decide their order.
     """
-    left, right = ((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-9) for x in (features, targets))
+    # The floor leaves a column that is only rounding error at about 0.
+    left = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-9)
+    right = (targets - targets.mean(axis=0)) / (targets.std(axis=0) + 1e-9)
     return np.abs(left.T @ right / len(features)).round(9)

@@ -13,19 +13,17 @@ from sklearn.tree import DecisionTreeRegressor
 from ..base.arrays import means_by, sampled_rows
 from ..base.matrices import Matrix, for_each_row
 from .forward_selection import predictors
+from .sizes import SUMMARY_ROWS
 
 # A few large leaves are enough for that. `_LEAST_LEAF` is a share of the rows.
 MOST_LEAVES = 4
 _LEAST_LEAF = 0.05
-_ROWS = 20_000  # enough to show such differences
-
-_CHANCE_ROWS = 20_000  # enough to fit them
 
 
 def variance_tree(features: Matrix, squares: np.ndarray) -> DecisionTreeRegressor:
     """The best split of any leaf comes first. Each must pass twice Schwarz's (1978) penalty, since
     its place is chosen too. `features` is (rows, features), and `squares` is (rows,)."""
-    rows = sampled_rows(len(squares), _ROWS)
+    rows = sampled_rows(len(squares), SUMMARY_ROWS)
     target = squares[rows] / (squares[rows].std() or 1)
     tree = DecisionTreeRegressor(
         max_leaf_nodes=MOST_LEAVES,
@@ -63,7 +61,7 @@ class ArmChances(NamedTuple):
     @classmethod
     def of(cls, features: Matrix, treated: np.ndarray, chance: np.ndarray) -> ArmChances | None:
         """None unless forward selection finds features that predict the arm."""
-        rows = sampled_rows(len(chance), _CHANCE_ROWS)
+        rows = sampled_rows(len(chance), SUMMARY_ROWS)
         some = features[rows]
         chosen = predictors(some - some.mean(axis=0), (treated - chance)[rows])
         if not len(chosen):

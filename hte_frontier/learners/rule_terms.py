@@ -3,7 +3,6 @@ them."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ from itertools import groupby
 import numpy as np
 import scipy
 
-from ..study.sample import Sample
 from .features import Bins
 
 _WINSOR = 4.0  # standard deviations of a residual, so that a few outliers cannot choose a term
@@ -29,34 +27,56 @@ _FINALISTS = 3  # of each length, whose cuts are placed exactly, which is the sl
 _FALSE_RULES = 0.05  # the chance allowed for a rule in pure noise, whose fit shortens intervals
 
 
+@dataclass(frozen=True)
+class JointTargets:
+    """`values` (rows, 2) are the treatment and the outcome. The `weights` have a mean of 1, and
+    `cluster` numbers the independent units from 0 up."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    cluster: np.ndarray
+
+    @classmethod
+    def of(
+        cls, treated: np.ndarray, outcome: np.ndarray, weights: np.ndarray, cluster: np.ndarray
+    ) -> JointTargets:
+        outcome = outcome / (np.abs(outcome).max() or 1.0)
+        return cls(
+            values=np.column_stack([treated, outcome - outcome.mean()]),
+            weights=weights / weights.mean(),
+            cluster=np.unique(cluster, return_inverse=True)[1],
+        )
+
+
 class JointRegression:
-    """Outcome and treatment on the same columns, with the sample's weights.
+    """Outcome and treatment on the same columns, by weighted least squares. `basis` (rows, rank)
+    spans those columns and a constant, and is orthonormal under the weights.
 
     A term's `gain` is the sum of two chi-squares: for adding it to the regression of the treatment,
     and to that of the outcome given the treatment. A confounder scores in both.
     """
 
-    def __init__(self, sample: Sample, columns: np.ndarray) -> None:
-        self._sample = sample
-        self.weights = sample.row_weights / sample.row_weights.mean()
-        outcome = sample.outcome / (np.abs(sample.outcome).max() or 1.0)
-        self._targets = np.column_stack([sample.treated, outcome - outcome.mean()])
-        self.basis = self._orthonormal(np.column_stack([np.ones(len(sample)), columns]))
+    def __init__(self, targets: JointTargets, basis: np.ndarray) -> None:
+        self._targets = targets
+        self.weights = targets.weights
+        self.basis = basis
+
+    @classmethod
+    def of(cls, targets: JointTargets, columns: np.ndarray) -> JointRegression:
+        regressors = np.column_stack([np.ones(len(columns)), columns])
+        return cls(targets, _orthonormal(regressors, targets.weights))
 
     def extended(self, terms: list[np.ndarray]) -> JointRegression:
         """The regression that has these columns too."""
         if not terms:
             return self
-        other = copy.copy(self)
-        vars(other).pop("residuals", None)
-        added = self._orthonormal(self._net(np.array(terms, dtype=float).T))
-        other.basis = np.hstack([self.basis, added])
-        return other
+        added = _orthonormal(self._net(np.array(terms, dtype=float).T), self.weights)
+        return JointRegression(self._targets, np.hstack([self.basis, added]))
 
     @cached_property
     def residuals(self) -> np.ndarray:
         """(rows, 2), of unit variance: the treatment's, and the outcome's net of treatment."""
-        treatment, outcome = self._net(self._targets).T
+        treatment, outcome = self._net(self._targets.values).T
         treatment = self._scaled(treatment)
 
         def net_of_treatment(values: np.ndarray) -> np.ndarray:
@@ -86,7 +106,7 @@ class JointRegression:
         partialled = self._net(term[:, None].astype(float))[:, 0]
         weighted = self.weights * partialled
         size = weighted @ partialled
-        if (size) < _LEAST_VARIATION:
+        if size < _LEAST_VARIATION:
             return 0.0
         scores = weighted @ self.residuals
         influence = weighted[:, None] * (self.residuals - np.outer(partialled, scores / size))
@@ -94,18 +114,17 @@ class JointRegression:
         # A rule that holds one or two clusters fits them exactly, and its robust variance is nil.
         independent = weighted @ weighted
         fully_correlated = self._clustered(weighted)
-        classical = independent + self._intracluster_correlations() * (
-            fully_correlated - independent
-        )
+        correlations = self._intracluster_correlations()
+        classical = independent + correlations * (fully_correlated - independent)
         return float(np.sum(scores**2 / np.maximum(robust, classical)))
 
     def _clustered(self, values: np.ndarray) -> float:
         """The sum of the squares of the clusters' totals."""
-        return float(np.sum(np.bincount(self._sample.units, values) ** 2))
+        return float(np.sum(np.bincount(self._targets.cluster, values) ** 2))
 
     def _intracluster_correlations(self) -> np.ndarray:
         """For each residual, the mean product over pairs of rows in one cluster, held in [0, 1]."""
-        if self._sample.n_units == len(self.weights):
+        if self._targets.cluster.max() + 1 == len(self.weights):
             return np.zeros(2)
         pairs = self._clustered(np.ones(len(self.weights))) - len(self.weights)
         products = [self._clustered(column) - column @ column for column in self.residuals.T]
@@ -118,10 +137,11 @@ class JointRegression:
         spread = np.sqrt(np.mean(self.weights * values**2))
         return values / spread if spread > 1e-10 else np.zeros(len(values))
 
-    def _orthonormal(self, columns: np.ndarray) -> np.ndarray:
-        values, vectors = np.linalg.eigh(columns.T @ (self.weights[:, None] * columns))
-        real = values > 1e-8 * len(columns)  # smaller eigenvalues are collinearity
-        return columns @ (vectors[:, real] / np.sqrt(values[real]))
+
+def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(columns.T @ (weights[:, None] * columns))
+    real = values > 1e-8 * len(columns)  # smaller eigenvalues are collinearity
+    return columns @ (vectors[:, real] / np.sqrt(values[real]))
 
 
 def gains_from(sums: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from hte_frontier.base import matrices
 from hte_frontier.designs.registry import build_study
 from hte_frontier.inference.estimate import Estimate
 from hte_frontier.learners import features
-from hte_frontier.learners.cross_fitting import CrossFit
+from hte_frontier.learners.stacking import Stack
 from hte_frontier.results.saved import dumps
 from hte_frontier.rules.cells import Columns
 from hte_frontier.study.roles import Roles
@@ -47,7 +47,6 @@ def test_a_deferred_matrix_gives_what_numpy_gives(defer):
         (matrices.taken(long, mask)[5:], whole[mask][5:]),
         (matrices.mapped(long, np.exp)[:, 1], np.exp(whole[:, 1])),
         (matrices.extremes(long), [whole.min(axis=0), whole.max(axis=0)]),
-        (matrices.means_and_spreads(long), [whole.mean(axis=0), whole.std(axis=0)]),
         (matrices.kept_as_singles(long)[:], whole.astype(np.float32)),
     ]:
         np.testing.assert_allclose(one, other, rtol=1e-10)
@@ -98,8 +97,8 @@ def test_a_scan_is_the_same_whether_or_not_its_matrices_are_whole(design, defer,
 )
 def test_an_analysis_is_the_same_too(cate, design, defer, monkeypatch):
     # A prediction's last digit would break the ties between econml's splits.
-    blended = CrossFit._blended
-    monkeypatch.setattr(CrossFit, "_blended", lambda *given: blended(*given).round(8))
+    combined = Stack.combined
+    monkeypatch.setattr(Stack, "combined", lambda stack, parts: combined(stack, parts).round(8))
     data, roles = registers.untidy(design, 0, 1_310, t=6)
     lean = {"cate": cate, "n_trees": 16, "effort": 0.003, "tree_depths": (), "scan": False}
     whole = hf.analyze(data, **roles, **lean, n_jobs=1)

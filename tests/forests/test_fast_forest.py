@@ -37,7 +37,7 @@ def test_it_finds_the_planted_rule_set_at_any_threads_and_moves_with_the_seed(qu
 @pytest.mark.parametrize("family", ["unequal arms", "clusters", "pairs"])
 def test_no_ite_comes_from_trees_that_saw_its_row_cluster_or_pair(quick, monkeypatch, family):
     monkeypatch.setattr(
-        "hte_frontier.models.adjustment.Adjustment.expected_outcome",
+        "hte_frontier.learners.adjustment.Adjustment.expected_outcome",
         property(lambda self: np.zeros(len(self.sample))),
     )
     data, roles, _ = designs.untidy(family, 1.0, 0, "normal")
@@ -163,8 +163,7 @@ def test_a_tree_that_finds_no_split_predicts_the_mean(quick, options):
 def test_long_data_is_fitted_on_samples_and_predicted_whole(quick, monkeypatch, module):
     monkeypatch.setattr(fast_forest, "_MOST_ROWS", 900)
     monkeypatch.setattr(forest, "_MOST_ROWS_A_TREE", 400)
-    monkeypatch.setattr("hte_frontier.models.adjustment._LONG", 1000)
-    monkeypatch.setattr("hte_frontier.models.nuisance._CHUNK", 333)
+    monkeypatch.setattr("hte_frontier.learners.adjustment.LONG_STUDY", 1000)
     data = hf.simulate.trial(n=4300, effect=5)
     result = quick(data, tree_depths=(), cate="econml" if module is forest else "lightgbm")
     for _, side in result.rows.assign(tau=data.tau).groupby("train"):

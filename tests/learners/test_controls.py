@@ -7,7 +7,7 @@ from scipy import special
 
 from hte_frontier.learners.adjustment import Adjustment
 from hte_frontier.learners.controls import Controls
-from hte_frontier.learners.rule_terms import JointRegression, covers, gains_from
+from hte_frontier.learners.rule_terms import JointRegression, JointTargets, covers, gains_from
 from hte_frontier.rules.cells import Columns
 from hte_frontier.study.sample import Sample
 
@@ -64,8 +64,14 @@ def test_a_rule_is_cut_exactly_among_many_covariates():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(3000, 30))
     inside = (features[:, 7] > 0.371) & (features[:, 22] < -0.113)
-    sample = sample_of(rng.random(3000) < 0.3 + 0.4 * inside, 4 * inside + rng.normal(size=3000))
-    rules = Controls(features, [str(j) for j in range(30)], sample).rules
+    rules = Controls(
+        features,
+        owners=[str(j) for j in range(30)],
+        treated=rng.random(3000) < 0.3 + 0.4 * inside,
+        outcome=4 * inside + rng.normal(size=3000),
+        weights=np.ones(3000),
+        cluster=np.arange(3000),
+    ).rules
     assert min(np.sum(covers(rule, features) != inside) for rule in rules) <= 2
 
 
@@ -74,8 +80,17 @@ def test_clusters_that_share_an_arm_by_chance_make_no_rules():
     for seed in range(5):
         rng, cluster = np.random.default_rng(seed), np.arange(1200) // 30
         outcome = rng.normal(size=40)[cluster] + rng.normal(size=1200)
-        sample = sample_of((rng.random(40) < 0.5)[cluster], outcome, cluster=cluster)
-        found += len(Controls(rng.normal(size=(40, 3))[cluster], "abc", sample).rules)
+        treated = (rng.random(40) < 0.5)[cluster]
+        features = rng.normal(size=(40, 3))[cluster]
+        controls = Controls(
+            features,
+            "abc",
+            treated=treated,
+            outcome=outcome,
+            weights=np.ones(1200),
+            cluster=cluster,
+        )
+        found += len(controls.rules)
     assert found <= 1
 
 
@@ -118,8 +133,9 @@ def test_few_rows_and_constants_give_finite_scores(n, spread):
 def test_a_gain_is_the_fall_in_weighted_squared_residuals():
     rng = np.random.default_rng(0)
     features, weights = rng.normal(size=(200, 3)), rng.uniform(0.5, 2, 200)
-    sample = sample_of(rng.random(200) < 0.5, rng.normal(size=200), weights=weights)
-    fit, inside = JointRegression(sample, features), features[:, 0] > 0.4
+    targets = JointTargets.of(rng.random(200) < 0.5, rng.normal(size=200), weights, np.arange(200))
+    fit = JointRegression.of(targets, features)
+    inside = features[:, 0] > 0.4
     root = np.sqrt(fit.weights)[:, None]
     design = np.column_stack([np.ones(200), features, inside])
     left = np.linalg.lstsq(design * root, fit.residuals * root)[1]

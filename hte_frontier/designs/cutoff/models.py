@@ -7,32 +7,24 @@ and Rothe 2021). All are cross-fitted, and rows are weighted by the kernel.
 from __future__ import annotations
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
 
 from ...base.arrays import sampled_rows
-from ...base.matrices import (
-    Matrix,
-    Selection,
-    for_each_row,
-    mapped,
-    matrix_of,
-    means_and_spreads,
-    taken,
-)
-from ...errors import library
-from ...learners.cross_fitting import CrossFit
+from ...base.matrices import Matrix, Selection, mapped, matrix_of
+from ...learners.cross_fitting import FoldedRows, cross_fit, tuned_ridge
+from ...learners.sizes import SLOW_FIT_ROWS, SUMMARY_ROWS
+from ...learners.stacking import fit_for_precision
+from ...learners.standardizing import Standardizer
 from ...study.sample import Sample
 from .local_fit import Positions, TwoSides, kernel
 
-_FAILURE = "The model of the covariates", "Name fewer covariates, or use more rows."
 _LEAST_FIRST_STAGE = 0.1  # of everyone's, since the scan needs every row's weight to be above 0
-# The rows and features that the bends are learned from, which bounds the time.
-_BEND_ROWS = 5_000
-_BEND_FEATURES = 30
+_BEND_FEATURES = 30  # that the bends are learned from, which bounds the time
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles; five follow any usual curve
 
 
 class CutoffModels:
+    """`features` is (rows, features). Every other array, given or returned, is (rows,)."""
+
     def __init__(
         self, features: Matrix, fold: np.ndarray, sample: Sample, n_jobs: int | None
     ) -> None:
@@ -45,9 +37,8 @@ class CutoffModels:
 
     def levels(self, residuals: np.ndarray, learn_from: np.ndarray | None = None) -> np.ndarray:
         """From the covariates alone."""
-        given = self._features, residuals, self._fold, self._weights
-        with library(*_FAILURE):
-            return CrossFit(*given, learn_from=learn_from, sparse=True, n_jobs=self._n_jobs).fitted
+        rows = FoldedRows(self._features, residuals, self._fold, self._weights, learn_from)
+        return fit_for_precision(rows, lasso=True, n_jobs=self._n_jobs).out_of_fold
 
     def first_stages(self, residuals: np.ndarray, everyone: float) -> np.ndarray:
         """Each row's jump in treatment, over everyone's, from the treatment's residuals."""
@@ -62,37 +53,28 @@ class CutoffModels:
         with the running variable would otherwise leave a part of its effect behind.
         """
         terms = sides.net(self._terms(residuals))
-        predicted = np.zeros(len(residuals))
-        for fold in np.unique(self._fold):
-            rows = np.flatnonzero(self._fold != fold)
-            rows = rows[sampled_rows(len(rows), _BEND_ROWS)]
-            weights = self._weights[rows] / self._weights[rows].mean()
-            # From almost no shrinkage to almost total, in steps of a decade.
-            model = RidgeCV(np.logspace(-1, 6, 8)).fit(terms[rows], residuals[rows], weights)
-            predicted[self._fold == fold] = for_each_row(
-                taken(terms, self._fold == fold), model.predict
-            )
-        return predicted
+        rows = FoldedRows(terms, residuals, self._fold, self._weights, most_rows=SLOW_FIT_ROWS)
+        return cross_fit(tuned_ridge(rows), rows).predict(terms, self._fold)
 
     def _terms(self, residuals: np.ndarray) -> Matrix:
-        means, spreads = means_and_spreads(self._features)
-
-        def standard(values: np.ndarray, column: int | slice = slice(None)) -> np.ndarray:
-            return ((values - means[column]) / np.maximum(spreads[column], 1e-300)).clip(-6, 6)
-
-        features = mapped(self._features, standard)
-        shapes = np.array([self._distance, np.abs(self._distance), self._distance**2])
-        shapes = np.vstack([np.ones(len(features)), shapes - shapes.mean(axis=1, keepdims=True)])
-        strength = np.sum((shapes * self._weights * residuals @ features) ** 2, axis=0)
+        """(rows, terms), of the features whose products go most with the residuals."""
+        some = self._features[sampled_rows(len(residuals), SUMMARY_ROWS)]
+        standardizer = Standardizer.of(some)
+        features = mapped(self._features, standardizer.bounded)
+        curves = np.array([self._distance, np.abs(self._distance), self._distance**2])
+        curves -= curves.mean(axis=1, keepdims=True)
+        shapes = np.vstack([np.ones(len(residuals)), curves])  # (4, rows)
+        strength = np.sum(((shapes * self._weights * residuals) @ features) ** 2, axis=0)
         chosen = np.sort(np.argsort(-strength, kind="stable")[:_BEND_FEATURES])
-        knots = [_knots(standard(self._features[:, column], column)) for column in chosen]
-        hinged = np.repeat(chosen, list(map(len, knots)))
-        at = np.concatenate(knots)
+        knots = [_knots(column) for column in standardizer.bounded(some).T[chosen]]
+        hinged_feature = np.repeat(chosen, [len(of_feature) for of_feature in knots])
+        hinge_knot = np.concatenate(knots)
 
         def of_rows(rows: Selection) -> np.ndarray:
             block = features[rows]
-            products = (block[:, chosen] * shape[rows, None] for shape in shapes)
-            return np.hstack([*products, np.maximum(block[:, hinged] - at, 0)])
+            products = [block[:, chosen] * shape[rows, None] for shape in shapes]
+            hinges = np.maximum(block[:, hinged_feature] - hinge_knot, 0)
+            return np.hstack([*products, hinges])
 
         return matrix_of(len(features), of_rows)
 

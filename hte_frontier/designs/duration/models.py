@@ -14,10 +14,10 @@ from sklearn.tree import DecisionTreeRegressor
 from ...base.arrays import means_by, ratio_or_zero, sampled_rows
 from ...base.matrices import Matrix, chunks
 from ...learners.forward_selection import predictors
+from ...learners.sizes import SLOW_FIT_ROWS
 from ...learners.standardizing import Tails
 from .spells import TimeGrid
 
-_ROWS = 10_000  # enough to learn the risks; more only cost time
 _LEAVES, _LEAST_LEAF = 6, 30  # each leaf needs rows enough for a curve of its own
 _PERIODS = 3  # early, middle and late censoring, which the tree tells apart
 _STEPS = 25  # of Newton's method, which mostly needs under ten
@@ -28,7 +28,7 @@ class Hazards:
     """`time` is cut at the horizon, and `event` marks the spells that ended before it."""
 
     def __init__(self, given: Matrix, time: np.ndarray, event: np.ndarray, horizon: float) -> None:
-        rows = sampled_rows(len(time), _ROWS)
+        rows = sampled_rows(len(time), SLOW_FIT_ROWS)
         features = given[rows]
         time = time[rows]
         event = event[rows]

@@ -30,24 +30,20 @@ from ...base.matrices import (
     kept_as_singles,
     mapped,
     matrix_of,
-    means_and_spreads,
     summed,
 )
 from ...errors import library
 from ...learners.controls import Controls
 from ...learners.forward_selection import predictors
+from ...learners.sizes import LONG_STUDY, SLOW_FIT_ROWS, SUMMARY_ROWS
+from ...learners.standardizing import Standardizer
 from ...study.sample import Sample
 from .histories import Histories
 
-# The terms are chosen, and timing is modelled, on this many rows. More would mostly cost time,
-# since an error in one model is only passed on in proportion to the other's.
-_SELECTION_ROWS = 10_000
-_TIMING_ROWS = 30_000
 _FAILURE = "The model of the covariates", "Name fewer covariates, or use more units."
 
 _MOST_LEVERAGE = 0.8  # which keeps the jackknife's factor finite
 
-_ROWS = 20_000  # enough to see any difference that matters
 # The chi-square from which spreads are taken to differ. A group that misses a rare outcome's events
 # by luck must come nowhere near it.
 _CLEAR = 50
@@ -63,42 +59,48 @@ class CohortModels:
         self._histories = Histories.of(sample)
         self._weights = sample.row_weights / sample.row_weights.mean()
         self._cohort = np.searchsorted(self._histories.starts, self._histories.start)
-        rows = sampled_rows(len(sample), _SELECTION_ROWS)
+        # More rows would mostly cost time, since an error in one model is only passed on in
+        # proportion to the other's.
+        rows = sampled_rows(len(sample), SLOW_FIT_ROWS)
         with library(*_FAILURE):
-            controls = Controls(features[rows], owners, self._as_two_arms().take(rows))
+            controls = Controls(
+                features[rows],
+                owners,
+                treated=self._early_adopters()[rows],
+                outcome=self._linear_trends()[rows],
+                weights=self._weights[rows],
+                cluster=sample.units[rows],
+            )
         self._for_timing = mapped(features, controls.for_treatment)
         unscaled = mapped(features, controls.for_outcome)
-        means, spreads = means_and_spreads(unscaled)
-        terms = kept_as_singles(
-            mapped(unscaled, lambda block: (block - means) / spreads.clip(1e-9))
-        )
+        terms = kept_as_singles(mapped(unscaled, Standardizer.of(unscaled)))
         self._regressors = Regressors(terms, self._weights, sample.units)
 
-    def _as_two_arms(self) -> Sample:
-        """For choosing curves and rules: early adoption stands for the treatment, and the row's
-        part in a linear trend for the outcome."""
+    def _early_adopters(self) -> np.ndarray:
+        """(rows,): the cohorts that make up the earlier half, as nearly as they can."""
+        start = self._histories.start
+        cuts = self._histories.starts[self._histories.starts < start.max()]
+        if not len(cuts):
+            return np.ones(len(start), dtype=bool)
+        shares = np.array([np.mean(start <= cut) for cut in cuts])
+        return start <= cuts[np.abs(shares - 0.5).argmin()]
+
+    def _linear_trends(self) -> np.ndarray:
+        """(rows,): each row's part in the outcome's slope over time."""
         histories = self._histories
-        sample = self._sample
-        cuts = histories.starts[histories.starts < histories.start.max()]
-        shares = np.array([np.mean(histories.start <= cut) for cut in cuts])
-        early = histories.start <= (cuts[np.abs(shares - 0.5).argmin()] if len(cuts) else np.inf)
-        if histories.period is None:
-            seen = ~np.isnan(histories.outcomes)
-            outcomes = histories.outcomes
-            time = np.where(seen, np.arange(histories.n_periods), np.nan)
-            time -= np.nanmean(time, axis=1, keepdims=True)
-            trend = np.nansum(time * (outcomes - np.nanmean(outcomes, axis=0)), axis=1)
-        else:
+        outcomes = histories.outcomes
+        if histories.period is not None:
             time = histories.period - histories.period.mean()
-            trend = time * self._within_cells(histories.outcomes)
-        design = {"weights": sample.weights, "cluster": sample.cluster}
-        return Sample(early, np.full(len(early), early.mean()), outcome=trend, **design)  # type: ignore[arg-type]
+            return time * self._within_cells(outcomes)
+        time = np.where(np.isnan(outcomes), np.nan, np.arange(histories.n_periods))
+        time -= np.nanmean(time, axis=1, keepdims=True)
+        return np.nansum(time * (outcomes - np.nanmean(outcomes, axis=0)), axis=1)
 
     @cached_property
     def chances(self) -> np.ndarray:
         """(rows, cohorts + 1): of each cohort, and last of never being treated. A multinomial
         logit."""
-        rows = sampled_rows(len(self._cohort), _TIMING_ROWS)
+        rows = sampled_rows(len(self._cohort), LONG_STUDY)
         rows = np.union1d(rows, np.unique(self._cohort, return_index=True)[1])
         cohort = self._cohort[rows]
         chances = np.zeros((len(self._cohort), len(self._histories.starts) + 1))
@@ -354,7 +356,7 @@ def relative_spreads(features: Matrix, squares: np.ndarray) -> np.ndarray | floa
     """
     if not squares.mean() > 0:
         return 1.0
-    rows = sampled_rows(len(squares), _ROWS)
+    rows = sampled_rows(len(squares), SUMMARY_ROWS)
     squares = squares / squares.mean()
     target = np.log(squares[rows] + _LEAST_VARIANCE)
     regressors = features[rows]
