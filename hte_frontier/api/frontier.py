@@ -11,8 +11,7 @@ from ..base.validation import number, valid_unicode, whole
 from ..errors import InputError, recording
 from ..holdout.record import Searched
 from ..holdout.searching import search_supplied, supplied_conditions
-from ..results.annealing import Annealing
-from ..results.frontier import Frontier
+from ..results.frontier import Annealing, Frontier
 from ..rules import RuleSet
 from ..search.annealer import Schedule
 from ..search.frontier import N_CHAINS, N_ITER, N_RULES, anneal_once

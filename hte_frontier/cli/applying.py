@@ -19,7 +19,7 @@ from ..files.settings import ReadOptions
 from ..files.spellings import PADDED_CODE
 from ..files.writing import check_new_file, inert
 from ..holdout.record import ArmsRecord, Record, Saved, Searched
-from ..results.report.grids import FLOORS_SHOWN
+from ..results.report.held_out_tables import FLOORS_SHOWN
 from ..rules import RuleSet
 from ..rules.assignment import Assignment, arm_text
 from ..rules.matching import Rows

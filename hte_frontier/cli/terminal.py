@@ -68,10 +68,10 @@ class Terminal:
         )
 
     def show_readings(self, readings: Any) -> None:
-        from ..results.report import grids
-        from ..results.report.summary import as_text
+        from ..results.report import held_out_tables
+        from ..results.report.formats import as_text
 
-        self.say(as_text(grids.readings(readings.head(_MOST_READINGS))))
+        self.say(as_text(held_out_tables.readings(readings.head(_MOST_READINGS))))
         if len(readings) > _MOST_READINGS:
             self.say(f"... and {len(readings) - _MOST_READINGS:,} more covariates")
         self.say("")

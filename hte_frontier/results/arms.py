@@ -8,14 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..base.validation import one_of
 from ..holdout.record import ArmsRecord
 from ..rules.assignment import Assignment, Label
 from .folder import save_arms
-from .report.arms_story import ARMS_FORMATS, summarize_arms
-from .report.citations import METHODS_FORMATS
-from .report.methods import paragraphs
-from .report.summary import Summary
+from .report.arms_story import arms_table
+from .report.methods import methods_text
+from .report.summary import Summary, summarize_arms
 from .result import Result
 
 
@@ -110,7 +108,7 @@ class Arms:
         str
             The text of the table.
         """
-        return ARMS_FORMATS[one_of("format", format, ARMS_FORMATS)](self._record)
+        return arms_table(self._record, format)
 
     def methods(self, format: str = "markdown") -> str:
         """What this run did, with its numbers, as paragraphs for a paper.
@@ -126,7 +124,7 @@ class Arms:
         str
             The text of methods.md, methods.tex or references.bib.
         """
-        return METHODS_FORMATS[one_of("format", format, METHODS_FORMATS)](paragraphs(self._record))
+        return methods_text(self._record, format)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables, the report, result.json and a folder for each arm.

@@ -1,8 +1,8 @@
-"""The frontier, as `find_frontier` returns it."""
+"""What `find_frontier` and `anneal` return."""
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -197,3 +197,38 @@ class Frontier:
 
     def _repr_html_(self) -> str:
         return summarize_frontier(self._points)._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Annealing:
+    """What `anneal` found. `trace` has a row for each iteration of each chain."""
+
+    rule_set: RuleSet
+    objective: float
+    support: int
+    share: float
+    mean_ite: float
+    trace: pd.DataFrame
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Each chain's objective, and the best so far, against the iteration.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that hold the plot.
+        """
+        from .report.figures import draw_trace
+
+        return draw_trace(self.trace, ax=ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.rule_set}\nobjective {self.objective:.6g}, support {self.support:,} "
+            f"({self.share:.1%}), mean ITE {self.mean_ite:.6g}"
+        )

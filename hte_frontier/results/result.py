@@ -15,10 +15,9 @@ from ..holdout.record import Record, RepeatedSplits, Searched, Stability
 from ..rules import RuleSet
 from .folder import save_result
 from .frontier import Frontier
-from .report.citations import METHODS_FORMATS
-from .report.methods import paragraphs
+from .report.held_out_tables import result_table
+from .report.methods import methods_text
 from .report.summary import Summary, summarize
-from .report.tables import FORMATS
 from .scan import Scan
 
 if TYPE_CHECKING:
@@ -228,10 +227,11 @@ class Result:
         table = self._record.contrasts.set_index(["first", "second"])
         if (first, second) in table.index:
             return table.loc[first, second].rename(None)
-        found = table.loc[second, first].rename(None)
-        found[["difference", "conf_low", "conf_high"]] = -found[
-            ["difference", "conf_high", "conf_low"]
-        ].to_numpy()
+        opposite = table.loc[second, first].rename(None)
+        found = opposite.copy()
+        found["difference"] = -opposite.difference
+        found["conf_low"] = -opposite.conf_high
+        found["conf_high"] = -opposite.conf_low
         return found
 
     def plot(self, kind: str = "frontier", *, ax: Axes | None = None) -> Axes:
@@ -267,7 +267,7 @@ class Result:
         str
             The text of the table.
         """
-        return FORMATS[one_of("format", format, FORMATS)](self._record)
+        return result_table(self._record, format)
 
     def methods(self, format: str = "markdown") -> str:
         """What this run did, with its numbers, as paragraphs for a paper.
@@ -283,7 +283,7 @@ class Result:
         str
             The text of methods.md, methods.tex or references.bib.
         """
-        return METHODS_FORMATS[one_of("format", format, METHODS_FORMATS)](paragraphs(self._record))
+        return methods_text(self._record, format)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables, figures, report and result.json; `load` brings the result back.

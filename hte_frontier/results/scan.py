@@ -11,10 +11,8 @@ import pandas as pd
 from ..base.validation import one_of
 from ..rules import RuleSet
 from ..scanning.record import Scanned
-from .drawing import OWN_FIGURES
-from .folder import save_scan
-from .report.citations import METHODS_FORMATS
-from .report.methods import paragraphs
+from .folder import OWN_FIGURES, save_scan
+from .report.methods import methods_text
 from .report.scan_tables import scan_table
 from .report.summary import Summary, summarize_scan
 
@@ -159,14 +157,14 @@ class Scan:
         matplotlib.axes.Axes
             The axes that hold the plot.
         """
-        from .report.figures import SCAN_FIGURES
+        from .report.scan_figures import SCAN_FIGURES
 
         if isinstance(ax, str):  # as `Result.plot` takes it
             ax, kind = None, ax
         if kind is None:
             own = (name for name in OWN_FIGURES if getattr(self._scanned, name) is not None)
             kind = next(own, "finding")
-        return SCAN_FIGURES[one_of("kind", kind, SCAN_FIGURES)][0](self._scanned, ax)
+        return SCAN_FIGURES[one_of("kind", kind, SCAN_FIGURES)].draw(self._scanned, ax)
 
     def methods(self, format: str = "markdown") -> str:
         """What this run did, with its numbers, as paragraphs for a paper.
@@ -182,7 +180,7 @@ class Scan:
         str
             The text of methods.md, methods.tex or references.bib.
         """
-        return METHODS_FORMATS[one_of("format", format, METHODS_FORMATS)](paragraphs(self._scanned))
+        return methods_text(self._scanned, format)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables, figures, methods, report and result.json; `load` brings it back.

@@ -160,7 +160,7 @@ def test_one_seed_gives_one_result_for_any_threads_and_input_type(trial, quick):
 def test_no_ite_comes_from_trees_that_saw_its_unit(quick, monkeypatch, cluster):
     """With the outcome model fixed, a unit's outcomes move others' ITEs but not its own."""
     monkeypatch.setattr(
-        "hte_frontier.models.adjustment.Adjustment.expected_outcome",
+        "hte_frontier.learners.adjustment.Adjustment.expected_outcome",
         property(lambda self: np.zeros(len(self.sample))),
     )
     data = calibration.study("clustered", 1.0, 0)

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 import hte_frontier as hf
 from benchmarks.panel_and_cutoff_studies import study
-from hte_frontier.results.report import grids
 from hte_frontier.results.report.figures import FIGURES, estimates_size
-from hte_frontier.results.report.findings import Findings
-from hte_frontier.results.report.scan_figure import finding_size
-from hte_frontier.results.report.summary import rule_lines
+from hte_frontier.results.report.formats import rule_lines
+from hte_frontier.results.report.held_out_story import HeldOutStory
+from hte_frontier.results.report.held_out_tables import brief_tests
+from hte_frontier.results.report.scan_figures import finding_size
 from hte_frontier.rules.text import printable
 from tests.designs.studies import planted
 from tests.helpers import kept
@@ -169,9 +169,9 @@ def test_the_summary_tells_one_story_on_one_screen(trial, quick):
 
 
 def test_the_brief_table_shows_a_rule_set_whole_or_not_at_all(hostile):
-    grid = grids.brief_tests(Findings(kept(hostile)))
+    grid = brief_tests(HeldOutStory(kept(hostile)))
     whole = {row.id: printable(row.rule_set) for row in hostile.tidy().itertuples()}
-    shown = {name: rule for name, *_, rule in grid.rows}
+    shown = {name.text: rule.text for name, *_, rule in grid.rows}
     assert shown.pop("all") == "everyone" and "as above" in shown.values()
     assert all(rule == whole[name] for name, rule in shown.items() if not name.endswith("*"))
 

@@ -205,7 +205,7 @@ def test_an_analysis_holds_the_same_scan_and_its_split_owes_it_nothing(trial, qu
 def test_the_held_out_test_keeps_a_twentieth_of_the_level(result, held_out, varies):
     record = kept(result)
     silent = replace(record.scan, p_value=0.4, findings=record.scan.findings.assign(found=False))
-    test = record.heterogeneity | {"p_value": held_out}
+    test = replace(record.heterogeneity, p_value=held_out)
     changed = hf.Result(replace(record, scan=silent, heterogeneity=test))
     said = " ".join(str(changed).split())
     assert changed.p_value == pytest.approx(20 * held_out)

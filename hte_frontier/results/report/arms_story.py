@@ -2,28 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...base.validation import one_of
 from ...files.writing import csv_bytes
-from ...holdout.record import ArmsRecord, Record
+from ...holdout.record import ArmsRecord, BestArm
 from ...rules import text
 from ...rules.assignment import arm_text
-from . import grids
-from .findings import Findings
+from .formats import TABLE_FORMATS, written
 from .further import Further
-from .grids import Grid, with_error
-from .markup import latex_grid, latex_rule, markdown_table
-from .numbers import formatter, interval, p_cell, p_phrase, percent
-from .story import where
-from .summary import Summary, joined, summary_of
-from .tables import latex, markdown
+from .grid import CellMakers, Grid, PaperTable, with_error
+from .held_out_story import HeldOutStory
+from .held_out_tables import paper_tables
+from .wording import formatter, interval, joined, p_cell, p_phrase, percent, uncapitalized, where
 
-_KINDS = {"assignment": "The assignment", "best_arm": "Best single arm", "tree": "Policy tree"}
+_POLICIES = {"assignment": "The assignment", "best_arm": "Best single arm", "tree": "Policy tree"}
+
+
+def arms_table(arms: ArmsRecord, format: str) -> str:
+    """The text that `Arms.table` returns: the policies' values, and then each arm's tables."""
+    if one_of("format", format, TABLE_FORMATS) == "csv":
+        return csv_bytes(arms.subgroups).decode()
+    story = ArmsStory(arms)
+    title = "" if format == "markdown" else f"What assigning arms is worth for {story.outcome}"
+    named = arms.values[arms.values.policy != "arm"]
+    key = [("", f"{_POLICIES[row.policy]}: {row.rule}") for row in named.itertuples()]
+    tables = [PaperTable(title, story.values(), story.notes(), key=key)]
+    for record in arms.records.values():
+        tables += paper_tables(record, format)
+    return written(tables, format)
+
+
+def _giving(best: BestArm) -> str:
+    said = f"giving everyone {arm_text(best.label)}"
+    if best.share < 1:
+        said = f"giving {arm_text(best.label)} to {percent(best.share)} at random"
+    if best.rest is not None:
+        said += f" and {arm_text(best.rest)} to the rest"
+    return said
 
 
 class ArmsStory:
@@ -31,52 +51,49 @@ class ArmsStory:
     Bonferroni's method; the groups' held-out tests are adjusted already."""
 
     def __init__(self, arms: ArmsRecord) -> None:
+        first = HeldOutStory(arms.first)
         self._arms = arms
-        self._count = len(arms.records)
-        self._shared = Findings(arms.first)
-        self._rows = {row.policy: row for row in arms.values.itertuples()}
-        self._size = self._shared.size
-        self.outcome = self._shared.outcome
+        self._size = first.size
+        self._level = first.level
+        self.outcome = first.outcome
+        self._policies = {row.policy: row for row in arms.values.itertuples()}
         self._gain = formatter(arms.values.std_error.min() / 2)
         self._control = arm_text(arms.control)
-        self._best = f"giving everyone {arm_text(arms.best_arm.label)}"
-        share = arms.best_arm.share
-        if (share) < 1:
-            self._best = f"giving {arm_text(arms.best_arm.label)} to {percent(share)} at random"
-        if arms.best_arm.rest is not None:
-            self._best += f" and {arm_text(arms.best_arm.rest)} to the rest"
-        self._fees = {arm: record.options["threshold"] for arm, record in arms.records.items()}
-        self._net = isinstance(arms.options["threshold"], dict) and any(self._fees.values())
+        self._best = _giving(arms.best_arm)
+        self._thresholds = {arm: one.options["threshold"] for arm, one in arms.records.items()}
+        self._has_threshold = any(self._thresholds.values())
+        self._is_net = self._has_threshold and isinstance(arms.options["threshold"], dict)
 
-    def _beats(self, kind: str) -> bool:
-        row = self._rows[kind]
-        return bool(row.vs_best_arm > 0 and self._clear(row))
+    def _is_clear(self, row: Any) -> bool:
+        return bool(row.vs_best_arm_p_value < self._size)
 
-    def headline(self) -> str:
-        said = self._headline()
-        return f"Net of each arm's cost: {said[0].lower()}{said[1:]}" if self._net else said
-
-    def _headline(self) -> str:
-        if self._beats("assignment"):
-            return f"Assigning arms by rule beats {self._best}."
-        if "tree" in self._rows and self._beats("tree"):
-            return (
-                f"No evidence that our assignment beats {self._best}, though the policy tree may."
-            )
-        return f"No evidence that assigning arms by rule beats {self._best}."
+    def _beats_best_arm(self, policy: str) -> bool:
+        row = self._policies.get(policy)
+        return row is not None and row.vs_best_arm > 0 and self._is_clear(row)
 
     def _over_arms(self, p_value: float) -> float:
-        return float(np.minimum(p_value * self._count, 1.0))
+        return float(np.minimum(p_value * len(self._arms.records), 1.0))
+
+    def headline(self) -> str:
+        best = self._best
+        if self._beats_best_arm("assignment"):
+            said = f"Assigning arms by rule beats {best}."
+        elif self._beats_best_arm("tree"):
+            said = f"No evidence that our assignment beats {best}, though the policy tree may."
+        else:
+            said = f"No evidence that assigning arms by rule beats {best}."
+        return f"Net of each arm's cost: {uncapitalized(said)}" if self._is_net else said
 
     def opening(self) -> str:
-        return (
+        arms = self._arms
+        said = (
             f"Each arm's average effect on {self.outcome} against {self._control}, in a trial of "
-            f"{self._arms.n_train + self._arms.n_test:,} rows{where(self._arms.options)}, "
-            "and the test "
-            "of whether it varies. These p-values allow for all the arms."
-            + " Each ATE is tested against its arm's threshold."
-            * any(self._fees.values())
+            f"{arms.n_train + arms.n_test:,} rows{where(arms.options)}, and the test of whether it "
+            "varies. These p-values allow for all the arms."
         )
+        if self._has_threshold:
+            said += " Each ATE is tested against its arm's threshold."
+        return said
 
     def overview(self) -> Grid:
         table = pd.DataFrame(
@@ -85,163 +102,103 @@ class ArmsStory:
             if record.ate is not None
         )
         show = formatter(min(table.std_error))
-        columns: dict[str, Callable[[Any], Any]] = {
+        columns: CellMakers = {
             "Arm": lambda r: r.arm,
             "ATE (SE)": lambda r: with_error(show, r.estimate, r.std_error),
             "Adj. p": lambda r: p_cell(self._over_arms(r.p_value)),
             "Varies, adj. p": lambda r: p_cell(self._over_arms(r.varies)),
         }
-        return Grid.of(table, columns, ["Arm"])
+        return Grid.of(table, columns, words=["Arm"])
 
     def groups(self) -> list[str]:
-        return [
-            f"{arm_text(arm)}: {self._group(record)}" for arm, record in self._arms.records.items()
-        ]
+        """A paragraph for each arm."""
+        paragraphs = []
+        for arm, record in self._arms.records.items():
+            story = HeldOutStory(record)
+            takeup = Further(story).overall_takeup()
+            paragraphs.append(joined(f"{arm_text(arm)}: {self._group(story)}", takeup))
+        return paragraphs
 
-    def _group(self, record: Record) -> str:
-        findings = Findings(record)
-        story = findings.story
-        row = findings.selected
-        takeup = Further(record, findings).overall_takeup()
-        if (
-            story
-            and story.finding
-            and (p := self._over_arms(story.finding.p_adjusted)) < self._size
-        ):
-            found = story.whom().removeprefix("The finding: ").removesuffix(".")
-            size = story.effect(story.finding.corrected)
-            test = f"{story.sides} {p_phrase(p)} against its ATE"
-            return joined(
-                f"{found}. There it is {size}, corrected for the winner's curse ({test}).", takeup
+    def _group(self, story: HeldOutStory) -> str:
+        scan = story.scan
+        if scan is None:
+            row = story.selected
+            if np.isnan(row.vs_ate_p_adjusted):
+                return "no group could be compared with its ATE."
+            return (
+                f"the selected group is {row.rule_set}, with a held-out effect of "
+                f"{story.effect(row.estimate)} ({story.test(row.vs_ate_p_adjusted, 'its ATE')})."
             )
-        if story:
-            return joined("no group stands out on all rows.", takeup)
-        if np.isnan(row.vs_ate_p_adjusted):
-            return joined("no group could be compared with its ATE.", takeup)
-        return joined(
-            f"the selected group is {row.rule_set}, with a held-out effect of "
-            f"{findings.effect(row.estimate)} ({findings.test(row.vs_ate_p_adjusted, 'its ATE')}).",
-            takeup,
-        )
+        p_value = np.nan if scan.finding is None else self._over_arms(scan.finding.p_adjusted)
+        if p_value < self._size:
+            return (
+                f"{scan.whom()}. There it is {scan.effect(scan.finding.corrected)}, corrected for "
+                f"the winner's curse ({scan.sides} {p_phrase(p_value)} against its ATE)."
+            )
+        return "no group stands out on all rows."
 
     def chosen(self) -> str:
+        how = "chosen for its net gain" if self._is_net else "chosen"
         budget = self._arms.options["budget"]
-        within = "" if budget is None else f" within a budget of {percent(budget)}"
-        within = " for its net gain" * self._net + within
-        return f"The assignment, chosen{within} on {self._arms.n_train:,} training rows:"
+        if budget is not None:
+            how += f" within a budget of {percent(budget)}"
+        return f"The assignment, {how} on {self._arms.n_train:,} training rows:"
 
     def listed(self) -> Grid:
-        rules = self._arms.assignment.rules
-        otherwise = self._arms.assignment.otherwise
-        rows = [
-            ["", str(arm), f"{'else ' * bool(i)}if {rule_set}"]
-            for i, (rule_set, arm) in enumerate(rules)
-        ]
-        rows.append(["", str(otherwise), "everyone else" if rules else "everyone"])
-        return Grid(["", "", ""], [list(map(text.printable, row)) for row in rows], ("",))
+        """The assignment, with a line for each of its rules."""
+        assignment = self._arms.assignment
+        rows: list[list[Any]] = []
+        for rule_set, arm in assignment.rules:
+            rows.append(["", arm, f"else if {rule_set}" if rows else f"if {rule_set}"])
+        rows.append(["", assignment.otherwise, "everyone else" if rows else "everyone"])
+        return Grid.of_rows(["", "", ""], rows)
 
     def verdict(self) -> str:
-        row = self._rows["assignment"]
-        show = self._gain
+        row = self._policies["assignment"]
         best = f"{self._best}, the best single arm on the training rows"
         if np.isnan(row.vs_best_arm_p_value):
-            comparison = f"That is the same as {best}."
+            said = f"That is the same as {best}."
         else:
-            how = self._fares(row)
-            ends = interval(show, row.vs_best_arm_conf_low, row.vs_best_arm_conf_high)
-            comparison = (
-                f"On {self._arms.n_test:,} held-out rows it {how} {best}: the difference "
-                f"is {show(row.vs_best_arm)} a person ({self._shared.level} interval {ends}; "
-                f"two-sided {p_phrase(row.vs_best_arm_p_value)})."
+            ends = interval(self._gain, row.vs_best_arm_conf_low, row.vs_best_arm_conf_high)
+            said = (
+                f"On {self._arms.n_test:,} held-out rows it {self._fares(row)} {best}: the "
+                f"difference is {self._gain(row.vs_best_arm)} a person ({self._level} interval "
+                f"{ends}; two-sided {p_phrase(row.vs_best_arm_p_value)})."
             )
-        if "tree" not in self._rows:
-            return comparison
-        tree = self._rows["tree"]
-        test = f" (unadjusted {p_phrase(tree.vs_best_arm_p_value)})" * self._clear(tree)
-        return (
-            f"{comparison} The optimal policy tree of depth 2 {self._fares(tree)} that arm{test}."
-        )
-
-    def _clear(self, row: Any) -> bool:
-        return bool(row.vs_best_arm_p_value < self._size)
+        tree = self._policies.get("tree")
+        if tree is None:
+            return said
+        said += f" The optimal policy tree of depth 2 {self._fares(tree)} that arm"
+        if self._is_clear(tree):
+            said += f" (unadjusted {p_phrase(tree.vs_best_arm_p_value)})"
+        return f"{said}."
 
     def _fares(self, row: Any) -> str:
-        if not self._clear(row):
+        if not self._is_clear(row):
             return "does not clearly beat"
         return "beats" if row.vs_best_arm > 0 else "does worse than"
 
     def values(self) -> Grid:
         show = self._gain
         table = self._arms.values
-        columns: dict[str, Callable[[Any], Any]] = {
-            "Policy": lambda r: _KINDS.get(r.policy, r.rule.replace("everyone", "Everyone", 1)),
+        columns: CellMakers = {
+            "Policy": lambda r: _POLICIES.get(r.policy, r.rule.replace("everyone", "Everyone", 1)),
             "Spend": lambda r: percent(r.spend),
             "Gain (SE)": lambda r: with_error(show, r.gain, r.std_error),
             "vs best arm (SE)": lambda r: with_error(show, r.vs_best_arm, r.vs_best_arm_std_error),
         }
         if "vs_tree" in table:
             columns["vs tree (SE)"] = lambda r: with_error(show, r.vs_tree, r.vs_tree_std_error)
-        return Grid.of(table, columns, ["Policy"])
+        return Grid.of(table, columns, words=["Policy"])
 
     def notes(self) -> str:
-        fees = {arm: text.number(fee) for arm, fee in self._fees.items()}
-        less = f", less {next(iter(fees.values()))} for each who gets another arm"
-        if self._net:
-            each = ", ".join(f"{fee} for {arm_text(arm)}" for arm, fee in fees.items())
-            less = f", net of the threshold of the arm that each gets ({each})"
-        return (
-            f"Gains are per person, on held-out rows, over giving everyone {self._control}"
-            + less * any(self._fees.values())
-            + ", and a fall in the outcome counts as a gain"
-            * (self._arms.options["direction"] == "lower")
-            + ". Spend is a share of the cost of giving everyone the dearest arm."
-        )
-
-
-def summarize_arms(arms: ArmsRecord, *, full: bool = False) -> Summary:
-    story = ArmsStory(arms)
-    more = "For each arm's held-out tests, see the report, --full or summary(full=True)."
-    blocks: list[str | Grid] = [story.opening(), story.overview(), *story.groups()]
-    blocks += [story.chosen(), story.listed(), story.verdict(), story.values()]
-    blocks.append(joined(story.notes(), "" if full else more))
-    if full:
-        blocks.append(f"The tree: {'; '.join(str(arms.tree).splitlines())}." if arms.tree else "")
-        for arm, record in arms.records.items():
-            findings = Findings(record)
-            blocks += [
-                f"{arm_text(arm)}: {findings.family()}",
-                grids.tests(findings),
-                grids.key(findings),
-            ]
-            panels = Further(record, findings).panels()
-            blocks += [block for panel in panels for block in (panel.grid, panel.notes)]
-    return summary_of(story.headline(), blocks)
-
-
-def _latex(arms: ArmsRecord) -> str:
-    story = ArmsStory(arms)
-    named = arms.values[arms.values.policy != "arm"]
-    rules = [latex_rule("", f"{_KINDS[row.policy]}: {row.rule}") for row in named.itertuples()]
-    caption = f"What assigning arms is worth for {story.outcome}"
-    return latex_grid(caption, story.values(), story.notes(), rules) + "".join(
-        map(latex, arms.records.values())
-    )
-
-
-def _markdown(arms: ArmsRecord) -> str:
-    story = ArmsStory(arms)
-    named = arms.values[arms.values.policy != "arm"]
-    rules = (f"{_KINDS[row.policy]}: {row.rule}." for row in named.itertuples())
-    return "\n".join(
-        [
-            markdown_table(story.values(), joined(story.notes(), *rules)),
-            *map(markdown, arms.records.values()),
-        ]
-    )
-
-
-ARMS_FORMATS: dict[str, Callable[[ArmsRecord], str]] = {
-    "latex": _latex,
-    "markdown": _markdown,
-    "csv": lambda arms: csv_bytes(arms.subgroups).decode(),
-}
+        said = f"Gains are per person, on held-out rows, over giving everyone {self._control}"
+        if self._is_net:
+            each = (f"{text.number(v)} for {arm_text(arm)}" for arm, v in self._thresholds.items())
+            said += f", net of the threshold of the arm that each gets ({', '.join(each)})"
+        elif self._has_threshold:
+            threshold = text.number(self._arms.first.options["threshold"])
+            said += f", less {threshold} for each who gets another arm"
+        if self._arms.options["direction"] == "lower":
+            said += ", and a fall in the outcome counts as a gain"
+        return f"{said}. Spend is a share of the cost of giving everyone the dearest arm."

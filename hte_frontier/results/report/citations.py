@@ -11,7 +11,7 @@ from functools import cache
 from importlib import resources
 from typing import NamedTuple
 
-from .markup import latex_operators, markdown_text
+from .formats import latex_operators, markdown_text
 
 _MOST_NAMED = 4  # authors; more are cited as the first "and others"
 

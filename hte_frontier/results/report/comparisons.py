@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,7 @@ import pandas as pd
 from ...inference.compliers import UNBOUNDED
 from ...questions.overall import AverageEffect
 from ...rules import RuleSet
-from .numbers import formatter, interval, p_phrase, percent, points
-from .words import in_words
+from .wording import Formatter, formatter, in_words, interval, joined, p_phrase, percent, points
 
 _MOST_TOLD = 3  # groups in sentences; the table has them all
 # An effect is called about nothing if its band holds 0, and it is under this share of the others'.
@@ -37,7 +36,7 @@ def differing(prespecified: pd.DataFrame | None, level: float) -> list[Any]:
 def prespecified_sentences(
     table: pd.DataFrame,
     level: float,
-    show: Callable[[float], str],
+    show: Formatter,
     outcome: str | None,
     rows_word: str,
     labels: Mapping[str, str],
@@ -45,20 +44,16 @@ def prespecified_sentences(
     """`outcome` is its label, or None where the effect is no plain rise or fall in it."""
     tested = int(table.p_adjusted.notna().sum())
     rows = differing(table, level)
-    null = "against no difference" + f", adjusted over the {tested} groups" * (tested > 1)
+    null = "against no difference"
+    if tested > 1:
+        null += f", adjusted over the {tested} groups"
     if not tested:
         return f"No prespecified group could be compared with the rest: {table.note.iloc[0]}."
     if not rows:
-        subject = (
-            "No prespecified group differs"
-            if tested > 1
-            else "The prespecified group does not differ"
-        )
-        least = "at best " * (tested > 1)
-        return (
-            f"{subject} clearly from the rest ({least}two-sided {p_phrase(table.p_adjusted.min())} "
-            f"{null})."
-        )
+        test = f"two-sided {p_phrase(table.p_adjusted.min())} {null}"
+        if tested > 1:
+            return f"No prespecified group differs clearly from the rest (at best {test})."
+        return f"The prespecified group does not differ clearly from the rest ({test})."
     sentences = [
         f"Where {in_words(RuleSet.parse(row.rule_set), labels)} ({percent(row.share)} of the "
         f"{rows_word}), {_gap(row, outcome)}, by {show(abs(row.vs_rest))}: the effect is "
@@ -66,8 +61,9 @@ def prespecified_sentences(
         f"{p_phrase(row.p_adjusted)} {null})."
         for row in rows[:_MOST_TOLD]
     ]
-    more = [f"The table has {len(rows) - _MOST_TOLD} more that differ."] * (len(rows) > _MOST_TOLD)
-    return " ".join([*sentences, *more])
+    if len(rows) > _MOST_TOLD:
+        sentences.append(f"The table has {len(rows) - _MOST_TOLD} more that differ.")
+    return joined(*sentences)
 
 
 def _gap(row: Any, outcome: str | None) -> str:
@@ -77,9 +73,7 @@ def _gap(row: Any, outcome: str | None) -> str:
     return f"treatment makes {outcome} {'rise' if row.rest > 0 else 'fall'} {more}"
 
 
-def from_the_rest(
-    row: Any, critical: float, show: Callable[[float], str], level: str, null: float
-) -> str:
+def from_the_rest(row: Any, critical: float, show: Formatter, level: str, null: float) -> str:
     """The effect outside a finding that holds most of the rows, with a band that allows for the
     search."""
     said = show(row.rest)
@@ -89,9 +83,9 @@ def from_the_rest(
     ends = interval(show, low, high)
     if ends:
         said += f" ({level} band {ends})"
-    if not (null < low or high < null) and abs(row.rest - null) <= _NOTHING * abs(
-        row.estimate - null
-    ):
+    is_clear = null < low or high < null
+    is_small = abs(row.rest - null) <= _NOTHING * abs(row.estimate - null)
+    if is_small and not is_clear:
         said = f"about nothing: {said}"
     return f"Their effect is {said}, against {show(row.estimate)} for the others."
 
@@ -101,13 +95,14 @@ def overall_takeup(ate: AverageEffect | None, level: str, scale: float | None = 
     `scale` is the standard error that sets its digits."""
     if ate is None or ate.compliers is None:
         return ""
-    if np.isclose(ate.compliers.late, ate.estimate, rtol=1e-9, atol=0):
-        return f"Over all rows, assignment changes take-up by {points(ate.compliers.takeup)}."
-    show = formatter(ate.compliers.late_std_error if scale is None else scale)
-    return f"Over all rows, {on_compliers(ate.compliers, ate.compliers.late_note, show, level)}."
+    compliers = ate.compliers
+    if np.isclose(compliers.late, ate.estimate, rtol=1e-9, atol=0):
+        return f"Over all rows, assignment changes take-up by {points(compliers.takeup)}."
+    show = formatter(compliers.late_std_error if scale is None else scale)
+    return f"Over all rows, {on_compliers(compliers, compliers.late_note, show, level)}."
 
 
-def on_compliers(row: Any, note: str, show: Callable[[float], str], level: str) -> str:
+def on_compliers(row: Any, note: str, show: Formatter, level: str) -> str:
     """A clause on the first stage, and on the effect on compliers."""
     first = f"assignment changes take-up by {points(row.takeup)}"
     if np.isnan(row.late_conf_low):

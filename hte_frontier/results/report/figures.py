@@ -1,10 +1,12 @@
-"""The figures. Each draws on the axes given, or on new ones, and returns them."""
+"""The figures of an analysis or a search. Each draws on the axes given, or on new ones, and returns
+them."""
 
 from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -15,11 +17,9 @@ from ...holdout.record import Record
 from ...rules import RuleSet, text
 from ...scanning.record import Scanned
 from ...search.points import Points
-from .design_figures import design_size, draw_binned, draw_event_study
-from .findings import Findings
-from .forest_plot import draw_forest, forest_size
-from .gains_figure import draw_gains
-from .grids import frontier_columns, marked
+from .further import curve_name
+from .held_out_story import HeldOutStory, marked
+from .held_out_tables import frontier_columns
 from .rendering import (
     AS_TEXT,
     BLUE,
@@ -47,12 +47,14 @@ from .rendering import (
     width_of,
     within_view,
 )
-from .scan_figure import draw_finding, finding_size
-from .story import on_scale
-from .survival_figure import draw_survival, survival_size
-from .words import capitalized, labelled
+from .scan_figures import SCAN_FIGURES
+from .wording import capitalized, counted, labelled, on_scale
 
-_SPENDING = "Share of the cost of treating everyone", "Predicted gain per unit of cost"
+_GAIN_LINES = {
+    "rule_sets": ("o-", BLUE, 1.8),
+    "forest": ("--", INK, 1.0),
+    "random": (":", GREY, 1.0),
+}
 
 
 def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = True) -> Axes:
@@ -61,10 +63,12 @@ def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = T
     ceiling = ceiling[ceiling.share >= frontier.options["min_share"]]
     ax.plot(ceiling.share, ceiling.mean_ite, ":", color=GREY, label="Ceiling")
     most = frontier.options["max_complexity"]
-    limits = [most, *([limit for limit in (3, 1) if limit < most] if simpler else [])]
+    limits = [most]
+    if simpler:
+        limits += [limit for limit in (3, 1) if limit < most]
     for limit, style, colour in zip(limits, ("-", "--", "-."), (BLUE, INK, ORANGE), strict=False):
         points = frontier.pareto(limit)
-        name = f"Up to {limit} condition{'s' * (limit > 1)}" if simpler else "Rule sets"
+        name = f"Up to {counted(limit, 'condition')}" if simpler else "Rule sets"
         width = 1.8 if limit == most else 1.0
         dots = "." if len(points) < 30 else ""
         ax.step(
@@ -78,7 +82,10 @@ def draw_frontier(frontier: Points, *, ax: Axes | None = None, simpler: bool = T
         )
     ax.axhline(frontier.overall_ite, color=GREY, lw=0.6)
     share_axis(ax)
-    label(ax, *(_SPENDING if frontier.costed else ("Share of the rows searched", "Mean ITE")))
+    if frontier.costed:
+        label(ax, "Share of the cost of treating everyone", "Predicted gain per unit of cost")
+    else:
+        label(ax, "Share of the rows searched", "Mean ITE")
     legend(ax)
     return ax
 
@@ -98,7 +105,7 @@ def _frontier(result: Record, ax: Axes | None) -> Axes:
         )
     _shortlist(ax, result.subgroups, x, y, "o", "Shortlist")
     if not result.points.costed:
-        label(ax, "Share of training rows", on_scale("Mean ITE", Findings(result).words))
+        label(ax, "Share of training rows", on_scale("Mean ITE", HeldOutStory(result).words))
     legend(ax)
     return ax
 
@@ -150,7 +157,7 @@ def _boxes(result: Record, ax: Axes | None) -> Axes:
         color=INK,
         ls=":",
         lw=1,
-        label=f"{capitalized(Findings(result).short)} (mean of all ITEs)",
+        label=f"{capitalized(HeldOutStory(result).short)} (mean of all ITEs)",
     )
     _tree_points(ax, groups, "train_share", "train_mean_ite")
     ax.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
@@ -222,7 +229,7 @@ def _power(result: Record, ax: Axes | None) -> Axes:
         color=BLUE,
         mfc="white",
         ms=4,
-        label=f"Against the {Findings(result).short}",
+        label=f"Against the {HeldOutStory(result).short}",
     )
     _tree_points(ax, groups, "train_share", "power")
     ax.axhline(0.8, color=GREY, ls=":", lw=1)
@@ -235,14 +242,12 @@ def _power(result: Record, ax: Axes | None) -> Axes:
 
 def _captions(result: Record) -> list[list[str]]:
     captions = []
-    labels = short_labels(Findings(result).labels)
+    labels = short_labels(HeldOutStory(result).labels)
     for row in result.subgroups.itertuples():
-        long_tree = row.kind == "policy_tree" and row.complexity > 12
-        spelled = (
-            f"a tree of {row.complexity} conditions"
-            if long_tree
-            else _brief(result.rule_sets[row.id], labels)
-        )
+        if row.kind == "policy_tree" and row.complexity > 12:
+            spelled = f"a tree of {row.complexity} conditions"
+        else:
+            spelled = _brief(result.rule_sets[row.id], labels)
         caption = row.id if row.kind == "everyone" else f"{marked(row)}: {spelled}"
         captions.append(caption_lines(caption))
     return captions
@@ -259,15 +264,14 @@ def _brief(rule_set: RuleSet, labels: dict[str, str]) -> str:
 
 
 def estimates_size(result: Record) -> tuple[float, float]:
-    return captioned_size(
-        1.1 + LINE * 1.15 * sum(len(caption) + 0.8 for caption in _captions(result))
-    )
+    lines = sum(len(caption) + 0.8 for caption in _captions(result))
+    return captioned_size(1.1 + LINE * 1.15 * lines)
 
 
 def _estimates(result: Record, ax: Axes | None) -> Axes:
     ax = axes(ax, estimates_size(result))
-    findings = Findings(result)
-    groups = findings.groups
+    story = HeldOutStory(result)
+    groups = story.groups
     places = captioned_rows(ax, _captions(result), [marked(row) for row in groups.itertuples()])
     ends = groups[["band_low", "band_high", "conf_low", "conf_high", "estimate"]]
     low, high, conf_low, conf_high, _ = within_view(ends.to_numpy(float)).T
@@ -276,10 +280,39 @@ def _estimates(result: Record, ax: Axes | None) -> Axes:
     mark_unbounded(ax, places[np.isinf(groups.band_low)])
     ax.plot(groups.estimate, places, "o", color=INK, mfc="white", ms=5)
     ax.axvline(result.options["threshold"], color=GREY, lw=0.8, zorder=0)
-    mark_average(ax, findings.everyone.estimate, f"Held-out {findings.short}")
+    mark_average(ax, story.everyone.estimate, f"Held-out {story.short}")
     ax.locator_params(axis="x", nbins=5)
-    outcome = textwrap.fill(f"Held-out effect on {shortened(findings.outcome)}", 44)
-    label(ax, f"{outcome}\n({findings.level} intervals)")
+    outcome = textwrap.fill(f"Held-out effect on {shortened(story.outcome)}", 44)
+    label(ax, f"{outcome}\n({story.level} intervals)")
+    legend(ax)
+    return ax
+
+
+def _gains(result: Record, ax: Axes | None) -> Axes:
+    """The held-out gain against spending: the Qini curve."""
+    if result.gains is None:
+        raise InputError("This result was saved without gain curves. Run analyze again.")
+    ax = axes(ax)
+    markers = cycle(TREE_MARKERS)
+    for policy, curve in result.gains.groupby("policy", sort=False):
+        spend, gain, low, high = (
+            np.append(0, curve[name]) for name in ("spend", "gain", "band_low", "band_high")
+        )
+        name = shortened(curve_name(policy))
+        if policy not in _GAIN_LINES:
+            ax.plot(
+                spend[1:], gain[1:], next(markers), color=ORANGE, mfc="none", ms=4.5, label=name
+            )
+            continue
+        style, colour, width = _GAIN_LINES[policy]
+        ax.plot(spend, gain, style, color=colour, lw=width, ms=3, label=name)
+        if policy == "rule_sets":
+            band = f"Their {100 * result.options['level']:g}% band"
+            ax.fill_between(spend, low, high, color=PALE, lw=0, zorder=0, label=band)
+    ax.axhline(0, color=GREY, lw=0.6)
+    share_axis(ax)
+    spent = "the cost of treating everyone" if result.points.costed else "held-out rows treated"
+    label(ax, f"Share of {spent}", "Held-out gain per person")
     legend(ax)
     return ax
 
@@ -289,7 +322,7 @@ def _stability(result: Record, ax: Axes | None) -> Axes:
         raise InputError("This result has no stability check. Run analyze with stability=20.")
     ax = axes(ax)
     found = result.stability
-    labels = Findings(result).labels
+    labels = HeldOutStory(result).labels
     names = [textwrap.fill(shortened(labels.get(n) or n), 24) for n in found.variables.variable]
     fitting = np.cumsum([name.count("\n") + 1.6 for name in names]) <= 18
     shown = found.variables[fitting]
@@ -321,7 +354,7 @@ def _stability(result: Record, ax: Axes | None) -> Axes:
 def _of_scan(name: str, result: Record, ax: Axes | None) -> Axes:
     if result.scan is None:
         raise InputError("This result has no scan. Run analyze with scan=True.")
-    return SCAN_FIGURES[name][0](result.scan, ax)
+    return SCAN_FIGURES[name].draw(result.scan, ax)
 
 
 def draw_trace(trace: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -342,21 +375,13 @@ def draw_trace(trace: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-# Each one's drawing, and its size.
-SCAN_FIGURES = {
-    "finding": (draw_finding, finding_size),
-    "moderators": (draw_forest, forest_size),
-    "survival": (draw_survival, survival_size),
-    "event_study": (draw_event_study, design_size),
-    "binned": (draw_binned, design_size),
-}
 FIGURES: dict[str, Callable[[Record, Axes | None], Axes]] = {
     "frontier": _frontier,
     "estimates": _estimates,
     "boxes": _boxes,
     "curves": _curves,
     "power": _power,
-    "gains": draw_gains,
+    "gains": _gains,
     "stability": _stability,
     **{name: partial(_of_scan, name) for name in SCAN_FIGURES},
 }

@@ -1,20 +1,29 @@
-"""The further questions, in words and tables: take-up, costs, gains, attrition, more outcomes."""
+"""The further questions on held-out rows, in words and tables: take-up, costs, attrition, more
+outcomes and gains."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...holdout.record import Record
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
 from .comparisons import on_compliers, overall_takeup
-from .findings import Findings
-from .grids import Grid, TablePanel, marked, with_error
-from .numbers import formatter, interval, p_cell, p_phrase, percent, points
+from .grid import Cell, CellMakers, Grid, PaperTable, with_error
+from .held_out_story import HeldOutStory, marked
+from .wording import (
+    Formatter,
+    formatter,
+    interval,
+    joined,
+    p_cell,
+    p_phrase,
+    percent,
+    points,
+    uncapitalized,
+)
 
 ASSUMED = (
     "Complier effects assume that assignment affects the outcome only through take-up (exclusion), "
@@ -28,7 +37,13 @@ def curve_name(policy: str) -> str:
     return _CURVES.get(policy) or f"Trees of depth {policy.removeprefix('trees_')}"
 
 
-def takeup_columns(show: Callable[[float], str], level: str) -> dict[str, Callable[[Any], Any]]:
+def against_ate(show: Formatter, row: Any) -> Cell:
+    if row.kind == "everyone":
+        return Cell("")
+    return with_error(show, row.vs_ate, row.vs_ate_std_error)
+
+
+def takeup_columns(show: Formatter, level: str) -> CellMakers:
     """The cells of any group's first stage and complier effect."""
     share = formatter(0.02)
     return {
@@ -41,96 +56,103 @@ def takeup_columns(show: Callable[[float], str], level: str) -> dict[str, Callab
     }
 
 
+def response_columns() -> CellMakers:
+    return {
+        "Treated seen": lambda r: percent(r.response_treated),
+        "Controls seen": lambda r: percent(r.response_control),
+    }
+
+
+def bounds_columns(show: Formatter, level: str) -> CellMakers:
+    return {
+        "Lee's bounds": lambda r: interval(show, r.lee_low, r.lee_high),
+        f"{level} interval": lambda r: interval(show, r.lee_conf_low, r.lee_conf_high),
+    }
+
+
 class Further:
     """Each sentence is empty where its question was not asked."""
 
-    def __init__(self, result: Record, findings: Findings) -> None:
-        self._result = result
-        self._findings = findings
-        self._groups = findings.groups[~findings.idle]
-        self._row = findings.selected
-        self._sign = 1 if result.options["direction"] == "higher" else -1
+    def __init__(self, story: HeldOutStory) -> None:
+        self._story = story
+        self._result = story.result
+        self._groups = story.shown
+        self._row = story.selected
         self._whom = "everyone held out" if self._row.kind == "everyone" else self._row.id
 
-    def panels(self) -> list[TablePanel]:
-        asked = {
-            self._takeup_panel: "late" in self._groups,
-            self._cost_panel: "gain_per_cost" in self._groups,
-            self._bounds_panel: "lee_low" in self._groups and self._groups.lee_low.notna().any(),
-            self._outcomes_panel: self._result.outcomes is not None,
-        }
-        return [panel() for panel, wanted in asked.items() if wanted]
+    def tables(self) -> list[PaperTable]:
+        groups = self._groups
+        tables = []
+        if "late" in groups:
+            tables.append(self._takeup_table())
+        if "gain_per_cost" in groups:
+            tables.append(self._cost_table())
+        if "lee_low" in groups and groups.lee_low.notna().any():
+            tables.append(self._bounds_table())
+        if self._result.outcomes is not None:
+            tables.append(self._outcomes_table(self._result.outcomes))
+        return tables
 
-    def _complier(self, row: Any, note: str) -> str:
-        return on_compliers(row, note, formatter(self._late_scale()), self._findings.level)
-
-    def _late_scale(self) -> float:
-        return float(self._findings.everyone.late_std_error)
+    def _table(self, title: str, columns: CellMakers, notes: str, introduction: str) -> PaperTable:
+        """With a row for each group."""
+        grid = Grid.of(self._groups, {"Group": marked, **columns}, words=["Group"])
+        return PaperTable(title, grid, notes, introduction=introduction)
 
     def overall_takeup(self) -> str:
         if "late" not in self._groups:
             return ""
-        return overall_takeup(self._result.ate, self._findings.level, self._late_scale())
+        scale = self._story.everyone.late_std_error
+        return overall_takeup(self._result.ate, self._story.level, scale)
 
     def takeup(self) -> str:
         """The referee's question, for the selected group."""
+        return joined(self._selected_takeup(), ASSUMED) if "late" in self._groups else ""
+
+    def _selected_takeup(self) -> str:
         row = self._row
-        size = self._findings.size
-        if "late" not in row:
-            return ""
         if row.kind == "everyone" or np.isnan(row.takeup):
-            return ASSUMED
-        opening = f"In {row.id}, {self._complier(row, row.note)}."
+            return ""
+        show = formatter(self._story.everyone.late_std_error)
+        opening = f"In {row.id}, {on_compliers(row, row.note, show, self._story.level)}."
         if np.isnan(row.late_vs_rest_p_value):
-            return f"{opening} It could not be compared with the rest. {ASSUMED}"
-        show = formatter(self._late_scale())
-        gaps = [
-            f"{name} is {shown} {'higher' if gap > 0 else 'lower'} ({p_phrase(p_value)})"
-            if np.isfinite(gap * p_value) and gap
-            else f"{name} does not clearly differ"
-            for name, shown, gap, p_value in (
-                (
-                    "that change in take-up",
-                    points(abs(row.takeup_vs_rest)),
-                    row.takeup_vs_rest,
-                    row.takeup_vs_rest_p_value,
-                ),
-                (
-                    "the effect on compliers",
-                    show(abs(row.late_vs_rest)),
-                    row.late_vs_rest,
-                    row.late_vs_rest_p_value,
-                ),
-            )
-        ]
-        more = row.takeup_vs_rest_p_value < size and row.takeup_vs_rest * row.takeup > 0
-        helps = row.late_vs_rest_p_value < size and self._sign * row.late_vs_rest > 0
+            return f"{opening} It could not be compared with the rest."
+        in_takeup = _gap(row.takeup_vs_rest, row.takeup_vs_rest_p_value, points)
+        in_effect = _gap(row.late_vs_rest, row.late_vs_rest_p_value, show)
+        return (
+            f"{opening} Against the rest, two-sided, that change in take-up {in_takeup} and the "
+            f"effect on compliers {in_effect}. {self._takeup_verdict()}"
+        )
+
+    def _takeup_verdict(self) -> str:
+        row = self._row
+        size = self._story.size
+        sign = 1 if self._result.options["direction"] == "higher" else -1
+        moves_more = row.takeup_vs_rest_p_value < size and row.takeup_vs_rest * row.takeup > 0
+        helps_more = row.late_vs_rest_p_value < size and sign * row.late_vs_rest > 0
         moved = "the offer moves its take-up more"
         helped = "taking part helps its members more"
-        verdict = {
-            (True, True): f"So {moved}, and {helped} too.",
-            (True, False): f"So {moved}; nothing shows that {helped}.",
-            (False, True): f"So {helped}; nothing shows that {moved}.",
-            (False, False): f"So these rows show neither that {moved}, nor that {helped}.",
-        }[bool(more), bool(helps)]
-        return f"{opening} Against the rest, two-sided, {' and '.join(gaps)}. {verdict} {ASSUMED}"
+        if moves_more and helps_more:
+            return f"So {moved}, and {helped} too."
+        if moves_more:
+            return f"So {moved}; nothing shows that {helped}."
+        if helps_more:
+            return f"So {helped}; nothing shows that {moved}."
+        return f"So these rows show neither that {moved}, nor that {helped}."
 
-    def _takeup_panel(self) -> TablePanel:
-        show = formatter(self._late_scale())
-        columns = {"Group": marked, **takeup_columns(show, self._findings.level)}
-        notes = (
-            "The first stage is the effect of assignment on take-up. The intervals are Anderson "
-            "and Rubin's, which hold however weak it is. Tests are two-sided and not adjusted."
-        )
-        introduction = f"{self.overall_takeup()} {self.takeup()}".removesuffix(ASSUMED).strip()
-        grid = Grid.of(self._groups, columns, ["Group"])
-        return TablePanel(
-            "Take-up and effects on compliers", introduction, grid, f"{notes} {ASSUMED}"
+    def _takeup_table(self) -> PaperTable:
+        show = formatter(self._story.everyone.late_std_error)
+        return self._table(
+            "Take-up and effects on compliers",
+            takeup_columns(show, self._story.level),
+            notes="The first stage is the effect of assignment on take-up. The intervals are "
+            "Anderson and Rubin's, which hold however weak it is. Tests are two-sided and not "
+            f"adjusted. {ASSUMED}",
+            introduction=joined(self.overall_takeup(), self._selected_takeup()),
         )
 
     def cost(self) -> str:
         row = self._row
-        everyone = self._findings.everyone
+        everyone = self._story.everyone
         if "gain_per_cost" not in row or row.kind == "everyone" or np.isnan(row.gain_per_cost):
             return ""
         show = formatter(everyone.gain_per_cost_std_error)
@@ -141,10 +163,9 @@ class Further:
             "everyone."
         )
 
-    def _cost_panel(self) -> TablePanel:
-        show = formatter(self._findings.everyone.gain_per_cost_std_error)
-        columns: dict[str, Callable[[Any], Any]] = {
-            "Group": marked,
+    def _cost_table(self) -> PaperTable:
+        show = formatter(self._story.everyone.gain_per_cost_std_error)
+        columns: CellMakers = {
             "Share of rows": lambda r: percent(r.test_share),
             "Share of the cost": lambda r: percent(r.test_cost_share),
             "Predicted per cost": lambda r: show(r.train_gain_per_cost),
@@ -153,103 +174,101 @@ class Further:
             ),
         }
         notes = "Each group's effect over its mean cost. Only the prediction is from training rows."
-        return TablePanel("Costs", self.cost(), Grid.of(self._groups, columns, ["Group"]), notes)
+        return self._table("Costs", columns, notes, introduction=self.cost())
 
     def bounds(self) -> str:
         row = self._row
-        show = self._findings.effect
-        if UNEVEN not in row.note or np.isnan(row.get("lee_low", np.nan)):
+        show = self._story.effect
+        if UNEVEN not in row.note or "lee_low" not in row or np.isnan(row.lee_low):
             return ""
         return (
             f"For those in {self._whom} who would have an outcome in either arm, Lee's bounds put "
-            f"the effect at {interval(show, row.lee_low, row.lee_high)} ({self._findings.level} "
+            f"the effect at {interval(show, row.lee_low, row.lee_high)} ({self._story.level} "
             f"interval {interval(show, row.lee_conf_low, row.lee_conf_high)})."
         )
 
-    def _bounds_panel(self) -> TablePanel:
-        show = self._findings.effect
-        columns: dict[str, Callable[[Any], Any]] = {
-            "Group": marked,
-            "Treated seen": lambda r: percent(r.response_treated),
-            "Controls seen": lambda r: percent(r.response_control),
-            "Effect": lambda r: show(r.estimate),
-            "Lee's bounds": lambda r: interval(show, r.lee_low, r.lee_high),
-            f"{self._findings.level} interval": lambda r: interval(
-                show, r.lee_conf_low, r.lee_conf_high
-            ),
-        }
+    def _bounds_table(self) -> PaperTable:
+        show = self._story.effect
+        columns = response_columns()
+        columns["Effect"] = lambda r: show(r.estimate)
+        columns |= bounds_columns(show, self._story.level)
         notes = (
             "The bounds are for those who would have an outcome in either arm. They assume that, "
             "within a group, treatment moves response one way only. The interval is Imbens and "
             "Manski's."
         )
-        return TablePanel(
-            "Attrition", self.bounds(), Grid.of(self._groups, columns, ["Group"]), notes
-        )
-
-    def _outcome_rows(self) -> tuple[pd.DataFrame, dict[str, Callable[[float], str]]]:
-        table = self._result.outcomes
-        assert table is not None
-        shows = {
-            r.outcome: formatter(r.std_error) for r in table[table.id == "everyone"].itertuples()
-        }
-        return table[table.id.isin(self._groups.id)], shows
+        return self._table("Attrition", columns, notes, introduction=self.bounds())
 
     def outcomes(self) -> str:
-        if self._result.outcomes is None:
+        table = self._result.outcomes
+        if table is None:
             return ""
-        table, shows = self._outcome_rows()
-        others = list(table[table.selected].itertuples())[1:]
-        parts = [
-            f"{shows[r.outcome](r.estimate)} on {text.printable(r.outcome)} "
-            f"({p_phrase(r.p_adjusted)})"
-            if np.isfinite(r.p_adjusted)
-            else f"untested on {text.printable(r.outcome)}"
-            for r in others[:_MOST_NAMED]
-        ]
-        more = f"; the table has {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
+        formatters = _formatters(table)
+        _, *others = table[table.selected].itertuples()  # the first is the main outcome
+        parts = []
+        for row in others[:_MOST_NAMED]:
+            outcome = text.printable(row.outcome)
+            if np.isfinite(row.p_adjusted):
+                effect = formatters[row.outcome](row.estimate)
+                parts.append(f"{effect} on {outcome} ({p_phrase(row.p_adjusted)})")
+            else:
+                parts.append(f"untested on {outcome}")
+        effects = ", ".join(parts)
+        if len(others) > _MOST_NAMED:
+            effects += f"; the table has {len(others) - _MOST_NAMED} more"
         return (
-            f"For {self._whom}, the effect is {', '.join(parts)}{more}. Each test is two-sided "
-            f"against {text.number(self._findings.words.null)}, and allows for every group on each "
-            f"of the {len(shows)} outcomes."
+            f"For {self._whom}, the effect is {effects}. Each test is two-sided against "
+            f"{text.number(self._story.words.null)}, and allows for every group on each of the "
+            f"{len(formatters)} outcomes."
         )
 
-    def _outcomes_panel(self) -> TablePanel:
-        table, shows = self._outcome_rows()
-        columns: dict[str, Callable[[Any], Any]] = {
+    def _outcomes_table(self, outcomes: pd.DataFrame) -> PaperTable:
+        formatters = _formatters(outcomes)
+        table = outcomes[outcomes.id.isin(self._groups.id)]
+        columns: CellMakers = {
             "Outcome": lambda r: r.outcome,
             "Group": marked,
             "Rows": lambda r: f"{r.test_support:,}",
-            "Effect (SE)": lambda r: with_error(shows[r.outcome], r.estimate, r.std_error),
+            "Effect (SE)": lambda r: with_error(formatters[r.outcome], r.estimate, r.std_error),
             "Adj. p": lambda r: p_cell(r.p_adjusted),
-            f"vs {self._findings.short} (SE)": lambda r: (
-                ""
-                if r.kind == "everyone"
-                else with_error(shows[r.outcome], r.vs_ate, r.vs_ate_std_error)
-            ),
+            f"vs {self._story.short} (SE)": lambda r: against_ate(formatters[r.outcome], r),
             "Its adj. p": lambda r: p_cell(r.vs_ate_p_adjusted),
         }
-        uneven = dict.fromkeys(table.outcome[table.note.str.contains(UNEVEN, regex=False)])
         notes = (
             "Each outcome is tested on the held-out rows that have it. Tests are two-sided, and "
             "adjusted over all groups and outcomes."
-            + f" For {', '.join(map(text.printable, uneven))}, {UNEVEN}; outcomes.csv has Lee's "
-            "bounds." * bool(uneven)
         )
-        grid = Grid.of(table, columns, ["Outcome", "Group"])
-        return TablePanel("Further outcomes", self.outcomes(), grid, notes)
+        uneven = dict.fromkeys(table.outcome[table.note.str.contains(UNEVEN, regex=False)])
+        if uneven:
+            names = ", ".join(map(text.printable, uneven))
+            notes += f" For {names}, {UNEVEN}; outcomes.csv has Lee's bounds."
+        grid = Grid.of(table, columns, words=["Outcome", "Group"])
+        return PaperTable("Further outcomes", grid, notes, introduction=self.outcomes())
 
     def gains(self) -> str:
         """What readable rules cost."""
         table = self._result.gains
-        if (table) is None:
+        if table is None:
             return ""
-        areas = table.drop_duplicates("policy").set_index("policy").drop("random")
-        show = formatter(np.nan_to_num(areas.area_std_error.max()))
-        names = (name[0].lower() + name[1:] for name in map(curve_name, areas.index))
-        figures = (with_error(show, r.area, r.area_std_error) for r in areas.itertuples())
-        parts = (f"{figure} for {name}" for figure, name in zip(figures, names, strict=True))
+        areas = table[table.policy != "random"].drop_duplicates("policy")
+        show = formatter(areas.area_std_error.max())
+        parts = []
+        for row in areas.itertuples():
+            area = with_error(show, row.area, row.area_std_error)
+            parts.append(f"{area} for {uncapitalized(curve_name(row.policy))}")
         return (
             "Averaged over all budgets, the held-out gain per person beyond random targeting (the "
             f"Qini coefficient, with its SE) is {'; '.join(parts)}."
         )
+
+
+def _gap(gap: float, p_value: float, show: Formatter) -> str:
+    if not np.isfinite(gap * p_value) or gap == 0:
+        return "does not clearly differ"
+    return f"is {show(abs(gap))} {'higher' if gap > 0 else 'lower'} ({p_phrase(p_value)})"
+
+
+def _formatters(outcomes: pd.DataFrame) -> dict[str, Formatter]:
+    """Each outcome has the digits that everyone's standard error on it calls for."""
+    everyone = outcomes[outcomes.id == "everyone"]
+    return {row.outcome: formatter(row.std_error) for row in everyone.itertuples()}

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from ...base.validation import one_of
 from ...holdout.record import ArmsRecord, Record
 from ...inference.randomization import NOTE as REDRAWN
 from ...rules import text
 from ...rules.assignment import arm_text
 from ...scanning.record import Scanned
-from .citations import by, see
-from .findings import Findings
+from .citations import METHODS_FORMATS, by, see
 from .further import Further
-from .numbers import percent
+from .held_out_story import HeldOutStory
 from .scan_methods import (
     LEE,
     ScanMethods,
@@ -18,8 +18,7 @@ from .scan_methods import (
     estimator_sentences,
     takeup_sentences,
 )
-from .summary import joined
-from .words import counted, labelled, listed
+from .wording import counted, joined, labelled, listed, percent
 
 _FORESTS = {
     "econml": f"a causal forest {see('athey2019')}",
@@ -31,6 +30,12 @@ _SEARCHES = {
     "paper": "simulated annealing at each of several weights on size",
     "exhaustive": "an exhaustive search",
 }
+
+
+def methods_text(saved: Scanned | Record | ArmsRecord, format: str) -> str:
+    """The text that `methods` returns."""
+    write = METHODS_FORMATS[one_of("format", format, METHODS_FORMATS)]
+    return write(paragraphs(saved))
 
 
 def paragraphs(saved: Scanned | Record | ArmsRecord) -> list[str]:
@@ -47,20 +52,20 @@ def paragraphs(saved: Scanned | Record | ArmsRecord) -> list[str]:
 
 
 def _of_analysis(result: Record) -> list[str]:
-    findings = Findings(result)
+    story = HeldOutStory(result)
     if result.scan is None:
         opening = [data_paragraph(result)]
     else:
         opening = ScanMethods(result.scan, result.p_value).paragraphs()
-    parts = _training(result), _tests(result, findings), _further(result, findings)
-    return [*opening, *filter(None, parts)]
+    parts = [*opening, _training(result), _tests(story), _further(story)]
+    return [part for part in parts if part]
 
 
 def _training(result: Record) -> str:
     sizes = result.split
     options = result.options
     split = "at random" if options.get("train") is None else "as given beforehand"
-    model = _FORESTS.get(options.get("cate", ""), "a cross-fitted model of our choice")
+    model = _FORESTS.get(options["cate"], "a cross-fitted model of our choice")
     ites = (
         f"Individual effects are predicted by {model}, fitted to the training observations "
         f"({text.printable(result.ite_model)})."
@@ -75,21 +80,22 @@ def _training(result: Record) -> str:
     return (
         f"Following {by('chiu2025')}, we split the observations {split}: {sizes.n_train:,} to "
         f"find groups, and {sizes.n_test:,} to test them. {ites} Then "
-        f"{_SEARCHES[options.get('method', 'pareto')]} finds the rule set with the "
+        f"{_SEARCHES[options['method']]} finds the rule set with the "
         f"{'highest' if options['direction'] == 'higher' else 'lowest'} {aim}, with at most "
         f"{options['max_length']} conditions in a rule and {options['max_complexity']} in all."
     )
 
 
-def _tests(result: Record, findings: Findings) -> str:
+def _tests(story: HeldOutStory) -> str:
+    result = story.result
     options = result.options
     kinds = result.subgroups.kind
     tested = [counted(int((kinds == "rule_set").sum()), "rule set")]
     trees = int((kinds == "policy_tree").sum())
     if trees:
         tested.append(f"{counted(trees, 'policy tree')} {see('athey2021')}")
-    words = result.words.printable()
-    estimator = f"The estimator is the {text.printable(words.estimator)}."
+    words = story.words
+    estimator = f"The estimator is the {words.estimator}."
     if words.method and result.scan is not None:
         estimator = "Effects are estimated as above."
     elif words.adjusted or words.method:
@@ -97,54 +103,57 @@ def _tests(result: Record, findings: Findings) -> str:
     if options["bootstrap"]:
         estimator = estimator.rsplit(" Standard errors", 1)[0]
         estimator += f" Standard errors come from {options['bootstrap']:,} bootstrap resamples."
-    redrawn = result.subgroups.note.str.contains(REDRAWN, regex=False).any()
+    sided = "two-sided" if options["alternative"] == "two-sided" else "one-sided"
+    redrawn = ""
+    if result.subgroups.note.str.contains(REDRAWN, regex=False).any():
+        redrawn = (
+            "Where the outcome is skewed, a test's critical values come from redrawing the "
+            "assignment."
+        )
     return joined(
         f"We test {listed(tested)} on the held-out observations.",
         estimator.replace("Effects are", "There, effects are"),
-        f"Tests are {'two-sided' if options['alternative'] == 'two-sided' else 'one-sided'} "
-        "against "
-        f"{findings.threshold}, and are adjusted over the groups by the single-step max-t method "
-        f"{see('westfall1993')}.",
-        "Where the outcome is skewed, a test's critical values come from redrawing the assignment."
-        * bool(redrawn),
-        _selection(result, findings),
+        f"Tests are {sided} against {story.threshold}, and are adjusted over the groups by the "
+        f"single-step max-t method {see('westfall1993')}.",
+        redrawn,
+        _selection(story),
         f"The predictions' calibration is tested as in {by('chernozhukov2018generic')}.",
-        findings.heterogeneity(),
+        story.heterogeneity(),
     )
 
 
-def _selection(result: Record, findings: Findings) -> str:
-    if findings.selected.kind == "everyone":
-        return findings.selection()
-    budget = result.options["budget"]
+def _selection(story: HeldOutStory) -> str:
+    if story.selected.kind == "everyone":
+        return story.selection()
+    budget = story.result.options["budget"]
     why = "for its forecast power" if budget is None else f"within a budget of {percent(budget)}"
-    rule = labelled(findings.selected.rule_set, findings.labels)
-    return f"One was selected beforehand, {why}: ({rule}). {findings.selected_test()}"
+    rule = labelled(story.selected.rule_set, story.labels)
+    return f"One was selected beforehand, {why}: ({rule}). {story.selected_test()}"
 
 
-def _further(result: Record, findings: Findings) -> str:
-    groups = result.subgroups
-    further = Further(result, findings)
-    intervals = f" Its intervals are those of {by('anderson1949')}." * result.anderson_rubin
-    said = joined(
-        takeup_sentences(result.options) + intervals if "late" in groups else "",
-        LEE * bool("lee_low" in groups and groups.lee_low.notna().any()),
-        further.cost(),
-        further.outcomes(),
-        findings.stability(),
-        findings.repeats(),
-    )
-    return said and f"The held-out analysis asks some further questions. {said}"
+def _further(story: HeldOutStory) -> str:
+    groups = story.groups
+    further = Further(story)
+    said = []
+    if "late" in groups:
+        said.append(takeup_sentences(story.result.options))
+        if story.result.anderson_rubin:
+            said.append(f"Its intervals are those of {by('anderson1949')}.")
+    if "lee_low" in groups and groups.lee_low.notna().any():
+        said.append(LEE)
+    said += [further.cost(), further.outcomes(), story.stability(), story.repeats()]
+    if not any(said):
+        return ""
+    return joined("The held-out analysis asks some further questions.", *said)
 
 
 def _of_arms(arms: ArmsRecord) -> list[str]:
     names = [text.printable(arm_text(arm)) for arm in arms.records]
     control = text.printable(arm_text(arms.control))
-    each = [
-        paragraph if index else f"Arm {name} against the control. {paragraph}"
-        for name, record in zip(names, arms.records.values(), strict=True)
-        for index, paragraph in enumerate(_of_analysis(record))
-    ]
+    each = []
+    for name, record in zip(names, arms.records.values(), strict=True):
+        first, *others = _of_analysis(record)
+        each += [f"Arm {name} against the control. {first}", *others]
     return [
         f"We compare each of the arms {listed(names)} with the control, {control}. All share one "
         "split, and the held-out tests are adjusted over the groups of all arms. Any other test "

@@ -18,7 +18,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ...errors import warn
 from ...rules import text
-from .summary import rule_lines
+from .formats import rule_lines
 
 # Series differ in marker or dash as well as in colour, so that greyscale loses nothing.
 INK, BLUE, ORANGE, GREY, PALE = "#1a1a1a", "#0f4c81", "#d9822b", "#777777", "#c9d7e6"
@@ -137,9 +137,13 @@ def within_view(figures: np.ndarray) -> np.ndarray:
 
 def mark_unbounded(ax: Axes, places: np.ndarray) -> None:
     """Arrowheads at both edges, in the rows whose intervals have no ends."""
-    for edge, marker, name in ((0, "<", None), (1, ">", "Unbounded")) if len(places) else ():
+    if not len(places):
+        return
+    for edge, marker, name in ((0, "<", None), (1, ">", "Unbounded")):
         style: dict[str, Any] = {"color": GREY, "ms": 4, "clip_on": False, "label": name}
-        ax.plot(0 * places + edge, places, marker, transform=ax.get_yaxis_transform(), **style)
+        ax.plot(
+            np.full(len(places), edge), places, marker, transform=ax.get_yaxis_transform(), **style
+        )
 
 
 def legend(ax: Axes) -> None:

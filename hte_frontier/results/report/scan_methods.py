@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,85 +14,97 @@ from ...questions.rest import FLOORED
 from ...rules import RuleSet, text
 from ...scanning.record import HELD_OUT_SHARE, Reference, Scanned
 from .citations import by, see
-from .numbers import p_phrase, percent
-from .story import Story, where
-from .words import counted, labelled, listed
+from .scan_story import ScanStory
+from .wording import counted, joined, labelled, listed, p_phrase, percent, where
 
 _MOST_LISTED = 30  # covariates or groups; a longer list belongs in a table
 
 
 def _some(names: list[str]) -> str:
-    more = [f"{len(names) - _MOST_LISTED:,} more"] * (len(names) > _MOST_LISTED)
-    return listed([*names[:_MOST_LISTED], *more])
+    if len(names) > _MOST_LISTED:
+        names = [*names[:_MOST_LISTED], f"{len(names) - _MOST_LISTED:,} more"]
+    return listed(names) if names else "none"
 
 
 def _given(value: Any) -> str:
     if value == "<values>":
         return "values given for each row"
-    return text.printable(listed(list(map(str, value))) if isinstance(value, list) else str(value))
+    return text.printable(
+        listed(list(map(str, value))) if isinstance(value, list) and value else str(value)
+    )
 
 
 def data_paragraph(run: Scanned | Record) -> str:
     """The rows, the design as it was declared, and the covariates."""
+    return joined(_rows_used(run), _declared_design(run), _covariates(run))
+
+
+def _rows_used(run: Scanned | Record) -> str:
     sizes = run.sizes
-    n = sizes.n
-    options = run.options
-    readings = run.readings
-    used = readings[readings.read_as != "left out"]
-    names = [text.printable(row.label or row.column) for row in used.itertuples()]
-    treatment = run.naming.labels.get(options["treatment"], options["treatment"] or "treatment")
-    outcome, treatment = map(text.printable, (run.naming.outcome, str(treatment)))
-    observations = run.words.printable().observations
-    said = (
-        f"We study the effect of {treatment} on {outcome} in {n:,} {observations}{where(options)}"
-    )
-    if sizes.n_treated and options.get("design") is None:
+    column = run.options["treatment"]
+    treatment = text.printable(str(run.naming.labels.get(column, column or "treatment")))
+    outcome = text.printable(run.naming.outcome)
+    rows = f"{sizes.n:,} {run.words.printable().observations}{where(run.options)}"
+    said = f"We study the effect of {treatment} on {outcome} in {rows}"
+    if sizes.n_treated and run.options.get("design") is None:
         said += f", of which {sizes.n_treated:,} are treated and {sizes.n_control:,} are not"
     said += "."
-    one_armed = sizes.n_one_armed
-    lost = sizes.n_assigned - n - one_armed
-    if (lost) > 0:
+    lost = sizes.n_assigned - sizes.n - sizes.n_one_armed
+    if lost > 0:
         said += f" Another {lost:,} lack the outcome, and are left out."
-    if one_armed:
-        said += f" We leave out {counted(one_armed, 'observation')} in strata with one arm only."
+    if sizes.n_one_armed:
+        one_armed = counted(sizes.n_one_armed, "observation")
+        said += f" We leave out {one_armed} in strata with one arm only."
+    return said
+
+
+def _declared_design(run: Scanned | Record) -> str:
+    sizes = run.sizes
+    options = run.options
+    said = []
     if sizes.strata or options.get("strata") is not None:
-        count = f"{sizes.strata:,} " if sizes.strata else ""
-        given = "" if options.get("strata") is None else f" ({_given(options['strata'])})"
-        said += f" The arms are compared within {count}strata{given}."
-    absorbed = sizes.absorbed
-    if absorbed:
-        said += (
-            f" The levels of {text.printable(absorbed)} serve as strata, since they predict "
+        strata = f"{sizes.strata:,} strata" if sizes.strata else "strata"
+        if options.get("strata") is not None:
+            strata += f" ({_given(options['strata'])})"
+        said.append(f"The arms are compared within {strata}.")
+    if sizes.absorbed:
+        said.append(
+            f"The levels of {text.printable(sizes.absorbed)} serve as strata, since they predict "
             "treatment and are too small for a model."
         )
-    if options.get("cluster") is not None:
-        count = f"{sizes.clusters:,} " if sizes.clusters else ""
-        said += f" Inference allows for {count}clusters ({_given(options['cluster'])})."
-    roles = {
-        "weights": "Observations have sampling weights ({}).",
-        "frequency_weights": "Each row of the file stands for a number of people ({}).",
-        "propensity": "The chance of treatment is taken as known ({}).",
+    clusters = f"{sizes.clusters:,} clusters" if sizes.clusters else "clusters"
+    by_role = {
+        "cluster": f"Inference allows for {clusters}",
+        "weights": "Observations have sampling weights",
+        "frequency_weights": "Each row of the file stands for a number of people",
+        "propensity": "The chance of treatment is taken as known",
     }
-    for role, sentence in roles.items():
+    for role, sentence in by_role.items():
         if options.get(role) is not None:
-            said += f" {sentence.format(_given(options[role]))}"
-    said += f" We use {counted(len(names), 'covariate')}: {_some(names)}."
-    sampled = sizes.n_sampled
-    if sampled:
+            said.append(f"{sentence} ({_given(options[role])}).")
+    return joined(*said)
+
+
+def _covariates(run: Scanned | Record) -> str:
+    readings = run.readings
+    is_left_out = readings.read_as == "left out"
+    names = [text.printable(row.label or row.column) for row in readings[~is_left_out].itertuples()]
+    said = f"We use {counted(len(names), 'covariate')}: {_some(names)}."
+    if run.sizes.n_sampled:
         said += (
-            f" A random sample of {sampled:,} observations sets the cut points, teaches the models "
-            "of the covariates, and serves for the checks of balance and for any bounds on "
-            "attrition. The search, the tests and the estimates use every observation."
+            f" A random sample of {run.sizes.n_sampled:,} observations sets the cut points, "
+            "teaches the models of the covariates, and serves for the checks of balance and for "
+            "any bounds on attrition. The search, the tests and the estimates use every "
+            "observation."
         )
-    elif n > LEARNED_FROM:
+    elif run.sizes.n > LEARNED_FROM:
         said += (
             f" Any cross-fitted model of the covariates learns from at most {LEARNED_FROM:,} "
-            f"{observations}, and predicts for all."
+            f"{run.words.printable().observations}, and predicts for all."
         )
-    if options.get("design") is not None:  # which can bar a covariate that a reader would expect
-        for row in readings[readings.read_as == "left out"][:_MOST_LISTED].itertuples():
-            name, why = map(text.printable, (row.label or row.column, row.note))
-            said += f" We leave out {name} ({why})."
+    if run.options.get("design") is not None:  # it can bar a covariate that a reader would expect
+        for row in readings[is_left_out].head(_MOST_LISTED).itertuples():
+            said += text.printable(f" We leave out {row.label or row.column} ({row.note}).")
     return said
 
 
@@ -104,18 +116,7 @@ def estimator_sentences(estimator: str, run: Scanned | Record) -> str:
     if words.method:
         return _of_estimand(words, estimator, options)
     if estimator == "aipw":
-        known = options.get("propensity") is not None
-        selection = (
-            f", whose regressors are chosen by a stepwise double selection {see('belloni2014')}"
-        )
-        return (
-            "We assume that treatment is as good as random given the covariates. "
-            * (not known)
-            + f"Effects are means of doubly robust scores {see('robins1994')}, from cross-fitted "
-            f"models of the outcome{' and the propensity' * (not known)} "
-            f"{see('chernozhukov2018dml')}{selection * words.selects_terms}. Standard errors "
-            f"come from the scores' variance{', by cluster' * clustered}."
-        )
+        return _of_aipw(words, options)
     said = "We assume that treatment was assigned at random. Effects are differences in means"
     if estimator == "adjusted":
         said += (
@@ -131,11 +132,31 @@ def estimator_sentences(estimator: str, run: Scanned | Record) -> str:
     return f"{said}. Standard errors are robust, in the HC2 form of {by('mackinnon1985')}."
 
 
+def _of_aipw(words: Words, options: Mapping[str, Any]) -> str:
+    assumption = ""
+    modelled = "the outcome"
+    if options.get("propensity") is None:
+        assumption = "We assume that treatment is as good as random given the covariates."
+        modelled = "the outcome and the propensity"
+    effects = (
+        f"Effects are means of doubly robust scores {see('robins1994')}, from cross-fitted models "
+        f"of {modelled} {see('chernozhukov2018dml')}"
+    )
+    if words.selects_terms:
+        effects += (
+            f", whose regressors are chosen by a stepwise double selection {see('belloni2014')}"
+        )
+    errors = "Standard errors come from the scores' variance"
+    if options.get("cluster") is not None:
+        errors += ", by cluster"
+    return joined(assumption, f"{effects}.", f"{errors}.")
+
+
 def _of_estimand(words: Words, estimator: str, options: Mapping[str, Any]) -> str:
     """The same, for any effect but a difference in means."""
     said = f"{words.method} {see(*words.sources.split(','))}."
-    clustered = options.get("cluster") is not None
-    errors = f"Standard errors are {'cluster-' * clustered}robust."
+    robust = "robust" if options.get("cluster") is None else "cluster-robust"
+    errors = f"Standard errors are {robust}."
     if options.get("scores") is not None or options.get("design") is not None:
         return f"{said} {errors}"
     confounded = estimator == "aipw" and options.get("propensity") is None
@@ -167,21 +188,23 @@ class ScanMethods:
 
     def __init__(self, scanned: Scanned, p_value: float | None = None) -> None:
         self._scanned = scanned
-        self._story = Story(scanned)
+        self._story = ScanStory(scanned)
         self._joint = p_value
         self._options = scanned.options
         self._size = f"{100 * (1 - self._options['level']):.3g}%"
 
     def paragraphs(self) -> list[str]:
-        scanned = self._scanned
-        data = data_paragraph(scanned)
-        parts = self._estimation, self._prespecified, self._search, self._finding
-        return [
-            data,
-            *filter(
-                None, (part() for part in (*parts, self._moderators, self._further, self._checks))
-            ),
+        paragraphs = [
+            data_paragraph(self._scanned),
+            self._estimation(),
+            self._prespecified(),
+            self._search(),
+            self._finding(),
+            self._moderators(),
+            self._further(),
+            self._checks(),
         ]
+        return [paragraph for paragraph in paragraphs if paragraph]
 
     def _rule(self, rule_text: str) -> str:
         return labelled(rule_text, self._story.labels)
@@ -204,7 +227,7 @@ class ScanMethods:
 
     def _prespecified(self) -> str:
         table = self._scanned.prespecified
-        if (table) is None:
+        if table is None:
             return ""
         names = _some([f"({self._rule(spelled)})" for spelled in table.rule_set])
         several = len(table) > 1
@@ -233,12 +256,14 @@ class ScanMethods:
         if scanned.search.reference is not Reference.BOOTSTRAP:
             return f"{self._story.method()} {outcome}"
         most = scanned.limits.complexity
-        pairs = scanned.limits.pairs
-        kinds = ["single conditions", *["pairs"] * pairs]
-        kinds += ["crossovers"] * (pairs and most > 3 and self._options["max_length"] > 1)
-        by_level = ", and a third compares the levels of categories" * bool(
-            scanned.search.level_sets
-        )
+        kinds = ["single conditions"]
+        if scanned.limits.pairs:
+            kinds.append("pairs")
+            if most > 3 and self._options["max_length"] > 1:
+                kinds.append("crossovers")
+        by_level = ""
+        if scanned.search.level_sets:
+            by_level = ", and a third compares the levels of categories"
         said = (
             "We test on all observations whether the average effect is the same in every group. A "
             "group is a set of rules on the covariates, with at most "
@@ -248,9 +273,9 @@ class ScanMethods:
             f"{listed(kinds)} {see('chan2013')}. A second sums the squared linear trends of the "
             f"effect {see('goeman2006')}{by_level}. Their p-values are combined by a harmonic mean "
             f"{see('wilson2019')}, which is calibrated by {scanned.search.draws:,} "
-            "draws of a Gaussian "
-            f"multiplier bootstrap {see('chernozhukov2013')}. A weighted Bonferroni test "
-            f"{see('genovese2006')} covers all rule sets, with a twentieth of the size. {outcome}"
+            f"draws of a Gaussian multiplier bootstrap {see('chernozhukov2013')}. A weighted "
+            f"Bonferroni test {see('genovese2006')} covers all rule sets, with a twentieth of the "
+            f"size. {outcome}"
         )
         if self._joint is not None:
             said += (
@@ -269,52 +294,56 @@ class ScanMethods:
 
     def _finding(self) -> str:
         story = self._story
-        scanned = self._scanned
-        row = self._scanned.finding
+        row = story.finding
         side = self._options["direction"]
+        if np.isnan(self._scanned.p_value) and row is None:
+            return ""
         if row is None:
-            tested = not np.isnan(scanned.p_value)
-            nothing = (
-                f"No group with a {side} effect is significant at {self._size}, given the search."
+            return joined(
+                f"No group with a {side} effect is significant at {self._size}, given the search.",
+                story.ruled_out(),
             )
-            return nothing * tested + story.ruled_out()
-        said = (
+        return joined(
             f"Among the groups with a significantly {side} effect, we report the one that fits "
             f"best after a penalty for its conditions: ({self._rule(row.rule_set)}), with "
-            f"{percent(row.share)} of the {story.weighted}{story.observations}. "
+            f"{percent(row.share)} of the {story.weighted}{story.observations}.",
+            self._corrections(RuleSet.parse(row.rule_set)),
+            story.sides_of_finding(),
+            story.size(advice=False),
         )
-        if scanned.search.reference is Reference.BOOTSTRAP:
-            columns = set(RuleSet.parse(row.rule_set).columns)
-            of_levels = columns & set(scanned.search.level_sets)
-            said += (
-                "Its p-value and bands hold over all groups at once, by a weighted max-t test "
-                f"{see('westfall1993')} or the Bonferroni test. The winner's curse is corrected by "
-                f"a conditional likelihood {see('ghosh2008')}"
-                + f", or, if that takes off more, by shrinking the levels {see('james1961')}"
-                * bool(of_levels)
-                + ". "
-            )
-        return " ".join(
-            filter(None, [f"{said}{story.sides_of_finding()}".strip(), story.size(advice=False)])
+
+    def _corrections(self, finding: RuleSet) -> str:
+        search = self._scanned.search
+        if search.reference is not Reference.BOOTSTRAP:
+            return ""
+        said = (
+            "Its p-value and bands hold over all groups at once, by a weighted max-t test "
+            f"{see('westfall1993')} or the Bonferroni test. The winner's curse is corrected by "
+            f"a conditional likelihood {see('ghosh2008')}"
         )
+        if set(finding.columns) & set(search.level_sets):
+            said += f", or, if that takes off more, by shrinking the levels {see('james1961')}"
+        return f"{said}."
+
+    def _labelled(self, columns: Iterable[str]) -> list[str]:
+        return [text.printable(self._story.labels.get(column) or column) for column in columns]
 
     def _moderators(self) -> str:
         table = self._scanned.moderators
-        if (table) is None or table.empty:
+        if table is None or table.empty:
             return ""
-        names, untested = (
-            [text.printable(self._story.labels.get(name) or name) for name in table.covariate[rows]]
-            for rows in (table.p_adjusted < 1 - self._options["level"], table.p_adjusted.isna())
-        )
-        verdict = f"the effect differs with {_some(names)}" if names else "none is significant"
-        return (
+        clear = self._labelled(table.covariate[table.p_adjusted < 1 - self._options["level"]])
+        untested = self._labelled(table.covariate[table.p_adjusted.isna()])
+        verdict = f"the effect differs with {_some(clear)}" if clear else "none is significant"
+        said = (
             "We also report each covariate's best split. Its p-value is adjusted over all "
             f"covariates and cut points, by a max-t test {see('westfall1993')} on the same draws, "
             f"which gives each covariate about the same chance of a false alarm. At {self._size}, "
             f"{verdict}."
-        ) + (
-            f" Too few observations lie on one side to test {_some(untested)}." if untested else ""
         )
+        if untested:
+            said += f" Too few observations lie on one side to test {_some(untested)}."
+        return said
 
     def _checks(self) -> str:
         if self._scanned.checks is None:
@@ -329,7 +358,7 @@ class ScanMethods:
                 "We repeat the estimates at half and twice the bandwidth, and test for a jump in "
                 f"the running variable's density {see('mccrary2008')}."
             )
-        return f"{said} {self._story.checks('everyone')}"
+        return f"{said} {self._story.checks()}"
 
     def _further(self) -> str:
         scanned = self._scanned
@@ -346,9 +375,7 @@ class ScanMethods:
         if any("balance_p_value" in t and t.balance_p_value.notna().any() for t in shown):
             said.append("A score test checks that the covariates are balanced within each group.")
         if scanned.outcomes is not None and shown:
-            others = [
-                text.printable(self._story.labels.get(n) or n) for n in scanned.outcomes.outcome
-            ]
+            others = self._labelled(scanned.outcomes.outcome)
             said.append(
                 f"We repeat the comparisons for {_some(list(dict.fromkeys(others)))}, with "
                 "p-values adjusted over those outcomes and the groups of each kind "

@@ -1,80 +1,38 @@
-"""The scan's tables for a paper."""
+"""The tables of groups on all rows, each with the notes that say what its figures allow for."""
 
 from __future__ import annotations
 
 import math
-from itertools import chain
+from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
 from ...base.validation import one_of
 from ...errors import InputError
 from ...files.writing import csv_bytes
-from ...rules import RuleSet
+from ...questions.base import by_note
+from ...rules import RuleSet, text
 from ...scanning.record import Scanned
-from . import grids
-from .journal import journal_latex, journal_markdown
-from .markup import latex_figure, latex_rule, latex_table, latex_text, markdown_table
-from .numbers import p_cell, percent
-from .scan_panels import ScanPanels
-from .story import Story
+from .design_checks import NOTES
+from .formats import TABLE_FORMATS, written
+from .further import ASSUMED, bounds_columns, response_columns, takeup_columns
+from .grid import Cell, CellMakers, Grid, PaperTable, TableLayout, in_parentheses, with_error
+from .scan_story import ScanStory
+from .wording import (
+    Formatter,
+    formatter,
+    interval,
+    joined,
+    labelled,
+    listed,
+    on_scale,
+    p_cell,
+    p_phrase,
+    percent,
+)
 
-
-def _notes(story: Story) -> str:
-    used = [RuleSet.parse(spelled).columns for spelled in story.scanned.findings.rule_set]
-    sentences = [
-        story.average(),
-        story.words.assumes,
-        story.variation(),
-        "* marks the finding." if story.finding else "",
-        story.scale(),
-        story.attrition() if story.finding else "",
-        "Standard errors, in parentheses, ignore the search; corrected effects have the winner's "
-        f"curse taken off. Adjusted p-values are {story.sides}, against the {story.short}.",
-        story.method(),
-        *(f"{c}: {story.labels[c]}." for c in dict.fromkeys(chain(*used)) if story.labels.get(c)),
-    ]
-    return " ".join(filter(None, sentences))
-
-
-def _latex(scanned: Scanned) -> str:
-    story = Story(scanned)
-    rows = []
-    rules = []
-
-    def figure(value: float, form: str = "{}") -> str:
-        return latex_figure(story.effect(value), form)
-
-    for row in scanned.findings.itertuples():
-        band = f"[{figure(row.band_low)}, {figure(row.band_high)}]" * bool(figure(row.band_low))
-        band = "unbounded" if math.isinf(row.band_low) else band
-        rows.append(
-            [
-                f"{row.complexity}{'*' * row.found}",
-                latex_text(percent(row.share)),
-                *(figure(row.estimate), figure(row.std_error, "({})"), figure(row.corrected), band),
-                *(figure(row.vs_ate_corrected), latex_text(p_cell(row.p_adjusted))),
-            ]
-        )
-        rules.append(latex_rule(str(row.complexity), row.rule_set))
-    head = [
-        r" & & \multicolumn{4}{c}{Effect} & \multicolumn{2}{c}"
-        rf"{{Less the {latex_text(story.short)}}} \\",
-        r"\cmidrule(lr){3-6}\cmidrule(l){7-8}",
-        rf"Conditions & Share & Est. & (SE) & Corrected & {latex_text(story.level)} band & "
-        r"Corrected & Adj.\ $p$ \\",
-    ]
-    caption = f"The groups whose effect on {story.outcome} differs most clearly from the average"
-    return latex_table(caption, head, rows, rules, _notes(story))
-
-
-def _markdown(scanned: Scanned) -> str:
-    story = Story(scanned)
-    return markdown_table(grids.scanned(story), _notes(story))
-
-
-FORMATS = ("latex", "markdown", "csv")
-# Each further kind of table, and what a result needs to have it.
+# Each further kind of table in the order of a paper, and what a result needs to have it.
 KINDS = {
     "prespecified": "prespecified groups",
     "rest": "a finding",
@@ -84,32 +42,388 @@ KINDS = {
     "outcomes": "other_outcomes",
     "checks": "a panel or a cutoff",
 }
+_ERRORS = "Standard errors are in parentheses."
+_AS_SEARCHED = (
+    "The finding was chosen on these rows, and its figures here do not allow for that search."
+)
 
 
-def scan_table(scanned: Scanned, form: str, kind: str = "findings") -> str:
-    one_of("format", form, FORMATS)
-    if one_of("kind", kind, ["findings", *KINDS]) == "findings":
-        if form == "csv":
-            return csv_bytes(scanned.findings).decode()
-        return _latex(scanned) if form == "latex" else _markdown(scanned)
-    panels = ScanPanels(Story(scanned))
-    panel = getattr(panels, kind)()
-    if (panel) is None:
+def scan_table(scanned: Scanned, format: str, kind: str = "findings") -> str:
+    """The text that `Scan.table` returns."""
+    one_of("format", format, TABLE_FORMATS)
+    one_of("kind", kind, ["findings", *KINDS])
+    story = ScanStory(scanned)
+    table = _findings(story, format) if kind == "findings" else ScanTables(story).of_kind(kind)
+    if table is None:
         raise InputError(
             f"This result has no table of the kind {kind!r}. That needs {KINDS[kind]}, in a run of "
             "this release."
         )
-    if form == "csv":
-        return csv_bytes(_numbers(scanned, panels, kind)).decode()
-    return journal_latex(panel) if form == "latex" else journal_markdown(panel)
+    if format == "csv":
+        return csv_bytes(_numbers(scanned, kind)).decode()
+    return written([table], format)
 
 
-def _numbers(scanned: Scanned, panels: ScanPanels, kind: str) -> pd.DataFrame:
+def _numbers(scanned: Scanned, kind: str) -> pd.DataFrame:
     """The rows behind a table, with all their columns and digits."""
     if kind == "rest":
-        return scanned.findings[scanned.findings.found]
-    if kind in ("takeup", "attrition"):
-        table = panels.groups_with("takeup" if kind == "takeup" else "lee_low")
-        wanted = "^takeup|^late" if kind == "takeup" else "^response|^lee"
-        return table[["kind", "rule_set"]].join(table.filter(regex=wanted))
+        return _found(scanned)
+    if kind == "takeup":
+        table = _groups_with(scanned, "takeup")
+        return table[["kind", "rule_set"]].join(table.filter(regex="^takeup|^late"))
+    if kind == "attrition":
+        table = _groups_with(scanned, "lee_low")
+        return table[["kind", "rule_set"]].join(table.filter(regex="^response|^lee"))
     return getattr(scanned, kind)
+
+
+def _found(scanned: Scanned) -> pd.DataFrame:
+    return scanned.findings[scanned.findings.found]
+
+
+def _groups_with(scanned: Scanned, column: str) -> pd.DataFrame:
+    """The prespecified groups and the finding, if they have that column, with a `kind`."""
+    tables = {"prespecified": scanned.prespecified, "finding": _found(scanned)}
+    named = [
+        table.assign(kind=kind)
+        for kind, table in tables.items()
+        if table is not None and column in table and table[column].notna().any()
+    ]
+    return pd.concat(named, ignore_index=True) if named else pd.DataFrame()
+
+
+def marked_complexity(row: Any) -> str:
+    return f"{row.complexity}*" if row.found else str(row.complexity)
+
+
+def findings_grid(story: ScanStory, *, raw: bool = True) -> Grid:
+    """The scan's best rule set at each complexity. `raw` adds the effect before its correction."""
+    show = story.effect
+    columns: CellMakers = {
+        "Conditions": lambda r: f"{r.complexity}{'*' if r.found else ' '}",
+        "Share": lambda r: percent(r.share),
+        "Effect (SE)": lambda r: with_error(show, r.estimate, r.std_error),
+        "Corrected": lambda r: show(r.corrected),
+        f"{story.level} band": lambda r: interval(show, r.band_low, r.band_high),
+        "Adj. p": lambda r: p_cell(r.p_adjusted),
+        "Rule set": lambda r: r.rule_set,
+    }
+    if not raw:
+        del columns["Effect (SE)"]
+    return Grid.of(story.scanned.findings, columns, words=["Rule set"])
+
+
+def _findings(story: ScanStory, format: str) -> PaperTable:
+    """Markdown has room for the rule text beside the figures. A page has it under them."""
+    notes = _findings_notes(story)
+    if format == "markdown":
+        return PaperTable("", findings_grid(story), notes)
+    table = story.scanned.findings
+    show = story.effect
+
+    def band(row: Any) -> str:
+        if math.isinf(row.band_low):
+            return "unbounded"
+        return f"[{show(row.band_low)}, {show(row.band_high)}]" if show(row.band_low) else ""
+
+    groups: CellMakers = {"Conditions": marked_complexity, "Share": lambda r: percent(r.share)}
+    effects: CellMakers = {
+        "Est.": lambda r: show(r.estimate),
+        "(SE)": lambda r: in_parentheses(show(r.std_error)),
+        "Corrected": lambda r: show(r.corrected),
+        f"{story.level} band": band,
+    }
+    gaps: CellMakers = {
+        "Corrected": lambda r: show(r.vs_ate_corrected),
+        "Adj. p": lambda r: p_cell(r.p_adjusted),
+    }
+    parts = {
+        "": Grid.of(table, groups, words=["Conditions"]),
+        "Effect": Grid.of(table, effects, mathematics=list(effects)),
+        f"Less the {story.short}": Grid.of(table, gaps, mathematics=["Corrected"]),
+    }
+    return PaperTable(
+        f"The groups whose effect on {story.outcome} differs most clearly from the average",
+        Grid.side_by_side(parts),
+        notes,
+        TableLayout.SPANNED,
+        key=[(str(row.complexity), row.rule_set) for row in table.itertuples()],
+    )
+
+
+def _findings_notes(story: ScanStory) -> str:
+    rule_sets = map(RuleSet.parse, story.scanned.findings.rule_set)
+    used = dict.fromkeys(column for rule_set in rule_sets for column in rule_set.columns)
+    labels = [f"{column}: {story.labels[column]}." for column in used if story.labels.get(column)]
+    return joined(
+        story.average(),
+        story.words.assumes,
+        story.variation(),
+        "* marks the finding." if story.finding else "",
+        story.scale(),
+        story.attrition() if story.finding else "",
+        "Standard errors, in parentheses, ignore the search; corrected effects have the winner's "
+        f"curse taken off. Adjusted p-values are {story.sides}, against the {story.short}.",
+        story.method(),
+        *labels,
+    )
+
+
+class ScanTables:
+    """A method for each of the KINDS, which gives None where its question was not asked.
+
+    A `brief` table keeps to the width of a terminal.
+    """
+
+    def __init__(self, story: ScanStory, *, brief: bool = False) -> None:
+        self._story = story
+        self._scanned = story.scanned
+        self._brief = brief
+        self._effects_on = f"Effects on {story.outcome}"
+        self._as_searched = "" if story.finding is None else _AS_SEARCHED
+
+    def of_kind(self, kind: str) -> PaperTable | None:
+        return getattr(self, kind)()
+
+    def all(self) -> dict[str, PaperTable]:
+        tables = {kind: self.of_kind(kind) for kind in KINDS}
+        return {kind: table for kind, table in tables.items() if table is not None}
+
+    def _rule(self, row: Any) -> str:
+        return labelled(row.rule_set, self._story.labels)
+
+    def _name(self, row: Any) -> str:
+        return f"The finding: {self._rule(row)}" if row.kind == "finding" else self._rule(row)
+
+    def _beside_the_rest(self, formatter_of: Callable[[Any], Formatter]) -> CellMakers:
+        """The columns that compare a group with the rest. Each row may have its own digits."""
+        columns: CellMakers = {
+            "Share": lambda r: percent(r.share),
+            "Effect (SE)": lambda r: with_error(formatter_of(r), r.estimate, r.std_error),
+            "The rest (SE)": lambda r: with_error(formatter_of(r), r.rest, r.rest_std_error),
+            "Difference (SE)": lambda r: with_error(
+                formatter_of(r), r.vs_rest, r.vs_rest_std_error
+            ),
+            "p": lambda r: p_cell(r.p_value),
+            "Adj. p": lambda r: p_cell(r.p_adjusted),
+            "Control mean": lambda r: formatter_of(r)(r.control_mean),
+            "Treated [controls]": lambda r: Cell(f"{r.n_treated:,}", f"[{r.n_control:,}]"),
+        }
+        if self._brief:
+            del columns["p"]
+        if self._brief or not self._story.has_arms:
+            del columns["Control mean"], columns["Treated [controls]"]
+            return columns
+        del columns["Share"]  # the arms' sizes take its room
+        if self._scanned.options.get("scores") is not None:
+            del columns["Control mean"]
+        return columns
+
+    def _sample(self, estimator: str) -> str:
+        story = self._story
+        design = story.design(text.printable(estimator))
+        used = f"All {self._scanned.sizes.n:,} {story.observations} are used ({design})."
+        return joined(story.words.assumes, used, _ERRORS)
+
+    def prespecified(self) -> PaperTable | None:
+        table = self._scanned.prespecified
+        if table is None:
+            return None
+        columns = self._beside_the_rest(lambda _: self._story.effect)
+        columns["Prespecified"] = self._rule
+        least = table.balance_p_value.min()
+        balance = f"Tests of balance within the groups give {p_phrase(least)} at the least."
+        notes = joined(
+            self._sample(self._scanned.asked_estimator),
+            "Each group is compared with all other observations. The p-values are two-sided, "
+            "against no difference, and are adjusted by max-t over these groups alone.",
+            "" if math.isnan(least) else balance,
+            _remarks(table, self._rule),
+        )
+        return PaperTable(
+            f"{self._effects_on} in prespecified groups",
+            Grid.of(table, columns, words=["Prespecified"]),
+            notes,
+            TableLayout.JOURNAL,
+            introduction=self._story.prespecified(),
+        )
+
+    def rest(self) -> PaperTable | None:
+        story = self._story
+        if not story.has_rest:
+            return None
+        row = story.finding
+        notes = [f"The finding is ({self._rule(row)})."]
+        if self._scanned.search.rest:
+            notes.append(f"The rest are ({labelled(self._scanned.search.rest, story.labels)}).")
+        notes.append(self._sample(story.words.estimator))
+        notes.append(
+            "Those ignore the search. The bands and the two-sided p-value allow for it, and "
+            "corrected figures have the winner's curse taken off."
+        )
+        if story.refitted and self._scanned.event_study is None:
+            notes.append(f"The bands and the p-value come from the {story.words.scores}.")
+        if not math.isnan(row.balance_p_value):
+            notes.append(
+                "The test of balance within the finding, which ignores the search, gives "
+                f"{p_phrase(row.balance_p_value)}."
+            )
+        notes.append(_remarks(_found(self._scanned), self._rule))
+        title = f"{self._effects_on} in the group that the search found, and in the rest"
+        return PaperTable(title, self._rest_grid(row), joined(*notes), TableLayout.JOURNAL)
+
+    def _rest_grid(self, row: Any) -> Grid:
+        story = self._story
+        show = story.effect
+        effect = with_error(show, row.estimate, row.std_error)
+        rest = with_error(show, row.rest, row.rest_std_error)
+        difference = with_error(show, row.vs_rest, row.vs_rest_std_error)
+        rows: list[list[Any]] = [["Effect (SE)", effect, rest, difference]]
+        if not self._brief:  # the summary's sentences have these, and the shares
+            band = interval(show, row.band_low, row.band_high)
+            difference_band = interval(show, row.vs_rest_band_low, row.vs_rest_band_high)
+            rows.append([f"{story.level} band", band, "", difference_band])
+            rows.append(["Corrected", show(row.corrected), "", show(row.vs_rest_corrected)])
+            rows.append(["Adjusted p", "", "", p_cell(row.p_adjusted)])
+        if show(row.control_mean):
+            rows.append(["Control mean", show(row.control_mean), show(row.rest_control_mean), ""])
+        if story.has_arms:
+            inside = f"{row.n_treated:,}; {row.n_control:,}"
+            outside = f"{row.rest_n_treated:,}; {row.rest_n_control:,}"
+            rows.append(["Treated; controls", inside, outside, ""])
+        if not self._brief:
+            rows.append(["Share", percent(row.share), percent(1 - row.share), ""])
+        return Grid.of_rows(["", "The finding", "The rest", "Difference"], rows)
+
+    def moderators(self) -> PaperTable | None:
+        table = self._scanned.moderators
+        if table is None or table.empty:
+            return None
+
+        def split(row: Any) -> str:
+            if row.rule_set:
+                return self._rule(row)
+            return self._story.labels.get(row.covariate) or text.name(row.covariate)
+
+        columns = self._beside_the_rest(lambda _: self._story.effect)
+        columns["Best split"] = split
+        notes = joined(
+            self._sample(self._story.words.estimator),
+            "Each row is one covariate's best split, against all other observations. The p-values "
+            "are two-sided, against no difference. Only the adjusted one allows for the choice of "
+            f"covariate and cut point, by a max-t test over {self._scanned.search.draws:,} "
+            "bootstrap draws; the estimates are inflated by that choice. That test takes the "
+            "largest of robust and pooled variances, which with a skewed outcome can be well above "
+            "the one shown.",
+            _remarks(table, split),
+        )
+        grid = Grid.of(table, columns, words=["Best split"])
+        return PaperTable(f"{self._effects_on}, by covariate", grid, notes, TableLayout.JOURNAL)
+
+    def takeup(self) -> PaperTable | None:
+        table = _groups_with(self._scanned, "takeup")
+        everyone = self._scanned.ate.compliers
+        if table.empty or everyone is None:
+            return None
+        columns = takeup_columns(formatter(everyone.late_std_error), self._story.level)
+        columns["Group"] = self._name
+        if self._brief:
+            del columns[f"{self._story.level} interval"]
+        notes = joined(
+            f"The first stage is the effect of assignment on take-up. {_ERRORS} The intervals are "
+            "Anderson and Rubin's. Tests are two-sided, against the rest, and not adjusted.",
+            self._as_searched,
+            ASSUMED,
+        )
+        title = "Take-up and effects on compliers, on all rows"
+        return PaperTable(
+            title, Grid.of(table, columns, words=["Group"]), notes, TableLayout.JOURNAL
+        )
+
+    def attrition(self) -> PaperTable | None:
+        table = _groups_with(self._scanned, "lee_low")
+        if table.empty:
+            return None
+        columns = response_columns() | bounds_columns(self._story.effect, self._story.level)
+        columns["Group"] = self._name
+        notes = joined(
+            "The bounds are for those who would have an outcome in either arm, and are not "
+            "adjusted for the covariates. They assume that, within a group, treatment moves "
+            "response one way only. The interval is Imbens and Manski's.",
+            self._as_searched,
+        )
+        grid = Grid.of(table, columns, words=["Group"])
+        return PaperTable("Attrition, on all rows", grid, notes, TableLayout.JOURNAL)
+
+    def outcomes(self) -> PaperTable | None:
+        table = self._scanned.outcomes
+        if table is None:
+            return None
+        everyone = table[table.kind == "everyone"]
+        groups = table[table.kind != "everyone"]
+        formatters = {row.outcome: formatter(row.std_error) for row in everyone.itertuples()}
+
+        def name(row: Any) -> str:
+            outcome = self._story.labels.get(row.outcome) or row.outcome
+            group = "the finding" if row.kind == "finding" else self._rule(row)
+            return f"{outcome}: {group}"
+
+        columns = self._beside_the_rest(lambda r: formatters[r.outcome])
+        columns["Outcome and group"] = name
+        notes = (
+            "Each outcome is studied on all the observations that have it "
+            f"({text.printable(self._scanned.asked_estimator)}). {_ERRORS}"
+        )
+        if len(groups):
+            notes = joined(
+                notes,
+                "The p-values are two-sided, against no difference from the rest. They are "
+                "adjusted by max-t over these outcomes, for the prespecified groups together and "
+                "for the finding apart.",
+                self._as_searched,
+                _remarks(groups, name),
+            )
+        title = f"{on_scale('Further outcomes', self._story.words)}, on all rows"
+        grid = Grid.of(table, columns, words=["Outcome and group"])
+        return PaperTable(title, grid, notes, TableLayout.JOURNAL)
+
+    def checks(self) -> PaperTable | None:
+        table = self._scanned.checks
+        if table is None:
+            return None
+
+        def show(row: Any) -> Formatter:
+            return formatter(0.1) if row.check == "bunching" else self._story.effect
+
+        def name(row: Any) -> str:
+            group = {"everyone": "Everyone", "finding": "The finding"}.get(row.kind)
+            return f"{group or self._rule(row)}: {row.check}"
+
+        columns: CellMakers = {
+            "In the group (SE)": lambda r: with_error(show(r), r.estimate, r.std_error),
+            "The rest (SE)": lambda r: with_error(show(r), r.rest, r.rest_std_error),
+            "Difference (SE)": lambda r: with_error(show(r), r.vs_rest, r.vs_rest_std_error),
+            "p": lambda r: p_cell(r.p_value if r.kind == "everyone" else r.vs_rest_p_value),
+            "Group and check": name,
+        }
+        meanings = [NOTES[check] for check in dict.fromkeys(table.check) if check in NOTES]
+        notes = joined(
+            *meanings,
+            _ERRORS,
+            "Each p-value is two-sided and not adjusted: for everyone it is against 0, and for a "
+            "group against the rest.",
+            self._as_searched,
+            _remarks(table, name),
+        )
+        grid = Grid.of(table, columns, words=["Group and check"])
+        return PaperTable("Checks of the design", grid, notes, TableLayout.JOURNAL)
+
+
+def _remarks(table: pd.DataFrame, name: Callable[[Any], str]) -> str:
+    """Each kind of note once, with the rows that have it."""
+    having = by_note([f"({name(row)})" for row in table.itertuples()], table.note)
+    sentences = []
+    for note, names in having.items():
+        whom = "every group" if len(names) == len(table) > 1 else listed(names)
+        sentences.append(f"For {whom}: {note}.")
+    return joined(*sentences)
