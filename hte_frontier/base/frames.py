@@ -48,12 +48,17 @@ def as_frame(data: Any) -> pd.DataFrame:
             "evaluate take a Dask DataFrame or a folder of Parquet files."
         )
     names = [str(name) for name in frame.columns]
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
+    check_distinct(names)
     if any(not isinstance(name, str) for name in frame.columns):
         frame = frame.set_axis(names, axis=1)
     return frame
+
+
+def check_distinct(names: Iterable[str]) -> None:
+    """Refuse columns that share a name."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
@@ -121,7 +126,9 @@ def as_numbers(
 ) -> np.ndarray:
     """One finite number for each row of `frame`, from values or the name of a column."""
     if isinstance(values, str):
-        values, what = frame[find_column(frame, values, f"{what} column")], f"{what} ({values!r})"
+        name = find_column(frame, values, f"{what} column")
+        what = f"{what} ({values!r})"
+        values = frame[name]
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):

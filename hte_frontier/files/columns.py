@@ -81,8 +81,8 @@ def made_up_name(position: int) -> str:
 def without_codes(
     name: str, column: pd.Series, source: Source, codes: MissingCodes, *, narrow: bool = False
 ) -> Read:
-    """The column less the user's codes. Unless they stay `narrow`, 4-byte floats become the numbers
-    that they show."""
+    """The column, with the user's codes for missing made missing. Unless they stay `narrow`, 4-byte
+    floats become the numbers that they show."""
     words = codes.words(name)
     numbers = codes.numbers(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -124,7 +124,9 @@ def _trimmed_levels(name: str, column: pd.Series, source: Source, codes: Missing
     return column, replace(source, blanks=list(map(str, blanks)), words=words)
 
 
-def as_dates(name: str, column: pd.Series, source: Source, clock: str, needed: bool) -> Read:
+def as_dates(name: str, column: pd.Series, source: Source, clock: str, *, needed: bool) -> Read:
+    """Numbers that count the `clock`'s units, as dates. A number that is no date is refused if the
+    column is `needed`, and otherwise keeps it as numbers."""
     stored = column.to_numpy(float, na_value=np.nan)
     times = clocks.times(stored, clock)
     beyond = np.flatnonzero(np.isnat(times) & ~np.isnan(stored))
@@ -138,13 +140,14 @@ def as_dates(name: str, column: pd.Series, source: Source, clock: str, needed: b
         )
     void = clocks.times(np.array(source.codes, dtype=float), clock).astype("datetime64[D]")
     stata_clock = clock if clock in clocks.STATA else ""
-    return pd.Series(times.astype("datetime64[us]")), Source(
-        "date",
-        "date",
+    source = Source(
+        held="date",
+        reads="date",
         codes=source.codes if stata_clock else [],
         void_days=[str(day) for day in void if not np.isnat(day)],
         clock=stata_clock,
     )
+    return pd.Series(times.astype("datetime64[us]")), source
 
 
 def with_labels(
@@ -160,11 +163,9 @@ def with_labels(
     """Codes as their labels, in the codes' order, unless only some have one."""
     spelled = labels
     labels = {code: trimmed(label) for code, label in labels.items()}
-    void = [c for c, label in labels.items() if label in codes.words(name) or c in source.codes]
+    void = _codes_for_missing(column, source, labels, codes.words(name))
     if source.held == "text":
-        cells = column.dropna().unique()
-        void += [cell for cell in cells if cell.strip() in codes.words(name)]
-        empty = [cell for cell in cells if not cell.strip()]
+        empty = [cell for cell in column.dropna().unique() if not cell.strip()]
         column = column.mask(column.isin(empty))
         source = replace(source, blanks=[*source.blanks, *empty, *void])
     else:
@@ -173,6 +174,7 @@ def with_labels(
     column = codes.without(name, column, column.isin(void))
     blanks = [*source.blanks, *(spelled[code] for code in void if code in spelled)]
     source = replace(source, blanks=list(dict.fromkeys(blanks)))
+
     present = sorted(column.dropna().unique().tolist())
     named = [code for code in present if labels.get(code)]
     if len(named) < len(present) or not named:
@@ -186,20 +188,35 @@ def with_labels(
         words = {spelled[code]: _stored(code) for code in present if code in spelled}
         words |= {spelled[code]: _stored(code) for code in void if source.held != "text"}
         return column, replace(source, words=words)
-    repeats = Counter(labels[code] for code in present)
-    levels = {
-        code: labels[code] if repeats[labels[code]] == 1 else f"{labels[code]} ({_spelled(code)})"
-        for code in present
+
+    levels = _distinct_levels({code: labels[code] for code in present})
+    padded: dict[str, float | str] = {
+        spelled[code]: level
+        for code, level in levels.items()
+        if level == labels[code] and level != spelled[code]
     }
-    source = replace(
-        source,
-        reads="label",
-        labelled={label: _stored(code) for code, label in levels.items()},
-        words={
-            spelled[c]: label for c, label in levels.items() if spelled[c] != label == labels[c]
-        },
-    )
+    stored_codes = {level: _stored(code) for code, level in levels.items()}
+    source = replace(source, reads="label", labelled=stored_codes, words=padded)
     return column.map(levels).astype(pd.CategoricalDtype(list(levels.values()), ordered)), source
+
+
+def _codes_for_missing(
+    column: pd.Series, source: Source, labels: Mapping[Any, str], words: list[str]
+) -> list[Any]:
+    """The stored values that the user's `words` for missing name, by their label or as they are."""
+    void = [code for code, label in labels.items() if label in words or code in source.codes]
+    if source.held == "text":
+        void += [cell for cell in column.dropna().unique() if cell.strip() in words]
+    return void
+
+
+def _distinct_levels(labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Each code's label, followed by the code where several share one."""
+    repeats = Counter(labels.values())
+    return {
+        code: label if repeats[label] == 1 else f"{label} ({_spelled(code)})"
+        for code, label in labels.items()
+    }
 
 
 def _stored(code: Any) -> float | str:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,8 @@ _LONGS = -2_147_483_647, 2_147_483_620  # Stata keeps the numbers above for miss
 _STATA_EPOCH = np.datetime64("1960-01-01")
 _STATA_KEYWORDS = """_all _b byte _coef _cons double float if in int long _n _N _pi _pred _rc _se
     _skip strL using with"""
-_LONGEST_NAME, _LONGEST_LABEL = 32, 80  # characters, in Stata
+_LONGEST_NAME = 32  # characters, in Stata
+_LONGEST_LABEL = 80
 
 
 def write_copy(stored: Stored, path: Path) -> None:
@@ -98,48 +99,67 @@ def _write_parquet(stored: Stored, path: Path) -> None:
     parquet.write_table(pa.table(columns, pa.schema(schema, stored.cells.schema.metadata)), path)
 
 
+class _StataColumn(NamedTuple):
+    """`letters` are those of the missing values .a to .z that it holds or labels."""
+
+    values: pd.Series
+    display_format: str
+    label: str
+    value_labels: dict[Any, str]
+    letters: list[str]
+
+
 def _write_stata(stored: Stored, path: Path) -> None:
     """For Stata 14 and later, which hold Unicode."""
     import pyreadstat
 
-    frame = {}
-    formats = {}
-    variable_labels = {}
-    value_labels = {}
-    letters = {}
     names = _stata_names(_names(stored))
-    for own, name, cells in zip(
-        stored.cells.column_names, names, stored.cells.columns, strict=True
-    ):
-        cells = _typed(stored, own, stored.printed.get(own, cells))
-        labels = stored.value_labels.get(own, {})
-        if pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type):
-            factor = cells.combine_chunks()
-            cells = pa.chunked_array([pc.add(factor.indices, 1)])
-            labels = dict(enumerate(factor.dictionary.to_pylist(), 1))
-        if not stored.formats:  # Stata's own dates stay its numbers
-            cells = _dated(cells, stored.clocks.get(own))
-        frame[name], shown_as = _for_stata(cells)
-        if own in stored.letters:
-            kinds = pd.Series(pc.utf8_lower(stored.letters[own]).to_numpy(zero_copy_only=False))
-            is_letter = kinds.str.isalpha().eq(True)  # SAS has ._ too
-            frame[name] = frame[name].astype(object).mask(is_letter, kinds)
-            letters[name] = sorted(kinds[is_letter].unique())
-        shown_as = stored.formats.get(own, shown_as)
-        if shown_as:
-            formats[name] = shown_as
-        variable_labels[name] = stored.variable_labels.get(own, own if own != name else "")
-        value_labels[name] = _stata_labels(name, labels, is_text=frame[name].dtype == "string")
-        letters[name] = sorted({*letters.get(name, ()), *filter(_is_letter, value_labels[name])})
+    columns = {
+        name: _stata_column(stored, own_name, cells, name=name)
+        for own_name, name, cells in zip(
+            stored.cells.column_names, names, stored.cells.columns, strict=True
+        )
+    }
+    items = columns.items()
     pyreadstat.write_dta(
-        pd.DataFrame(frame),
+        pd.DataFrame({name: column.values for name, column in items}),
         str(path),
         file_label=stored.title[:_LONGEST_LABEL],
-        column_labels={name: label[:_LONGEST_LABEL] for name, label in variable_labels.items()},
+        column_labels={name: column.label[:_LONGEST_LABEL] for name, column in items},
         version=14,
-        variable_value_labels={name: labels for name, labels in value_labels.items() if labels},
-        missing_user_values={name: used for name, used in letters.items() if used},
-        variable_format=formats,
+        variable_value_labels={name: c.value_labels for name, c in items if c.value_labels},
+        missing_user_values={name: column.letters for name, column in items if column.letters},
+        variable_format={name: c.display_format for name, c in items if c.display_format},
+    )
+
+
+def _stata_column(
+    stored: Stored, own_name: str, cells: pa.ChunkedArray, *, name: str
+) -> _StataColumn:
+    """The column that its file calls `own_name`, and that Stata will call `name`."""
+    cells = _typed(stored, own_name, stored.printed.get(own_name, cells))
+    labels = stored.value_labels.get(own_name, {})
+    if pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type):
+        factor = cells.combine_chunks()
+        cells = pa.chunked_array([pc.add(factor.indices, 1)])
+        labels = dict(enumerate(factor.dictionary.to_pylist(), 1))
+    if not stored.formats:  # Stata's own dates stay its numbers
+        cells = _dated(cells, stored.clocks.get(own_name))
+    values, display_format = _for_stata(cells)
+    letters = set()
+    if own_name in stored.letters:
+        kinds = pd.Series(pc.utf8_lower(stored.letters[own_name]).to_numpy(zero_copy_only=False))
+        is_letter = kinds.str.isalpha().eq(True)  # SAS has ._ too
+        values = values.astype(object).mask(is_letter, kinds)
+        letters = set(kinds[is_letter].unique())
+    value_labels = _stata_labels(name, labels, is_text=values.dtype == "string")
+    letters.update(filter(_is_letter, value_labels))
+    return _StataColumn(
+        values=values,
+        display_format=stored.formats.get(own_name, display_format),
+        label=stored.variable_labels.get(own_name, own_name if own_name != name else ""),
+        value_labels=value_labels,
+        letters=sorted(letters),
     )
 
 
@@ -152,7 +172,7 @@ WRITERS: dict[str, Callable[[Stored, Path], None]] = {
 
 
 def _names(stored: Stored) -> list[str]:
-    """For the formats in which every column needs one."""
+    """The columns' names, with one made up for each that lacks one."""
     names = stored.cells.column_names
     return [name if name.strip() else made_up_name(place) for place, name in enumerate(names)]
 
@@ -227,7 +247,8 @@ def _for_stata(cells: pa.ChunkedArray) -> tuple[pd.Series, str]:
         return _for_stata(_as_text(cells).cast(pa.float64()))
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         local = pc.local_timestamp(cells) if getattr(kind, "tz", None) else cells
-        unit, shown_as = ("D", "%td") if pa.types.is_date(kind) else ("ms", "%tc")
+        unit = "D" if pa.types.is_date(kind) else "ms"
+        shown_as = "%td" if pa.types.is_date(kind) else "%tc"
         times = local.to_numpy()
         counted = times.astype(f"datetime64[{unit}]")
         is_exact = np.array_equal(counted, times, equal_nan=True)
@@ -251,9 +272,11 @@ def _is_letter(code: Any) -> bool:
 def _stata_labels(name: str, labels: Mapping[Any, str], is_text: bool) -> dict[Any, str]:
     """Stata labels only whole numbers, and its missing values .a to .z."""
     kept: dict[Any, str] = {}
-    for code, label in {} if is_text else labels.items():
+    candidates = {} if is_text else labels
+    for code, label in candidates.items():
         if isinstance(code, str):
-            kept |= {code.lower(): label} if _is_letter(code.lower()) else {}
+            if _is_letter(code.lower()):
+                kept[code.lower()] = label
         elif float(code).is_integer() and _LONGS[0] <= code <= _LONGS[1]:
             kept[int(code)] = label
     if len(kept) < len(labels):

@@ -137,12 +137,10 @@ def _keys(root: Path, paths: list[Path]) -> list[dict[str, pa.Scalar]]:
     with _reading(paths[0]), opened(paths[0]) as file:
         noted = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     by_name = {str(column["name"]): column for column in noted}
-    columns = {
-        name: _key_column(
-            name, [keys.get(name, _NO_KEY) for keys in spelled], by_name.get(name, {})
-        )
-        for name in dict.fromkeys(name for keys in spelled for name in keys)
-    }
+    columns = {}
+    for name in dict.fromkeys(name for keys in spelled for name in keys):
+        spellings = [keys.get(name, _NO_KEY) for keys in spelled]
+        columns[name] = _key_column(name, spellings, noted=by_name.get(name, {}))
     return [{name: columns[name][k] for name in keys} for k, keys in enumerate(spelled)]
 
 
@@ -184,7 +182,7 @@ def _reading(path: str | Path) -> Iterator[None]:
 
 
 def load_pieces(pieces: list[Piece], columns: list[str], codes: MissingCodes) -> list[pd.DataFrame]:
-    """Only those columns are read, and they keep their types."""
+    """A frame for each piece. Only those columns are read, and they keep their types."""
     frames = []
     for piece in pieces:
         stored = [name for name in columns if name not in piece.keys]
@@ -195,7 +193,8 @@ def load_pieces(pieces: list[Piece], columns: list[str], codes: MissingCodes) ->
             cells[name] = pa.repeat(piece.keys[name], piece.n_rows)
         table = pa.table(cells, metadata=table.schema.metadata)
         frame = from_arrow(table, split_blocks=True, use_threads=False)
-        frame = frame.reset_index(drop=not set(frame.index.names) & set(stored))[columns]
+        index_is_wanted = bool(set(frame.index.names) & set(stored))
+        frame = frame.reset_index(drop=not index_is_wanted)[columns]
         for name in filter(codes.words, columns):
             frame[name] = _without(frame[name], codes.words(name), codes.numbers(name))
         frames.append(frame)

@@ -21,7 +21,7 @@ _MOST_FOOTNOTES = 30  # last rows that may be dropped as notes; more would risk 
 ROW_NAMES = "The header is one name short, so the first column was read as R's row names."
 
 
-def _filled(row: Sequence[str]) -> int:
+def _n_filled(row: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -35,7 +35,7 @@ def is_note(word: str) -> bool:
     return bool(re.match(f"(?i){_NOTE_MARK}", word) or _TOTAL.fullmatch(word))
 
 
-def _numbers(row: Sequence[str]) -> int:
+def _n_numbers(row: Sequence[str]) -> int:
     return sum(map(is_number, row))
 
 
@@ -43,22 +43,22 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> int:
     """The position of the header among the first rows of a file."""
     check_width(max(map(len, rows), default=0))
     if given is not None:
-        if given > len(rows) or not _filled(rows[given - 1]):
+        if given > len(rows) or not _n_filled(rows[given - 1]):
             raise InputError(f"Row {given} holds no column names. Correct --header-row.")
         return given - 1
-    used = [index for index, row in enumerate(rows) if _filled(row)]
+    used = [index for index, row in enumerate(rows) if _n_filled(row)]
     if not used:
         raise InputError("The file holds no table.")
-    counts = Counter(_filled(rows[index]) for index in used)
+    counts = Counter(_n_filled(rows[index]) for index in used)
     usual = max(counts, key=lambda count: (counts[count], count))
-    place = next(p for p, index in enumerate(used) if _filled(rows[index]) > usual / 2)
+    place = next(p for p, index in enumerate(used) if _n_filled(rows[index]) > usual / 2)
     # A title can hold a few delimiters. The header below it is fuller, and has no numbers.
     while place + 1 < len(used):
         row = rows[used[place]]
         below = rows[used[place + 1]]
         later = [rows[index] for index in used[place + 2 : place + 12]]
-        names_below = not _numbers(below) and later and all(map(_numbers, later))
-        if not (names_below and _filled(below) > _filled(row)):
+        names_below = not _n_numbers(below) and later and all(map(_n_numbers, later))
+        if not (names_below and _n_filled(below) > _n_filled(row)):
             break
         place += 1
     check_names(used[place] + 1, rows[used[place]])
@@ -69,7 +69,7 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> int:
 
 def check_names(number: int, header: Sequence[str]) -> None:
     """Refuse a row of data that stands where the header should."""
-    if _numbers(header) > _filled(header) / 2:
+    if _n_numbers(header) > _n_filled(header) / 2:
         raise InputError(
             f"Row {number} holds numbers where column names should be. Add a header, or "
             "say which row it is with --header-row."
@@ -139,6 +139,7 @@ def _cells(columns: list[pa.ChunkedArray], row: int) -> list[str]:
 
 
 def _is_footnote(columns: list[pa.ChunkedArray], row: int, above: np.ndarray) -> bool:
+    """Whether a last row is a note or a total, and no data like the rows `above` it."""
     cells = _cells(columns, row)
     place = next(index for index, cell in enumerate(cells) if cell)
     first_cell = cells[place]
@@ -149,7 +150,9 @@ def _is_footnote(columns: list[pa.ChunkedArray], row: int, above: np.ndarray) ->
         return False
     if _TOTAL.fullmatch(first_cell):
         return True
-    if _filled(cells) > max(len(cells) / 2, 1) or (_numbers(cells) and not _NOTE.match(first_cell)):
+    if _n_filled(cells) > max(len(cells) / 2, 1) or (
+        _n_numbers(cells) and not _NOTE.match(first_cell)
+    ):
         return False
     set_apart = (np.diff(np.append(above[-5:], row)) > 1).any()
-    return bool(set_apart or _NOTE.match(first_cell) or _numbers(earlier) > len(earlier) / 2)
+    return bool(set_apart or _NOTE.match(first_cell) or _n_numbers(earlier) > len(earlier) / 2)

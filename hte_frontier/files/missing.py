@@ -19,24 +19,29 @@ EVERY_COLUMN = "*"
 
 
 class MissingCodes:
-    """`given` maps names or patterns of columns to codes. A code for every column that reads
-    NAME=CODE is for that column alone, if the file has it."""
+    """The codes for each column of one file. `lost` counts the cells that they took.
+
+    `given` maps names or patterns of columns to codes. A code for every column that reads
+    NAME=CODE is for that column alone, if the file has it.
+    """
 
     def __init__(self, given: Mapping[str, Sequence[str]], names: Sequence[str]) -> None:
         self.by_pattern: dict[str, list[str]] = {}
         self.lost: Counter[str] = Counter()
         self._names = names
-        self._unplaced = []
+        self._unplaced = []  # codes such as NAME=CODE, whose NAME is no column's
         for pattern, codes in given.items():
             if pattern != EVERY_COLUMN and not self._columns(pattern):
                 self._refuse(pattern)
             for code in codes:
-                name, equals, value = (part.strip() for part in code.partition("="))
+                name, equals, value = code.partition("=")
+                name = name.strip()
                 if pattern == EVERY_COLUMN and equals and self._columns(name):
-                    self.by_pattern.setdefault(name, []).append(value)
+                    self.by_pattern.setdefault(name, []).append(value.strip())
                 else:
                     self.by_pattern.setdefault(pattern, []).append(code)
-                    self._unplaced += [code] * (pattern == EVERY_COLUMN and bool(equals))
+                    if pattern == EVERY_COLUMN and equals:
+                        self._unplaced.append(code)
         self._words: dict[str, list[str]] = {}
         for pattern, codes in self.by_pattern.items():
             for column in names if pattern == EVERY_COLUMN else self._columns(pattern):
@@ -48,6 +53,7 @@ class MissingCodes:
         return [name for name in self._names if fits(name, pattern)] if pattern else []
 
     def _refuse(self, name: str) -> None:
+        """Raise the error for a column that the file lacks, with its hint."""
         find_column(pd.DataFrame(columns=list(self._names)), name, "column in na_values")
 
     def words(self, column: str) -> list[str]:
@@ -81,17 +87,17 @@ class MissingCodes:
             return
         codes = listing(dict.fromkeys(c for codes in self.by_pattern.values() for c in codes))
         counts = [f"{name!r} {self.lost[name]:,}" for name in needed if self.lost[name]]
-        others = len(+self.lost) - len(counts)
+        n_columns = sum(count > 0 for count in self.lost.values())
+        others = n_columns - len(counts)
         if others:
-            counts.append(f"some in {others:,} unused column{'s' * (others > 1)}")
+            counts.append(f"some in {others:,} unused {'column' if others == 1 else 'columns'}")
         if not counts:
             warn(f"No cell holds {codes}, so na_values changed nothing.")
             return
-        several = EVERY_COLUMN in self.by_pattern and len(+self.lost) > 1
-        warn(
-            f"Cells read as missing because of {codes}: {', '.join(counts)}."
-            + " If a code is meant for one column, give it as COLUMN=CODE." * several
-        )
+        message = f"Cells read as missing because of {codes}: {', '.join(counts)}."
+        if EVERY_COLUMN in self.by_pattern and n_columns > 1:
+            message += " If a code is meant for one column, give it as COLUMN=CODE."
+        warn(message)
 
 
 def fits(name: str, pattern: str) -> bool:

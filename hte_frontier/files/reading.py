@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..base.catalogue import READING, documented
-from ..base.frames import from_arrow, listing, match_columns
+from ..base.frames import check_distinct, from_arrow, match_columns
 from ..base.options import pick
 from ..errors import HTEFrontierError, InputError, recording, warn
 from ..rules import dtypes
@@ -24,10 +23,11 @@ from .delimited import read_delimited
 from .folders import opened
 from .missing import EVERY_COLUMN, MissingCodes
 from .narrowing import WITH_GAPS, as_read, narrowed
+from .r_data import read_r
 from .settings import ReadOptions, check_width
-from .sources import format_of, local_file
-from .spellings import Typer
-from .statistical import read_r, read_statistical
+from .spellings import TextStyle, Typer
+from .statistical import read_statistical
+from .unpacking import format_of, local_file
 
 _BINARY_SUFFIXES = {
     ".dta",
@@ -112,7 +112,7 @@ def read_file(source: Any, options: ReadOptions) -> tuple[pd.DataFrame, Stored |
                 kind = format_of(path)
                 if kind == "text" and Path(name).suffix.lower() in _BINARY_SUFFIXES:
                     warn(f"{name!r} is not the format that its name says; it was read as text.")
-                table, typing = _read(path, kind, options)
+                table, style = _read(path, kind, options)
         except (HTEFrontierError, Warning, MemoryError):
             raise
         except OSError as error:
@@ -122,13 +122,13 @@ def read_file(source: Any, options: ReadOptions) -> tuple[pd.DataFrame, Stored |
                 f"Cannot read {name!r} ({type(error).__name__}: {str(error)[:200]}). It may be "
                 "damaged or cut off; save it again, or give --encoding if it is an old file."
             ) from error
-        frame, stored = _frame(table, typing, options)
+        frame, stored = _frame(table, style, options)
     frame.attrs["notes"] = notes
     return frame, stored
 
 
-def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[str, Any]]:
-    """The file's columns, and what `Typer` must know to type those that are still text."""
+def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, TextStyle]:
+    """The file's columns, and how those that are still text are written."""
     for option, kinds in (
         ("sheet", ["workbook"]),
         ("r_object", ["rda"]),
@@ -142,26 +142,27 @@ def _read(path: Path, kind: str, options: ReadOptions) -> tuple[Labelled, dict[s
         if options.copied:
             cells = pa.table(table.columns, table.names)
             table.stored = Stored(cells, table.variable_labels, decimal=".")
-        return table, {"delimiter": delimiter, "marks_seen": mark}
+        return table, TextStyle(delimiter=delimiter, decimal_mark=mark)
     if kind == "workbook":
         from .workbooks import read_workbook
 
-        return read_workbook(path, options), {}
+        return read_workbook(path, options), TextStyle()
     if kind == "parquet":
         table = _read_parquet(path, options)
+    elif kind in ("rds", "rda"):
+        table = read_r(path, kind, options)
     else:
-        table = (read_r if kind in ("rds", "rda") else read_statistical)(path, kind, options)
-    return table, {"typed_file": True}
+        table = read_statistical(path, kind, options)
+    return table, TextStyle(typed_file=True)
 
 
 def _read_parquet(path: Path, options: ReadOptions) -> Labelled:
     with opened(path) as file:
         check_width(len(file.schema_arrow))
-        _check_distinct(file.schema_arrow.names)
+        check_distinct(file.schema_arrow.names)
         n_rows = file.metadata.num_rows
-        cells = file.read(
-            options.to_read(file.schema_arrow.names, n_rows), use_pandas_metadata=True
-        )
+        wanted = options.to_read(file.schema_arrow.names, n_rows)
+        cells = file.read(wanted, use_pandas_metadata=True)
     if options.narrows(n_rows):
         frame = from_arrow(cells, types_mapper=WITH_GAPS.get, split_blocks=True)
     else:
@@ -191,18 +192,12 @@ def _with_counted_index(cells: pa.Table, frame: pd.DataFrame) -> pa.Table:
     return cells.replace_schema_metadata(cells.schema.metadata | {b"pandas": json.dumps(about)})
 
 
-def _check_distinct(names: list[str]) -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
-
-
 def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any], dict[str, str]]:
     """The columns by our names for them, and the file's name for each."""
     if not table.columns or not len(table.columns[0]):
         raise InputError("The file has column names but no rows.")
     spelled = [" ".join(name.replace("\ufeff", "").split()) for name in table.names]
-    _check_distinct([name for name in spelled if name])
+    check_distinct([name for name in spelled if name])
     file_names = dict(zip(spelled, table.names, strict=True))
     columns = {}
     for position, name in enumerate(spelled):
@@ -210,56 +205,51 @@ def _named_columns(table: Labelled, options: ReadOptions) -> tuple[dict[str, Any
         if file_names[name] not in table.value_labels:
             column = _as_text(column)
         if not name:
-            if isinstance(column, pa.ChunkedArray) and set(column.unique().to_pylist()) <= {
-                "",
-                None,
-            }:
+            if _is_empty(column):
                 continue
             name = made_up_name(position)
-            _check_distinct([*filter(None, spelled), name])
+            check_distinct([*filter(None, spelled), name])
             if options.needs(name):
                 warn(f"Column {position + 1} has no name, so it was named {name!r}.")
         columns[name] = column
     return columns, file_names
 
 
+def _is_empty(column: Any) -> bool:
+    return isinstance(column, pa.ChunkedArray) and set(column.unique().to_pylist()) <= {"", None}
+
+
 def _frame(
-    table: Labelled, typing: dict[str, Any], options: ReadOptions
+    table: Labelled, style: TextStyle, options: ReadOptions
 ) -> tuple[pd.DataFrame, Stored | None]:
+    """The file's columns as a typed frame, whose attributes say how it was read."""
     columns, file_names = _named_columns(table, options)
     if options.as_text:  # a misspelled name is an error
         match_columns(pd.DataFrame(columns=list(columns)), options.as_text, "column in as_text")
     codes = MissingCodes(options.na_values, list(columns))
     narrow = options.narrows(len(next(iter(columns.values()), ())))
-    kept_wide = {*table.clocks, *table.value_labels}
-    typer = Typer(options, codes, **typing)
+    typer = Typer(options, codes, style)
+    typed = typer.columns(columns, narrow=narrow)
     series = {}
     sources = {}
-    typed = typer.columns(columns, narrow=narrow)
     for name in list(typed):
-        key = file_names.get(name, "")
-        needed = options.needs(name)
-        column = pd.Series(typed.pop(name), copy=False)
-        column = as_read(column) if narrow else column
-        source = _source(column, table.held.get(key), typer.sources.get(name))
-        column, source = without_codes(
-            name, column, source, codes, narrow=narrow and key not in kept_wide
+        series[name], sources[name] = _finished(
+            name,
+            pd.Series(typed.pop(name), copy=False),
+            typer.sources.get(name),
+            table=table,
+            file_name=file_names.get(name, ""),
+            codes=codes,
+            needed=options.needs(name),
+            narrow=narrow,
         )
-        if key in table.clocks and source.held == "number":
-            column, source = as_dates(name, column, source, table.clocks[key], needed)
-        elif labels := table.value_labels.get(key):
-            how = {"ordered": key in table.ordinal, "needed": needed}
-            column, source = with_labels(name, column, source, labels, codes, **how)
-        if not key or key in table.renamed:
-            source = replace(source, obstacle="it has no name there")
-        series[name] = narrowed(column) if narrow else column
-        sources[name] = replace(source, name="" if key == name else key)
     blanks = {word.strip() for source in sources.values() for word in source.blanks}
-    codes.report(list(filter(options.needs, series)), typer.coded | blanks)
+    codes.report(list(filter(options.needs, series)), seen=typer.coded | blanks)
+
     frame = pd.DataFrame(series, copy=False)
     titles = table.variable_labels
     frame.attrs["variable_labels"] = {
-        n: titles[file_names[n]] for n in frame if file_names.get(n) in titles
+        name: titles[file_names[name]] for name in frame if file_names.get(name) in titles
     }
     frame.attrs["value_codes"] = {
         name: source.labelled
@@ -273,6 +263,39 @@ def _frame(
         doubtful = [file_names.get(name, "") for name in typer.doubtful]
         return frame, replace(table.stored, decimal=typer.decimal, doubtful=doubtful)
     return frame, table.stored
+
+
+def _finished(
+    name: str,
+    column: pd.Series,
+    typed: Source | None,
+    *,
+    table: Labelled,
+    file_name: str,
+    codes: MissingCodes,
+    needed: bool,
+    narrow: bool,
+) -> tuple[pd.Series, Source]:
+    """A typed column less the codes for missing, and then as dates or labels if its file says so.
+    `typed` is what the typing of its text showed."""
+    if narrow:
+        column = as_read(column)
+    source = _source(column, table.held.get(file_name), typed)
+    stays_numbers = file_name not in table.clocks and file_name not in table.value_labels
+    column, source = without_codes(name, column, source, codes, narrow=narrow and stays_numbers)
+    labels = table.value_labels.get(file_name)
+    if file_name in table.clocks and source.held == "number":
+        column, source = as_dates(name, column, source, table.clocks[file_name], needed=needed)
+    elif labels:
+        ordered = file_name in table.ordinal
+        column, source = with_labels(
+            name, column, source, labels, codes, ordered=ordered, needed=needed
+        )
+    if not file_name or file_name in table.renamed:
+        source = replace(source, obstacle="it has no name there")
+    if narrow:
+        column = narrowed(column)
+    return column, replace(source, name="" if file_name == name else file_name)
 
 
 def _recorded(options: ReadOptions, codes: dict[str, list[str]]) -> dict[str, Any]:

@@ -76,13 +76,13 @@ class ReadOptions:
         if self.header_row is not None:
             whole("header_row", self.header_row, 1)
         given = self.na_values
-        codes = {
-            str(pattern): [trimmed(code) for code in _texts(listed) if code.strip()]
-            for pattern, listed in (
-                given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
-            ).items()
-        }
-        object.__setattr__(self, "na_values", {k: listed for k, listed in codes.items() if listed})
+        by_pattern = given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
+        codes = {}
+        for pattern, listed in by_pattern.items():
+            words = [trimmed(code) for code in _texts(listed) if code.strip()]
+            if words:
+                codes[str(pattern)] = words
+        object.__setattr__(self, "na_values", codes)
         if self.needed is not None:
             object.__setattr__(self, "needed", _texts(self.needed))
         object.__setattr__(self, "as_text", _texts(self.as_text))

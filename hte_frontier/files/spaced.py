@@ -39,10 +39,13 @@ def records(lines: Iterable[str]) -> Iterator[Record]:
     from_a_page = False
     for number, line in enumerate(lines, 1):
         # A table that was copied from a web page is padded with no-break spaces.
-        from_a_page |= number == 1 and "\xa0" in line and '"' not in line
-        line = line.replace("\xa0", " ") if from_a_page else line
+        if number == 1:
+            from_a_page = "\xa0" in line and '"' not in line
+        if from_a_page:
+            line = line.replace("\xa0", " ")
+        if not pending:
+            start = number
         whole = pending + line
-        start = start if pending else number
         text = whole.rstrip("\r\n\x1a")
         if text.isascii() and '"' not in text and "'" not in text:
             yield number, [] if _RULED_LINE.fullmatch(text) else text.split()
@@ -96,8 +99,10 @@ def _beats(rival: str, rows: Rows, texts: Sequence[str]) -> bool:
         return False
     bare = [re.sub(rf"(?<![^ \t]){_QUOTED}", "_", text) for text in texts]
     marked = [place for place, text in enumerate(bare) if rival in text]
-    if not marked or marked[0]:  # under a title, the first line with a delimiter has the names
-        return not marked or any(map(is_number, rows[marked[0]]))
+    if not marked:
+        return True
+    if marked[0] > 0:  # under a title, the first line with a delimiter has the names
+        return any(map(is_number, rows[marked[0]]))
     if rival != "\t" or len(rows[0]) != width:
         return False
     end = marked[-1] + 1  # notes may follow
@@ -185,7 +190,9 @@ def _names(header: Sequence[str], width: int) -> list[str]:
     return list(header[1:] if len(header) == width + 1 and header[0] == "#" else header)
 
 
-def find_names(sample: Sequence[Record], given: int | None, quoted: bool) -> tuple[int, list[str]]:
+def find_names(
+    sample: Sequence[Record], given: int | None, *, quoted: bool
+) -> tuple[int, list[str]]:
     """The position of the header among the first records, and a name for each field of a row.
 
     `quoted` says whether the file puts any text in quotes.
@@ -244,12 +251,10 @@ def regular(body: Iterable[Record], width: int) -> Iterator[Record]:
             notes.append((line, row))
             wordy = 2 * sum(map(is_number, row)) < len(row)
             marked = is_note(row[0]) or (wordy and (after_blank or len(notes) > 1))
-            if (
-                not marked
-                or len(notes) > _MOST_NOTES
-                or (len(row) == width and not is_note(row[0]))
-            ):
-                raise _ragged(*notes[0], width)
+            data_follows = len(row) == width and not is_note(row[0])
+            if not marked or data_follows or len(notes) > _MOST_NOTES:
+                first_line, first_row = notes[0]
+                raise _ragged(first_line, first_row, width)
         after_blank = not row
     if notes:
         warn_of_notes(len(notes), " ".join(notes[0][1]))

@@ -17,7 +17,7 @@ from ..errors import InputError, warn
 from ..rules.source import Source
 from .missing import MissingCodes
 from .narrowing import narrowed
-from .records import describe
+from .recipes import describe
 from .settings import ReadOptions
 
 MISSING = ("", "NA", ".", "NaN")
@@ -55,6 +55,23 @@ _DATE_LIKE = re.compile(
 _CLEAR_DATES = ("%Y-%m-%d", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y", "%d%b%Y", "%d-%b-%y")
 
 
+@dataclass(frozen=True)
+class TextStyle:
+    """What a file's reader saw of how its text is written. A `typed_file` stores numbers and
+    missing values as such. `decimal_mark` is that of the columns which are numbers already."""
+
+    delimiter: str | None = None
+    decimal_mark: str = ""
+    typed_file: bool = False
+
+
+@dataclass(frozen=True)
+class _EitherMark:
+    """A number, such as 1.234, whose mark could be a decimal one or set off thousands."""
+
+    example: str
+
+
 @dataclass
 class _Ambiguous:
     """Numbers such as 1.234 or 1,234, which wait for what the other columns show."""
@@ -72,27 +89,19 @@ class Typer:
     names the columns of numbers that stayed text, as their decimal mark is not known.
     """
 
-    def __init__(
-        self,
-        options: ReadOptions,
-        codes: MissingCodes,
-        delimiter: str | None = None,
-        marks_seen: str = "",
-        *,
-        typed_file: bool = False,
-    ) -> None:
+    def __init__(self, options: ReadOptions, codes: MissingCodes, style: TextStyle) -> None:
         self._options = options
-        self._delimiter = delimiter
+        self._delimiter = style.delimiter
         # A format that can store a missing value has no need of words for them.
-        self._missing = pa.array(MISSING[:1] if typed_file else MISSING)
+        self._missing = pa.array([""] if style.typed_file else MISSING)
         self._codes = codes
-        self._held = "text" if typed_file else "cells"
+        self._held = "text" if style.typed_file else "cells"
         self.sources: dict[str, Source] = {}
         self.coded: set[str] = set()
         self.merged: dict[str, list[str]] = {}
         self.doubtful: list[str] = []
         self._as_text: set[str] = set()
-        self._marks_seen = set(marks_seen)
+        self._marks_seen = set(style.decimal_mark)
 
     @property
     def decimal(self) -> str:
@@ -141,6 +150,7 @@ class Typer:
         return options.keeps_text(name) or (options.may_be_codes(name) and _are_months(column))
 
     def _typed(self, name: str, column: pa.ChunkedArray, decimal: str | None) -> Any:
+        """A column of text as what it spells. Each distinct spelling is read once."""
         distinct, frequencies = pc.value_counts(column.drop_null()).flatten()
         words = self._words(name, distinct, frequencies.to_numpy())
         counts = frequencies.to_numpy() * words.notna().to_numpy()
@@ -150,8 +160,8 @@ class Typer:
             return values.array.take(places.to_numpy(), allow_fill=True)
 
         values = self._values(name, words, counts, decimal)
-        if isinstance(values, str):
-            return _Ambiguous(column, values, by_row(words))
+        if isinstance(values, _EitherMark):
+            return _Ambiguous(column, values.example, as_text=by_row(words))
         spellings = pd.Series(distinct, dtype=words.dtype)
         if self._options.needs(name):
             self.sources[name] = describe(self._held, spellings, values)
@@ -179,23 +189,30 @@ class Typer:
 
     def _values(
         self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
-    ) -> pd.Series | str:
-        """What each word stands for; or an example, if they are ambiguous numbers."""
+    ) -> pd.Series | _EitherMark:
+        """What each word stands for: numbers, truth values, dates or labels, tried in that
+        order."""
         if name in self._as_text:
             return words
         values = self._numbers(name, words, counts, decimal)
-        if isinstance(values, str):
+        if isinstance(values, _EitherMark):
             return values
         if values is None:
             values = _truth_values(words)
         if values is None:
             values = self._dates(name, words)
-        are_labels = values is None
         if values is None:
-            values = self._labels(name, words, counts)
+            labels = self._labels(name, words, counts)
+            return self._with_codes_apart(name, words, labels, are_labels=True)
+        if self._options.may_be_codes(name):
+            return self._with_codes_apart(name, words, values, are_labels=False)
+        return values
+
+    def _with_codes_apart(
+        self, name: str, words: pd.Series, values: pd.Series, *, are_labels: bool
+    ) -> pd.Series:
+        """The `values`, unless they merge words that are different codes: then the words."""
         may_be_codes = self._options.may_be_codes(name)
-        if not (are_labels or may_be_codes):
-            return values
         twins = _twins(words, values)
         if twins.empty:
             return values
@@ -251,14 +268,13 @@ class Typer:
 
     def _numbers(
         self, name: str, words: pd.Series, counts: np.ndarray, decimal: str | None
-    ) -> pd.Series | str | None:
-        """The words as numbers; an example if they are ambiguous; None if they are not numbers."""
+    ) -> pd.Series | _EitherMark | None:
+        """The words as numbers; None if they are not numbers."""
         if not counts.any():
             return pd.Series(np.nan, index=words.index)
         skipped = _matches(words, _MISSING_NUMBER) | words.isin(MISSING).to_numpy()
-        bare = (
-            words.mask(skipped).str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-        )
+        bare = words.mask(skipped).str.replace("−", "-")
+        bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True)  # as accountants write a loss
         percent = _matches(bare, "%$")
         units = set(bare[_matches(bare, _CURRENCY)].str.extract(f"({_CURRENCY})")[0])
         bare = bare.str.replace(f"{_GAPS}*({_CURRENCY}|%$){_GAPS}*", "", regex=True)
@@ -274,9 +290,10 @@ class Typer:
         marked = fits[mark] & _matches(bare, "[.,]")
         if decimal is None and marked.any():
             if np.array_equal(fits["."], fits[","]):
-                return str(bare[marked].iloc[0])
+                return _EitherMark(str(bare[marked].iloc[0]))
             self._marks_seen.add(mark)
-        cleaned = bare.str.replace(f"[{'.' if mark == ',' else ','}]|{_GAPS}", "", regex=True)
+        thousands = "." if mark == "," else ","
+        cleaned = bare.str.replace(f"[{thousands}]|{_GAPS}", "", regex=True)
         cleaned = cleaned.str.replace(",", ".").where(fits[mark] | infinite)
         if len(units) > 1 or 0 < percent.sum() < _matches(cleaned, "[1-9]").sum():
             self._refuse(name, f"mixes units ({listing(sorted(units) or ['%', 'none'])}). Use one")
@@ -293,6 +310,7 @@ class Typer:
         return numbers
 
     def _settled(self, name: str, doubt: _Ambiguous) -> Any:
+        """Ambiguous numbers, read with the decimal mark that the file's other columns show."""
         marks = self._marks_seen
         if not marks and self._delimiter != ";" and "." in doubt.example:
             marks = {"."}
@@ -313,18 +331,18 @@ class Typer:
             return None
         days = words.str.replace(_TIME, "", regex=True).str.replace(r"[-./, ]+", "-", regex=True)
 
-        def parsed(*formats: str) -> pd.Series | None:
+        def parsed(*other_formats: str) -> pd.Series | None:
             dates = pd.Series(pd.NaT, index=days.index, dtype="datetime64[us]")
-            for form in formats:
+            for form in (*_CLEAR_DATES, *other_formats):
                 dates = dates.fillna(pd.to_datetime(days, format=form, errors="coerce"))
             return dates if dates.count() == len(present) else None
 
-        dates = parsed(*_CLEAR_DATES)
+        dates = parsed()
         if dates is None:
             order = self._options.date_order
             readings = {
-                "dmy": parsed(*_CLEAR_DATES, "%d-%m-%Y", "%d-%m-%y"),
-                "mdy": parsed(*_CLEAR_DATES, "%m-%d-%Y", "%m-%d-%y"),
+                "dmy": parsed("%d-%m-%Y", "%d-%m-%y"),
+                "mdy": parsed("%m-%d-%Y", "%m-%d-%y"),
             }
             fitting = [d for key, d in readings.items() if d is not None and order in (None, key)]
             if len(fitting) == 2 and not fitting[0].equals(fitting[1]):
@@ -357,22 +375,32 @@ class Typer:
         return usual.reindex(words.index)
 
     def _refuse(self, name: str, problem: str) -> None:
-        """An ID needs no reading but its text."""
+        """Refuse a column that is needed. An ID is spared, since it needs no reading but its
+        text."""
         if self._options.needs(name) and not self._options.is_id(name):
-            raise InputError(f"Column {name!r} {problem}{'.' * problem[-1].isalpha()}")
+            full_stop = "." if problem[-1].isalpha() else ""
+            raise InputError(f"Column {name!r} {problem}{full_stop}")
 
 
 def plain_mark(cells: list[str], decimal: str | None) -> str | None:
     """The decimal mark ("" for whole numbers) if these cells are plain numbers beyond doubt."""
     joined = "".join(cells)
-    mark = "," if "," in joined else "." if re.search("[.eE]", joined) else ""
+    mark = ""
+    if "," in joined:
+        mark = ","
+    elif re.search("[.eE]", joined):
+        mark = "."
     plain = re.compile(_PLAIN.replace(r"\.", ",") if mark == "," else _PLAIN, re.ASCII)
     if not cells or not all(map(plain.fullmatch, cells)):
         return None
     if any(re.fullmatch(r"0\d+|-?\d{16,}", cell) for cell in cells):
         return None
+    if not mark:
+        return mark
+    if decimal is not None:
+        return mark if mark == decimal else None
     doubtful = all(re.match(_EITHER_WAY, cell) for cell in cells)
-    return None if mark and (doubtful if decimal is None else decimal != mark) else mark
+    return None if doubtful else mark
 
 
 def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
@@ -427,9 +455,8 @@ def _are_codes(words: pd.Series, twins: pd.Series, values: pd.Series) -> bool:
     present = words[values.notna()]
     if values.dtype.kind == "f":
         bare = twins.str.removesuffix(".0")
-        return bool(
-            _matches(present, r"^[\d.eE]+$").all() and not _twins(bare, values[bare.index]).empty
-        )
+        are_plain = bool(_matches(present, r"^[\d.eE]+$").all())
+        return are_plain and not _twins(bare, values[bare.index]).empty
     return values.dtype == words.dtype and bool(_matches(present, _CODE).mean() > 0.5)
 
 
@@ -448,10 +475,14 @@ def _with_namibia(name: str, words: pd.Series, spelled: pd.Series) -> pd.Series:
 def _times_of_day(words: pd.Series) -> np.ndarray:
     """The time since midnight that each date ends in, if any."""
     parts = pc.extract_regex(pa.array(words, pa.string()), _TIME)
-    hour, minute, second = (
-        np.nan_to_num(pd.to_numeric(pc.struct_field(parts, name).to_pandas()).to_numpy(float))
-        for name in ("hour", "minute", "second")
-    )
+
+    def number(part: str) -> np.ndarray:
+        digits = pc.struct_field(parts, part).to_pandas()
+        return np.nan_to_num(pd.to_numeric(digits).to_numpy(float))
+
+    hour = number("hour")
+    minute = number("minute")
+    second = number("second")
     half = pc.utf8_lower(pc.struct_field(parts, "half")).to_pandas()
     hour = np.where(half.isin(["am", "pm"]), hour % 12 + 12 * (half == "pm"), hour)
     return np.round((3600 * hour + 60 * minute + second) * 1e6).astype("timedelta64[us]")

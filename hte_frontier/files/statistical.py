@@ -1,4 +1,4 @@
-"""Stata, SPSS, SAS and R files, with their labels."""
+"""Stata, SPSS and SAS files, with their labels."""
 
 from __future__ import annotations
 
@@ -10,15 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-from dateutil import tz
 from pandas.io.stata import StataReader
 
-from ..base.frames import fold, listing
-from ..errors import InputError, warn
-from ..rules.source import Source
+from ..errors import InputError
 from .columns import Labelled, Stored
 from .encodings import detected
 from .narrowing import narrowed
@@ -57,7 +53,7 @@ _CLOCKS = {
 
 
 def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
-    """Extended and user-defined missing values arrive as missing."""
+    """A file of that `kind`. Extended and user-defined missing values arrive as missing."""
     import pyreadstat
 
     # Stata 13 and older name no encoding. Latin-1 keeps their bytes, which are decoded afterwards.
@@ -75,18 +71,15 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
         frame = _stata_rows(path, places, narrow=options.narrows(n_rows), as_bytes=as_bytes)
     else:
         frame = read(usecols=wanted)[0]
-    value_labels = dict(meta.variable_value_labels)
-    catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
-    if kind == "sas" and (catalog := next(filter(Path.exists, catalogs), None)):
-        formats = pyreadstat.read_sas7bcat(str(catalog))[1].value_labels
-        value_labels = {c: formats[f] for c, f in meta.variable_to_label.items() if f in formats}
     table = Labelled(
-        list(frame.columns),
-        [frame[name] for name in frame.columns],
-        {name: label for name, label in meta.column_names_to_labels.items() if label},
-        value_labels,
-        {name for name, measure in meta.variable_measure.items() if measure == "ordinal"},
-        _clocks(meta.original_variable_types, _CLOCKS[kind]),
+        names=list(frame.columns),
+        columns=[frame[name] for name in frame.columns],
+        variable_labels={
+            name: label for name, label in meta.column_names_to_labels.items() if label
+        },
+        value_labels=_value_labels(path, kind, meta),
+        ordinal={name for name, measure in meta.variable_measure.items() if measure == "ordinal"},
+        clocks=_clocks(meta.original_variable_types, _CLOCKS[kind]),
     )
     title = meta.file_label or ""
     if as_bytes:
@@ -96,6 +89,18 @@ def read_statistical(path: Path, kind: str, options: ReadOptions) -> Labelled:
     if options.copied:
         table.stored = replace(_stored(table, read, meta, kind), title=title)
     return table
+
+
+def _value_labels(path: Path, kind: str, meta: Any) -> dict[str, Mapping[Any, str]]:
+    """Each column's labels. SAS keeps them in a catalog beside the file."""
+    import pyreadstat
+
+    catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
+    catalog = next(filter(Path.exists, catalogs), None) if kind == "sas" else None
+    if catalog is None:
+        return dict(meta.variable_value_labels)
+    formats = pyreadstat.read_sas7bcat(str(catalog))[1].value_labels
+    return {name: formats[form] for name, form in meta.variable_to_label.items() if form in formats}
 
 
 def _declares_unicode(path: Path) -> bool:
@@ -132,10 +137,16 @@ def _stata_rows(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnicodeWarning)  # it would go on in Latin-1
-            with Reader(path, False, False, chunksize=_STATA_ROWS, compression=None) as reader:
-                return (
-                    reader.read() if places is None and not narrow else pd.concat(map(kept, reader))
-                )
+            with Reader(
+                path,
+                convert_dates=False,
+                convert_categoricals=False,
+                chunksize=_STATA_ROWS,
+                compression=None,
+            ) as reader:
+                if places is None and not narrow:
+                    return reader.read()
+                return pd.concat(map(kept, reader))
     except (UnicodeWarning, UnicodeDecodeError) as error:
         raise _not_in("UTF-8") from error
 
@@ -153,7 +164,8 @@ def _texts_of(table: Labelled, title: str) -> bytes:
     for labels in table.value_labels.values():
         texts += labels.values()
     for column in table.columns:
-        texts += column.unique().tolist() if column.dtype.kind == "O" else []
+        if column.dtype.kind == "O":
+            texts += column.unique().tolist()
     return "\n".join(dict.fromkeys(t for t in texts if not str(t).isascii())).encode("latin-1")
 
 
@@ -206,175 +218,3 @@ def _stored(table: Labelled, read: Callable[..., Any], meta: Any, kind: str) -> 
         letters=letters,
         declared_missing=list(about.missing_ranges),
     )
-
-
-def read_r(path: Path, kind: str, options: ReadOptions) -> Labelled:
-    """A data frame from an .rds or .rda file. Nothing in the file is run."""
-    import rdata
-
-    parsed = rdata.parser.parse_data(path.read_bytes(), extension=f".{kind}")
-    converter = rdata.conversion.SimpleConverter(default_encoding=options.encoding or "utf-8")
-    converter.constructor_dict = {}
-
-    def attributes(node: Any) -> Mapping[str, Any]:
-        return rdata.conversion.convert_attrs(node, convert)
-
-    def convert(node: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Missing constructor")  # classes are handled below
-            return converter.convert(rdata.parser.RData(parsed.versions, parsed.extra, node))
-
-    objects = {"": parsed.object} if kind == "rds" else {}
-    node = parsed.object
-    while kind == "rda" and node.tag is not None:
-        objects[str(convert(node.tag))], node = node.value
-    frames = {
-        name: node
-        for name, node in objects.items()
-        if node.info.type.name == "VEC" and "data.frame" in attributes(node).get("class", ())
-    }
-    node = _chosen(frames, options.r_object if kind == "rda" else None)
-    check_width(len(node.value))
-    table = Labelled([], [])
-    nested = []
-    stored = []
-    letters = {}
-    declared_missing = []
-    for name, column in zip(map(str, attributes(node).get("names", ())), node.value, strict=True):
-        raw = None if column.info.type.name in ("VEC", "CPLX", "RAW") else _flat(convert(column))
-        if raw is None:
-            nested.append(name)
-            continue
-        about = attributes(column)
-        table.names.append(name)
-        values = _r_column(raw, about)
-        is_declared = _declared_missing(values, about)
-        table.columns.append(values.mask(is_declared) if is_declared.any() else values)
-        if options.copied:
-            stored.append(_r_stored(values, raw, about))
-            tags = _tags(raw)
-            if any(tags):
-                letters[name] = pa.array(tags, pa.string())
-            declared_missing += [name] if is_declared.any() else []
-        if raw.dtype.kind == "b":
-            table.held[name] = Source("boolean")
-        if "Date" in about.get("class", ()):
-            table.clocks[name] = "r days"
-        if len(about.get("label", ())) == 1:
-            table.variable_labels[name] = str(about["label"][0])
-        if "labels" in about:
-            table.value_labels[name] = _r_labels(column, attributes, convert)
-    _leave_out(nested, options)
-    if options.copied:
-        cells = pa.table(stored, table.names)
-        row_names = attributes(node).get("row.names", ())
-        if np.asarray(row_names).dtype.kind in "OU":  # numbered rows have no names to lose
-            cells = cells.add_column(0, "", pa.array(map(str, row_names), pa.string()))
-        table.stored = Stored(
-            cells,
-            table.variable_labels,
-            table.value_labels,
-            table.clocks,
-            letters=letters,
-            declared_missing=declared_missing,
-        )
-    return table
-
-
-def _flat(raw: Any) -> np.ndarray | None:
-    """The column as a vector; None for a matrix."""
-    if not isinstance(raw, np.ndarray) and hasattr(raw, "values") and hasattr(raw, "dims"):
-        raw = raw.values
-    return raw.reshape(-1) if isinstance(raw, np.ndarray) and raw.size == len(raw) else None
-
-
-def _leave_out(nested: list[str], options: ReadOptions) -> None:
-    named = set(map(fold, options.needed or ()))
-    wanted = [name for name in nested if fold(name) in named]
-    if wanted:
-        raise InputError(f"Column {wanted[0]!r} is a list or a matrix. Drop or flatten it in R.")
-    if nested:
-        warn(f"Left out {listing(nested)}: a list or a matrix is no column of values.")
-
-
-def _chosen(frames: dict[str, Any], wanted: str | None) -> Any:
-    if not frames:
-        raise InputError("The R file holds no data frame. Save one with saveRDS(data, file).")
-    if wanted is None and len(frames) == 1:
-        return next(iter(frames.values()))
-    if wanted not in frames:
-        raise InputError(
-            f"The R file holds the data frames {listing(frames)}. Choose one with --r-object."
-        )
-    return frames[wanted]
-
-
-def _r_column(raw: np.ndarray, about: Mapping[str, Any]) -> pd.Series:
-    classes = set(about.get("class", ()))
-    if raw.dtype.kind in "OUS":
-        return pd.Series(raw, dtype=object)
-    if "integer64" in classes:
-        whole = raw.view(np.int64)
-        return pd.Series(whole, dtype="Int64").mask(whole == np.iinfo(np.int64).min)
-    values = pd.Series(np.ma.filled(raw.astype(float), np.nan)) + 0.0
-    if "factor" in classes:
-        levels = list(about["levels"])
-        labels = values.map(
-            {i: str(level) for i, level in enumerate(levels, 1) if level is not None}
-        )
-        kind = pd.CategoricalDtype([str(x) for x in levels if x is not None], "ordered" in classes)
-        return labels.astype(object).astype(kind)
-    if "POSIXct" in classes:
-        # Without a zone of its own, R shows a time in the zone of the machine that reads it.
-        return _r_times(raw).dt.tz_convert(_zone(about) or tz.tzlocal()).dt.tz_localize(None)
-    return values
-
-
-def _r_times(seconds: np.ndarray) -> pd.Series:
-    """To the microsecond, which is as far as R's numbers hold a time."""
-    numbers = np.ma.filled(seconds.astype(float), np.nan)
-    known = np.isfinite(numbers)
-    counted = np.round(np.where(known, numbers, 0) * 1e6).astype("datetime64[us]")
-    return pd.Series(counted).where(known).dt.tz_localize("UTC")
-
-
-def _zone(about: Mapping[str, Any]) -> str:
-    return str(next(iter(about.get("tzone", ())), ""))
-
-
-def _declared_missing(values: pd.Series, about: Mapping[str, Any]) -> pd.Series:
-    """The cells that haven marks as SPSS's user-defined missing values."""
-    listed = values.isin(list(about.get("na_values", ())))
-    return listed | values.between(*about["na_range"]) if "na_range" in about else listed
-
-
-def _r_stored(values: pd.Series, raw: np.ndarray, about: Mapping[str, Any]) -> pa.Array:
-    """With the types and the time zone that `_r_column` does without."""
-    if "POSIXct" in about.get("class", ()) and _zone(about):
-        return pa.array(_r_times(raw).dt.tz_convert(_zone(about)))
-    cells = pa.array(values, from_pandas=True)
-    if values.dtype == float and raw.dtype.kind in "bi":
-        return cells.cast(pa.bool_() if raw.dtype.kind == "b" else pa.int32())
-    return cells
-
-
-def _tags(raw: np.ndarray) -> list[str | None]:
-    """Each cell's letter, if it is one of the missing values .a to .z. haven keeps that in the
-    fifth byte of a NaN."""
-    if raw.dtype.kind != "f":
-        return [None] * len(raw)
-    numbers = np.asarray(raw, dtype=float)
-    tags = (numbers.view(np.uint64) >> 32 & 0xFF) * np.isnan(numbers)
-    return [chr(tag) if tag else None for tag in tags.tolist()]
-
-
-def _r_labels(column: Any, attributes: Any, convert: Any) -> dict[Any, str]:
-    """haven's value labels: a vector of codes whose names are the labels."""
-    node = column.attributes
-    while convert(node.tag) != "labels":
-        node = node.value[1]
-    codes = node.value[0]
-    names = attributes(codes).get("names", ())
-    values = np.asarray(convert(codes))
-    tagged = [tag or code for tag, code in zip(_tags(values), values.tolist(), strict=True)]
-    return dict(zip(tagged, map(str, names), strict=False))

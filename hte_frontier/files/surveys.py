@@ -50,7 +50,7 @@ class Heading:
 
 
 def find_heading(rows: Rows, options: ReadOptions) -> Heading:
-    """From the first rows of a file."""
+    """The heading, from the first rows of a file."""
     # SurveyMonkey's first row is half empty, and would pass for a title.
     parted = options.header_row is None and rows and _is_parts_row(rows[0], rows[1:])
     header = find_header(rows, 1 if parted else options.header_row)
@@ -60,7 +60,7 @@ def find_heading(rows: Rows, options: ReadOptions) -> Heading:
 def heading_at(header: int, names: list[str], rows: Rows, options: ReadOptions) -> Heading:
     """The heading whose names are in that row, with a warning if it has further rows."""
     places = [place for place in range(header + 1, len(rows)) if "".join(rows[place]).strip()]
-    below = [[*rows[place], *[""] * (len(names) - len(rows[place]))] for place in places]
+    below = [_padded(rows[place], len(names)) for place in places]
     codes = {code.rpartition("=")[2] for listed in options.na_values.values() for code in listed}
     parted = _is_parts_row(names, below)
     count = 1 if parted else _count_extra_rows(names, below, {*MISSING, *codes} - {""})
@@ -77,9 +77,12 @@ def heading_at(header: int, names: list[str], rows: Rows, options: ReadOptions) 
     if parted:
         return _with_parts(names, texts, end)
     pairs = zip(names, texts, strict=False)
-    return Heading(
-        names, end, {name: text for name, text in pairs if text not in ("", name.strip())}
-    )
+    labels = {name: text for name, text in pairs if text not in ("", name.strip())}
+    return Heading(names, end, labels)
+
+
+def _padded(row: Sequence[str], width: int) -> list[str]:
+    return [*row, *("" for _ in range(len(row), width))]
 
 
 def _count_extra_rows(names: Sequence[str], below: Rows, missing: Collection[str]) -> int:
@@ -102,7 +105,7 @@ def _is_typed(cell: str) -> bool:
 
 
 def _column(rows: Rows, place: int) -> list[str]:
-    """Its cells that are not missing."""
+    """The column's cells that are not missing."""
     cells = (row[place].strip() for row in rows if place < len(row))
     return [cell for cell in cells if cell not in MISSING]
 

@@ -116,6 +116,8 @@ def _scratch(folder: Path) -> Iterator[Path]:
 
 
 def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:
+    """Write each (name, content) in turn. If one cannot take its place, the earlier are put
+    back."""
     with _scratch(folder) as scratch:
         staged = []
         for index, (name, content) in enumerate(steps):
@@ -137,7 +139,10 @@ def _replace_all(folder: Path, steps: list[tuple[str, bytes]]) -> None:
             for target, new, old in reversed(staged):
                 if not new.exists():
                     with contextlib.suppress(OSError):
-                        os.replace(old, target) if old.exists() else target.unlink()
+                        if old.exists():
+                            os.replace(old, target)
+                        else:
+                            target.unlink()
             raise
 
 
@@ -146,9 +151,8 @@ def _exists(path: Path) -> bool:
 
 
 def _check_writable(folder: Path) -> None:
-    nearest = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if _exists(path)
-    )
+    folder = folder.absolute()
+    nearest = next(path for path in (folder, *folder.parents) if _exists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         problem = "cannot be written to" if nearest.is_dir() else "is not a folder"
         raise InputError(f"{str(nearest)!r} {problem}. Choose another place for the output.")

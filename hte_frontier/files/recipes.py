@@ -23,7 +23,8 @@ _SAMPLE = 2_000  # spellings, in which to look for the marks that numbers carry
 
 
 def describe(held: str, spellings: pd.Series, values: pd.Series) -> Source:
-    """`values` holds what each of the distinct `spellings` was read as."""
+    """How to read a column of text as we did. `values` holds what each of the distinct `spellings`
+    was read as."""
     gone = values.isna().to_numpy()
     blanks = spellings[gone].tolist()
     source = Source(held, blanks=list(dict.fromkeys([*blanks, *map(str.strip, blanks)])))
@@ -43,16 +44,21 @@ def _numbers(source: Source, spellings: pd.Series, values: np.ndarray) -> Source
         for mark in re.findall(r"US\$|R\$|[A-Z]{3}|[^-+.,\deE]", word)
     }
     shared = [[m, "-" if m in "(−" else ""] for m in sorted(marks, key=lambda m: (-len(m), m))]
-    commas = [[",", ""]] * bool(spellings.str.contains(",", regex=False).any())
-    points = [[".", ""]] * bool(spellings.str.contains(".", regex=False).any())
-    for edits in ([*shared, *commas], [*shared, *points, *[[",", "."]] * len(commas)]):
+    # The recipe for a decimal point, and that for a decimal comma.
+    with_point = list(shared)
+    with_comma = list(shared)
+    if spellings.str.contains(".", regex=False).any():
+        with_comma.append([".", ""])
+    if spellings.str.contains(",", regex=False).any():
+        with_point.append([",", ""])
+        with_comma.append([",", "."])
+    for edits in (with_point, with_comma):
         edited = spellings
         for old, new in edits:
             edited = edited.str.replace(old, new, regex=False)
-        if (
-            edited.str.fullmatch(_PLAIN).all()
-            and (edited.str.strip().astype(float).to_numpy() == values).all()
-        ):
+        if not edited.str.fullmatch(_PLAIN).all():
+            continue
+        if (edited.str.strip().astype(float).to_numpy() == values).all():
             return replace(source, edits=edits)
     if len(spellings) <= _MOST_NUMBER_WORDS:
         words = dict(zip(spellings, values.tolist(), strict=True))
@@ -65,6 +71,7 @@ def _dates(source: Source, spellings: pd.Series, values: pd.Series) -> Source:
     wanted = [part.to_numpy(object) for part in (days.str[:4], days.str[5:7], days.str[8:])]
     if (spellings.str[:10].to_numpy(object) == days.to_numpy(object)).all():
         return source
+    # Where the year, the month and the day start: as in 2020/01/31, 31/01/2020 and 01/31/2020.
     for places in ([0, 5, 8], [6, 3, 0], [6, 0, 3]):
         parts = zip(places, (4, 2, 2), wanted, strict=True)
         if all(

@@ -45,9 +45,12 @@ _PORTABLE_HEADER = 456
 def local_file(source: Any) -> Iterator[Path]:
     """A path, "-" or an open file as an uncompressed file, for the length of the block."""
     with scratch_folder() as scratch:
+        # At most four copies are made, so an archive that holds itself comes to an end.
         copies = (scratch / str(depth) for depth in range(4))
-        if hasattr(source, "read") or (isinstance(source, str) and source == "-"):
-            path = _copy(source if hasattr(source, "read") else sys.stdin.buffer, next(copies))
+        if hasattr(source, "read"):
+            path = _copy(source, next(copies))
+        elif isinstance(source, str) and source == "-":
+            path = _copy(sys.stdin.buffer, next(copies))
         else:
             path = Path(source).expanduser()
             if path.is_dir() or not path.exists():
@@ -82,6 +85,8 @@ def _start(path: Path) -> bytes:
 
 @contextmanager
 def _unpacked(path: Path) -> Iterator[Any]:
+    """A stream of what a compressed file, or an archive of one file, holds. None for any other
+    file, and for a workbook, which is an archive too."""
     start = _start(path)
     for magic, opener in _COMPRESSIONS.items():
         if start.startswith(magic):
