@@ -41,7 +41,9 @@ class Spans(NamedTuple):
         column = codes[self.column[index]]
         a, b, c, d = self.spans[index].tolist()
         met = (column >= a) & (column < b)
-        return met | (column >= c) & (column < d) if d > c else met
+        if d > c:
+            met |= (column >= c) & (column < d)
+        return met
 
     def covered(self, codes: np.ndarray, rules: Rules) -> np.ndarray:
         covered = np.zeros(codes.shape[1], dtype=bool)
@@ -81,6 +83,6 @@ class Crossing(NamedTuple):
         return np.array([0, *accumulate(counts[column] + 1 for column in self.columns)])
 
     def shape(self, n_codes: np.ndarray) -> tuple[int, int]:
-        """Of its table. Each way, a column's codes follow a cell that stays empty."""
+        """The shape of its table. Each way, a column's codes follow a cell that stays empty."""
         height = 2 if self.first < 0 else n_codes[self.first] + 1
         return int(height), int(self.starts(n_codes)[-1])

@@ -6,7 +6,6 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -150,47 +149,41 @@ def build_conditions(
     n_cuts = n_cuts or default_cuts(len(covariates))
     refinements = refinements or Refinements()
     codes = np.empty((len(covariates), len(covariates.cells)), dtype=np.uint8, order="F")
-    conditions = []
-    columns = []
-    spans = []
-    coders = []
-    levels = {}
-    n_codes: list[int] = []
-    freedom: list[int] = []
 
-    def offered(task: tuple[int, str]) -> tuple[_Binned, list[Any]]:
-        column = task[0]
-        cells = covariates.cells[name := task[1]]
-        binned = _bin(name, cells, values := cells.values, n_cuts, refinements)
+    def coded(task: tuple[int, str]) -> _Binned:
+        """Bin one column, write its codes, and keep the offers that are of use."""
+        column, name = task
+        cells = covariates.cells[name]
+        values = cells.values
+        binned = _bin(name, cells, values, n_cuts, refinements)
         codes[:, column] = binned.coder(values)
-        return binned, list(_useful(binned, codes[:, column]))
+        return replace(binned, offers=list(_useful(binned, codes[:, column])))
 
     with Workers(n_jobs if len(covariates) > _LONG else 1) as workers:
-        by_column = workers.map(offered, enumerate(covariates.cells))
-    for column, (binned, useful) in enumerate(by_column):
+        by_column = workers.map(coded, enumerate(covariates.cells))
+    levels = {}
+    kept: list[_Binned] = []
+    for column, binned in enumerate(by_column):
         if binned.levels:
             stored = covariates.codes.get(binned.name, {})
             levels[binned.name] = {level: stored.get(level) for level in binned.levels}
-        if useful:
-            codes[:, len(n_codes)] = codes[:, column]
-            conditions += [condition for condition, _ in useful]
-            freedom += [_freedom(condition, binned) for condition, _ in useful]
-            spans += [span for _, span in useful]
-            columns += [len(n_codes)] * len(useful)
-            n_codes.append(binned.missing + 1)
-            coders.append(binned.coder)
-    if not conditions:
+        if binned.offers:
+            codes[:, len(kept)] = codes[:, column]  # over any column that had no condition
+            kept.append(binned)
+    if not kept:
         raise InputError("No covariate varies among the training rows. Name covariates that do.")
+    offers = [offer for binned in kept for offer in binned.offers]
+    freedom = [_freedom(condition, binned) for binned in kept for condition, _ in binned.offers]
     return ConditionSet(
-        tuple(conditions),
-        np.array(columns),
-        np.array(spans),
-        codes[:, : len(n_codes)],
-        np.array(n_codes),
-        levels,
-        np.array(freedom),
-        covariates.sources,
-        tuple(coders),
+        conditions=tuple(condition for condition, _ in offers),
+        column=np.repeat(np.arange(len(kept)), [len(binned.offers) for binned in kept]),
+        spans=np.array([span for _, span in offers]),
+        codes=codes[:, : len(kept)],
+        n_codes=np.array([binned.missing + 1 for binned in kept]),
+        levels=levels,
+        freedom=np.array(freedom),
+        sources=covariates.sources,
+        coders=tuple(binned.coder for binned in kept),
     )
 
 
@@ -208,6 +201,9 @@ def filled_in_value(values: np.ndarray) -> float | None:
 
 @dataclass(frozen=True)
 class _Binned:
+    """One column's codes, and the conditions that it offers, each with the codes that meet it. A
+    category is `in_sets` if its levels were ranked and cut into sets."""
+
     name: str
     coder: Coder
     offers: list[tuple[Condition, _Span]]
@@ -266,6 +262,7 @@ def _bin(
     if cells.kind == "number" and two_valued and all(end == int(end) for end in ends):
         cuts = [cut for end in sorted(set(ends)) for cut in (end, np.nextafter(end, np.inf))]
         offers = [(Condition(name, "=", end), (i, i + 1, 0, 0)) for i, end in enumerate(ends)]
+        # The two ends get the codes 0 and 1, and any other value gets 2.
         return _Binned(name, Coder.of(cuts, [2, 0, 2, 1, 2], 3), offers)
     cuts = sorted({*cut_points(finite, n_cuts, cells.unit), *refinements.cuts.get(name, ())})
     return _bin_numbers(name, cells, finite, cuts)
@@ -312,13 +309,7 @@ def _bin_levels(
     if cells.ordered and len(used) > 1:
         few = len(used) <= LEVELS_WITH_CONDITIONS
         cuts = list(used[1:]) if few else cut_points(values[present], n_cuts)
-        code_of = np.searchsorted(cuts, np.arange(len(counts)), "right")
-        missing = len(cuts) + 1
-        offers = []
-        for index, first in enumerate(np.ceil(cuts).astype(int)):
-            offers.append((_among(name, cells.levels[:first]), (0, index + 1, 0, 0)))
-            offers.append((_among(name, cells.levels[first:]), (index + 1, missing, 0, 0)))
-        return _Binned(name, _by_level(code_of, missing), offers, cells.levels)
+        return _bin_ordered_levels(name, cells.levels, cuts)
     if len(used) > LEVELS_WITH_CONDITIONS:
         warn(
             f"Column {name!r} has {len(used):,} levels; rules can name only the "
@@ -332,11 +323,24 @@ def _bin_levels(
     named = [(int(code_of[i]), cells.levels[i]) for i in used]
     offers = [(Condition(name, "=", level), (i, i + 1, 0, 0)) for i, level in named]
     offers += [(Condition(name, "!=", level), (0, i, i + 1, missing)) for i, level in named]
-    for cut in range(2, len(used) - 1) if level_scores is not None else ():
-        for start, end in ((0, cut), (cut, len(used))):
-            among = tuple(level for i, level in named if start <= i < end)
-            offers.append((_among(name, among), (start, end, 0, 0)))
-    return _Binned(name, _by_level(code_of, missing), offers, known, level_scores is not None)
+    in_sets = level_scores is not None
+    if in_sets:
+        for cut in range(2, len(used) - 1):
+            for start, end in ((0, cut), (cut, len(used))):
+                among = tuple(level for i, level in named if start <= i < end)
+                offers.append((_among(name, among), (start, end, 0, 0)))
+    return _Binned(name, _by_level(code_of, missing), offers, levels=known, in_sets=in_sets)
+
+
+def _bin_ordered_levels(name: str, levels: tuple[Value, ...], cuts: list[float]) -> _Binned:
+    """`cuts` are positions among the levels."""
+    code_of = np.searchsorted(cuts, np.arange(len(levels)), "right")
+    missing = len(cuts) + 1
+    offers = []
+    for index, first in enumerate(np.ceil(cuts).astype(int)):
+        offers.append((_among(name, levels[:first]), (0, index + 1, 0, 0)))
+        offers.append((_among(name, levels[first:]), (index + 1, missing, 0, 0)))
+    return _Binned(name, _by_level(code_of, missing), offers, levels=levels)
 
 
 def _among(name: str, levels: tuple[Value, ...]) -> Condition:

@@ -15,7 +15,7 @@ from ..errors import InputError, warn
 from . import dtypes, text
 from .cells import Cells, Columns, day_number, read_cells, spread
 
-_COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 class _Condition(Protocol):
@@ -47,11 +47,15 @@ class Rows:
 
     def __init__(self, data: Any) -> None:
         """`data` is a user's table, or `Columns` that were read already."""
-        typed = isinstance(data, Columns)
-        self.table = None if typed else as_frame(data)
-        self._frame = pd.DataFrame(columns=list(data.cells)) if self.table is None else self.table
-        self._cells: dict[str, Cells] = dict(data.cells) if typed else {}
-        self._size = len(data if typed else self._frame)
+        self.table: pd.DataFrame | None = None
+        self._cells: dict[str, Cells] = {}
+        if isinstance(data, Columns):
+            self._frame = pd.DataFrame(columns=list(data.cells))  # for finding their names
+            self._cells = dict(data.cells)
+            self._size = len(data)
+        else:
+            self.table = self._frame = as_frame(data)
+            self._size = len(self._frame)
         self._masks: dict[_Condition, np.ndarray] = {}
         self._checked: set[str] = set()
 
@@ -65,9 +69,8 @@ class Rows:
     def meeting(self, condition: _Condition) -> np.ndarray:
         """The rows that meet one condition. The mask is shared, so do not change it."""
         if condition not in self._masks:
-            self._masks[condition] = _meets(
-                condition, self._column(condition.column, condition.values)
-            )
+            cells = self._column(condition.column, condition.values)
+            self._masks[condition] = _meets(condition, cells)
         return self._masks[condition]
 
     def covered(self, rule_set: _RuleSet) -> np.ndarray:
@@ -114,8 +117,8 @@ def _meets(condition: _Condition, cells: Cells) -> np.ndarray:
     if condition.operator == "is not missing" or not present.any():
         return present
     values, targets = _comparable(condition, cells)
-    if condition.operator in _COMPARE:
-        return _COMPARE[condition.operator](values, targets[0])
+    if condition.operator in COMPARE:
+        return COMPARE[condition.operator](values, targets[0])
     equal = np.isin(values, targets)
     return present & ~equal if condition.operator == "!=" else equal
 
@@ -127,7 +130,7 @@ def _comparable(condition: _Condition, cells: Cells) -> tuple[np.ndarray, list[f
         if cells.kind == "date":
             raise _mismatch(condition, "a number", "dates")
         return _numbers(condition, cells), [float(item) for item in condition.values]
-    if cells.kind == "date" or condition.operator in _COMPARE:
+    if cells.kind == "date" or condition.operator in COMPARE:
         if not all(map(text.is_date, labels)):
             raise _mismatch(condition, "a label", "dates")
         return _dates(condition, cells), [day_number(label) for label in labels]

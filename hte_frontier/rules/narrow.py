@@ -40,7 +40,7 @@ class Narrow(NamedTuple):
     def _of_whole_numbers(cls, values: np.ndarray) -> Narrow | None:
         if not len(values) or _has_fraction(values[:_GLANCE]) or _has_fraction(values):
             return None
-        gaps = values != values
+        gaps = np.isnan(values)
         low = float(np.fmin.reduce(values))
         high = float(np.fmax.reduce(values))
         for kind in _WHOLE_TYPES:
@@ -95,10 +95,12 @@ def _rounded(singles: np.ndarray, rounding: np.ndarray) -> np.ndarray:
 
 
 def _rounding(singles: np.ndarray) -> np.ndarray:
-    """For each value, that to the fewest digits from which it comes back: from six to nine."""
+    """For each value, the place in `_SCALES` that rounds it to the fewest digits, from six to nine,
+    from which it comes back."""
     rounding = np.zeros(len(singles), dtype=np.uint8)
     for start in range(0, len(singles), _ROWS_AT_ONCE):
-        some, found = (array[start : start + _ROWS_AT_ONCE] for array in (singles, rounding))
+        some = singles[start : start + _ROWS_AT_ONCE]
+        found = rounding[start : start + _ROWS_AT_ONCE]  # a view, which is filled below
         sizes = np.abs(some, dtype=float)
         waiting = (np.floor(some) < some) & (sizes > _TINY)
         # Six digits are 5 - log10(size) decimals, and the scale for -1 of those has place 1.

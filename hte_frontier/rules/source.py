@@ -87,8 +87,8 @@ class Source:
         if kind == "string":
             return cls("text", "label")
         if values.dtype == object and not all(map(dtypes.is_number, values.dropna())):
-            mixed = kind.startswith("mixed")
-            return cls("printed", "label", blanks=[""] * (not mixed), words=_printings(column))
+            blanks = [] if kind.startswith("mixed") else [""]
+            return cls("printed", "label", blanks=blanks, words=_printings(column))
         if values.dtype.kind not in "iuf" and values.dtype != object:
             return cls("printed", "label", blanks=[""], words=_printings(column))
         plain = not levelled and values.dtype not in (object, np.float16)

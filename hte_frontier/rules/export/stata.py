@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ...errors import warn
 from .. import clocks, text
-from .base import TIME_PLACES, Codes, Dialect
+from .dialect import TIME_PLACES, Codes, Dialect, nested_choice
 
 
 class Stata(Dialect):
@@ -22,20 +22,17 @@ class Stata(Dialect):
 
     def quoted(self, item: str) -> str:
         # Stata expands $name and `name' even inside quotes, and has no escapes.
-        pieces = re.findall(r'[^"$`\\]+|.', item, flags=re.DOTALL) or [""]
-        pieces = [part for p in pieces for part in ([p] if p.isprintable() else p)]
-        plain = [p.isprintable() and p not in ('"', "$", "`", "\\") for p in pieces]
-        spelled = [
-            f'"{p}"' if ok else f"uchar({ord(p)})" for p, ok in zip(pieces, plain, strict=True)
-        ]
+        pieces = []
+        for piece in re.findall(r'[^"$`\\]+|.', item, flags=re.DOTALL) or [""]:
+            pieces += [piece] if piece.isprintable() else list(piece)
+        spelled = []
+        for piece in pieces:
+            is_plain = piece.isprintable() and piece not in ('"', "$", "`", "\\")
+            spelled.append(f'"{piece}"' if is_plain else f"uchar({ord(piece)})")
         return spelled[0] if len(spelled) == 1 else f"({' + '.join(spelled)})"
 
     def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
-        return (
-            "".join(f"cond({test}, {value}, " for test, value in cases)
-            + otherwise
-            + ")" * len(cases)
-        )
+        return nested_choice("cond", cases, otherwise)
 
     def missing(self, value: str, wanted: bool) -> str:
         return f"{'' if wanted else '!'}missing({value})"

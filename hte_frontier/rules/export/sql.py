@@ -9,7 +9,7 @@ from typing import ClassVar
 from ...errors import InputError, warn
 from .. import text
 from ..dtypes import SECONDS_A_DAY
-from .base import TIME_PLACES, Dialect
+from .dialect import TIME_PLACES, Dialect
 
 _TRUTH = {"true": 1.0, "false": 0.0}  # how a database spells a column that it took for booleans
 

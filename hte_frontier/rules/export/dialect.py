@@ -16,8 +16,17 @@ Codes = Sequence[float | str]
 TIME_PLACES = (0, 3, 6)  # where the hour, the minute and the second start in HH:MM:SS
 
 
+def nested_choice(function: str, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+    """`Dialect.first_of`, for a language with a function of (test, if true, if false)."""
+    expression = otherwise
+    for test, value in reversed(cases):
+        expression = f"{function}({test}, {value}, {expression})"
+    return expression
+
+
 class Dialect(ABC):
-    """One column in one language. Arguments named `value` and `test` are expressions."""
+    """One column in one language. Arguments named `value` and `test` are expressions. Where
+    `wanted` is false, a method gives the opposite test."""
 
     language = ""
     both = " & "
@@ -76,7 +85,7 @@ class Dialect(ABC):
 
     def known(self, test: str, value: str) -> str:
         """The test, and false where the value is missing."""
-        return f"{test}{self.both}{self.missing(value, False)}"
+        return f"{test}{self.both}{self.missing(value, wanted=False)}"
 
     def blanks(self) -> list[str]:
         return self.source.blanks

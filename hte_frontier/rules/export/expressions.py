@@ -1,30 +1,39 @@
 """A rule set as an expression in pandas, R, Stata or SQL, on the user's file as it is.
 
 Each is true or false for every row, never missing: a missing cell meets only `is missing`. This
-file works out what to test, and `dialects` how each language spells it.
+file works out what to test, and each `Dialect` how its language spells it.
 """
 
 from __future__ import annotations
 
 import datetime
-import operator
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..base.frames import fold, listing
-from ..base.validation import one_of
-from ..errors import InputError, warn
-from . import text
-from .condition import ORDERINGS, Condition, Levels
-from .dialects import DIALECTS, Dialect
-from .dtypes import UNITS
-from .narrow import as_written
-from .source import FirstRows, Source, Sources, panel_of
+from ...base.frames import fold, listing
+from ...base.validation import one_of
+from ...errors import InputError, warn
+from .. import text
+from ..condition import ORDERINGS, Condition, Levels
+from ..dtypes import UNITS
+from ..matching import COMPARE
+from ..narrow import as_written
+from ..source import FirstRows, Source, Sources, panel_of
+from .dialect import Dialect
+from .pandas import Pandas
+from .r import R
+from .sql import Sql
+from .stata import Stata
 
-_COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+DIALECTS: dict[str, type[Pandas | R | Stata | Sql]] = {
+    "pandas": Pandas,
+    "r": R,
+    "stata": Stata,
+    "sql": Sql,
+}
 
 
 def export(
@@ -72,12 +81,13 @@ def export_choice(
 
 
 def _dialect(language: str) -> type[Dialect]:
-    return DIALECTS[
-        one_of("language", language.lower() if isinstance(language, str) else language, DIALECTS)
-    ]
+    if isinstance(language, str):
+        language = language.lower()
+    return DIALECTS[one_of("language", language, DIALECTS)]
 
 
 def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, Source]:
+    """How each named column lies in its file, as far as that is `known`."""
     sources = {}
     if known is None:
         warn(
@@ -87,13 +97,15 @@ def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, 
         )
     spellings = {fold(name): name for name in known or ()}
     for name in names:
-        if known and (spelled := name if name in known else spellings.get(fold(name))):
+        spelled = name if known and name in known else spellings.get(fold(name))
+        if known and spelled:
             sources[name] = replace(known[spelled], name=known[spelled].name or spelled)
         else:
             stored = levels.get(name, {}).items()
             codes: dict[str, float | str] = {str(k): v for k, v in stored if v is not None}
             sources[name] = Source("as is" if known is None else "unknown", labelled=codes)
-    if known and (absent := [name for name, s in sources.items() if s.held == "unknown"]):
+    absent = [name for name, source in sources.items() if source.held == "unknown"]
+    if known and absent:
         warn(
             f"The saved result has no record of {listing(absent)}, so the export knows nothing of "
             "codes for missing or other spellings there."
@@ -112,7 +124,11 @@ def _test(condition: Condition, column: Dialect) -> str:
     if not values:
         wanted = condition.operator == "is missing"
         unseen = source.held in ("unknown", "as is")
-        return _MISSING["label" if unseen else source.reads](column, wanted)
+        if unseen or source.reads == "label":
+            return _label_missing(column, wanted)
+        if source.reads == "date":
+            return _day_missing(column, wanted)
+        return _number_missing(column, wanted)
     labels = [value for value in values if isinstance(value, str)]
     if labels and source.held in UNITS:
         raise InputError(
@@ -136,11 +152,11 @@ def _on_numbers(sign: str, values: list[float], column: Dialect) -> str:
     if sign in ORDERINGS:
         cut = _beside_float(sign, values[0]) if column.single else values[0]
         test = column.compare(number, sign, text.number(cut))
-        codes = [code for code in source.codes if _COMPARE[sign](code, values[0])]
+        codes = [code for code in source.codes if COMPARE[sign](code, values[0])]
     else:
-        test = column.among(number, _spelled_numbers(values, column), sign != "!=")
+        test = column.among(number, _spelled_numbers(values, column), wanted=sign != "!=")
         codes = [code for code in source.codes if (code in values) == (sign != "!=")]
-    uncoded = [column.among(number, _spelled_numbers(codes, column), False)] if codes else []
+    uncoded = [column.among(number, _spelled_numbers(codes, column), wanted=False)] if codes else []
     return column.both.join([column.known(test, number), *uncoded])
 
 
@@ -156,10 +172,8 @@ def _beside_float(sign: str, cut: float) -> float:
         return cut
     single = np.float32(cut)
     stored = float(single)
-    if (
-        _COMPARE[sign](stored, cut) == _COMPARE[sign](cut, cut)
-        or as_written(np.array([single])) != cut
-    ):
+    on_its_side = COMPARE[sign](stored, cut) == COMPARE[sign](cut, cut)
+    if on_its_side or as_written(np.array([single])) != cut:
         return cut
     # It must round to that float too, as pandas and DuckDB round it.
     past = stored + np.sign(stored - cut) * abs(float(np.spacing(single))) / 8
@@ -171,15 +185,18 @@ def _number_missing(column: Dialect, wanted: bool) -> str:
     number = column.number([])
     codes = _spelled_numbers(column.source.codes, column)
     coded = [column.among(number, codes, wanted)] if codes else []
-    return _joined(column, [column.missing(number, wanted), *coded], wanted)
+    return _joined(column, [column.missing(number, wanted), *coded], either=wanted)
 
 
 def _on_labels(sign: str, labels: list[str], column: Dialect) -> str:
     source = column.source
     spellings = [*labels, *(word for word, label in source.words.items() if label in labels)]
     codes = [source.labelled[label] for label in labels if label in source.labelled]
-    test = column.labels(spellings, codes, sign != "!=")
-    present = _label_missing(column, False) if sign == "!=" else column.missing(column.name, False)
+    test = column.labels(spellings, codes, wanted=sign != "!=")
+    if sign == "!=":
+        present = _label_missing(column, wanted=False)
+    else:
+        present = column.missing(column.name, wanted=False)
     return column.both.join([test, present])
 
 
@@ -187,7 +204,7 @@ def _label_missing(column: Dialect, wanted: bool) -> str:
     source = column.source
     codes = source.codes if source.labelled else []
     blank = column.labels(column.blanks(), codes, wanted)
-    return _joined(column, [column.missing(column.name, wanted), blank], wanted)
+    return _joined(column, [column.missing(column.name, wanted), blank], either=wanted)
 
 
 def _on_days(condition: Condition, labels: list[str], column: Dialect) -> str:
@@ -198,13 +215,15 @@ def _on_days(condition: Condition, labels: list[str], column: Dialect) -> str:
     if sign in ORDERINGS:  # a time of day must not tip the comparison
         day = _next(days[0]) if sign in ("<=", ">") else days[0]
         test = column.day("<" if "<" in sign else ">=", day)
+    elif sign == "!=":
+        outside = [[column.day("<", day), column.day(">=", _next(day))] for day in days]
+        tests = [_joined(column, sides, either=True) for sides in outside]
+        test = _joined(column, tests, either=False)
     else:
-        inside = sign != "!="
-        tests = [[column.day(">=", day), column.day("<", _next(day))] for day in days]
-        if not inside:
-            tests = [[column.day("<", day), column.day(">=", _next(day))] for day in days]
-        test = _joined(column, [_joined(column, both, not inside) for both in tests], inside)
-    return column.both.join([test, _day_missing(column, False)])
+        within = [[column.day(">=", day), column.day("<", _next(day))] for day in days]
+        tests = [_joined(column, sides, either=False) for sides in within]
+        test = _joined(column, tests, either=True)
+    return column.both.join([test, _day_missing(column, wanted=False)])
 
 
 def _next(day: datetime.date) -> datetime.date:
@@ -213,12 +232,12 @@ def _next(day: datetime.date) -> datetime.date:
 
 def _day_missing(column: Dialect, wanted: bool) -> str:
     tests = [column.missing(column.name, wanted), column.void(wanted)]
-    return _joined(column, tests, wanted)
+    return _joined(column, tests, either=wanted)
 
 
-def _joined(column: Dialect, tests: list[str], either: bool) -> str:
+def _joined(column: Dialect, tests: list[str], *, either: bool) -> str:
+    """The tests that are not empty, joined by OR if `either`, and otherwise by AND."""
     tests = list(filter(None, tests))
-    return f"({column.either.join(tests)})" if either and tests[1:] else column.both.join(tests)
-
-
-_MISSING = {"number": _number_missing, "label": _label_missing, "date": _day_missing}
+    if either and len(tests) > 1:
+        return f"({column.either.join(tests)})"
+    return column.both.join(tests)

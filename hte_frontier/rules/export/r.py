@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .. import text
 from ..dtypes import SECONDS_A_DAY
-from .base import TIME_PLACES, Dialect
+from .dialect import TIME_PLACES, Dialect, nested_choice
 
 
 class R(Dialect):
@@ -33,11 +33,7 @@ class R(Dialect):
         return item.replace("\\", "\\\\").replace(quote, "\\" + quote)
 
     def first_of(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
-        return (
-            "".join(f"ifelse({test}, {value}, " for test, value in cases)
-            + otherwise
-            + ")" * len(cases)
-        )
+        return nested_choice("ifelse", cases, otherwise)
 
     def missing(self, value: str, wanted: bool) -> str:
         return f"{'' if wanted else '!'}is.na({value})"

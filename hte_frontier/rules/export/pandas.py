@@ -9,7 +9,7 @@ from typing import ClassVar
 from ...base.frames import listing
 from ...errors import warn
 from ..dtypes import SECONDS_A_DAY
-from .base import TIME_PLACES, Dialect
+from .dialect import TIME_PLACES, Dialect
 
 # Labels to us, and missing to read_csv and read_excel.
 _TAKEN_FOR_MISSING = {"None", "NULL", "null", "N/A", "n/a", "nan", "<NA>", "#NA", "-NaN", "-nan"}
