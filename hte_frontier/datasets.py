@@ -33,18 +33,49 @@ __all__ = [
 ]
 
 JOB_CORPS_COVARIATES = [
-    *("AGE", "RACE_WHITE", "RACE_BLACK", "RACE_HISP", "NTV_ENG", "NTV_SP", "MARRIED_1", "HASCHLD"),
-    *("HGC", "HS_D", "GED_D", "VOC_D", "OTH_DEG", "ANY_ED1", "YR_WORK1", "CURRJOB", "GOT_ANYW"),
-    *("PERS_INC", "EVARRST1", "GUILTY2", "EVJAIL2", "WELF_KID"),
+    "AGE",
+    "RACE_WHITE",
+    "RACE_BLACK",
+    "RACE_HISP",
+    "NTV_ENG",
+    "NTV_SP",
+    "MARRIED_1",
+    "HASCHLD",
+    "HGC",
+    "HS_D",
+    "GED_D",
+    "VOC_D",
+    "OTH_DEG",
+    "ANY_ED1",
+    "YR_WORK1",
+    "CURRJOB",
+    "GOT_ANYW",
+    "PERS_INC",
+    "EVARRST1",
+    "GUILTY2",
+    "EVJAIL2",
+    "WELF_KID",
 ]
 LEGISLATORS_COVARIATES = [
-    *("leg_black", "leg_democrat", "leg_senator", "nonblacknonwhite", "south", "blackpercent"),
-    *("urbanpercent", "medianhhincom", "totalpop", "statessquireindex"),
+    "leg_black",
+    "leg_democrat",
+    "leg_senator",
+    "nonblacknonwhite",
+    "south",
+    "blackpercent",
+    "urbanpercent",
+    "medianhhincom",
+    "totalpop",
+    "statessquireindex",
 ]
 PENSION_COVARIATES = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 
 
-class _Source(NamedTuple):
+# Job Corps' covariates that the paper's conditions recode or leave out.
+_RECODED = ("AGE", "HGC", "GED_D", "VOC_D", "OTH_DEG", "PERS_INC", "WELF_KID")
+
+
+class _PinnedFile(NamedTuple):
     repository: str
     commit: str
     path: str
@@ -52,19 +83,19 @@ class _Source(NamedTuple):
     name: str = ""  # on disk, if not the last component of `path`
 
 
-_JOB_CORPS = _Source(
+_JOB_CORPS = _PinnedFile(
     "albert-chiu/subgroup-rulesets",
     "79e978c13536fefe298034851517c93b748c28de",
     "subgroup_rulesets/data/jobcorps_cate.csv",
     "f8cff2a0c5090f16eff9412d4eed566c7f59824e7fc3ece624b867326b6cd890",
 )
-_JOB_CORPS_FULL = _Source(
+_JOB_CORPS_FULL = _PinnedFile(
     "cran/causalweight",
     "5dcd6d7b449480b5a893eab242f9259ca6862563",
     "data/JC.RData",
     "648193776d404c5f1a487722868bdcc4b58ae21e453ad4a066c409cfb8115e16",
 )
-_HILLSTROM = _Source(
+_HILLSTROM = _PinnedFile(
     "W-Tran/uplift-modelling",
     "0b9b1787a33a0f67bd66dda6910b08fa67c1564d",
     "data/hillstrom/"
@@ -72,43 +103,43 @@ _HILLSTROM = _Source(
     "27bab8c5d3669f26ec08ebb50a0a78317542f29501156f2e2af6781fab4cd7e2",
     "hillstrom.csv",
 )
-_JTPA = _Source(
+_JTPA = _PinnedFile(
     "bmelly/Stata",
     "ec56830ef9c84ce54411ad59c5ce94535847d9df",
     "jtpa.dta",
     "4e62617f386e41417fd18f4e68e57fc3103c1a591893d64472d473a37af435c6",
 )
-_PENSION = _Source(
+_PENSION = _PinnedFile(
     "cran/hdm",
     "82e5d709a5887ee593f720c27076fdc571940b13",
     "data/pension.rda",
     "5c279644a2cc19af43ad6e15d6f70eb7ec4868103855dc6dfbba5766a6e49970",
 )
-_SCHOOL_TRIAL = _Source(
+_SCHOOL_TRIAL = _PinnedFile(
     "grf-labs/grf",
     "5bee99b51471f76cb2d63acbc8a9b0ffec408ba0",
     "r-package/grf/data/schoolrct.rda",
     "afcba48d23032c2da4de3b44278c2d657ab3163cd65c4e6dfd9c55a3391174b5",
 )
-_WELFARE = _Source(
+_WELFARE = _PinnedFile(
     "itamarcaspi/experimentdatar",
     "f71a9d072aabadf4da95e71baa757842a2d295c9",
     "data/welfare.rda",
     "565b73b7965731f07431f89ac00b1029f07661d505a92bdaefe574bc6baff192",
 )
-_MINIMUM_WAGE = _Source(
+_MINIMUM_WAGE = _PinnedFile(
     "CausalAIBook/MetricsMLNotebooks",
     "bdf652a8cb18b4c85815330300e848ac8b7534c7",
     "data/minwage_data.csv",
     "d2a297af4de02bfaa991cdbcdc4fcdf860a0f56e3cf7647530c833c26ed782e5",
 )
-_RUNOFFS = _Source(
+_RUNOFFS = _PinnedFile(
     "rdpackages/rdhte",
     "24a26620ab7706bdc01dbf5d531cb80362de763d",
     "R/rdhte_dataset.csv",
     "6db9e11f7cdc34e9b8934fa061dd00edc251d5b6c17bc303e57a46ae9a13ce7b",
 )
-_BENEFIT_DURATION = _Source(
+_BENEFIT_DURATION = _PinnedFile(
     "cran/causalweight",
     "5dcd6d7b449480b5a893eab242f9259ca6862563",
     "data/ubduration.RData",
@@ -147,11 +178,12 @@ def load_job_corps(*, binary: bool = False) -> pd.DataFrame:
     made |= {f"AGE_L{int(cut)}": cut > data.AGE for cut in quartiles}
     made["EDUC_ANYDEG"] = data[["HS_D", "GED_D", "VOC_D", "OTH_DEG"]].any(axis=1)
     made |= {"EDUC_LHS": data.HGC < 12, "EDUC_HS": data.HGC <= 12}
-    parts = dummies.where(dummies.isin([0, 1])), pd.DataFrame(made).astype(int)
-    return pd.concat([*parts, data[["cate", "Y", "treat", "train"]]], axis=1)
-
-
-_RECODED = ("AGE", "HGC", "GED_D", "VOC_D", "OTH_DEG", "PERS_INC", "WELF_KID")
+    parts = [
+        dummies.where(dummies.isin([0, 1])),
+        pd.DataFrame(made).astype(int),
+        data[["cate", "Y", "treat", "train"]],
+    ]
+    return pd.concat(parts, axis=1)
 
 
 def load_job_corps_full() -> pd.DataFrame:
@@ -349,13 +381,13 @@ def load_legislators() -> pd.DataFrame:
     return black_politicians.load_pandas().data
 
 
-def _load(source: _Source, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
+def _load(source: _PinnedFile, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
     from .files.reading import read_table
 
     return read_table(_fetch(source), na_values=na_values, needed=())
 
 
-def _fetch(source: _Source) -> Path:
+def _fetch(source: _PinnedFile) -> Path:
     name = source.name or Path(source.path).name
     url = f"https://raw.githubusercontent.com/{source.repository}/{source.commit}/{source.path}"
     folder = os.environ.get("HTE_FRONTIER_DATA")

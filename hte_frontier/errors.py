@@ -55,7 +55,7 @@ def warn(message: str, *, keep: bool = True, cells: str = "") -> None:
     depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     warnings.warn(f"{message} {cells}".rstrip(), HTEFrontierWarning, stacklevel=depth)
 
 

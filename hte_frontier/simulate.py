@@ -53,7 +53,7 @@ def discrete(
     tau = np.zeros(n)
     for columns, mean in zip(("A", "BC", "DEF"), means, strict=True):
         tau[data[list(columns)].all(axis=1)] = mean
-    return _with_outcome(data, tau, 0.0, noise, rng)
+    return _with_outcome(data, tau, untreated=0.0, noise=noise, rng=rng)
 
 
 def continuous(*, n: int = 10_000, noise: float = 1.0, seed: int = 0) -> pd.DataFrame:
@@ -85,7 +85,7 @@ def continuous(*, n: int = 10_000, noise: float = 1.0, seed: int = 0) -> pd.Data
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.random((whole("n", n, 1), 10)), columns=[f"X{j}" for j in range(1, 11)])
     tau = (x.X1 + x.X2 + 1) * (x.X4 + x.X5 + 1) * (x.X7 + x.X8 + 1)
-    return _with_outcome(x, tau.to_numpy(), 0.0, noise, rng)
+    return _with_outcome(x, tau.to_numpy(), untreated=0.0, noise=noise, rng=rng)
 
 
 def trial(*, n: int = 4000, effect: float = 2.0, noise: float = 2.0, seed: int = 0) -> pd.DataFrame:
@@ -130,9 +130,10 @@ def trial(*, n: int = 4000, effect: float = 2.0, noise: float = 2.0, seed: int =
             "income": np.where(rng.random(n) < 0.1, np.nan, income),
         }
     )
-    helped = (data.age < 20) & (data.region == "south") | (data.has_child == 1)
+    helped = ((data.age < 20) & (data.region == "south")) | (data.has_child == 1)
     tau = 0.5 + number("effect", effect) * helped.to_numpy()
-    return _with_outcome(data, tau, 0.3 * data.schooling.to_numpy() + np.log(income), noise, rng)
+    untreated = 0.3 * data.schooling.to_numpy() + np.log(income)
+    return _with_outcome(data, tau, untreated, noise=noise, rng=rng)
 
 
 def _with_outcome(

@@ -69,7 +69,8 @@ def judge(versions: dict[str, str | None]) -> list[Finding]:
         findings.append(Finding("rpy2", rpy2))
     for name in R_PACKAGES:
         problem = package_problem(name, versions[name])
-        findings.append(Finding(name, versions[name], problem, problem and install_command(name)))
+        remedy = install_command(name) if problem else ""
+        findings.append(Finding(name, versions[name], problem, remedy))
     return findings
 
 
@@ -88,11 +89,10 @@ def install_command(package: str) -> str:
 
 
 def _pip(*words: str) -> str:
-    python = (
-        subprocess.list2cmdline([sys.executable])
-        if os.name == "nt"
-        else shlex.quote(sys.executable)
-    )
+    if os.name == "nt":
+        python = subprocess.list2cmdline([sys.executable])
+    else:
+        python = shlex.quote(sys.executable)
     return " ".join([python, "-m pip", *words])
 
 
@@ -116,7 +116,8 @@ def r_home() -> str | None:
     home = os.environ.get("R_HOME")
     if home:
         return home
-    done = _run([program, "RHOME"]) if (program := shutil.which("R")) else None
+    program = shutil.which("R")
+    done = _run([program, "RHOME"]) if program else None
     if done and not done.returncode and done.stdout.strip():
         return done.stdout.strip().splitlines()[-1]
     return _registered_home() if sys.platform == "win32" else None

@@ -37,8 +37,22 @@ def causal_forest(
 ) -> CausalForest:
     """`grf::causal_forest`. Features may hold NaN; clusters are whole numbers."""
     version = require("grf")
-    data = features, outcome, treated, propensity, clusters, weights, new_features
-    fit = call("causal_forest", *data, n_trees, min_leaf, alpha, seed, threads)
+    # In the order of the parameters in bridge.R.
+    fit = call(
+        "causal_forest",
+        features,
+        outcome,
+        treated,
+        propensity,
+        clusters,
+        weights,
+        new_features,
+        n_trees,
+        min_leaf,
+        alpha,
+        seed,
+        threads,
+    )
     new = None if fit["new"] is None else np.array(fit["new"])
     return CausalForest(np.array(fit["oob"]), np.array(fit["scores"]), new, version)
 

@@ -58,7 +58,9 @@ def require(package: str) -> str:
     problem = package_problem(package, version[0])
     if problem:
         remedy = install_command(package)
-        warnings.warn(f"{package} {version[0]} {problem}. Upgrade it: {remedy}", RWarning, 2)
+        warnings.warn(
+            f"{package} {version[0]} {problem}. Upgrade it: {remedy}", RWarning, stacklevel=2
+        )
     return str(version[0])
 
 
@@ -67,9 +69,8 @@ def call(function: str, *arguments: Any) -> Any:
     if threading.current_thread() is not threading.main_thread():
         raise RBridgeError("R can be called from the main thread only.")
     rinterface, scope = _session()
-    outcome = to_python(
-        scope["guarded"](scope[function], *(_to_r(rinterface, a) for a in arguments))
-    )
+    converted = [_to_r(rinterface, argument) for argument in arguments]
+    outcome = to_python(scope["guarded"](scope[function], *converted))
     for message in outcome["warnings"]:
         warnings.warn(f"R says: {message}", RWarning, stacklevel=3)
     if outcome["error"] is not None:

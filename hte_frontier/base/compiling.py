@@ -87,8 +87,8 @@ def _fingerprint(function: Callable[..., Any]) -> str:
             digest.update(f"{name} = {value!r}".encode())
         elif inspect.isfunction(value):
             digest.update(value.__qualname__.encode())  # a kernel's ends with its own digest
-        elif fields := getattr(value, "_fields", None):  # a named tuple's, in their order
-            digest.update(repr(fields).encode())
+        elif getattr(value, "_fields", None):  # a named tuple's, in their order
+            digest.update(repr(value._fields).encode())
     return digest.hexdigest()[:12]
 
 

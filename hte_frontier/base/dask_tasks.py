@@ -15,7 +15,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import BackendError, HTEFrontierError, warn
 from .version import VERSION
@@ -81,6 +81,12 @@ def _entry() -> Callable[[str, bytes, Any], tuple[str | None, Any]]:
     return refit
 
 
+class _Done(NamedTuple):
+    """A task that has ended. Its result may be anything, and None too."""
+
+    result: Any
+
+
 class Cluster:
     """The cluster behind joblib's Dask backend. Messages call a task by the `noun`."""
 
@@ -95,8 +101,8 @@ class Cluster:
         self._noun = noun
         asked = backend.wait_for_workers_timeout
         self._patience = None if asked == _JOBLIB_WAIT else asked or None
-        self._answered = self._staffed = time.monotonic()
-        self._asked = self._told = -float("inf")
+        self._last_answer = self._last_with_workers = time.monotonic()
+        self._last_question = self._last_reminder = -float("inf")
         self._had_workers = False
         self.threads = 0
         self._watch()
@@ -112,10 +118,10 @@ class Cluster:
             with self._backend.retrieval_context():  # frees our thread, if it is a worker's
                 while waiting:
                     for place, future in list(waiting.items()):
-                        found = self._fetched(future)
-                        if found is not None:
+                        done = self._done(future)
+                        if done is not None:
                             del waiting[place]
-                            yield place, found[0]
+                            yield place, _from_our_release(done)
                     if waiting:
                         self._watch()
                         time.sleep(_POLL_INTERVAL)
@@ -141,23 +147,15 @@ class Cluster:
 
     def awaited(self, future: Any) -> Any:
         """The result of any task of the client's."""
-        while (found := self._result(future)) is None:
+        while True:
+            done = self._done(future)
+            if done is not None:
+                return done.result
             self._watch()
             time.sleep(_SHORT_POLL_INTERVAL)
-        return found[0]
 
-    def _fetched(self, future: Any) -> tuple[Any] | None:
-        """A refit's result, if it was made by our release."""
-        found = self._result(future)
-        if found is None:
-            return None
-        release, result = found[0]
-        if release != VERSION:
-            raise _other_release("A worker", release)
-        return (result,)
-
-    def _result(self, future: Any) -> tuple[Any] | None:
-        """The task's result, alone in a tuple, or None if it is still to come."""
+    def _done(self, future: Any) -> _Done | None:
+        """None if the task's result is still to come."""
         if future.status in ("pending", "lost"):  # Dask runs a lost task again
             return None
         try:
@@ -165,7 +163,7 @@ class Cluster:
                 raise concurrent.futures.CancelledError
             if future.status == "error":
                 raise _failure(future.exception(timeout=_ANSWER), self._noun)
-            return (future.result(timeout=_ANSWER),)
+            return _Done(future.result(timeout=_ANSWER))
         except _TIMEOUTS:
             return None
         except (asyncio.CancelledError, concurrent.futures.CancelledError) as error:
@@ -182,24 +180,24 @@ class Cluster:
     def _watch(self) -> None:
         """Fail if the scheduler has gone, or if no worker is to be expected."""
         self._check_connection()
-        if time.monotonic() - self._asked < _ROLL_CALL:
+        if time.monotonic() - self._last_question < _ROLL_CALL:
             return
         try:
             self.threads = sum(self._client.nthreads(callback_timeout=_ANSWER).values())
         except (*_TIMEOUTS, OSError) as error:
-            if time.monotonic() - self._answered > _SILENCE:
+            if time.monotonic() - self._last_answer > _SILENCE:
                 raise _no_scheduler(
                     f"Dask's scheduler has not answered for {_SILENCE:g} seconds."
                 ) from error
             return
         finally:
-            self._asked = time.monotonic()
-        self._answered = self._asked
+            self._last_question = time.monotonic()
+        self._last_answer = self._last_question
         if self.threads:
-            self._staffed = self._asked
+            self._last_with_workers = self._last_question
             self._had_workers = True
         else:
-            self._await_workers(self._asked)
+            self._await_workers(self._last_question)
 
     def _await_workers(self, now: float) -> None:
         """First workers may be in a queue, and so may those that a cluster's manager has asked for.
@@ -207,19 +205,27 @@ class Cluster:
         expected = not self._had_workers or getattr(self._client.cluster, "requested", None)
         patience = self._patience or (None if expected else _RESTART)
         state = "has lost all its workers" if self._had_workers else "has no worker yet"
-        if patience is not None and now - self._staffed > patience:
+        if patience is not None and now - self._last_with_workers > patience:
             raise BackendError(
                 f"The cluster {state}, and none came in {patience:g} seconds. See the workers' "
                 f"logs. {REMEDY} In Python, joblib.parallel_config's `wait_for_workers_timeout` "
                 "sets the wait."
             )
-        if now - self._told > _REMINDER:
-            self._told = now
+        if now - self._last_reminder > _REMINDER:
+            self._last_reminder = now
             warn(
                 f"The cluster {state}. The {self._noun}s wait for one to join the scheduler at "
                 f"{self._client.scheduler.address}. Ctrl-C stops the run.",
                 keep=False,
             )
+
+
+def _from_our_release(refit: _Done) -> Any:
+    """What a refit found, if its worker has our release: see `_entry`."""
+    release, found = refit.result
+    if release != VERSION:
+        raise _other_release("A worker", release)
+    return found
 
 
 def _no_scheduler(cause: str) -> BackendError:

@@ -118,6 +118,10 @@ def summed(matrix: Matrix, function: Callable[[slice, np.ndarray], np.ndarray]) 
 
 def extremes(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Each column's least and greatest value."""
-    blocks = (matrix[rows] for rows in chunks(matrix))
-    lows, highs = zip(*((block.min(axis=0), block.max(axis=0)) for block in blocks), strict=True)
+    lows = []
+    highs = []
+    for rows in chunks(matrix):
+        block = matrix[rows]
+        lows.append(block.min(axis=0))
+        highs.append(block.max(axis=0))
     return np.min(lows, axis=0), np.max(highs, axis=0)

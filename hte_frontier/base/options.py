@@ -114,9 +114,8 @@ class InferenceOptions:
             )
         number("threshold", self.threshold)
         if self.estimand == "ratio":  # no ratio is 0, so the default stands for no effect
-            object.__setattr__(
-                self, "threshold", number("A ratio's threshold", self.threshold, 0) or 1.0
-            )
+            threshold = number("A ratio's threshold", self.threshold, least=0)
+            object.__setattr__(self, "threshold", threshold or 1.0)
         one_of("alternative", self.alternative, ("two-sided", "greater", "less"))
         number("level", self.level, 0.5, 1, strict=True)
         if whole("bootstrap", self.bootstrap, 0, 100_000) in range(1, 100):

@@ -38,7 +38,8 @@ def number(
             return real
     bounds = ""
     if most < math.inf:
-        bounds = f" {'strictly ' * strict}between {least:g} and {most:g}"
+        between = "strictly between" if strict else "between"
+        bounds = f" {between} {least:g} and {most:g}"
     elif least > -math.inf:
         bounds = f" above {least:g}" if strict else f" of at least {least:g}"
     raise InputError(f"{name} must be a number{bounds}, not {value!r}.")

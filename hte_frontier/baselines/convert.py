@@ -28,6 +28,7 @@ class Branch:
 
 
 Tree = Branch | bool
+_TREATS = {1: False, 2: True}  # by policytree's number for an action
 # A column's values fall into a few cells. A literal is a condition and its cells, one bit each.
 _Literal = tuple[Condition, int]
 # For a split: the literals whose union is its yes side, and those for its no side.
@@ -64,9 +65,12 @@ def from_nodes(
         if index < 1 or depth > 12:  # stops a cycle; no exact tree is so deep
             raise ValueError("the nodes do not form a tree of depth 12 or less")
         if node["is_leaf"]:
-            return bool(node["action"] == action) if action else {1: False, 2: True}[node["action"]]
-        children = (build(int(node[side]), depth + 1) for side in ("left_child", "right_child"))
-        return Branch(split(int(node["split_variable"]) - 1, float(node["split_value"])), *children)
+            return bool(node["action"] == action) if action else _TREATS[node["action"]]
+        return Branch(
+            split=split(int(node["split_variable"]) - 1, float(node["split_value"])),
+            yes=build(int(node["left_child"]), depth + 1),
+            no=build(int(node["right_child"]), depth + 1),
+        )
 
     return build(1, 0)
 

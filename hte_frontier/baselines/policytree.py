@@ -28,9 +28,12 @@ class PolicytreeSolver:
         for column in range(codes.shape[1]):
             splits = problem.splits[conditions.column[problem.splits] == column]
             failing = np.array([~conditions.codes_met(i)[codes[:, column]] for i in splits])
-            nested = (failing[1:] <= failing[:-1]).all()
-            features += [failing.sum(axis=0)] if nested else list(failing)
-            self._conditions += [list(splits)] if nested else [[i] for i in splits]
+            if (failing[1:] <= failing[:-1]).all():  # nested cuts
+                features.append(failing.sum(axis=0))
+                self._conditions.append(list(splits))
+            else:
+                features += list(failing)
+                self._conditions += [[i] for i in splits]
         self._features = np.column_stack(features)
 
     def work(self, depth: int, n_costs: int) -> float:

@@ -28,7 +28,8 @@ def arm_trees(
     """
     ones = np.ones(len(rewards))
     problem = Problem(conditions, ones, ones, Limits(1, 1))
-    pairs = np.array([problem.merged(*columns) for columns in zip(costs.T, rewards.T, strict=True)])
+    by_arm = zip(costs.T, rewards.T, strict=True)
+    pairs = np.array([problem.merged(cost, reward) for cost, reward in by_arm])  # (arms, patterns)
     if solver == "builtin":
         trees = _solved(problem, pairs, prices, workers)
     else:
@@ -40,7 +41,8 @@ def arm_trees(
 def _solved(
     problem: Problem, pairs: np.ndarray, prices: np.ndarray, workers: Workers
 ) -> list[list[Tree]]:
-    """O(splits x arms x (rows x columns + splits x prices))."""
+    """For each price, and each arm, the tree of the rows that get that arm. It takes O(splits x
+    arms x (rows x columns + splits x prices))."""
     data = problem.data
     splits = problem.splits
     spans = np.vstack([problem.span_of_everyone, data.spans[splits]])
@@ -65,18 +67,21 @@ def _solved(
             unmet = met[:, :, :1] - met
             reward = met.max(axis=1) + unmet.max(axis=1)
             second = (reward >= reward.max(axis=1, keepdims=True) - tie).argmax(axis=1)
-            arms = (side[each, :, second].argmax(axis=1) for side in (met, unmet))
-            found.append([reward[each, second], second, *arms])
+            arm_if_met = met[each, :, second].argmax(axis=1)
+            arm_if_unmet = unmet[each, :, second].argmax(axis=1)
+            found.append([reward[each, second], second, arm_if_met, arm_if_unmet])
         return np.array(found)
 
     by_first = np.array(workers.map(stumps, splits))
 
     def tree(price: int, arm: int) -> Tree:
         first = int(by_first[:, :, 0, price].sum(axis=1).argmax())
-        sides = (
-            Branch(int(splits[second - 1]), yes == arm, no == arm) if second else yes == arm
-            for second, yes, no in by_first[first, :, 1:, price].astype(int).tolist()
-        )
-        return Branch(int(splits[first]), *sides)
+        sides: list[Tree] = []
+        for second, if_met, if_unmet in by_first[first, :, 1:, price].astype(int).tolist():
+            if second == 0:  # the span of everyone, so no split
+                sides.append(if_met == arm)
+            else:
+                sides.append(Branch(int(splits[second - 1]), yes=if_met == arm, no=if_unmet == arm))
+        return Branch(int(splits[first]), yes=sides[0], no=sides[1])
 
     return [[tree(price, arm) for arm in range(len(pairs))] for price in range(len(prices))]

@@ -9,10 +9,11 @@ from ..search import bit_kernels
 from ..search.problem import Problem
 from ..search.score_kernels import score_conditions
 from .convert import Branch, Tree
-from .kernels import best_rewards
-from .quarters import MOST_SPLITS, quarter_rewards, quarters_work
+from .kernels import best_rewards, score_pairs, triple_rewards
 
 _TASK_WORK = 2e7  # about 20 ms, which repays handing a task to a thread
+
+_MOST_SPLITS = 250  # the table of pairs has their cube in cells of 16 bytes
 
 
 def work(problem: Problem, depth: int, n_costs: int) -> float:
@@ -24,8 +25,8 @@ def work(problem: Problem, depth: int, n_costs: int) -> float:
     rows, columns = problem.table_shape
     if depth == 1:
         return float(rows * columns)
-    if depth == 4 and splits <= MOST_SPLITS:
-        return quarters_work(splits, rows, columns, n_costs) + work(problem, 3, n_costs)
+    if depth == 4 and splits <= _MOST_SPLITS:
+        return _quarters_work(splits, rows, columns, n_costs) + work(problem, 3, n_costs)
     if depth > 4:
         return 2 * splits * work(problem, depth - 1, n_costs)
     subproblems = (2.0 * splits) ** (depth - 2) / (2 if depth > 3 else 1)
@@ -53,7 +54,8 @@ class Solver:
         sizes = np.bitwise_count(self._bits).sum(axis=1)
         from_above = self._spans[:, 0]
         self._order = np.lexsort((sizes, from_above > problem.data.joint.offsets[column], column))
-        self._nested = self._bits[self._order], self._spans[self._order]
+        self._nested_bits = self._bits[self._order]
+        self._nested_spans = self._spans[self._order]
         self._work_of_one = work(problem, 2, 1) / 3
         self._tie = 1e-12 * problem.whole.real  # rewards closer than this differ by rounding
 
@@ -67,7 +69,8 @@ class Solver:
     def _trees(
         self, mask: np.ndarray, depth: int, costs: np.ndarray, known: np.ndarray | None = None
     ) -> list[Tree]:
-        """`known` is `_by_split` at that depth, where it is at hand."""
+        """For each cost, an optimal tree on the rows of `mask`. `known` is `_by_split` at that
+        depth, where it is at hand."""
         whole = bit_kernels.total(mask, self._problem.pairs)
         rewards = whole.imag - costs * whole.real
         best = rewards.clip(0)
@@ -88,14 +91,11 @@ class Solver:
         trees: list[Tree] = [bool(reward > self._tie) for reward in rewards]
         for used, split in np.unique(plans[plans[:, 0] > 0], axis=0):
             alike = np.flatnonzero((plans == (used, split)).all(axis=1))
-            sides = mask & self._bits[split], mask & ~self._bits[split]
-            below = halves[split][:, :, alike] if used == 4 else (None, None)
-            yes, no = (
-                self._trees(side, used - 1, costs[alike], known_below)
-                for side, known_below in zip(sides, below, strict=True)
-            )
-            for index, *children in zip(alike, yes, no, strict=True):
-                trees[index] = Branch(int(self._splits[split]), *children)
+            known_yes, known_no = halves[split][:, :, alike] if used == 4 else (None, None)
+            if_yes = self._trees(mask & self._bits[split], used - 1, costs[alike], known_yes)
+            if_no = self._trees(mask & ~self._bits[split], used - 1, costs[alike], known_no)
+            for index, yes, no in zip(alike, if_yes, if_no, strict=True):
+                trees[index] = Branch(int(self._splits[split]), yes, no)
         return trees
 
     def _by_split(self, mask: np.ndarray, depth: int, costs: np.ndarray) -> np.ndarray:
@@ -121,13 +121,13 @@ class Solver:
         return np.sum(deeper, axis=1)
 
     def _sides(self, mask: np.ndarray) -> np.ndarray:
-        """(splits, 2, words)."""
+        """(splits, 2, words): the rows of `mask` that meet each split, and those that fail it."""
         return mask & np.stack([self._bits, ~self._bits], axis=1)
 
     def _halves(self, mask: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """(splits, 2, splits, costs): `_by_split` at depth three, on each side of each split."""
-        if len(self._splits) <= MOST_SPLITS:
-            return quarter_rewards(self._problem, mask, costs, self._workers).sum(axis=3)
+        if len(self._splits) <= _MOST_SPLITS:
+            return _quarter_rewards(self._problem, mask, costs, self._workers).sum(axis=3)
         sides = self._sides(mask)
         halves = np.empty((len(sides), 2, len(sides), len(costs)))
         for i, both in enumerate(sides):
@@ -166,10 +166,10 @@ class Solver:
         best_rewards(
             masks,
             0 if firsts is None else int(firsts[0]),
-            self._nested[0],
+            self._nested_bits,
             data.pairs,
             data.joint,
-            self._nested[1],
+            self._nested_spans,
             costs,
             np.empty_like(data.everyone),
             np.empty(data.joint.size, complex),
@@ -178,3 +178,67 @@ class Solver:
             out,
         )
         return out.sum(axis=2)
+
+
+def _quarters_work(splits: int, rows: int, columns: int, n_costs: int) -> float:
+    """About how many nanoseconds of one core `_quarter_rewards` needs.
+
+    There are splits^3 / 6 triples, each with a histogram and a pass over the last splits. The
+    constants are rough, and serve only to warn of, or to avoid, a very long run.
+    """
+    return splits**3 / 6 * (rows * (columns + 6) / 50 + splits * (20 + 3 * n_costs))
+
+
+def _quarter_rewards(
+    problem: Problem, mask: np.ndarray, costs: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """(splits, 2, splits, 2, costs): the best reward, by two more splits, of the rows of `mask` on
+    one side of one split and one side of another. Side 0 meets the split."""
+    data = problem.data
+    count = len(problem.splits)
+    bits = data.bits[problem.splits]
+    # Histograms are taken where three bitsets meet, so each is its split's smaller side.
+    flipped = np.bitwise_count(mask & bits).sum(axis=1) > np.bitwise_count(mask).sum() / 2
+    bits = np.vstack([mask & np.where(flipped[:, None], ~bits, bits), mask])
+    spans = np.vstack([data.spans[problem.splits], problem.span_of_everyone])
+    scored = np.empty((count + 1, count + 1, count + 1), complex)
+    pairs = data.pairs
+    joint = data.joint
+
+    # Each task has scratch arrays of its own, since the threads run at once.
+    def score(first: int) -> None:
+        spare_mask = np.empty_like(mask)
+        table = np.empty(joint.size, complex)
+        score_pairs(first, bits, pairs, joint, spans, spare_mask, table, scored)
+
+    def run(start: int) -> np.ndarray:
+        out = np.zeros((count, count, 2, 2, len(costs)))
+        spare_mask = np.empty_like(mask)
+        table = np.empty(joint.size, complex)
+        cells = np.empty((8, count + 1), complex)
+        stumps = np.empty((9, len(costs)))
+        for first in range(start, count, workers.count):
+            if workers.stopping.is_set():
+                break
+            triple_rewards(
+                first,
+                bits,
+                pairs,
+                joint,
+                spans,
+                spare_mask,
+                table,
+                scored,
+                costs,
+                cells,
+                stumps,
+                out,
+            )
+        return out
+
+    workers.map(score, range(count + 1))
+    best = np.max(workers.map(run, range(min(workers.count, count))), axis=0)
+    best = np.maximum(best.transpose(0, 2, 1, 3, 4), best.transpose(1, 3, 0, 2, 4))
+    best[flipped] = best[flipped, ::-1]
+    best[:, :, flipped] = best[:, :, flipped, ::-1]
+    return best

@@ -123,5 +123,13 @@ class Grower:
         gains = weights * (self._problem.values - self._sign * cost)
         mean = np.average(self._ite[treated], weights=weights[treated]) if treated.any() else np.nan
         share = weights[treated].sum() / weights.sum()
-        figures = float(gains[treated].sum()), int(treated.sum()), float(share), float(mean)
-        return PolicyTree(rule_set, depth, float(cost), self._name, *figures)
+        return PolicyTree(
+            rule_set=rule_set,
+            depth=depth,
+            cost=float(cost),
+            solver=self._name,
+            reward=float(gains[treated].sum()),
+            support=int(treated.sum()),
+            share=float(share),
+            mean_ite=float(mean),
+        )

@@ -42,7 +42,9 @@ def chosen_rules(saved: Saved | None, choice: dict[str, Any]) -> Chosen:
 
 
 def mention_subset(saved: Saved | None) -> None:
-    if saved is not None and (where := saved.options.get("where")):
+    """Warn if the saved run used only some of its file's rows."""
+    where = None if saved is None else saved.options.get("where")
+    if where:
         warn(f"These rules were found only among rows where {where}, and do not check that.")
 
 
@@ -123,7 +125,8 @@ def reading_as_saved(saved: Saved, chosen: Chosen, given: dict[str, Any]) -> Rea
             f"Each {panel.unit!r} gets the mark of its first row. That is its mark in the analysis "
             "if the file starts when the study did."
         )
-    if "na_values" not in given and (codes := _saved_missing_codes(saved, columns)):
+    codes = {} if "na_values" in given else _saved_missing_codes(saved, columns)
+    if codes:
         shown = [f"{name}={code}".removeprefix("*=") for name in codes for code in codes[name]]
         progress.say(f"Reading {', '.join(shown)} as missing, as the saved run did.")
         given = given | {"na_values": codes}
@@ -162,13 +165,15 @@ def write_marked(file: str, options: ReadOptions, chosen: Chosen, out: Path) -> 
 
     for name, rules in chosen.items():
         if isinstance(rules, Assignment):
-            arms = added["assigned_arm"] = rules.assign(rows)
+            arms = rules.assign(rows)
+            added["assigned_arm"] = arms
             if out.suffix.lower() in (".csv", ".tsv"):
                 added["assigned_arm"] = np.array(list(map(inert, arms)), dtype=arms.dtype)
             for arm in dict.fromkeys([*(arm for _, arm in rules.rules), rules.otherwise]):
                 lines.append(f"assigned_arm: {counted(arms == arm)} get {arm_text(arm)}")
         else:
-            mask = added[f"in_{name}"] = rules.covers(rows).astype(np.int8)
+            mask = rules.covers(rows).astype(np.int8)
+            added[f"in_{name}"] = mask
             labels[f"in_{name}"] = str(rules)
             lines.append(f"in_{name}: {counted(mask)} meet {rules}")
     write_copy(with_columns(stored, added, labels), out)

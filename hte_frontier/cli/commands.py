@@ -18,7 +18,7 @@ from ..base.catalogue import ANALYSIS, CUTOFF, PANEL, QUESTIONS, READING, ROLES
 from ..base.scratch import tidying_before_a_stop
 from ..errors import HTEFrontierError, InputError
 from . import cluster, flags, terminal
-from .flags import CHOICE, given, with_flags
+from .flags import CHOICE, given, given_under, with_flags
 from .preparing import named_columns, prepared, read_file
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -33,14 +33,22 @@ Outcome = Annotated[str | None, typer.Option(help=ROLES["outcome"].help)]
 Treatment = Annotated[str | None, typer.Option(help=ROLES["treatment"].help)]
 Covariates = Annotated[list[str], typer.Option(help=ROLES["covariates"].help)]
 _DESIGNS = {"Panels and cutoffs": PANEL | CUTOFF}
-_RUN = ANALYSIS | {"Refits": ANALYSIS["Refits"] | flags.CLUSTER}
-_RUN["Further questions"] = ANALYSIS["Further questions"] | flags.ARMS
+# Each command's flags, by their heading in --help.
+_RUN = ANALYSIS | {
+    "Further questions": ANALYSIS["Further questions"] | flags.ARMS,
+    "Refits": ANALYSIS["Refits"] | flags.CLUSTER,
+}
 _SEARCH = {heading: ANALYSIS[heading] for heading in ("Columns", "Rule sets", "Search", "Running")}
-_SCAN = {heading: ANALYSIS[heading] for heading in ("Design", "Columns", "Rule sets", "Running")}
-_SCAN |= {heading: ANALYSIS[heading] for heading in ("The effect", "For a paper")}
-_SCAN["Further questions"] = {name: QUESTIONS[name] for name in ("takeup", "other_outcomes")}
-_SCAN["Running"] = ANALYSIS["Running"] | flags.FOLDER_CLUSTER
-_SCAN["Tests"] = {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")}
+_SCAN = {
+    "Design": ANALYSIS["Design"],
+    "Columns": ANALYSIS["Columns"],
+    "Rule sets": ANALYSIS["Rule sets"],
+    "Running": ANALYSIS["Running"] | flags.FOLDER_CLUSTER,
+    "The effect": ANALYSIS["The effect"],
+    "For a paper": ANALYSIS["For a paper"],
+    "Further questions": {name: QUESTIONS[name] for name in ("takeup", "other_outcomes")},
+    "Tests": {name: ANALYSIS["Tests"][name] for name in ("estimator", "level")},
+}
 
 
 def _show_version(asked: bool) -> None:
@@ -90,10 +98,19 @@ def run(
     **values: Any,
 ) -> None:
     """Scan all rows; then split, fit a forest, search, and test on held-out rows."""
-    options = given(values, *ANALYSIS.values())
+    options = given_under(values, ANALYSIS)
     kind = "arms" if values["all_arms"] else "run"
     with cluster.for_refits(values["scheduler"], options):
-        data, options = prepared(kind, file, outcome, treatment, covariates, options, values, out)
+        data, options = prepared(
+            kind,
+            file,
+            outcome=outcome,
+            treatment=treatment,
+            covariates=covariates,
+            options=options,
+            values=values,
+            out=out,
+        )
         analyze: Any = hf.analyze_arms if values["all_arms"] else hf.analyze
         result = analyze(data, **{"control": None} | options)
     _finish(result, out, full=bool(values["full"]))
@@ -111,10 +128,19 @@ def scan(
     **values: Any,
 ) -> None:
     """Test on all rows whether the effect varies, and for whom. No forest is fitted."""
-    options = given(values, *_SCAN.values())
+    options = given_under(values, _SCAN)
     options.pop("scheduler", None)
     with cluster.for_folder(values["scheduler"], file):
-        data, options = prepared("scan", file, outcome, treatment, covariates, options, values, out)
+        data, options = prepared(
+            "scan",
+            file,
+            outcome=outcome,
+            treatment=treatment,
+            covariates=covariates,
+            options=options,
+            values=values,
+            out=out,
+        )
         found = hf.scan(data, **options)
     _finish(found, out, full=bool(values["full"]))
 
@@ -135,7 +161,7 @@ def search(
     from ..base.options import SearchOptions, pick
     from ..results.folder import check_output
 
-    options = given(values, *_SEARCH.values())
+    options = given_under(values, _SEARCH)
     names = flags.split(covariates or ["*"])
     pick(SearchOptions, options)
     check_output(out, "search")
@@ -144,10 +170,8 @@ def search(
     others = match_columns(data, others, "column")
     chosen = match_columns(data, names, "covariate", skip=others[:1])
     # A column read only for --fair-to is no covariate.
-    options["forbid"] = [
-        *options.get("forbid", []),
-        *(c for c in others if c not in chosen),
-    ] or None
+    not_chosen = [column for column in others if column not in chosen]
+    options["forbid"] = [*options.get("forbid", []), *not_chosen] or None
     _finish(hf.find_frontier(data[list(dict.fromkeys(chosen + others))], ite, **options), out)
 
 

@@ -63,13 +63,21 @@ def with_flags(**panels: dict[str, Option]) -> Callable[[Any], Any]:
     return decorate
 
 
-def given(values: dict[str, Any], *groups: dict[str, Option]) -> dict[str, Any]:
-    """Those of the groups' flags that the user gave, as keywords."""
+def given_under(values: dict[str, Any], panels: dict[str, dict[str, Option]]) -> dict[str, Any]:
+    """As `given`, for the flags under several headings."""
+    return given(values, {name: flag for group in panels.values() for name, flag in group.items()})
+
+
+def given(values: dict[str, Any], group: dict[str, Option]) -> dict[str, Any]:
+    """Those of the group's flags that the user gave, as keywords. `values` has every flag, as it
+    was typed."""
     keywords = {}
-    for name, flag in (item for group in groups for item in group.items()):
-        if values[name] is not None and values[name] != []:
-            listed = flag.many and not flag.phrases
-            keywords[name] = _items(name, values[name], flag.kind) if listed else values[name]
+    for name, flag in group.items():
+        value = values[name]
+        if value is None or value == []:
+            continue
+        is_list = flag.many and not flag.phrases
+        keywords[name] = _items(name, value, flag.kind) if is_list else value
     if "labels" in keywords:
         keywords["labels"] = dict(map(_label, keywords["labels"]))
     if "na_values" in keywords:
@@ -104,8 +112,10 @@ def split(lists: list[str]) -> list[str]:
 
 
 def _items(name: str, lists: list[str], each: Callable[[str], Any]) -> list[Any]:
+    if each is int and lists == ["none"]:
+        return []
     try:
-        return [] if each is int and lists == ["none"] else [each(item) for item in split(lists)]
+        return [each(item) for item in split(lists)]
     except ValueError as error:
         flag = f"--{name.replace('_', '-')}"
         raise InputError(

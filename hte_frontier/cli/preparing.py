@@ -17,6 +17,7 @@ from .flags import given
 def prepared(
     command: str,
     file: str,
+    *,
     outcome: str | None,
     treatment: str | None,
     covariates: list[str],
@@ -24,25 +25,21 @@ def prepared(
     values: dict[str, Any],
     out: Path,
 ) -> tuple[Any, dict[str, Any]]:
-    """The study's table and all keywords. Mistakes in those come out before the file is read."""
-    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+    """The study's table and all keywords. Mistakes in those come out before the file is read.
+
+    `options` has the keywords that the user gave, and `values` every flag as it was typed.
+    """
     from ..results.folder import check_output
 
     design = _design(values)
     if design is not None:
         options["design"] = design
-    required = {"--outcome": outcome}
-    if not isinstance(design, hf.Discontinuity):
-        required["--treatment"] = treatment
-    for flag, name in required.items():
-        if name is None and "scores" not in options:
-            raise InputError(f"Missing option '{flag}'. Only --scores can take its place.")
+    _require_main_columns(outcome, treatment, options)
     if "threshold" in options:
         options["threshold"] = _threshold(options["threshold"])
-    by_arm = command == "arms" and isinstance(options.get("threshold"), dict)
-    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
-        pick(kind, options | {"threshold": 0.0} if by_arm else options)
+    _check_options(options, several_arms=command == "arms")
     check_output(out, command)
+
     names = flags.split(covariates)
     needed = [*filter(None, (outcome, treatment)), *names, *named_columns(options)]
     needed += filter(None, (values[role] for role in ("unit", "time", "running")))
@@ -52,21 +49,52 @@ def prepared(
         data = table.header
     else:
         table = data = read_file(file, values, [*needed, *(values["strata"] or ())])
+
+    # What some flags mean depends on the file's columns and labels.
     _settle_lists(options, values, data, treatment)
     if "prespecified" in options:
-        options["prespecified"] = [
-            item
-            for typed in options["prespecified"]
-            for item in ([typed] if typed in data or _rule_set(typed) else flags.split([typed]))
-        ]
-    for role in {"propensity", "cost"} & set(options):
-        options[role] = _number_or_column(options[role], data)
-    if command == "arms" and isinstance(options.get("cost"), str) and options["cost"] not in data:
-        costs = _by_arm(options["cost"])
-        options["cost"] = {
-            arm: _number_or_column(cost, data) for arm, cost in costs.items()
-        } or options["cost"]
+        options["prespecified"] = _prespecified(options["prespecified"], data)
+    if "propensity" in options:
+        options["propensity"] = _number_or_column(options["propensity"], data)
+    if "cost" in options:
+        options["cost"] = _cost(options["cost"], data, several_arms=command == "arms")
     return table, options | {"outcome": outcome, "treatment": treatment, "covariates": names}
+
+
+def _require_main_columns(
+    outcome: str | None, treatment: str | None, options: dict[str, Any]
+) -> None:
+    required = {"--outcome": outcome}
+    if not isinstance(options.get("design"), hf.Discontinuity):
+        required["--treatment"] = treatment
+    for flag, name in required.items():
+        if name is None and "scores" not in options:
+            raise InputError(f"Missing option '{flag}'. Only --scores can take its place.")
+
+
+def _check_options(options: dict[str, Any], *, several_arms: bool) -> None:
+    from ..base.options import AnalysisOptions, InferenceOptions, SearchOptions, pick
+
+    if several_arms and isinstance(options.get("threshold"), dict):
+        options = options | {"threshold": 0.0}  # those by arm are checked against the file's arms
+    for kind in (SearchOptions, InferenceOptions, AnalysisOptions):
+        pick(kind, options)
+
+
+def _prespecified(typed: list[str], data: Any) -> list[str]:
+    """Each is a column or rule text, or else a list of columns."""
+    items = []
+    for text in typed:
+        items += [text] if text in data or _rule_set(text) else flags.split([text])
+    return items
+
+
+def _cost(typed: str, data: Any, *, several_arms: bool) -> Any:
+    """A number or a column, or with several arms one of those for each."""
+    by_arm = _by_arm(typed) if several_arms and typed not in data else {}
+    if by_arm:
+        return {arm: _number_or_column(cost, data) for arm, cost in by_arm.items()}
+    return _number_or_column(typed, data)
 
 
 def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
@@ -78,11 +106,14 @@ def _design(values: dict[str, Any]) -> hf.Panel | hf.Discontinuity | None:
             "one design."
         )
     for flagged, needed in ((panel, ("unit", "time")), (cutoff, ("running",))):
-        if flagged and (absent := [f"--{name}" for name in needed if name not in flagged]):
+        absent = [f"--{name}" for name in needed if name not in flagged]
+        if flagged and absent:
             raise InputError(f"--{next(iter(flagged))} needs {' and '.join(absent)}.")
     if "comparison" in panel:
         panel["comparison"] = panel["comparison"].replace("-", " ")  # not-yet needs no quotes
-    return hf.Panel(**panel) if panel else hf.Discontinuity(**cutoff) if cutoff else None
+    if panel:
+        return hf.Panel(**panel)
+    return hf.Discontinuity(**cutoff) if cutoff else None
 
 
 def _threshold(typed: str) -> float | dict[str, float]:
@@ -115,6 +146,7 @@ def _by_arm(typed: str) -> dict[str, str]:
 
 
 def named_columns(options: dict[str, Any]) -> list[str]:
+    """The columns that the options name, beyond the outcome, the treatment and the covariates."""
     roles = ["cluster", "weights", "frequency_weights", "propensity", "ite", "train"]
     rules = (hf.RuleSet.parse(options[name]) for name in ("fair_to", "where") if name in options)
     return [
@@ -160,6 +192,7 @@ def _settle_lists(
 
 
 def read_file(file: str, values: dict[str, Any], needed: list[str]) -> Any:
+    """The file's table, with its `needed` columns and any other that a flag names."""
     from ..files.reading import read_for_analysis
 
     labelled = (typed.partition("=")[0].strip() for typed in values.get("labels") or ())

@@ -52,12 +52,12 @@ class Terminal:
             self.say(f"{title}...")
             yield lambda fraction: None
             return
-        columns = (
+        with Progress(
             TextColumn("{task.description:34}", markup=False),
             BarColumn(),
             TimeElapsedColumn(),
-        )
-        with Progress(*columns, console=self._console) as bars:
+            console=self._console,
+        ) as bars:
             task = bars.add_task(title, total=None)
             yield lambda fraction: bars.update(task, total=1, completed=min(fraction, 0.999))
             bars.update(task, total=1, completed=1)

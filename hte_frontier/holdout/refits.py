@@ -189,7 +189,7 @@ def _joined(
 
 
 @dataclass(frozen=True)
-class _Work:
+class _RefitJob:
     refit: Callable[[Study, Plan, Any], Any]
     study: Study
     plan: Plan
@@ -211,7 +211,7 @@ def run_refits(
         backend, n_workers = _backend(plan)
         if backend is not _HERE and plan.search.n_jobs is None:
             plan = replace(plan, search=replace(plan.search, n_jobs=1))
-        work = partial(_run, _Work(refit, replace(study, response=None), plan))
+        work = partial(_run, _RefitJob(refit, replace(study, response=None), plan))
         advice = "" if plan.analysis.cate == "lightgbm" else FASTER
         # A new worker's first refit also loads the libraries, so it says nothing of the pace.
         n_untimed = 0 if backend is _HERE else n_workers
@@ -275,7 +275,7 @@ def _results(
     yield from enumerate(parallel(joblib.delayed(work)(task) for task in tasks))
 
 
-def _run(work: _Work, task: Any) -> Any:
+def _run(work: _RefitJob, task: Any) -> Any:
     """A refit's progress bars and warnings would only repeat the run's. On one thread, the linear
     algebra adds up in the same order everywhere."""
     if work.version != VERSION:

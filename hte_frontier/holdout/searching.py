@@ -44,7 +44,7 @@ def search(
     cost: np.ndarray | None = None,
 ) -> Points:
     """The frontier's points, with their options as a saved result holds them."""
-    points = search_points(conditions, ite, weights, group, options, cost)
+    points = search_points(conditions, ite, weights, group=group, options=options, cost=cost)
     return replace(points, options=plain(points.options))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -75,7 +75,11 @@ def train(study: Study, new_covariates: Columns, plan: Plan) -> Trained:
         ites = Ites(study.ite, np.empty(0), "supplied by the user")
     searched = _refined(conditions, study, ites, observed, plan)
     row_weights = study.sample.row_weights
-    relevant = cache(partial(relevant_frontier, study, searched, ites.training, group, plan.search))
+
+    @cache
+    def relevant() -> Points | None:
+        return relevant_frontier(study, searched, ites.training, fair_to=group, options=plan.search)
+
     # The trees keep to the plain conditions, as policytree would.
     with growing_trees(study, estimand, ites, conditions, plan, then=relevant) as trees:
         frontier = search(

@@ -22,9 +22,8 @@ def conditions_for(
     refinements: Refinements | None = None,
 ) -> ConditionSet:
     """The conditions on those covariates that are not forbidden. `table` is the user's."""
-    allowed = covariates.nameable().without(
-        match_columns(table, options.forbid, "forbidden column")
-    )
+    forbidden = match_columns(table, options.forbid, "forbidden column")
+    allowed = covariates.nameable().without(forbidden)
     if not allowed.cells:
         raise InputError("Every covariate is forbidden, or can define no group. Name others.")
     return build_conditions(

@@ -79,7 +79,7 @@ class Chain:
         self.trace: list[Step] = []
 
     def run(self, schedule: Schedule, stopping: threading.Event) -> Chain:
-        state = self._add([], 1.0)
+        state = self._add([], epsilon=1.0)
         start = self._calibrate(state, min(_CALIBRATION_MOVES, schedule.n_iter))
         self.best = state
         self.best_objective = self._value(state)
@@ -92,39 +92,44 @@ class Chain:
             # Metropolis: accept with probability min(1, exp(change / temperature)).
             slack = temperature * self._rng.exponential()
             accepted = self._value(proposal) >= self._value(state) - slack
-            state = proposal if accepted else state
+            if accepted:
+                state = proposal
             value, pair = self._scored[frozenset(state)]
             if value > self.best_objective:
                 self.best = state
                 self.best_objective = value
-            share = pair.real / self.problem.whole.real
-            self.trace.append(
-                Step(
-                    iteration,
-                    move,
-                    accepted,
-                    temperature,
-                    value,
-                    self.best_objective,
-                    share,
-                    _size(state),
-                )
+            step = Step(
+                iteration=iteration,
+                move=move,
+                accepted=accepted,
+                temperature=temperature,
+                objective=value,
+                best_objective=self.best_objective,
+                share=pair.real / self.problem.whole.real,
+                complexity=_size(state),
             )
+            self.trace.append(step)
         return self
 
     def propose(self, state: State, fine: bool, epsilon: float) -> tuple[str, State]:
-        """One of the six moves, drawn evenly from those that keep within the limits."""
+        """One of the six moves, drawn evenly from those that keep within the limits: to add, cut or
+        replace a rule or, if `fine`, a condition. To replace is to cut and then add."""
         room = _size(state) < self._max_complexity
         if not fine:
             move = self._choose(add=room, cut=len(state) > 1)
-            state = state if move == "add" else self._cut(state, epsilon)
-            return move, state if move == "cut" else self._add(state, epsilon)
+            if move != "add":
+                state = self._cut(state, epsilon)
+            if move != "cut":
+                state = self._add(state, epsilon)
+            return move, state
         slot = self._rng.integers(len(state))
         rule = state[slot]
         others = state[:slot] + state[slot + 1 :]
         move = self._choose(add=room and len(rule) < self._max_length, cut=len(rule) > 1)
-        rule = rule if move == "add" else self._cut_condition(rule, others, epsilon)
-        rule = rule if move == "cut" else self._add_condition(rule, others, epsilon)
+        if move != "add":
+            rule = self._cut_condition(rule, others, epsilon)
+        if move != "cut":
+            rule = self._add_condition(rule, others, epsilon)
         return f"{move}_condition", _joined(others, rule)
 
     def found(self) -> list[Scored]:
@@ -135,13 +140,15 @@ class Chain:
         return [self._runner.found(), Scored(entries[allowed], pairs[allowed])]
 
     def _choose(self, *, add: bool, cut: bool) -> str:
-        moves = ["add"] * add + ["cut"] * cut + ["replace"]
+        possible = {"add": add, "cut": cut, "replace": True}
+        moves = [move for move in possible if possible[move]]
         return moves[self._rng.integers(len(moves))]
 
     def _calibrate(self, state: State, moves: int) -> float:
+        """The first temperature, from the mean change of the objective under random moves."""
         changes = []
         for index in range(moves):
-            proposal = self.propose(state, index % 2 == 1, 1.0)[1]
+            _, proposal = self.propose(state, fine=index % 2 == 1, epsilon=1.0)
             change = abs(self._value(proposal) - self._value(state))
             if math.isfinite(change):
                 changes.append(change)
@@ -152,12 +159,12 @@ class Chain:
         if self._rng.random() < epsilon:
             room = min(self._max_complexity - _size(state), self._max_length)
             if not self._mined.starts[room]:
-                return _joined(state, self._add_condition((), state, 1.0))
+                return _joined(state, self._add_condition((), state, epsilon=1.0))
             rule = self._mined.rules[self._rng.integers(self._mined.starts[room])]
         else:
             rules, pairs = self._runner.score(MINED, (), state)
             if not len(rules):
-                return _joined(state, self._add_condition((), state, 0.0))
+                return _joined(state, self._add_condition((), state, epsilon=0.0))
             rule = rules[self._best_change(pairs, state)]
         return _joined(state, tuple(sorted(c for c in rule.tolist() if c >= 0)))
 

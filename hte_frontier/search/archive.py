@@ -18,6 +18,8 @@ TOLERANCE = 1e-11
 
 
 class Scored(NamedTuple):
+    """Rule sets, as (n, max_complexity, max_length) entries, and the (n,) pairs that they cover."""
+
     entries: np.ndarray
     pairs: np.ndarray
 
@@ -36,7 +38,7 @@ class Archive:
         self.complexity = np.zeros(1, dtype=int)
         self._scale = (BINS - 1) / problem.whole.real
         # stairs[c] indexes the frontier of complexity at most c, from the lightest entry up.
-        self.stairs = [np.zeros(1, dtype=int)] * (problem.shape[0] + 1)
+        self.stairs = [np.zeros(1, dtype=int) for _ in range(problem.shape[0] + 1)]
         self._staircase: Staircase | None = None
 
     def add(self, batches: Iterable[Scored]) -> int:
@@ -87,6 +89,10 @@ class Archive:
             flat_means = np.concatenate(means)
             floor = np.ascontiguousarray(flat_means[firsts[:, 1:]])
             self._staircase = Staircase(
-                self._scale, floor, firsts, np.concatenate(weights), flat_means
+                scale=self._scale,
+                floor=floor,
+                first=firsts,
+                weights=np.concatenate(weights),
+                means=flat_means,
             )
         return self._staircase

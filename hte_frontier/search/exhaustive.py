@@ -28,10 +28,10 @@ def prepare(problem: Problem) -> tuple[list[np.ndarray], int, float]:
     job_work = 1_000 + rows * (columns + 4) / 8 + 5 * len(problem.conditions)
     rules = _distinct_rules(problem, job_work)
     sizes = list(map(len, rules))
-    n_jobs = sum(
-        sizes[open_length] * prod(comb(sizes[length], n) for length, n in enumerate(counts, 1))
-        for open_length, counts in _plans(*problem.shape)
-    )
+    n_jobs = 0
+    for open_length, counts in _plans(problem):
+        closed = prod(comb(sizes[length], n) for length, n in enumerate(counts, 1))
+        n_jobs += sizes[open_length] * closed
     if n_jobs * job_work > MAX_WORK:
         raise _too_many()
     return rules, n_jobs, job_work
@@ -47,7 +47,7 @@ def search_all(problem: Problem, archive: Archive, workers: Workers, advance: Ad
     done = 0
     # About 50 ms a task: long enough to repay a thread, short enough to keep the archive fresh.
     task_size = int(np.clip(5e7 / job_work, 1, 4096))
-    for open_length, counts in _plans(*problem.shape):
+    for open_length, counts in _plans(problem):
         for jobs in _jobs(problem, rules, open_length, counts, 8 * task_size):
             tasks = [jobs[start : start + task_size] for start in range(0, len(jobs), task_size)]
             # A task keeps one find a bin, so it is settled only when it finds nothing.
@@ -90,14 +90,20 @@ def _distinct_rules(problem: Problem, job_work: float) -> list[np.ndarray]:
                     seen.add(key)
                     of_length[(*prefix, condition)] = np.frombuffer(key, dtype=np.uint64)
         by_length.append(of_length)
-    return [
-        np.array([rule + (-1,) * (longest - len(rule)) for rule in of_length], dtype=np.int32)
-        for of_length in by_length
-    ]
+    return [_padded(list(of_length), longest) for of_length in by_length]
 
 
-def _plans(most: int, longest: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+def _padded(rules: list[tuple[int, ...]], longest: int) -> np.ndarray:
+    """(rules, longest): rules that all have one length, filled up with -1."""
+    padded = np.full((len(rules), longest), -1, dtype=np.int32)
+    if rules:
+        padded[:, : len(rules[0])] = rules
+    return padded
+
+
+def _plans(problem: Problem) -> Iterator[tuple[int, tuple[int, ...]]]:
     """The open rule's length, and how many closed rules there are of length 1, 2, ..."""
+    most, longest = problem.shape
     for top in range(1, longest + 1):
         room = most - top
         lengths = range(1, min(top, room) + 1)
@@ -109,6 +115,7 @@ def _plans(most: int, longest: int) -> Iterator[tuple[int, tuple[int, ...]]]:
 def _jobs(
     problem: Problem, rules: list[np.ndarray], open_length: int, counts: tuple[int, ...], size: int
 ) -> Iterator[np.ndarray]:
+    """Every job of one plan, at most `size` at a time."""
     groups = [(open_length, 1), *((length, n) for length, n in enumerate(counts, 1) if n)]
     lengths = [length for length, n in groups for _ in range(n)]
 
@@ -120,7 +127,10 @@ def _jobs(
                 yield chosen + rest
 
     stream = choices(groups)
-    while len(picks := np.fromiter(chain.from_iterable(islice(stream, size)), dtype=np.intp)):
+    while True:
+        picks = np.fromiter(chain.from_iterable(islice(stream, size)), dtype=np.intp)
+        if not len(picks):
+            return
         jobs = np.full((len(picks) // len(lengths), *problem.shape), -1, dtype=np.int32)
         for slot, length in enumerate(lengths):
             jobs[:, slot] = rules[length][picks[slot :: len(lengths)]]

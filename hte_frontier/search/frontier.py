@@ -18,7 +18,7 @@ from .annealer import Schedule
 from .archive import Archive
 from .exhaustive import prepare, search_all
 from .points import FLOORS, Points
-from .problem import Limits, Problem
+from .problem import Limits, Problem, complexity
 
 # Exponents of the share, 15 to a decade, from favouring the smallest groups to favouring everyone.
 # Each costs a run of the annealer.
@@ -33,7 +33,7 @@ N_RULES = 1000
 def check_searchable(conditions: ConditionSet, options: SearchOptions) -> None:
     """Refuse a search that is past the limits now, before a forest is fitted for it."""
     ones = np.ones(len(conditions.codes))
-    problem = problem_for(conditions, ones, ones, None, options)
+    problem = problem_for(conditions, ite=ones, weights=ones, group=None, options=options)
     if options.method == "exhaustive":
         prepare(problem)
 
@@ -55,23 +55,9 @@ def search_points(
         ite = ite / cost
         weights = weights * cost
     problem = problem_for(conditions, ite, weights, group, options)
-    rng = np.random.default_rng(options.seed)
-    effort = options.effort
     with Workers(options.n_jobs) as workers, progress.stage("Searching for rule sets") as advance:
-        if options.method == "pareto":
-            archive = strategy.search_frontier(
-                problem, options.min_share, effort, workers, rng, advance
-            )
-        elif options.method == "exhaustive":
-            archive = Archive(problem)
-            search_all(problem, archive, workers, advance)
-        else:
-            schedule = Schedule(max(round(N_ITER * effort), 10))
-            winners, _ = strategy.anneal_each(
-                problem, _objectives(options), schedule, N_CHAINS, N_RULES, workers, rng, advance
-            )
-            archive = strategy.rescore(problem, winners, workers)
-        large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
+        archive = _searched(problem, options, workers, advance)
+        large = _large_enough(archive, problem, options)
         entries = archive.entries[large][::-1]
         pairs = archive.pairs[large][::-1]
         points = _points(problem, entries, pairs, ite, workers)
@@ -86,21 +72,58 @@ def search_points(
     used = np.unique(entries[entries >= 0])
     renumbered = np.where(entries >= 0, np.searchsorted(used, entries), -1)
     overall = float(points.mean_ite.iloc[-1])
+    ceiling_area = 0.0
+    if np.ptp(ite):
+        ceiling_area = float(ceiling.at(FLOORS).mean() - options.sign * overall)
     return Points(
-        points,
-        _listed(renumbered),
-        tuple(conditions.conditions[index] for index in used),
-        conditions.levels,
-        conditions.sources,
-        pd.DataFrame({"share": shares, "mean_ite": options.sign * ceiling.at(shares)}),
-        (float(problem.values.min()), float(problem.values.max())),
+        table=points,
+        rules=_listed(renumbered),
+        conditions=tuple(conditions.conditions[index] for index in used),
+        levels=conditions.levels,
+        sources=conditions.sources,
+        ceiling=pd.DataFrame({"share": shares, "mean_ite": options.sign * ceiling.at(shares)}),
+        score_range=(float(problem.values.min()), float(problem.values.max())),
         overall_ite=overall,
-        ceiling_area=float(ceiling.at(FLOORS).mean() - options.sign * overall)
-        if np.ptp(ite)
-        else 0.0,
+        ceiling_area=ceiling_area,
         proven_optimal=options.method == "exhaustive",
         options={name: value for name, value in vars(options).items() if name != "n_jobs"},
     )
+
+
+def _searched(
+    problem: Problem, options: SearchOptions, workers: Workers, advance: progress.Advance
+) -> Archive:
+    """The best rule sets that the options' method finds."""
+    rng = np.random.default_rng(options.seed)
+    if options.method == "pareto":
+        return strategy.search_frontier(
+            problem,
+            min_share=options.min_share,
+            effort=options.effort,
+            workers=workers,
+            rng=rng,
+            advance=advance,
+        )
+    if options.method == "exhaustive":
+        archive = Archive(problem)
+        search_all(problem, archive, workers, advance)
+        return archive
+    winners, _ = strategy.anneal_each(
+        problem,
+        _objectives(options),
+        Schedule(n_iter=max(round(N_ITER * options.effort), 10)),
+        n_chains=N_CHAINS,
+        n_rules=N_RULES,
+        workers=workers,
+        rng=rng,
+        advance=advance,
+    )
+    return strategy.rescore(problem, winners, workers)
+
+
+def _large_enough(archive: Archive, problem: Problem, options: SearchOptions) -> np.ndarray:
+    """Which of the archive's entries reach `min_share`."""
+    return archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
 
 
 def _listed(entries: np.ndarray) -> list[list[list[int]]]:
@@ -128,15 +151,13 @@ def search_totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The entries on the frontier of `values`, less everyone, and each one's sums of two `summands`
     as a complex number."""
-    problem = problem_for(conditions, values, weights, None, options)
-    rng = np.random.default_rng(options.seed)
+    problem = problem_for(conditions, values, weights, group=None, options=options)
+    real, imaginary = summands
     with Workers(options.n_jobs) as workers:
-        archive = strategy.search_frontier(
-            problem, options.min_share, options.effort, workers, rng, lambda _: None
-        )
-        large = archive.pairs.real >= (options.min_share - 1e-12) * problem.whole.real
-        entries = archive.entries[large & (archive.entries >= 0).any(axis=(1, 2))]
-        return entries, problem.measure(entries, problem.merged(*summands), workers)
+        archive = _searched(problem, options, workers, advance=lambda _: None)
+        has_rule = complexity(archive.entries) > 0
+        entries = archive.entries[_large_enough(archive, problem, options) & has_rule]
+        return entries, problem.measure(entries, problem.merged(real, imaginary), workers)
 
 
 def anneal_once(
@@ -149,12 +170,19 @@ def anneal_once(
     n_rules: int,
 ) -> tuple[RuleSet, pd.Series, pd.DataFrame]:
     """At the options' one alpha: the best rule set, its figures, and every chain's trace."""
-    problem = problem_for(conditions, ite, weights, None, options)
+    problem = problem_for(conditions, ite, weights, group=None, options=options)
     [aim] = _objectives(options)
     with Workers(options.n_jobs) as workers, progress.stage("Annealing") as advance:
         rng = np.random.default_rng(options.seed)
         best, chains = strategy.anneal_each(
-            problem, [aim], schedule, n_chains, n_rules, workers, rng, advance
+            problem,
+            [aim],
+            schedule,
+            n_chains=n_chains,
+            n_rules=n_rules,
+            workers=workers,
+            rng=rng,
+            advance=advance,
         )
         pairs = problem.measure(best)
         point = _points(problem, best, pairs, ite, workers)
@@ -173,11 +201,11 @@ def problem_for(
 ) -> Problem:
     gains = options.sign * ite
     limits = Limits(
-        options.max_length,
-        options.max_complexity,
-        options.min_rule_share,
-        options.max_coverage_gap,
-        group,
+        max_length=options.max_length,
+        max_complexity=options.max_complexity,
+        min_rule_share=options.min_rule_share,
+        max_gap=options.max_coverage_gap,
+        group=group,
     )
     return Problem(conditions, gains + options.harm_penalty * np.minimum(gains, 0), weights, limits)
 
@@ -191,13 +219,12 @@ def _points(
     problem: Problem, entries: np.ndarray, pairs: np.ndarray, ite: np.ndarray, workers: Workers
 ) -> pd.DataFrame:
     """The entries' figures on all rows, from the ITEs as given, not as the search rounds them."""
-    complexity = np.count_nonzero(entries >= 0, axis=(1, 2))
     weighted_ites = ite * (problem.weights / problem.weights.sum())
     sums = _sums(problem, entries, np.ones(len(ite)), weighted_ites, workers)
     share = pairs.real / problem.whole.real
     return pd.DataFrame(
         {
-            "complexity": complexity,
+            "complexity": complexity(entries),
             "support": sums.real.astype(np.int64),
             "share": share,
             "mean_ite": sums.imag / share,
@@ -209,7 +236,8 @@ def _points(
 def _sums(
     problem: Problem, entries: np.ndarray, real: np.ndarray, imaginary: np.ndarray, workers: Workers
 ) -> np.ndarray:
-    """Of two numbers a row, over each entry's rows. An entry with no condition is everyone."""
+    """The sums of two numbers a row over each entry's rows, as one complex number. An entry with no
+    condition is everyone."""
     merged = problem.merged(real, imaginary)
     sums = problem.measure(entries, merged, workers)
     return np.where((entries >= 0).any(axis=(1, 2)), sums, merged.sum())

@@ -29,6 +29,14 @@ _LEAST_ROUND_WORK = 2e6  # so that a small budget is not spent on the overhead o
 _Task = list[tuple[int, np.ndarray, np.ndarray]]  # kind, jobs, features
 
 
+def _share_of(jobs_by_kind: dict[int, tuple[np.ndarray, np.ndarray]], part: slice) -> _Task:
+    """One thread's part of a round's jobs of each kind."""
+    return [
+        (kind, jobs[part].copy(), features[part].copy())
+        for kind, (jobs, features) in jobs_by_kind.items()
+    ]
+
+
 class LocalSearch:
     """Improves an archive in rounds. A round's jobs are drawn before any thread starts."""
 
@@ -82,13 +90,7 @@ class LocalSearch:
             }
             expected = sum(len(jobs) * self._cost[kind] for kind, (jobs, _) in jobs_by_kind.items())
             count = int(np.clip(2 * round(expected / _TASK_WORK / 2), 1, 32))
-            tasks = [
-                [
-                    (kind, jobs[i::count].copy(), f[i::count].copy())
-                    for kind, (jobs, f) in jobs_by_kind.items()
-                ]
-                for i in range(count)
-            ]
+            tasks = [_share_of(jobs_by_kind, slice(i, None, count)) for i in range(count)]
             results = workers.map(partial(self._run_task, self._archive.staircase()), tasks)
             kept = self._archive.add(found for found, _ in results)
             work = np.sum([by_kind for _, by_kind in results], axis=0)
@@ -146,9 +148,8 @@ class LocalSearch:
             target_weights = shares[at_limit] * self._problem.whole.real
             # Everyone has no rule to take apart, so it is the parent of last resort.
             last = max(len(stair) - 2, 0)
-            picks[at_limit] = stair[
-                np.searchsorted(archive.pairs.real[stair], target_weights).clip(max=last)
-            ]
+            steps = np.searchsorted(archive.pairs.real[stair], target_weights)
+            picks[at_limit] = stair[steps.clip(max=last)]
         _, n_slots, length = archive.entries.shape
         empty = (archive.entries[:, :, 0] < 0).take(picks, axis=0)
         order = np.argsort(rng.random(empty.shape) + empty, axis=1)
@@ -164,7 +165,7 @@ class LocalSearch:
         tight = (lengths[:, 0] == jobs.shape[2]) | (complexity(jobs) == jobs.shape[1])
         for slot in range(lengths.shape[1]):
             # Cutting a condition from the second rule moves room to the first.
-            cut = rows[move > 0.8] if slot else rows[(move < 0.5) | tight & (move < 0.9)]
+            cut = rows[move > 0.8] if slot else rows[(move < 0.5) | (tight & (move < 0.9))]
             last = np.maximum(lengths[cut, slot] - 1, 0)
             jobs[cut, slot, rng.integers(last + 1)] = jobs[cut, slot, last]
             jobs[cut, slot, last] = -1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -40,12 +41,13 @@ def mine(
     # With few columns the beam and the local search reach the triples anyway.
     if max_length >= 3 and len(problem.conditions.n_codes) > 12:
         rankings.append(_interactions(problem, max(n_rules // 16, 2), rng))
-    mined = problem.entries([[rule] for rule in _interleave(rankings)[: 2 * n_rules]])[:, :1].copy()
+    best = _interleave(rankings)[: 2 * n_rules]
+    mined = problem.entries([[rule] for rule in best])[:, :1].copy()
     problem.prune(mined)
-    distinct = {
-        bits.tobytes(): i for i, bits in reversed(list(enumerate(problem.rule_bits(mined[:, 0]))))
-    }
-    return mined[sorted(distinct.values())[:n_rules], 0]
+    first_covering: dict[bytes, int] = {}  # each set of rows
+    for index, bits in enumerate(problem.rule_bits(mined[:, 0])):
+        first_covering.setdefault(bits.tobytes(), index)
+    return mined[list(first_covering.values())[:n_rules], 0]
 
 
 def _qualities(pairs: np.ndarray, whole: complex) -> np.ndarray:
@@ -71,9 +73,8 @@ def _extend(
             qualities = _qualities(np.where(pairs == pairs[prefix[0]], 0, pairs), problem.whole)
             best = np.maximum.reduceat(qualities, firsts, axis=1)
             least = np.sort(best, axis=1)[:, -min(_COLUMNS_PER_PREFIX, len(firsts)), None]
-            chosen = (
-                (qualities == best[:, column]) & (qualities >= least) & (qualities > -np.inf)
-            ).any(0)
+            best_of_column = qualities == best[:, column]
+            chosen = (best_of_column & (qualities >= least) & (qualities > -np.inf)).any(axis=0)
         else:
             chosen = pairs.real > 0
         for condition in np.flatnonzero(chosen).tolist():
@@ -134,15 +135,13 @@ def _interactions(problem: Problem, count: int, rng: np.random.Generator) -> lis
     rules = []
     other = problem.conditions.opposites(ignoring_missing=True)
     for _, *triple in sorted(triples)[:count]:
-        a, b, c = ((int(splits[i]), int(other[splits[i]])) for i in triple)
-        corners = [(i, j, k) for i in a for j in b for k in c if min(i, j, k) >= 0]
-        qualities = _qualities(
-            problem.measure(problem.entries([[r] for r in corners])), problem.whole
-        )
+        sides = [(int(splits[i]), int(other[splits[i]])) for i in triple]
+        corners = [corner for corner in product(*sides) if min(corner) >= 0]
+        covered = problem.measure(problem.entries([[corner] for corner in corners]))
+        qualities = _qualities(covered, problem.whole)[2]  # at the exponent 1/2
         # Of the eight corners, a pure three-way interaction raises four.
-        rules += [
-            corners[i] for i in np.argsort(-qualities[2], kind="stable")[:4] if qualities[2, i] > 0
-        ]
+        best = np.argsort(-qualities, kind="stable")[:4]
+        rules += [corners[i] for i in best if qualities[i] > 0]
     return rules
 
 

@@ -31,8 +31,9 @@ def chebyshev(share_aim: float, effect_aim: float, ideal: float) -> Objective:
     effect_weight = 1 / max(ideal - effect_aim, 1e-9)
 
     def objective(share: np.ndarray, effect: np.ndarray) -> np.ndarray:
-        shortfalls = share_weight * (1 - share), effect_weight * (ideal - effect)
-        return -np.maximum(*shortfalls) - 1e-3 * (shortfalls[0] + shortfalls[1])
+        in_share = share_weight * (1 - share)
+        in_effect = effect_weight * (ideal - effect)
+        return -np.maximum(in_share, in_effect) - 1e-3 * (in_share + in_effect)
 
     return objective
 

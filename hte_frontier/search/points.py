@@ -91,9 +91,8 @@ class Points:
         signed_mean = self.signed_mean(points)
         if alpha is not None:
             low, high = self.score_range
-            aim = (
-                points.share ** number("alpha", alpha, 0) * (signed_mean - low) / (high - low or 1)
-            )
+            effect = signed_mean - low
+            aim = points.share ** number("alpha", alpha, 0) * effect / (high - low or 1)
         elif min_share is not None:
             aim = signed_mean
         elif min_effect is not None:

@@ -15,7 +15,7 @@ from .jobs import CandidateSets
 from .local import LocalSearch
 from .mining import mine
 from .objective import Objective
-from .problem import Problem
+from .problem import Problem, complexity
 
 # At effort 1: the local search's work (about nanoseconds) on _CELLS cells of distinct rows, and the
 # most rows searched. More of either brings the frontier nearer the optimum, and takes longer.
@@ -30,9 +30,10 @@ def _scaled(base: float, effort: float, least: int) -> int:
 
 
 def _searchable(problem: Problem, effort: float, rng: np.random.Generator) -> Problem:
+    """The problem itself, or on long data the same on a sample of its rows."""
     # A sample under 5,000 rows would miss small groups. Sampling needs a second search on all rows,
     # so it pays only where it drops a good share of them.
-    size = _scaled(_SAMPLE, effort, 5_000)
+    size = _scaled(_SAMPLE, effort, least=5_000)
     return problem.sample(size, rng) if problem.n_patterns > 1.5 * size else problem
 
 
@@ -47,19 +48,23 @@ def run_chains(
     archive: Archive,
     aims: Sequence[Objective],
     schedule: Schedule,
+    *,
     workers: Workers,
     rng: np.random.Generator,
 ) -> list[Chain]:
     """One chain for each objective."""
     staircase = archive.staircase()
-    return workers.map(
-        lambda task: Chain(candidate_sets, staircase, *task).run(schedule, workers.stopping),
-        zip(aims, rng.spawn(len(aims)), strict=True),
-    )
+
+    def run(task: tuple[Objective, np.random.Generator]) -> Chain:
+        aim, own_rng = task
+        return Chain(candidate_sets, staircase, aim, own_rng).run(schedule, workers.stopping)
+
+    return workers.map(run, zip(aims, rng.spawn(len(aims)), strict=True))
 
 
 def search_frontier(
     problem: Problem,
+    *,
     min_share: float,
     effort: float,
     workers: Workers,
@@ -72,10 +77,11 @@ def search_frontier(
     whole = searched is problem
     # Mining and annealing only seed the archive, so they are kept short: at effort 1, 500 rules and
     # 9 chains (three of each kind of objective) of 40 steps.
-    mined = mine(searched, _scaled(500, effort, 24), archive, workers, rng)
-    aims = _spread_objectives(searched, archive, min_share, _scaled(9, effort, 3))
-    schedule = Schedule(n_iter=_scaled(40, effort, 5))
-    chains = run_chains(CandidateSets(searched, mined), archive, aims, schedule, workers, rng)
+    mined = mine(searched, _scaled(500, effort, least=24), archive, workers, rng)
+    aims = _spread_objectives(searched, archive, min_share, _scaled(9, effort, least=3))
+    schedule = Schedule(n_iter=_scaled(40, effort, least=5))
+    candidate_sets = CandidateSets(searched, mined)
+    chains = run_chains(candidate_sets, archive, aims, schedule, workers=workers, rng=rng)
     archive.add(found for chain in chains for found in chain.found())
     budget = _budget(searched, effort)
     progress_share = 0.9 if whole else 0.5
@@ -86,7 +92,7 @@ def search_frontier(
         return archive
     entries = archive.entries[1:]
     archive = rescore(problem, entries, workers)
-    LocalSearch(problem, archive, None, min_share, rng).run(
+    LocalSearch(problem, archive, mined=None, min_share=min_share, rng=rng).run(
         budget, workers, lambda done: advance(0.7 + 0.3 * done)
     )
     return archive
@@ -125,6 +131,7 @@ def anneal_each(
     problem: Problem,
     aims: Sequence[Objective],
     schedule: Schedule,
+    *,
     n_chains: int,
     n_rules: int,
     workers: Workers,
@@ -138,10 +145,12 @@ def anneal_each(
     winners = []
     chains = []
     for index, aim in enumerate(aims):
-        chains = run_chains(candidate_sets, archive, [aim] * n_chains, schedule, workers, rng)
+        same_aim = [aim for _ in range(n_chains)]
+        chains = run_chains(candidate_sets, archive, same_aim, schedule, workers=workers, rng=rng)
         entries = problem.entries([chain.best for chain in chains])
         problem.prune(entries)
         values = objectives.evaluate(aim, problem.measure(entries), problem.whole)
-        winners.append(entries[np.lexsort(((entries >= 0).sum(axis=(1, 2)), -values))[0]])
+        best_first = np.lexsort((complexity(entries), -values))
+        winners.append(entries[best_first[0]])
         advance((index + 1) / len(aims))
     return np.array(winners), chains

@@ -46,7 +46,7 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _Covariate:
     """One covariate with its type settled. It is `declared` if the user named it as categorical or
     as ordered, and `distinct` has its sorted values, without NaN."""
 
@@ -116,7 +116,7 @@ class _ColumnReader:
             refuse_merged(frame, name)
         self._recorded = attached(frame)
 
-    def read(self, name: str) -> _Column:
+    def read(self, name: str) -> _Covariate:
         column = dtypes.without_arrow(self._frame[name].reset_index(drop=True))
         if pd.api.types.is_complex_dtype(column.dtype):
             raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")
@@ -141,7 +141,7 @@ class _ColumnReader:
             if cells.kind == "number" and name in self._recorded and source.reads == "label":
                 source = Source(source.held, name=source.name, blanks=source.blanks)
         values = cells.values
-        return _Column(
+        return _Covariate(
             name=name,
             cells=cells,
             source=source,
@@ -158,7 +158,7 @@ class _Duplicates:
     def __init__(self) -> None:
         self._by_fingerprint: dict[bytes, dict[str, Cells]] = {}
 
-    def why_repeated(self, column: _Column) -> str:
+    def why_repeated(self, column: _Covariate) -> str:
         """Which earlier column it repeats, in words; empty if none."""
         # About 500 cells pick out the possible duplicates, which are then compared in full.
         step = len(column.cells.narrow.stored) // 500 + 1
@@ -179,7 +179,7 @@ class _Remarks:
         self._filled_in: list[str] = []
         self._missing_codes: dict[str, int] = {}
 
-    def describe(self, column: _Column, *, personal: bool) -> tuple[str, str]:
+    def describe(self, column: _Covariate, *, personal: bool) -> tuple[str, str]:
         """How a column that is kept was read, and a note on it."""
         name = column.name
         cells = column.cells
@@ -326,7 +326,7 @@ def _in_order(name: str, column: pd.Series, cells: Cells, order: list[Any] | Non
     return as_category(factor.reorder_categories(found).codes, dtypes.named(found), ordered=True)
 
 
-def _why_useless(column: _Column) -> str:
+def _why_useless(column: _Covariate) -> str:
     """Why no rule could use the column; empty if one could."""
     cells = column.cells
     distinct = column.distinct
@@ -346,7 +346,7 @@ def _why_useless(column: _Column) -> str:
     return "looks like an ID" if is_id else ""
 
 
-def _is_personal(column: _Column) -> bool:
+def _is_personal(column: _Covariate) -> bool:
     """Whether a category's labels may be people's names: by what the column is called, or since
     most rows have one that few others share."""
     cells = column.cells

@@ -53,14 +53,14 @@ def results(work, tasks):
 
 def once_waiting(monkeypatch, action):
     """Do this when the tasks have been sent and are first waited for."""
-    fetched, undone = dask_tasks.Cluster._fetched, [action]
+    look, undone = dask_tasks.Cluster._done, [action]
 
     def first(cluster, future):
         if undone:
             undone.pop()(future)
-        return fetched(cluster, future)
+        return look(cluster, future)
 
-    monkeypatch.setattr(dask_tasks.Cluster, "_fetched", first)
+    monkeypatch.setattr(dask_tasks.Cluster, "_done", first)
 
 
 class Unreadable:

@@ -50,7 +50,7 @@ def test_depth_four_is_the_same_without_its_table_of_pairs(seed, monkeypatch):
     X, ite, weights = small_problem(seed, weighted=seed == 0)
     options = {"depth": 4, "cost": float(np.median(ite)), "weights": weights}
     tabled = hf.policy_tree(X, ite, **options)
-    monkeypatch.setattr("hte_frontier.baselines.solver.MOST_SPLITS", 0)
+    monkeypatch.setattr("hte_frontier.baselines.solver._MOST_SPLITS", 0)
     assert hf.policy_tree(X, ite, **options).rule_set == tabled.rule_set
     assert tabled.reward == pytest.approx(naive_reward(X, weights * (ite - options["cost"]), 4))
 

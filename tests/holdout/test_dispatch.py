@@ -137,4 +137,4 @@ def test_starting_r_leaves_new_processes_their_own_libraries(r_package):
 
 def test_a_worker_of_another_release_is_refused():
     with pytest.raises(hf.BackendError, match="same release"):
-        dispatch._run(dispatch._Work(print, None, None, "0.0"), 0)
+        dispatch._run(dispatch._RefitJob(print, None, None, "0.0"), 0)

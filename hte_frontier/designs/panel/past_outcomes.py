@@ -373,7 +373,8 @@ class SharedShocks:
         outcomes = self._outcomes[known]
         columns = np.column_stack([outcomes.mean(axis=1), values[known], outcomes @ shapes])
         # Winsorized, so that a few large units do not make a correlation.
-        columns = _standardized(columns.clip(*np.quantile(columns, [0.01, 0.99], axis=0)))
+        low, high = np.quantile(columns, [0.01, 0.99], axis=0)
+        columns = _standardized(columns.clip(low, high))
         level = columns[:, 0]
         values = columns[:, 1]
         contrasts = columns[:, 2:]

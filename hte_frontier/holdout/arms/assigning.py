@@ -251,7 +251,12 @@ class Assigner:
         weights = self._weights[:, None]
         with Workers(self._options.n_jobs) as workers:
             trees = arm_trees(
-                self._conditions, weights * rewards, weights * costs, prices, solver, workers
+                self._conditions,
+                rewards=weights * rewards,
+                costs=weights * costs,
+                prices=prices,
+                solver=solver,
+                workers=workers,
             )
         lists = [_as_list(tree) for tree in trees]
         lists += [DecisionList((), arm) for arm in self._free.tolist()]
