@@ -17,8 +17,6 @@ from hypothesis import strategies as st
 import hte_frontier as hf
 from hte_frontier.files import writing
 from hte_frontier.rules import clocks
-from hte_frontier.rules.narrow import as_written
-from hte_frontier.study.covariates import read_covariates
 from r_bridge import diagnosis
 
 SCORES = "smoker,score,note\n99,99,9=DK\n98,99,a\n1,50,b\n"
@@ -76,7 +74,8 @@ def test_codes_are_matched_before_dates_and_in_floats(tmp_path):
 @given(st.floats(2.0**-30, 2.0**20, width=32))
 def test_a_4_byte_float_reads_as_it_prints(value):
     single = np.array([value, -value], dtype=np.float32)
-    assert as_written(single).tolist() == [float(str(x)) for x in single]
+    stored = io.BytesIO(pd.DataFrame({"x": single}).to_parquet())
+    assert hf.read_table(stored).x.tolist() == [float(str(x)) for x in single]
 
 
 @pytest.mark.parametrize("clock", clocks.STATA)
@@ -161,10 +160,11 @@ def test_a_labelled_non_answer_is_never_averaged(tmp_path, labels, named):
 @pytest.mark.parametrize("kind", [None, "category"])
 def test_labels_are_put_in_order(levels, ordered, kind):
     table = pd.DataFrame({"x": pd.Series(levels[::-1], dtype=kind)})
-    column = read_covariates(table, ordered=ordered).columns.cells["x"]
-    assert column.ordered and list(column.levels) == levels
-    frontier = hf.find_frontier(table, table.x.isin(levels[:2]), ordered=ordered, max_complexity=1)
-    assert frontier.rule_sets[0].rules[0].conditions[0].value == tuple(levels[:2])
+    for count in range(1, len(levels)):
+        lowest = table.x.isin(levels[:count])
+        frontier = hf.find_frontier(table, lowest, ordered=ordered, max_complexity=1, effort=0.01)
+        [rule] = frontier.select(min_effect=1).rules
+        assert rule.conditions[0].values == tuple(levels[:count])
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_labels_are_put_in_order(levels, ordered, kind):
 )
 def test_an_unclear_order_is_refused(ordered, message):
     with pytest.raises(hf.InputError, match=message):
-        read_covariates(pd.DataFrame({"x": ["6 months", "1 year"]}), ordered=ordered)
+        hf.find_frontier(pd.DataFrame({"x": ["6 months", "1 year"]}), [0, 1], ordered=ordered)
 
 
 def test_an_error_cell_reads_alike_in_csv_and_xlsx(tmp_path):

@@ -11,7 +11,6 @@ import pyarrow as pa
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.rules import Rule
 from hte_frontier.rules.conditions import build_conditions
 from hte_frontier.study.covariates import read_covariates
 from tests.helpers import dumps
@@ -236,7 +235,7 @@ def test_units_are_said_and_a_day_can_be_named_by_its_midnight():
         hf.find_frontier(spread(WAITS).to_frame("x"), RANKS * 1.0, effort=0.01)
     for rule, values, rank in (("x = 2", WAITS, 3), ("x = 12.5", TIMES, 4)):
         assert (hf.RuleSet.parse(rule).covers({"x": spread(values)}) == (rank == RANKS)).all()
-    named = Rule((hf.Condition("x", "=", "2019-12-31 00:00:00"),))
+    named = hf.Rule((hf.Condition("x", "=", "2019-12-31 00:00:00"),))
     assert (named.covers({"x": ordered(DAYS)}) == (RANKS == 1)).all()
 
 

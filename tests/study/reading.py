@@ -1,17 +1,22 @@
-"""A panel, and a way to hear what reading a design says."""
+"""A panel, and two ways to see how a design's table is read."""
 
+import hte_frontier as hf
 from benchmarks.panel_and_cutoff_studies import study
-from hte_frontier.designs.registry import build_study
-from hte_frontier.errors import recording
-from hte_frontier.study.roles import Roles
 
 PANEL, PANEL_ROLES = study("panel: serial correlation", 1, 400, 6)
 PANEL["G"] = PANEL.year.where(PANEL.W == 1).groupby(PANEL.unit).transform("min").fillna(0)
 
 
-def read(data, roles=PANEL_ROLES, **more):
-    with recording(muted=True) as said:
-        return build_study(data, Roles(**roles | more)), " ".join(said)
+def everyone(data, roles=PANEL_ROLES, **more):
+    """The figures of all the rows that are used, and all that is said of them."""
+    table = hf.evaluate("everyone", data, **roles | more)
+    return table.iloc[0], " ".join(table.attrs["warnings"])
+
+
+def searched(data, roles=PANEL_ROLES, **more):
+    """The covariates by which a scan may define groups, and all that it says."""
+    scan = hf.scan(data, **roles | more)
+    return set(scan.moderators.covariate), " ".join(scan.warnings)
 
 
 def of_unit(values):

@@ -9,7 +9,6 @@ from econml.dml import CausalForestDML
 from scipy import stats
 
 import hte_frontier as hf
-from hte_frontier.errors import recording
 
 ROLES = {"outcome": "Y", "treatment": "W"}
 
@@ -43,8 +42,8 @@ def test_a_stratum_that_sets_the_chance_of_treatment_is_no_leak(trial, quick):
 
 def test_rows_that_repeat_get_a_warning_that_names_cluster(trial):
     def said(data, covariates=None, **options):
-        with recording(muted=True) as messages:
-            hf.evaluate("everyone", data, **ROLES, covariates=covariates, **options)
+        table = hf.evaluate("everyone", data, **ROLES, covariates=covariates, **options)
+        messages = table.attrs["warnings"]
         return " ".join(message for message in messages if "(--cluster)" in message)
 
     panel = trial[:400].loc[np.repeat(range(400), 3)].reset_index(names="person")
@@ -116,7 +115,7 @@ def test_no_librarys_traceback_reaches_a_user(trial, quick, cli, monkeypatch, tm
     for options in ({}, {"cate": CausalForestDML()}):
         with pytest.raises(hf.BackendError, match="failed \\(KeyError: 'deep inside'\\)"):
             quick(trial, **options)
-    monkeypatch.setattr("hte_frontier.datasets.load_legislators", fail)
+    monkeypatch.setattr(hf, "analyze", fail)
     status, _, said = cli("demo", "--out", tmp_path)
     assert status == 1 and "HTE_FRONTIER_TRACEBACK" in said and "Traceback" not in said
     monkeypatch.setenv("HTE_FRONTIER_TRACEBACK", "1")

@@ -1,14 +1,22 @@
 """Roles, arms and the traps of real files."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import hte_frontier as hf
 from benchmarks import calibration
-from hte_frontier.designs.registry import build_study
-from hte_frontier.study.covariates import read_covariates
-from hte_frontier.study.roles import Roles
+
+ROLES = {"outcome": "Y", "treatment": "W"}
+
+
+def everyone(data, **roles):
+    return hf.evaluate("everyone", data, **ROLES | roles).iloc[0]
+
+
+def difference(outcome, treated, weights=None):
+    weights = np.ones(len(outcome)) if weights is None else weights
+    means = [np.average(outcome[arm], weights=weights[arm]) for arm in (treated, ~treated)]
+    return means[0] - means[1]
 
 
 @pytest.mark.parametrize(
@@ -25,34 +33,33 @@ from hte_frontier.study.roles import Roles
 )
 def test_arms_are_understood(trial, labels, options):
     data = trial.assign(W=trial.W.map(dict(enumerate(labels))))
-    assert (build_study(data, Roles("Y", "W", **options)).sample.treated == trial.W).all()
+    assert everyone(data, **options).estimate == pytest.approx(difference(trial.Y, trial.W == 1))
 
 
 def test_other_arms_must_be_named_and_are_left_out_aloud(trial):
     for column in (trial.W + 1, trial.region):
         with pytest.raises(hf.InputError, match="--treated and --control"):
-            build_study(trial.assign(W=column), Roles("Y", "W"))
+            everyone(trial.assign(W=column))
+    arms = {"treatment": "region", "treated": "south", "control": "north"}
     with pytest.warns(hf.HTEFrontierWarning, match="other arms of 'region': 'west'"):
-        study = build_study(
-            trial, Roles("Y", "region", treated="south", control="north", weights=trial.age)
-        )
+        found = everyone(trial, **arms, weights=trial.age)
     kept = trial[trial.region != "west"]
-    assert study.arms == ("north", "south") and (study.sample.weights == kept.age).all()
+    assert found.estimate == pytest.approx(difference(kept.Y, kept.region == "south", kept.age))
     with pytest.raises(hf.InputError, match="same arm"):
-        build_study(trial, Roles("Y", "W", treated=1, control="1.0"))
+        everyone(trial, treated=1, control="1.0")
 
 
 def test_outcomes(trial):
     with pytest.warns(hf.HTEFrontierWarning, match="Left out 10 rows with no outcome"):
-        assert len(build_study(trial.assign(Y=trial.Y[10:]), Roles("Y", "W"))) == len(trial) - 10
+        assert everyone(trial.assign(Y=trial.Y[10:])).test_support == len(trial) - 10
     with pytest.warns(hf.HTEFrontierWarning, match="'no' = 0, 'yes' = 1"):
-        study = build_study(trial.assign(Y=np.where(trial.female, "yes", "no")), Roles("Y", "W"))
-    assert (study.sample.outcome == trial.female).all()
+        found = everyone(trial.assign(Y=np.where(trial.female, "yes", "no")))
+    assert found.estimate == pytest.approx(difference(trial.female, trial.W == 1))
     with pytest.warns(hf.HTEFrontierWarning, match="-999 in 'Y'"):
-        build_study(trial.assign(Y=trial.Y.mask(trial.index < 5, -999)), Roles("Y", "W"))
+        everyone(trial.assign(Y=trial.Y.mask(trial.index < 5, -999)))
 
 
-def test_covariate_traps_are_named(trial):
+def test_covariate_traps_are_named(trial, quick):
     n = len(trial)
     table = trial[["age", "female"]].assign(
         coded=trial.schooling.mask(trial.index < 9, -999),
@@ -64,9 +71,9 @@ def test_covariate_traps_are_named(trial):
         digits=trial.schooling.astype(str),
         paid=np.arange(n),
     )
-    with pytest.warns(hf.HTEFrontierWarning) as caught:
-        read = read_covariates(table)
-    said = " ".join(str(warning.message) for warning in caught)
+    data = table.assign(Y=trial.Y, W=trial.W)
+    result = quick(data, covariates=list(table), ite=trial.tau, tree_depths=())
+    said = " ".join(result.warnings)
     for phrase in (
         "--na-values=-999",
         "mean filled in",
@@ -76,23 +83,19 @@ def test_covariate_traps_are_named(trial):
         "all missing",
     ):
         assert phrase in said
-    assert list(cells := read.columns.cells) == [
-        "age",
-        "female",
-        "coded",
-        "filled",
-        "digits",
-        "paid",
-    ]
-    assert cells["coded"].values.min() == -999 and (cells["digits"].values == trial.schooling).all()
-    assert read.readings.column.tolist() == list(table)
+    read_as = result.readings.set_index("column").read_as
+    assert read_as.index.tolist() == list(table)
+    kept = read_as.index[read_as != "left out"].tolist()
+    assert kept == ["age", "female", "coded", "filled", "digits", "paid"]
+    assert (read_as.coded, read_as.digits) == ("number (-999 to 14)", "number (8 to 14)")
 
 
-def test_a_stray_word_is_refused_unless_the_column_is_declared(trial):
-    table = pd.DataFrame({"age": trial.age.astype(str).mask(trial.index == 6, "unknown")})
+def test_a_stray_word_is_refused_unless_the_column_is_declared(trial, quick):
+    data = trial.assign(age=trial.age.astype(str).mask(trial.index == 6, "unknown"))
+    options = {"covariates": "age", "ite": "tau", "tree_depths": ()}
     with pytest.raises(hf.InputError, match="'unknown' \\(first in data row 7"):
-        read_covariates(table)
-    assert read_covariates(table, categorical="age").readings.read_as[0] == "category (11 levels)"
+        quick(data, **options)
+    assert quick(data, **options, categorical="age").readings.read_as[0] == "category (11 levels)"
 
 
 def test_covariates_that_give_the_game_away(trial, quick):

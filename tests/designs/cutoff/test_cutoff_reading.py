@@ -6,7 +6,7 @@ import pytest
 
 import hte_frontier as hf
 from benchmarks.panel_and_cutoff_studies import study
-from tests.study.reading import read
+from tests.study.reading import everyone, searched
 
 CUTOFF, CUTOFF_ROLES = study("cutoff: a covariate jumps", 1)
 CUTOFF_ROLES |= {"design": hf.Discontinuity("x", bandwidth=0.5)}
@@ -38,10 +38,11 @@ def test_few_villages_traits_are_not_said_to_jump_but_their_distance_is_barred()
     roles = CUTOFF_ROLES | {"treatment": None, "cluster": "village"}
     for seed in range(12):
         data = _villages(seed).eval("miles = 31 * x")
-        found, _ = read(data, roles, covariates=["height", "urban", "road", "miles"])
-        assert list(found.covariates.cells) == ["height", "urban", "road"]
+        _, said = everyone(data, roles, covariates=["height", "urban", "road", "miles"])
+        assert "'miles' is all but" in said
+        assert not any(f"'{name}'" in said for name in ("height", "urban", "road"))
     moved = _villages(0, 300).eval("height = height + 4 * (x >= 0)")
-    assert "'height' jumps" in read(moved, roles, covariates=["height", "urban"])[1]
+    assert "'height' jumps" in everyone(moved, roles, covariates=["height", "urban"])[1]
 
 
 def test_sampling_weights_and_a_correlate_of_the_running_variable_earn_no_warning():
@@ -55,8 +56,9 @@ def test_sampling_weights_and_a_correlate_of_the_running_variable_earn_no_warnin
 
 def test_the_running_variable_and_what_jumps_stay_out_of_rules():
     data = CUTOFF.assign(birth=(2000 - 10 * CUTOFF.x).round(), side=np.where(CUTOFF.W, "a", "b"))
-    found, said = read(data, CUTOFF_ROLES, covariates=["x", "birth", "side", "enrolled", "urban"])
-    assert list(found.covariates.cells) == ["urban"]
+    named = ["x", "birth", "side", "enrolled", "urban"]
+    covariates, said = searched(data, CUTOFF_ROLES, covariates=named)
+    assert covariates == {"urban"}
     assert (
         "'x' is the running" in said and "'birth' is all but" in said and "'enrolled' jumps" in said
     )
@@ -68,11 +70,11 @@ def test_the_running_variable_and_what_jumps_stay_out_of_rules():
 def test_rows_that_a_cutoff_cannot_use_are_counted():
     near = CUTOFF.index[CUTOFF.x.abs() < 0.1]
     data = CUTOFF.assign(x=CUTOFF.x.drop(near[:3]), Y=CUTOFF.Y.drop(near[3:8]))
-    found, said = read(data, CUTOFF_ROLES)
+    found, said = everyone(data, CUTOFF_ROLES)
     assert (
         "3 rows with no value in the running" in said and "5 rows near the cutoff with no" in said
     )
-    assert len(found) == (CUTOFF.x.abs() < 0.5).sum() - 8
+    assert found.test_support == (CUTOFF.x.abs() < 0.5).sum() - 8
 
 
 def test_counts_of_people_stand_for_their_rows_at_a_cutoff():

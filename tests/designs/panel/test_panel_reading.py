@@ -1,18 +1,17 @@
 """What a panel leaves out, reads at another date, or refuses. All of it is said."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import hte_frontier as hf
 from benchmarks.panel_and_cutoff_studies import study
-from tests.study.reading import PANEL, PANEL_ROLES, read
+from tests.study.reading import PANEL, PANEL_ROLES, everyone, searched
 
 
 def test_a_tidy_panel_is_read_without_a_word():
-    found, said = read(PANEL)
-    assert (len(found), said) == (400, "")
-    assert found.sample.treated.sum() == PANEL.groupby("unit").W.max().sum()
+    found, said = everyone(PANEL)
+    assert (found.test_support, said) == (400, "")
+    assert found.n_treated == PANEL.groupby("unit").W.max().sum()
 
 
 COHORTS = PANEL.groupby("G").unit.nunique()
@@ -39,8 +38,8 @@ EVER, FEW = 400 - COHORTS[0], PANEL.unit[PANEL.G > 0].unique()[:6]
     ],
 )
 def test_what_is_left_out_of_a_panel_is_counted(data, units, words):
-    found, said = read(data)
-    assert words in said and len(found) == units
+    found, said = everyone(data)
+    assert words in said and found.test_support == units
 
 
 @pytest.mark.parametrize(
@@ -98,16 +97,18 @@ def test_what_a_panel_cannot_serve_is_refused_by_name(data, more, words):
     ],
 )
 def test_periods_may_be_spelled_in_many_ways(spelled):
-    usual, found = (read(data)[0].sample.details for data in (PANEL, PANEL.assign(year=spelled)))
-    np.testing.assert_array_equal(found.outcomes, usual.outcomes)
-    np.testing.assert_array_equal(found.start, usual.start)
+    usual, _ = everyone(PANEL)
+    found, _ = everyone(PANEL.assign(year=spelled))
+    pd.testing.assert_series_equal(found, usual, check_exact=True)
 
 
 def test_a_column_that_changes_is_read_in_the_first_period():
     data = PANEL.assign(age=PANEL.age + PANEL.year - 2001 + 9 * PANEL.W, w=PANEL.year - 2000)[::-1]
-    found, said = read(data, weights="w")
+    _, said = everyone(data, weights="w")
     assert "'age' changes over time" in said and "'w' changes over time" in said
-    assert sorted(found.covariates.cells["age"].values) == sorted(PANEL.age[PANEL.year == 2001])
+    roles = PANEL_ROLES | {"covariates": "age"}
+    ours, usual = (hf.scan(table, **roles).moderators.iloc[0] for table in (data, PANEL))
+    assert (ours.rule_set, ours.share) == (usual.rule_set, usual.share)
     roles = {"outcome": "Y", "treatment": "W", "design": PANEL_ROLES["design"]}
     ours, usual = (hf.evaluate("age > 40", table, **roles) for table in (data, PANEL))
     assert ours.estimate[0] == pytest.approx(usual.estimate[0])
@@ -126,8 +127,8 @@ def test_where_everyone_adopts_the_later_cohorts_are_the_controls():
 
 def test_a_window_over_uneven_periods_earns_a_warning():
     design = hf.Panel("unit", "year", window=(0, 1))
-    assert "not evenly spaced" in read(PANEL[PANEL.year != 2004], design=design)[1]
-    assert not read(PANEL, design=design)[1]
+    assert "not evenly spaced" in everyone(PANEL[PANEL.year != 2004], design=design)[1]
+    assert not everyone(PANEL, design=design)[1]
 
 
 def test_a_scan_counts_a_panels_units_and_takes_ten_in_an_arm():
@@ -150,15 +151,18 @@ def test_a_cutoff_that_was_stored_in_four_bytes_is_still_the_cutoff():
 
 def test_cross_sections_bar_a_trait_of_the_state_that_changes():
     data, roles = study("panel: cross-sections, 27 states", 1)
-    found, said = read(data.assign(tax=data.tax + data.W), roles)
-    assert "tax" not in found.covariates.cells and "'tax' is the same within each unit" in said
-    assert len(found) == len(data) and found.sample.n_units == 27
+    data = data.assign(tax=data.tax + data.W)
+    covariates, said = searched(data, roles)
+    assert covariates == set(roles["covariates"]) - {"tax"}
+    assert "'tax' is the same within each unit" in said
+    assert everyone(data, roles)[0].test_support == len(data)
+    assert "27 clusters" in hf.scan(data, **roles).methods()
 
 
 def test_choosing_rows_by_what_changes_earns_a_warning():
     data = PANEL.assign(staff=PANEL.Y.round())
-    assert "where reads 'staff' in every period" in read(data, where="staff > -3")[1]
-    assert "in every period" not in read(data, where="year > 2001 AND urban = 1")[1]
+    assert "where reads 'staff' in every period" in everyone(data, where="staff > -3")[1]
+    assert "in every period" not in everyone(data, where="year > 2001 AND urban = 1")[1]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 import hte_frontier as hf
 from benchmarks.panel_and_cutoff_studies import study
-from tests.study.reading import PANEL, PANEL_ROLES, of_unit, read
+from tests.study.reading import PANEL, PANEL_ROLES, of_unit, searched
 
 BASE = of_unit(PANEL.Y.where(PANEL.year == 2003))
 OWN_BASE = of_unit(PANEL.Y.where(PANEL.year == PANEL.G.replace(0, 2002) - 1))
@@ -27,9 +27,8 @@ OWN_BASE = of_unit(PANEL.Y.where(PANEL.year == PANEL.G.replace(0, 2002) - 1))
 )
 def test_a_column_made_from_the_base_periods_outcome_defines_no_group(values):
     data = PANEL.assign(past=values)
-    found, said = read(data, covariates=["past", "level", "score"])
-    assert list(found.covariates.cells) == ["level", "score"] and "'past' is made from" in said
-    assert found.readings.read_as[0] == "left out"
+    covariates, said = searched(data, covariates=["past", "level", "score"])
+    assert covariates == {"level", "score"} and "'past' is made from" in said
     with pytest.raises(hf.InputError, match="No group may be defined by 'past'"):
         hf.evaluate(
             "past is missing", data, outcome="Y", treatment="W", design=PANEL_ROLES["design"]
@@ -38,19 +37,17 @@ def test_a_column_made_from_the_base_periods_outcome_defines_no_group(values):
 
 def test_an_outcome_from_before_every_base_period_is_kept_with_a_warning():
     data = PANEL.assign(Y=PANEL.level + np.random.default_rng(0).normal(size=len(PANEL)))
-    found, said = read(data.eval("past = Y"), covariates=["past"])
-    assert (
-        list(found.covariates.cells) == ["past"] and "shocks in some period show in 'past'" in said
-    )
+    covariates, said = searched(data.eval("past = Y"), covariates=["past"])
+    assert covariates == {"past"} and "shocks in some period show in 'past'" in said
 
 
 @pytest.mark.parametrize("column", ["sales", "rough_quartile"])
 def test_a_measure_that_shares_the_outcomes_shocks_is_left_out(column):
     data, roles = study("panel: a proxy of the outcome", 1)
-    assert "'quartile' is made from the outcome" in read(data, roles)[1]
+    assert "'quartile' is made from the outcome" in searched(data, roles)[1]
     data["rough_quartile"] = data.quartile.mask(data.unit % 10 == 0, 2)
-    found, said = read(data, roles, covariates=[column, "level", "score", "female"])
-    assert list(found.covariates.cells) == ["level", "score", "female"]
+    covariates, said = searched(data, roles, covariates=[column, "level", "score", "female"])
+    assert covariates == {"level", "score", "female"}
     assert f"{column!r} shares the outcome's passing shocks" in said
     given = hf.evaluate(f"{column} > 1", data, **roles | {"covariates": None})
     assert "passing shocks" in given.attrs["warnings"][0]
@@ -59,8 +56,8 @@ def test_a_measure_that_shares_the_outcomes_shocks_is_left_out(column):
 @pytest.mark.parametrize("kept", ["year in [2003, 2005]", "(unit + 3 * year) % 4 > 0"])
 def test_such_a_measure_is_seen_in_two_periods_and_through_gaps(kept):
     data, roles = study("panel: a proxy of the outcome", 2)
-    found, _ = read(data.query(kept), roles, covariates=["sales", "score"])
-    assert list(found.covariates.cells) == ["score"]
+    covariates, _ = searched(data.query(kept), roles, covariates=["sales", "score"])
+    assert covariates == {"score"}
 
 
 def test_a_trait_whose_units_were_hit_is_kept_and_adjusted_for():
@@ -143,9 +140,9 @@ def test_a_measure_and_a_trait_may_both_be_disputed(measure):
 
 def test_naming_traits_does_not_let_in_the_base_periods_outcome():
     data, roles = study("panel: the base period's outcome", 1)
-    found, _ = read(data, roles, design=hf.Panel("unit", "year", traits=["last", "a*"]))
-    assert "last" not in found.covariates.cells
+    covariates, _ = searched(data, roles, design=hf.Panel("unit", "year", traits=["last", "a*"]))
+    assert "last" in roles["covariates"] and "age" in covariates and "last" not in covariates
     with pytest.raises(hf.InputError, match="trait"):
-        read(data, roles, design=hf.Panel("unit", "year", traits="absent"))
+        searched(data, roles, design=hf.Panel("unit", "year", traits="absent"))
     with pytest.raises(hf.InputError, match="names of columns"):
         hf.Panel("unit", "year", traits=3)
