@@ -388,6 +388,7 @@ def _load(source: _PinnedFile, na_values: tuple[int, ...] = ()) -> pd.DataFrame:
 
 
 def _fetch(source: _PinnedFile) -> Path:
+    """The path of the checked file: in HTE_FRONTIER_DATA, or else in the cache of downloads."""
     name = source.name or Path(source.path).name
     url = f"https://raw.githubusercontent.com/{source.repository}/{source.commit}/{source.path}"
     folder = os.environ.get("HTE_FRONTIER_DATA")

@@ -28,7 +28,7 @@ _VERSIONS = (
 
 @dataclass(frozen=True)
 class Finding:
-    """`problem` and `remedy` are empty when all is well."""
+    """The state of R, rpy2 or an R package. `problem` and `remedy` are empty when all is well."""
 
     name: str
     version: str | None

@@ -1,1 +1,2 @@
-"""What every folder uses: checks, options, frames, progress, threads, compiling and calls to R."""
+"""What every folder uses: validation, options, frames, progress, threads, compiling and calls to
+R."""

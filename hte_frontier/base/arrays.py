@@ -27,7 +27,8 @@ def share_and_mean(
 
 
 def distinct_values(values: np.ndarray) -> np.ndarray:
-    """In order, without NaN. On long columns a sort is faster than a hash table."""
+    """The distinct values in order, without NaN. On long columns a sort is faster than a hash
+    table."""
     ranked = np.sort(values[~np.isnan(values)])
     return ranked[np.append(True, ranked[1:] != ranked[:-1])[: len(ranked)]]
 

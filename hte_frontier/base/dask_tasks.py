@@ -92,7 +92,7 @@ class Cluster:
 
     @classmethod
     def of(cls, client: Any) -> Cluster:
-        """Without joblib, for tasks that are only `awaited`."""
+        """A client's cluster without joblib, for tasks that are only `awaited`."""
         return cls(SimpleNamespace(client=client, wait_for_workers_timeout=_JOBLIB_WAIT), "task")
 
     def __init__(self, backend: Any, noun: str = "refit") -> None:

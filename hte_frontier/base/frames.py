@@ -88,14 +88,15 @@ def too_long_for_floats(numbers: pd.Series) -> bool:
 
 
 def masked(column: pd.Series, gone: Any) -> pd.Series:
-    """With those cells missing, and with long IDs still apart."""
+    """The column with the `gone` cells missing, and with long IDs still apart."""
     if column.dtype.kind in "iu" and too_long_for_floats(column):
         column = column.convert_dtypes()
     return column.mask(gone)
 
 
 def typed_frame(rows: Sequence[Mapping[str, Any]], kinds: Mapping[str, type]) -> pd.DataFrame:
-    """With those columns and types. It is ten times as fast as converting a frame's types."""
+    """The rows as a frame with those columns and types. This is ten times as fast as converting a
+    frame's types."""
     cells = {name: [row.get(name, np.nan) for row in rows] for name in kinds}
     columns: dict[str, Any] = {
         name: pd.Series(cells[name], dtype=str) if kind is str else np.array(cells[name], kind)
@@ -224,7 +225,8 @@ def fold(text: str) -> str:
 
 
 def trimmed(label: str) -> str:
-    """Without padding, and with each accented letter as one character, as a keyboard types it."""
+    """The label without padding, and with each accented letter as one character, as a keyboard
+    types it."""
     return unicodedata.normalize("NFC", label.strip())
 
 

@@ -68,12 +68,12 @@ def matrix_of(
     of_rows: Callable[[Selection], np.ndarray],
     of_column: Callable[[int], np.ndarray] | None = None,
 ) -> Matrix:
-    """From a function that gives any of its rows."""
+    """The matrix whose rows `of_rows` gives: whole if it is short, and otherwise deferred."""
     return Deferred(n_rows, of_rows, of_column) if n_rows > LONG else of_rows(slice(None))
 
 
 def mapped(matrix: Matrix, change: Callable[[np.ndarray], np.ndarray]) -> Matrix:
-    """After a change that treats each row by itself."""
+    """The matrix after a change that treats each row by itself."""
     return matrix_of(len(matrix), lambda rows: change(matrix[rows]))
 
 
@@ -84,8 +84,8 @@ def taken(matrix: Matrix, rows: np.ndarray) -> Matrix:
 
 
 def kept_as_singles(matrix: Matrix) -> Matrix:
-    """For one that is read hundreds of times. If it is long, it is worked out once, and kept in
-    4-byte floats."""
+    """The same matrix, made quick to read hundreds of times. If it is long, it is worked out once,
+    and kept in 4-byte floats."""
     if not isinstance(matrix, Deferred):
         return matrix
     singles = np.empty(matrix.shape, dtype=np.float32)

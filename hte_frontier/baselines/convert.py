@@ -20,7 +20,8 @@ from ..rules.conditions import ConditionSet
 
 @dataclass(frozen=True)
 class Branch:
-    """`split` means whatever the tree's maker says; a leaf is True where it treats."""
+    """A split and its two subtrees. `split` means whatever the tree's maker says; a leaf is True
+    where it treats."""
 
     split: Any
     yes: Tree
@@ -36,7 +37,7 @@ _SplitLiterals = Callable[[Any], tuple[list[_Literal], list[_Literal]]]
 
 
 def on_conditions(tree: Tree, conditions: ConditionSet) -> RuleSet:
-    """For a tree whose splits are indices of conditions."""
+    """The rule set of the treated rows, for a tree whose splits are indices of conditions."""
 
     def cells(codes: np.ndarray) -> int:
         return sum(1 << int(code) for code in np.flatnonzero(codes))

@@ -56,7 +56,8 @@ class PolicytreeSolver:
         return trees
 
     def solve_arms(self, rewards: np.ndarray) -> list[Tree]:
-        """Of depth two, for (patterns, arms): for each arm, the tree of the rows that get it."""
+        """The best tree of depth two for (patterns, arms) of rewards. It is given once for each
+        arm, as the tree of the rows that get that arm."""
         with calling_r():
             nodes = r_bridge.policy_tree(self._features, rewards[:, 1:] - rewards[:, :1])["nodes"]
         actions = range(1, rewards.shape[1] + 1)

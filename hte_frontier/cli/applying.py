@@ -31,7 +31,8 @@ Chosen = Mapping[str, RuleSet | Assignment]
 
 
 def chosen_rules(saved: Saved | None, choice: dict[str, Any]) -> Chosen:
-    """Of several arms, the assignment; and otherwise rule sets."""
+    """What the flags choose from a saved result, by name: rule sets or, with several arms, the
+    assignment."""
     if not isinstance(saved, ArmsRecord):
         return _chosen_rule_sets(saved, choice)
     if set(choice) - {"rule"}:

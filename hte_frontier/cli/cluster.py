@@ -62,7 +62,8 @@ def _connected(address: str) -> Iterator[None]:
 
 
 def _close(client: Any) -> None:
-    """A client that is still seeking a lost scheduler would log a traceback as it stops."""
+    """Close the client in silence. One that is still seeking a lost scheduler would log a traceback
+    as it stops."""
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:

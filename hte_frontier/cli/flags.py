@@ -93,7 +93,7 @@ def _label(typed: str) -> tuple[str, str]:
 
 
 def _codes(typed: str) -> list[str]:
-    """In smoker=98,99 both codes are for that column."""
+    """The codes in one --na-values. In smoker=98,99 both codes are for that column."""
     codes = []
     column = ""
     for item in split([typed]):

@@ -82,7 +82,7 @@ def _check_options(options: dict[str, Any], *, several_arms: bool) -> None:
 
 
 def _prespecified(typed: list[str], data: Any) -> list[str]:
-    """Each is a column or rule text, or else a list of columns."""
+    """The groups in --prespecified. What was typed is a column, rule text or a list of columns."""
     items = []
     for text in typed:
         items += [text] if text in data or _rule_set(text) else flags.split([text])
@@ -135,7 +135,8 @@ def _number_or_column(typed: str, data: Any) -> str | float:
 
 
 def _by_arm(typed: str) -> dict[str, str]:
-    """From letter=0.5,visit=price; empty if it is not of that form."""
+    """Each arm's value, from text such as letter=0.5,visit=price; empty if it is not of that
+    form."""
     items = [item.rpartition("=") for item in flags.split([typed])]
     if not all(arm for arm, _, _ in items):
         return {}
@@ -167,7 +168,7 @@ def _rule_set(typed: str) -> hf.RuleSet | None:
 
 
 def _columns_in(typed: str) -> list[str]:
-    """Of rule text, or of a list of columns."""
+    """The columns that rule text, or a list of columns, may name."""
     rule_set = _rule_set(typed)
     return [typed, *flags.split([typed])] if rule_set is None else list(rule_set.columns)
 
@@ -175,7 +176,8 @@ def _columns_in(typed: str) -> list[str]:
 def _settle_lists(
     options: dict[str, Any], typed: dict[str, Any], data: Any, treatment: str | None
 ) -> None:
-    """A label or a column's name may hold a comma: what fits as typed is not a list."""
+    """Split --treated, --control and --strata at their commas. A label or a column's name may hold
+    one, so what fits as typed is not a list."""
     from ..base.frames import find_column, fold
 
     labels = data[find_column(data, treatment, "treatment")].dropna().unique() if treatment else []

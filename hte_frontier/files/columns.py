@@ -74,7 +74,7 @@ class Labelled:
 
 
 def made_up_name(position: int) -> str:
-    """For a column that has none. R leaves the first so, when it holds the rows' names."""
+    """A name for a column that has none. R leaves the first so, when it holds the rows' names."""
     return "row_name" if position == 0 else f"column_{position + 1}"
 
 

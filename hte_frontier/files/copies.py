@@ -33,7 +33,8 @@ _LONGEST_LABEL = 80
 
 
 def write_copy(stored: Stored, path: Path) -> None:
-    """In the format that the path's ending names, which must be one of `WRITERS`."""
+    """Write the cells in the format that the path's ending names, which must be one of
+    `WRITERS`."""
     if stored.declared_missing:
         warn(
             f"The values that the file declares missing in {listing(stored.declared_missing)} were "
@@ -44,7 +45,7 @@ def write_copy(stored: Stored, path: Path) -> None:
 
 
 def with_columns(stored: Stored, added: Mapping[str, Any], labels: Mapping[str, str]) -> Stored:
-    """With further columns at its end, and their labels."""
+    """The stored cells with further columns at their end, and their labels."""
     cells = stored.cells
     taken = [name for name in added if name in cells.column_names]
     if taken:
@@ -74,7 +75,8 @@ def _write_text(stored: Stored, path: Path, delimiter: str) -> None:
 
 
 def _warn_of_formulas(names: list[str], columns: list[pa.ChunkedArray]) -> None:
-    """A quote in front would keep such text from running, but would change the user's cell."""
+    """Warn of text that a spreadsheet would run. A quote in front would keep such text from
+    running, but would change the user's cell."""
     formula = r"^\s*(=|[-+@].*[A-Za-z]\s*[(|])"
     holding = [pc.any(pc.match_substring_regex(words, formula)).as_py() for words in columns]
     live = [name for name, holds in zip(names, holding, strict=True) if holds]
@@ -100,7 +102,8 @@ def _write_parquet(stored: Stored, path: Path) -> None:
 
 
 class _StataColumn(NamedTuple):
-    """`letters` are those of the missing values .a to .z that it holds or labels."""
+    """A column as Stata will hold it. `letters` are those of the missing values .a to .z that it
+    holds or labels."""
 
     values: pd.Series
     display_format: str

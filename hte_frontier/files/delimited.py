@@ -247,7 +247,8 @@ def _marks(
 
 
 def _look_like_codes(cells: list[str]) -> bool:
-    """As 07, 250.10 and 1E2 do. Numbers that all end as 7.0 does have been floats already."""
+    """Whether the cells may be codes, as 07, 250.10 and 1E2 may. Numbers that all end in .0 have
+    been floats already."""
     are_short = all(map(re.compile(r"\d+([.eE]\d{1,4})?").fullmatch, cells))
     return are_short and not all(cell.endswith(".0") for cell in cells)
 

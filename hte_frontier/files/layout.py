@@ -120,7 +120,7 @@ def data_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
 
 
 def at_rows(columns: list[pa.ChunkedArray], rows: np.ndarray) -> list[pa.ChunkedArray]:
-    """`rows` are in order. If they are the first, nothing is copied."""
+    """The columns at those ascending rows. If they are the first rows, nothing is copied."""
     if len(rows) and rows[-1] >= len(rows):
         return [column.take(rows) for column in columns]
     return [column[: len(rows)] for column in columns]

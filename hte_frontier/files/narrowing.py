@@ -21,7 +21,8 @@ WITH_GAPS = dict(zip(_ARROW_WHOLE, (pd.Int8Dtype(), pd.Int16Dtype(), pd.Int32Dty
 
 
 def narrowed(column: pd.Series) -> pd.Series:
-    """A column of anything but whole numbers is left as it is, and so is one of 4-byte floats."""
+    """Whole numbers in the least type that holds them. Any other column is left as it is, and so is
+    one of 4-byte floats."""
     if column.dtype not in (np.float64, np.int64, np.int32, np.int16):
         return column
     narrow = Narrow.of(column.to_numpy())
@@ -34,7 +35,7 @@ def narrowed(column: pd.Series) -> pd.Series:
 
 
 def as_read(column: pd.Series) -> pd.Series:
-    """With NaN for the missing cells of a narrow column, as the readers have them."""
+    """A narrow column with NaN for its missing cells, as the readers have them."""
     has_mask = isinstance(column.array, pd.arrays.IntegerArray | pd.arrays.FloatingArray)
     if not has_mask or column.dtype in (pd.Int64Dtype(), pd.UInt64Dtype(), pd.Float32Dtype()):
         return column
@@ -53,11 +54,16 @@ def narrow_columns(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> list
     return columns
 
 
+def largest_size(numbers: pa.Array | pa.ChunkedArray) -> float:
+    """The greatest absolute value; 0 if all are missing."""
+    return max(abs(end or 0) for end in pc.min_max(numbers).as_py().values())
+
+
 def _narrow_array(cells: pa.Array) -> pa.Array:
     """Numbers that were written with a decimal mark stay floats, since exports must know that."""
     if pa.types.is_string(cells.type):
         return cells
-    size = max(abs(end or 0) for end in pc.min_max(cells).as_py().values())
+    size = largest_size(cells)
     if pa.types.is_integer(cells.type):
         fitting = (kind for kind in _ARROW_WHOLE if size < 2 ** (kind.bit_width - 1))
         return cells.cast(next(fitting, cells.type))

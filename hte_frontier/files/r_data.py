@@ -164,6 +164,8 @@ def _chosen(frames: dict[str, Any], wanted: str | None) -> Any:
 
 
 def _r_column(raw: np.ndarray, about: Mapping[str, Any]) -> pd.Series:
+    """An R vector as a pandas column, by its class. Whole numbers and truth values become
+    floats."""
     classes = set(about.get("class", ()))
     if raw.dtype.kind in "OUS":
         return pd.Series(raw, dtype=object)
@@ -184,7 +186,8 @@ def _r_column(raw: np.ndarray, about: Mapping[str, Any]) -> pd.Series:
 
 
 def _r_times(seconds: np.ndarray) -> pd.Series:
-    """To the microsecond, which is as far as R's numbers hold a time."""
+    """R's seconds as times in UTC, to the microsecond, which is as far as R's numbers hold a
+    time."""
     numbers = np.ma.filled(seconds.astype(float), np.nan)
     known = np.isfinite(numbers)
     counted = np.round(np.where(known, numbers, 0) * 1e6).astype("datetime64[us]")
@@ -205,7 +208,7 @@ def _declared_missing(values: pd.Series, about: Mapping[str, Any]) -> pd.Series:
 
 
 def _r_stored(values: pd.Series, raw: np.ndarray, about: Mapping[str, Any]) -> pa.Array:
-    """With the types and the time zone that `_r_column` does without."""
+    """A column for a copy, with the types and the time zone that `_r_column` does without."""
     if "POSIXct" in about.get("class", ()) and _zone(about):
         return pa.array(_r_times(raw).dt.tz_convert(_zone(about)))
     cells = pa.array(values, from_pandas=True)

@@ -306,7 +306,7 @@ def _recorded(options: ReadOptions, codes: dict[str, list[str]]) -> dict[str, An
 
 
 def _source(column: pd.Series, held: Source | None, typed: Source | None) -> Source:
-    """From what the file says of a column, and what typing its text showed."""
+    """A column's record, from what the file says of a column, and what typing its text showed."""
     if held is None or typed is None:
         return held or typed or Source.of(column)
     # A workbook's dates and truth values pass through text, but are none.

@@ -38,6 +38,8 @@ def describe(held: str, spellings: pd.Series, values: pd.Series) -> Source:
 
 
 def _numbers(source: Source, spellings: pd.Series, values: np.ndarray) -> Source:
+    """The edits that turn each spelling into its number, or failing those a list of the
+    spellings."""
     marks = {
         mark
         for word in spellings[~spellings.str.fullmatch(_PLAIN)][:_SAMPLE]
@@ -82,6 +84,7 @@ def _dates(source: Source, spellings: pd.Series, values: pd.Series) -> Source:
 
 
 def _labels(source: Source, spellings: pd.Series, labels: pd.Series) -> Source:
+    """The spellings that are not their own label, and the codes that other programs would read."""
     listed = spellings.to_numpy(object) != labels.to_numpy(object)
     if source.held == "cells":  # listed so that an export can warn of them
         listed |= spellings.str.fullmatch(_TAKEN_FOR_MISSING).to_numpy(bool)

@@ -16,7 +16,7 @@ from ..base.frames import fold, listing, trimmed
 from ..errors import InputError, warn
 from ..rules.source import Source
 from .missing import MissingCodes
-from .narrowing import narrowed
+from .narrowing import largest_size, narrowed
 from .recipes import describe
 from .settings import ReadOptions
 
@@ -420,7 +420,7 @@ def _are_months(column: pa.ChunkedArray) -> bool:
 
 def _has_long_ones(numbers: pa.ChunkedArray) -> bool:
     """Whether some have too many digits for a float."""
-    return max(abs(end or 0) for end in pc.min_max(numbers).as_py().values()) >= 1e15
+    return largest_size(numbers) >= 1e15
 
 
 def _may_hide_codes(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:

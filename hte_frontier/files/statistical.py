@@ -121,9 +121,9 @@ def _clocks(formats: Mapping[str, str | None], known: Mapping[str, str]) -> dict
 def _stata_rows(
     path: Path, places: list[int] | None, *, narrow: bool, as_bytes: bool
 ) -> pd.DataFrame:
-    """By pandas: it is several times faster than ReadStat, which still supplies the labels. The
-    file holds whole rows, so the columns at `places` are cut from a few of those at a time, and
-    made `narrow` there."""
+    """A Stata file's rows, read by pandas: it is several times faster than ReadStat, which still
+    supplies the labels. The file holds whole rows, so the columns at `places` are cut from a few of
+    those at a time, and made `narrow` there."""
 
     class Reader(StataReader):
         def _set_encoding(self) -> None:

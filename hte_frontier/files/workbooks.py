@@ -122,7 +122,7 @@ def _spelled(cell: Any) -> str:
 
 
 def _stored(cells: list[Any]) -> pa.Array:
-    """In the cells' own type if they share one, and otherwise as text."""
+    """A column for a copy: in the cells' own type if they share one, and otherwise as text."""
     kinds = _kinds(cells)
     if kinds == {datetime.date, datetime.datetime}:  # a time at midnight arrives as a date
         cells = [
@@ -155,7 +155,7 @@ class Extent(NamedTuple):
 
     @property
     def corner(self) -> str:
-        """As a spreadsheet names it, such as AB12."""
+        """The last cell as a spreadsheet names it, such as AB12."""
         letters = ""
         number = self.columns
         while number:
@@ -186,7 +186,7 @@ def xlsx_extent(xml: bytes) -> Extent:
 
 
 def ods_extents(path: Path) -> Iterator[Extent]:
-    """Of each sheet; none in another kind of workbook."""
+    """The extent of each sheet of an OpenDocument file; none in another kind of workbook."""
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as book:
@@ -200,7 +200,7 @@ def ods_extents(path: Path) -> Iterator[Extent]:
 
 
 def _ods_count(xml: bytes, kind: bytes) -> int:
-    """Of rows or cells. One element can stand for a run of like ones."""
+    """The number of rows or cells. One element can stand for a run of like ones."""
     repeats = re.findall(rb'%s-repeated="(\d+)"' % (b"rows" if kind == b"row" else b"columns"), xml)
     return xml.count(b"<table:table-" + kind) + sum(int(count) - 1 for count in repeats)
 

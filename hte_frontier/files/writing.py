@@ -40,7 +40,7 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
 
 
 def inert(cell: Any) -> Any:
-    """With ' before text that a spreadsheet would run as a formula."""
+    """The cell, with ' before text that a spreadsheet would run as a formula."""
     spelled = str(cell)
     is_live = _FORMULA.match(spelled) and not _NUMBER.fullmatch(spelled)
     return f"'{spelled}" if is_live else cell

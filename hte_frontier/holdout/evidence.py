@@ -64,8 +64,9 @@ class Evidence:
         return cls(slope=float(slope), noise=float(noise), doubt=float(doubt))
 
     def per_cost(self, ite: np.ndarray, cost: np.ndarray, weights: np.ndarray) -> Evidence:
-        """For gains per unit of cost. Costs are known, so the shrinkage and the doubt apply only to
-        the fraction of the variance of ITE / cost that comes from differences in ITEs."""
+        """The same evidence for gains per unit of cost. Costs are known, so the shrinkage and the
+        doubt apply only to the fraction of the variance of ITE / cost that comes from differences
+        in ITEs."""
         mean = np.average(ite, weights=weights)
         spending = weights * cost
 
@@ -155,7 +156,7 @@ class Evidence:
         # Within 0.05 in the root of the share: about 20% to 30% around a quarter. A wider window
         # finds clearer groups, of less comparable size.
         close = points[distance <= max(distance.min(), 0.05)]
-        return frontier.rule_set(standardized_lift(close).idxmax())
+        return frontier.rule_set(standardized_lift(close.lift, close.share).idxmax())
 
     def within(self, frontier: Points, budget: float, threshold: float) -> int:
         """The point with the greatest total gain over the threshold within the budget.
@@ -173,7 +174,7 @@ class Evidence:
         return int((gain if gain.max() > 0 else points.share * points.lift).idxmax())
 
 
-def standardized_lift(points: pd.DataFrame) -> pd.Series:
+def standardized_lift(lift: Any, share: Any) -> Any:
     """lift x sqrt(s / (1 - s)) at share s: the predicted t statistic against the ATE, multiplied by
-    the ATE's standard error."""
-    return points.lift * np.sqrt(points.share / (1 - points.share).clip(1e-12))
+    the ATE's standard error. Both are arrays, or both are series."""
+    return lift * np.sqrt(share / (1 - share).clip(1e-12))

@@ -276,8 +276,8 @@ def _results(
 
 
 def _run(work: _RefitJob, task: Any) -> Any:
-    """A refit's progress bars and warnings would only repeat the run's. On one thread, the linear
-    algebra adds up in the same order everywhere."""
+    """One refit, in silence and on one thread. Its progress bars and warnings would only repeat the
+    run's. On one thread, the linear algebra adds up in the same order everywhere."""
     if work.version != VERSION:
         raise BackendError(
             f"A worker has hte-frontier {VERSION}, and this process {work.version}. Install the "

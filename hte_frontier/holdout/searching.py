@@ -49,7 +49,8 @@ def search(
 
 
 def supplied_conditions(table: SuppliedEffects, options: SearchOptions) -> ConditionSet:
-    """For a search on supplied effects, which may take a category's levels in sets."""
+    """The conditions for a search on supplied effects, which may take a category's levels in
+    sets."""
     by_level = level_scores(table.covariates, options.sign * table.ite, table.weights)
     return conditions_for(table.covariates, options, table.raw, Refinements(by_level))
 

@@ -41,7 +41,9 @@ _CORE_VARIANCE = 2 / 3
 
 @dataclass(frozen=True)
 class Selection:
-    """`table` has a row for each of `rule_sets`, whose last is everyone.
+    """The groups that the held-out rows will test.
+
+    `table` has a row for each of `rule_sets`, whose last is everyone.
 
     `trees` pairs each distinct swept tree with our best rule set of no less support, and
     `tree_table` has a row for each of those trees.
@@ -139,14 +141,20 @@ def describe(trained: Trained, rule_sets: list[RuleSet], n_test: int, plan: Plan
             "complexity": np.array([rule_set.complexity for rule_set in rule_sets], dtype=int),
             "train_share": shares,
             "train_mean_ite": means,
-            "standardized_lift": lift * np.sqrt(shares / (1 - shares).clip(1e-12)),
+            "standardized_lift": standardized_lift(lift, shares),
         }
     )
     if trained.study.cost is not None:
         ratios = trained.study.per_cost(ite)
         table[COST_COLUMNS] = _shares_and_means(masks, ratios, trained.study.spending)
     power = forecast(
-        groups, means, overall, len(sample), n_test, plan.inference, plan.analysis.power_from
+        groups,
+        means,
+        overall,
+        n_train=len(sample),
+        n_test=n_test,
+        options=plan.inference,
+        power_from=plan.analysis.power_from,
     )
     return table.join(power.astype(float))
 
@@ -160,7 +168,8 @@ def candidates(trained: Trained) -> pd.DataFrame:
     frontier = trained.frontier
     evidence = trained.evidence
     points = evidence.undominated(frontier)
-    ranked = points.loc[standardized_lift(points).sort_values(ascending=False, kind="stable").index]
+    predicted_t = standardized_lift(points.lift, points.share)
+    ranked = points.loc[predicted_t.sort_values(ascending=False, kind="stable").index]
     # At full doubt there is nothing to explain, and every condition is heavily penalized already.
     # With costs, the ranking also depends on columns that the ITEs do not.
     if evidence.doubt == 1 or frontier.costed:
@@ -280,7 +289,7 @@ class _SizeScreen:
         # A rare group with a large effect needs few rows to show it.
         self._excused: set[int] = set()
         best = ranked[:1]
-        held_out_lift = standardized_lift(best) * self._held_per_training_row**0.5
+        held_out_lift = standardized_lift(best.lift, best.share) * self._held_per_training_row**0.5
         clear = best.index[held_out_lift > _CLEAR_T * trained.evidence.noise]
         self._excused.update([point for point in clear if self.passes(point, _FEWEST_ROWS)])
 

@@ -38,7 +38,9 @@ Sweeps = list[list[PolicyTree]]  # by depth, and by cost
 
 @dataclass(frozen=True)
 class Trained:
-    """`net_effects` have the outcomes as the model of the ITEs saw them, net of the covariates.
+    """All that was learned from the training rows.
+
+    `net_effects` have the outcomes as the model of the ITEs saw them, net of the covariates.
 
     `relevant` gives the frontier on the relevant columns. It is searched beside the whole frontier
     or when first asked for, and so never in a refit, which has no use for it.

@@ -98,5 +98,5 @@ def first_met(rule_sets: Sequence[RuleSet], rows: Rows) -> np.ndarray:
 
 
 def arm_text(arm: Label) -> str:
-    """As rule text spells a value."""
+    """An arm's label, as rule text spells a value."""
     return text.value(arm if isinstance(arm, str) else float(arm))

@@ -19,7 +19,7 @@ from .source import Source, is_single
 
 @dataclass(frozen=True)
 class Cells:
-    """`narrow` holds numbers, days since 1970, or positions in `levels`.
+    """One column's cells. `narrow` holds numbers, days since 1970, or positions in `levels`.
 
     `unit` is that of numbers which we made from times, such as "days". The labels of a `personal`
     category each stand for a few rows, so they serve the models but appear in no result.
@@ -34,14 +34,19 @@ class Cells:
 
     @property
     def values(self) -> np.ndarray:
-        """As 8-byte floats, with NaN where missing. They are made at each call, so that a study
-        never holds all of its columns so. For some rows, `take` them first."""
+        """The cells as 8-byte floats, with NaN where missing. They are made at each call, so that a
+        study never holds all of its columns so. For some rows, `take` them first."""
         return self.narrow.widened()
 
     def take(self, rows: np.ndarray | slice) -> Cells:
         """Those rows alone, with the levels of all."""
         return Cells(
-            self.kind, self.narrow.take(rows), self.levels, self.ordered, self.unit, self.personal
+            kind=self.kind,
+            narrow=self.narrow.take(rows),
+            levels=self.levels,
+            ordered=self.ordered,
+            unit=self.unit,
+            personal=self.personal,
         )
 
 
@@ -85,7 +90,7 @@ class Columns:
         return replace(self, cells=cells, n_rows=len(self) + len(other))
 
     def nameable(self) -> Columns:
-        """Those whose values a result may name."""
+        """The columns whose values a result may name."""
         return self.without([name for name, column in self.cells.items() if column.personal])
 
     def without(self, names: Collection[str]) -> Columns:
@@ -139,7 +144,8 @@ def _hashable(item: Any) -> Any:
 
 
 def as_category(codes: np.ndarray, uniques: Any, ordered: bool) -> Cells:
-    """From each row's position in `uniques`, which is -1 or NaN where it is missing."""
+    """A category's cells, from each row's position in `uniques`, which is -1 or NaN where it is
+    missing."""
     names: list[Any]
     if all(is_number(item) and np.isfinite(float(item)) for item in uniques):
         names = [float(item) for item in uniques]

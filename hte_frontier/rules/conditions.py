@@ -63,6 +63,11 @@ class ConditionSet:
             coders=tuple(self.coders[column] for column in columns),
         )
 
+    def freedom_of(self, entries: np.ndarray) -> np.ndarray:
+        """(rule sets,): the `freedom` of each, in plain conditions. `entries` is (rule sets, rules,
+        conditions), and holds the conditions' indices, padded with -1."""
+        return np.where(entries >= 0, self.freedom[entries], 0).sum(axis=(1, 2))
+
     def codes_met(self, index: int) -> np.ndarray:
         """For each code of the condition's column, whether it meets the condition."""
         return _codes_in(self.spans[index], self.n_codes[self.column[index]])
@@ -252,6 +257,7 @@ def _useful(binned: _Binned, codes: np.ndarray) -> Iterator[tuple[Condition, _Sp
 def _bin(
     name: str, cells: Cells, values: np.ndarray, n_cuts: int, refinements: Refinements
 ) -> _Binned:
+    """A column's codes and conditions, by its kind. Two whole values are tested with `=`."""
     if cells.kind == "category":
         return _bin_levels(name, cells, values, n_cuts, refinements.level_scores.get(name))
     finite = values[np.isfinite(values)]
@@ -273,6 +279,7 @@ def _by_level(code_of: np.ndarray, missing: int) -> Coder:
 
 
 def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float]) -> _Binned:
+    """A condition for each side of each cut, for numbers or dates."""
     missing = len(cuts) + 1
     least_positive = finite.min(where=finite > 0, initial=np.inf)
     has_zeros = bool((finite == 0).any())
@@ -296,6 +303,8 @@ def _bin_numbers(name: str, cells: Cells, finite: np.ndarray, cuts: list[float])
 def _bin_levels(
     name: str, cells: Cells, values: np.ndarray, n_cuts: int, level_scores: np.ndarray | None
 ) -> _Binned:
+    """Conditions on a category's levels: each one, and with `level_scores` also the sets on either
+    side of each place in their order."""
     positions = np.nan_to_num(values).astype(np.intp)
     present = ~np.isnan(values)
     counts = np.bincount(positions[present], minlength=max(len(cells.levels), 1))
@@ -333,7 +342,8 @@ def _bin_levels(
 
 
 def _bin_ordered_levels(name: str, levels: tuple[Value, ...], cuts: list[float]) -> _Binned:
-    """`cuts` are positions among the levels."""
+    """A condition for the levels on each side of each cut. `cuts` are positions among the
+    levels."""
     code_of = np.searchsorted(cuts, np.arange(len(levels)), "right")
     missing = len(cuts) + 1
     offers = []

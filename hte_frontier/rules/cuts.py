@@ -67,6 +67,7 @@ def _step(distinct: np.ndarray) -> float | None:
 
 
 def _round_cuts(ranked: np.ndarray, n_cuts: int) -> list[float]:
+    """The roundest cut in a window about each quantile of the sorted values: see `cut_points`."""
     distinct = distinct_values(ranked)
     windows: list[tuple[float, float, float]] = []  # low, high, aim
 

@@ -64,7 +64,8 @@ def comparable(column: pd.Series) -> pd.Series:
 
 
 def _hours(time: datetime.time) -> float:
-    """To the whole second, which is as far as every program prints a time."""
+    """The hours since midnight, to the whole second, which is as far as every program prints a
+    time."""
     return (time.hour * SECONDS_AN_HOUR + time.minute * 60 + time.second) / SECONDS_AN_HOUR
 
 

@@ -221,5 +221,9 @@ def _by_unit(marks: np.ndarray, table: pd.DataFrame, panel: FirstRows) -> np.nda
     return marks[deciding]
 
 
+def as_rule_set(given: str | RuleSet) -> RuleSet:
+    """What a user gave as rule text or as a rule set, as a rule set."""
+    return given if isinstance(given, RuleSet) else RuleSet.parse(given)
+
+
 EVERYONE = RuleSet((Rule(()),))
-NO_ONE = RuleSet(())

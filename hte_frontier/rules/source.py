@@ -71,7 +71,7 @@ class Source:
 
     @classmethod
     def of(cls, column: pd.Series) -> Source:
-        """For a column that is used as it is."""
+        """The record of a column that is used as it is."""
         column = dtypes.without_arrow(column)
         levelled = isinstance(column.dtype, pd.CategoricalDtype)
         values = column.cat.categories if levelled else column
@@ -144,7 +144,8 @@ def is_single(values: pd.Series | pd.Index) -> bool:
 
 
 def attach(frame: pd.DataFrame, sources: Mapping[str, Source]) -> None:
-    """As one string: pandas copies a frame's attributes at every step, and Parquet stores them."""
+    """Keep the records with the frame. They are one string, since pandas copies a frame's
+    attributes at every step, and Parquet stores them."""
     frame.attrs[_ATTRIBUTE] = json.dumps({name: s.document() for name, s in sources.items()})
 
 
@@ -156,7 +157,7 @@ def note_merged(frame: pd.DataFrame, merged: Mapping[str, list[str]]) -> None:
 
 
 def refuse_merged(frame: pd.DataFrame, name: str) -> None:
-    """For a column that is to serve as an ID, or as a declared category."""
+    """Refuse a column as an ID, or as a declared category, if its reading merged two spellings."""
     spellings = frame.attrs.get("merged", {}).get(name)
     if spellings:
         raise InputError(

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..rules import RuleSet
 from ..rules.cells import Columns
 from ..rules.conditions import ConditionSet, Refinements, build_conditions
+from ..rules.model import as_rule_set
 
 
 def conditions_for(
@@ -37,8 +38,7 @@ def fairness_group(
     """The rows of the group named by `fair_to`."""
     if options.fair_to is None:
         return None
-    named = options.fair_to
-    [group] = masks([named if isinstance(named, RuleSet) else RuleSet.parse(named)])
+    [group] = masks([as_rule_set(options.fair_to)])
     if group.all() or not group.any():
         raise InputError(f"fair_to covers {'all' if group.any() else 'no'} rows. Name a part.")
     return group

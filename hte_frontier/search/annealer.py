@@ -29,9 +29,10 @@ _LAST_TEMPERATURE = 1e-3
 
 @dataclass(frozen=True)
 class Schedule:
-    """`epsilon` is the paper's q, the chance of a random choice in place of the best, and `cooling`
-    is its eta. Moves change single conditions with a chance that rises on a logistic curve of slope
-    `fine_scale`, and passes a half at `fine_switch` of the iterations."""
+    """How a chain moves and cools. `epsilon` is the paper's q, the chance of a random choice in
+    place of the best, and `cooling` is its eta. Moves change single conditions with a chance that
+    rises on a logistic curve of slope `fine_scale`, and passes a half at `fine_switch` of the
+    iterations."""
 
     n_iter: int
     epsilon: float = 0.2
@@ -79,6 +80,7 @@ class Chain:
         self.trace: list[Step] = []
 
     def run(self, schedule: Schedule, stopping: threading.Event) -> Chain:
+        """Anneal from a random rule, and keep the best state and a trace of the steps."""
         state = self._add([], epsilon=1.0)
         start = self._calibrate(state, min(_CALIBRATION_MOVES, schedule.n_iter))
         self.best = state

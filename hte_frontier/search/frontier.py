@@ -68,7 +68,7 @@ def search_points(
     ceiling = _Ceiling(options.sign * ite, weights)
     shares = np.arange(1, 201) / 200  # steps of 0.5%, for a smooth curve
     points["ceiling"] = options.sign * ceiling.at(points.share.to_numpy())
-    points["freedom"] = np.where(entries >= 0, conditions.freedom[entries], 0).sum(axis=(1, 2))
+    points["freedom"] = conditions.freedom_of(entries)
     used = np.unique(entries[entries >= 0])
     renumbered = np.where(entries >= 0, np.searchsorted(used, entries), -1)
     overall = float(points.mean_ite.iloc[-1])
@@ -199,6 +199,7 @@ def problem_for(
     group: np.ndarray | None,
     options: SearchOptions,
 ) -> Problem:
+    """The search's problem: the ITEs turned so that higher is better, less any penalty for harm."""
     gains = options.sign * ite
     limits = Limits(
         max_length=options.max_length,

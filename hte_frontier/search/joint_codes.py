@@ -28,7 +28,7 @@ class JointCodes(NamedTuple):
 
 
 def joint_codes(codes: np.ndarray, n_codes: np.ndarray) -> JointCodes:
-    """From (rows, columns) of codes."""
+    """The layout of the histograms for (rows, columns) of codes."""
     offsets = np.append(0, np.cumsum(n_codes + 1))
     groups = _groups(codes, n_codes, min(len(codes) // _ROWS_A_CELL, _MOST_CELLS))
     starts = []

@@ -30,7 +30,9 @@ def lift_area(shares: np.ndarray, effects: np.ndarray, overall: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """`table` has a row for each of `rules`, from the smallest up, and its last is everyone.
+    """The rule sets that a search kept.
+
+    `table` has a row for each of `rules`, from the smallest up, and its last is everyone.
 
     Its `score` is the mean ITE, turned so that higher is better, less any penalty for harm.
     `freedom` is the complexity that is penalized, in which a set of levels counts for several

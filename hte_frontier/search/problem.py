@@ -90,6 +90,7 @@ class Problem:
 
     @cached_property
     def data(self) -> Data:
+        """The distinct rows, in the form that the kernels read."""
         conditions = self.conditions
         limits = self.limits
         codes = self.pattern_codes()

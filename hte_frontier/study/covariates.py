@@ -117,6 +117,8 @@ class _ColumnReader:
         self._recorded = attached(frame)
 
     def read(self, name: str) -> _Covariate:
+        """One column, as a category or in order if it was declared so, and otherwise by its
+        cells."""
         column = dtypes.without_arrow(self._frame[name].reset_index(drop=True))
         if pd.api.types.is_complex_dtype(column.dtype):
             raise InputError(f"Covariate {name!r} holds complex numbers. Leave it out.")

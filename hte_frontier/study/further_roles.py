@@ -16,6 +16,7 @@ from ..errors import InputError, warn
 from ..rules import RuleSet
 from ..rules.cells import read_cells
 from ..rules.matching import Rows
+from ..rules.model import as_rule_set
 from .labels import YES_NO, as_codes
 from .roles import RoleReader, score_columns
 
@@ -32,7 +33,7 @@ def where_rule(table: pd.DataFrame, where: Any, later: dict[str, str]) -> RuleSe
         return None
     if not isinstance(where, str | RuleSet):
         raise InputError("where takes rule text, such as \"age >= 18 AND region != 'north'\".")
-    rule_set = where if isinstance(where, RuleSet) else RuleSet.parse(where)
+    rule_set = as_rule_set(where)
     for name in rule_set.columns:
         column = find_column(table, name, "column of where")
         if column in later:

@@ -14,6 +14,7 @@ from ..errors import InputError, about
 from ..rules import Condition, Rule, RuleSet
 from ..rules.cells import Columns
 from ..rules.conditions import build_conditions
+from ..rules.model import as_rule_set
 from .covariates import read_covariates
 from .roles import Roles, barred_columns
 from .study import Study, columns_read
@@ -44,8 +45,7 @@ def prespecified_columns(table: pd.DataFrame, roles: Roles) -> list[str]:
             if isinstance(item, str) and _names_a_column(item, table):
                 columns.append(find_column(table, item))
             else:
-                rule_set = item if isinstance(item, RuleSet) else RuleSet.parse(item)
-                columns += columns_read(table, [rule_set])
+                columns += columns_read(table, [as_rule_set(item)])
     return columns
 
 
@@ -69,7 +69,7 @@ def _groups(item: str | RuleSet, study: Study, roles: Roles, whole: bool) -> lis
             name = find_column(study.table, item)
             _check_baseline([name], study, roles)
             return _levels(name, study)
-        rule_set = item if isinstance(item, RuleSet) else RuleSet.parse(item)
+        rule_set = as_rule_set(item)
         _check_baseline(columns_read(study.table, [rule_set]), study, roles)
         if whole:
             check_part(study.raw_masks([rule_set])[0])
@@ -86,7 +86,8 @@ def check_part(covered: np.ndarray) -> None:
 
 
 def _names_a_column(item: str, table: pd.DataFrame) -> bool:
-    """A single word that is no column counts too, so that its error can suggest one."""
+    """Whether the item is a column's name, and not rule text. A single word that is no column
+    counts too, so that its error can suggest one."""
     word = item.isidentifier() and item != "everyone"
     return word or fold(item) in map(fold, table.columns)
 

@@ -245,7 +245,8 @@ def _propensity(
     strata: np.ndarray | None,
     weights: np.ndarray | None,
 ) -> np.ndarray:
-    """As given, or else the weighted treated share of the row's stratum or of all rows.
+    """Each row's chance of treatment: as given, or else the weighted treated share of the row's
+    stratum or of all rows.
 
     Weights may already make up for unequal arms, and an unweighted share would do so again.
     """

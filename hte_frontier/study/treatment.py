@@ -60,6 +60,7 @@ def warn_of_other_arms(count: int, name: str, labels: list[str]) -> None:
 
 
 def _unnamed_arms(name: str, shown: list[str], numeric: bool) -> InputError:
+    """The error for a treatment whose values do not say which arm is which."""
     if numeric and len(shown) > _MOST_ARMS:
         return InputError(
             f"The treatment {name!r} looks like a dose: it has {len(shown):,} values, from "

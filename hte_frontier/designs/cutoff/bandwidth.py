@@ -50,7 +50,8 @@ def chosen_bandwidth(
     weights: np.ndarray,
     cluster: np.ndarray,
 ) -> float:
-    """In the units of `gap`, which is the running variable less the cutoff."""
+    """The bandwidth, in the units of `gap`: the running variable less the cutoff. Each array is
+    (rows,)."""
     unit = float(np.abs(gap).max())
     gap = gap / unit
     outcome = (outcome - outcome.mean()) / (outcome.std() or 1.0)
@@ -77,7 +78,8 @@ def chosen_bandwidth(
 
 
 def _optimal(sides: list[_Side], power: int, order: int, pilot: float, wider: list[float]) -> float:
-    """For the jump in that power's coefficient: (variance / squared bias)^(1 / (2 order + 3)).
+    """The best bandwidth for the jump in that power's coefficient: (variance / squared bias)^(1 /
+    (2 order + 3)).
 
     The bias comes from a polynomial of the next order, on each side's `wider` bandwidth. After the
     first step, three times its variance is added, so that a bias near 0 gives no endless bandwidth.

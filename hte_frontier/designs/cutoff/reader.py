@@ -93,7 +93,8 @@ def _running(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def _gaps(running: np.ndarray, cutoff: float) -> np.ndarray:
-    """From the cutoff. A 2.3 that was once stored in 4 bytes is 2.29999995, and is still at 2.3."""
+    """The running variable less the cutoff. A 2.3 that was once stored in 4 bytes is 2.29999995,
+    and is still at 2.3."""
     gap = running - cutoff
     rounded = (gap != 0) & (running == float(np.float32(cutoff)))
     if rounded.any():
@@ -167,7 +168,7 @@ def _check_values(distance: np.ndarray, above: np.ndarray, positions: Positions)
 
 
 def _with_treated_side(everyone: Sample, inside: np.ndarray, wider: np.ndarray) -> Sample:
-    """With `treated` as the side where treatment is the likelier at the cutoff."""
+    """The sample, with `treated` as the side where treatment is the likelier at the cutoff."""
     positions = Positions.of(everyone)
     above = everyone.treated
     received = positions.received

@@ -12,8 +12,8 @@ import pandas as pd
 from ...base.arrays import sampled_rows
 from ...base.frames import find_column, listing, match_columns
 from ...errors import warn
-from ...rules import RuleSet
 from ...rules.cells import Columns
+from ...rules.model import as_rule_set
 from ...study.study import Verdict
 from .declaration import Panel
 from .histories import Histories, LongRows, warn_of_changes
@@ -54,7 +54,8 @@ _MOST_COLUMNS = 300  # looked at for undeclared clusters, which bounds the time
 
 @dataclass(frozen=True)
 class PanelScreen:
-    """`units` has all units' histories, and `owner` names the unit of each of the study's rows."""
+    """A panel's `Screen`. `units` has all units' histories, and `owner`, of shape (study's rows,),
+    names each row's unit. The rows are `repeated` cross-sections, or else units."""
 
     long: LongRows
     units: Histories
@@ -64,6 +65,7 @@ class PanelScreen:
     clustered: bool
 
     def verdict(self, columns: Columns, *, in_given_rules: bool) -> Verdict:
+        """Bar the time, and what treatment may have moved or the outcome may have made."""
         traits = match_columns(self.long.table, self.design.traits, "trait")
         if not columns.cells:
             return Verdict({})
@@ -116,7 +118,7 @@ class PanelScreen:
         """Warn if `where` reads a column that changes over time."""
         if where is None:
             return
-        named = (where if isinstance(where, RuleSet) else RuleSet.parse(where)).columns
+        named = as_rule_set(where).columns
         table = self.long.table
         time = find_column(table, self.design.time)
         names = {find_column(table, name) for name in named} - {time}

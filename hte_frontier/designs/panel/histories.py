@@ -92,7 +92,8 @@ class LongRows:
 
 
 def warn_of_changes(changing: Iterable[Any]) -> None:
-    """Each is a column's name, or a value for each row."""
+    """Say that these are read in a unit's first period. Each is a column's name, or a value for
+    each row."""
     names = [given if isinstance(given, str) else "<values>" for given in changing]
     if names:
         change = "changes" if len(names) == 1 else "change"
@@ -145,7 +146,7 @@ class Histories(Details):
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Of the treated cohorts, in order."""
+        """The first treated period of each treated cohort, in order."""
         return np.unique(self.start[self.start < self.n_periods])
 
     def is_control(self, start: np.ndarray) -> np.ndarray:

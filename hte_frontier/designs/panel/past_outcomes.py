@@ -90,7 +90,8 @@ class _Correlations(NamedTuple):
 
 
 class _Misfits(NamedTuple):
-    """Each is (columns of outcomes,): see `_misfits`."""
+    """How far some values are from following each of several outcomes, and over how many units.
+    Each array is (outcomes,)."""
 
     misfit: np.ndarray
     n_units: np.ndarray
@@ -359,13 +360,14 @@ class SharedShocks:
         level = before.mean(axis=1)
         moves = before.diff(axis=1).abs().mean(axis=1)
         traits = np.column_stack([values, level, (level - level.mean()).abs(), moves])
-        ranks = _standardized(_centred_ranks(traits))
+        ranks = _unit_ranks(traits)
         z = _standardized(1.0 * self._later) @ ranks * np.sqrt(len(values))
         return bool(np.abs(z).max() > _DIFFERENT_Z)
 
     def _correlations(self, values: np.ndarray, shapes: np.ndarray) -> _Correlations | None:
-        """`shapes` is (periods, contrasts). The values are signed so that they rise with the level,
-        and there is no answer unless they do so strongly."""
+        """The values' correlations with the level, and with the contrasts in the columns of
+        `shapes`, which is (periods, contrasts). The values are signed so that they rise with the
+        level, and there is no answer unless they do so strongly."""
         values = values[self._rows]
         known = ~np.isnan(values)
         if known.sum() < _LEAST_UNITS:

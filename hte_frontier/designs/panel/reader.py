@@ -158,6 +158,7 @@ def _times(reader: RoleReader, name: str) -> np.ndarray:
 
 
 def _check_calendar(long: LongRows, design: Panel) -> None:
+    """Refuse units and periods that make no panel, or too large a one."""
     if find_column(long.table, design.unit) == find_column(long.table, design.time):
         raise InputError(f"{design.unit!r} is given as both the unit and the time.")
     if long.n_periods < 2:
@@ -313,8 +314,12 @@ def _check_timing(ever: np.ndarray, always: np.ndarray, design: Panel) -> None:
 def _check_comparisons(
     wanted: np.ndarray, based: np.ndarray, has_control: np.ndarray, design: Panel
 ) -> None:
-    """Each is (units, periods): the treated periods in the window; those of units that are seen in
-    their base period; and where a control is seen then too."""
+    """Refuse a panel in which no effect can be estimated, and count what is left out of others.
+
+    Each array is (units, periods). `wanted` marks the treated periods in the window, and `based`
+    those of units that are seen in their base period. `has_control` marks the periods in which a
+    control is seen that is also seen in the unit's base period.
+    """
     if not wanted.any():
         raise InputError(f"No treated unit is seen within the window of {design.window}.")
     lacking = np.count_nonzero((wanted & ~based).any(axis=1))

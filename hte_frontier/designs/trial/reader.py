@@ -30,7 +30,8 @@ from ...study.study import MainColumns, Response, Study, covariates_at
 
 
 def read_trial(table: pd.DataFrame, roles: Roles) -> Study:
-    """Under AIPW, a confounder with many small levels becomes the strata."""
+    """The study of a table's rows. Under AIPW, a confounder with many small levels becomes the
+    strata."""
     study = _read_study(table, roles)
     if roles.estimator != "aipw" or roles.propensity is not None or roles.scores is not None:
         return study
@@ -46,6 +47,7 @@ def read_trial(table: pd.DataFrame, roles: Roles) -> Study:
 
 
 def _read_study(table: pd.DataFrame, roles: Roles) -> Study:
+    """The rows that have an arm and an outcome, in strata that have both arms."""
     main = main_columns(table, roles)
     columns = MainColumns.of(table, roles)
     outcome = columns.outcome

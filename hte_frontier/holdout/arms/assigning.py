@@ -221,7 +221,7 @@ class Assigner:
             entries, sums = search_totals(conditions, net, self._weights, summands, self._options)
             spent = sums.real  # the search adds up both summands as one complex number
             gained = sums.imag
-            complexity = np.where(entries >= 0, conditions.freedom[entries], 0).sum(axis=(1, 2))
+            complexity = conditions.freedom_of(entries)
             penalized_gain = gained - price * spent - self._penalty * complexity
             penalized_gain[spent > room] = -np.inf
             if penalized_gain.max(initial=0) > most:

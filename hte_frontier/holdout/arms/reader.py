@@ -31,8 +31,8 @@ MOST_ARMS = 12
 
 @dataclass(frozen=True)
 class SeveralArms:
-    """`arm` is each row's place in `labels`, whose first is the control. `pooled` counts every
-    other arm as treated."""
+    """The rows of all arms, with their split. `arm` is each row's place in `labels`, whose first is
+    the control. `pooled` counts every other arm as treated."""
 
     pooled: Study
     roles: Roles
@@ -42,6 +42,7 @@ class SeveralArms:
 
     @classmethod
     def of(cls, pooled: Study, roles: Roles, test_size: float, seed: int) -> SeveralArms:
+        """From the pooled study: the rows of the strata that hold every arm, split in each arm."""
         labels, arm = _arms(pooled, roles)
         for label, count in zip(labels, np.bincount(arm), strict=True):
             if count < 2 * LEAST_ROWS:
@@ -247,7 +248,7 @@ class Prices:
         return cls(thresholds, trial.costs)
 
     def plan_of(self, number: int, plan: Plan) -> Plan:
-        """For one arm against the control. No budget binds an arm that is free."""
+        """The plan for one arm against the control. No budget binds an arm that is free."""
         budget = plan.analysis.budget if self.costs[:, number].any() else None
         return replace(
             plan,

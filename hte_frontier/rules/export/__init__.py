@@ -1,5 +1,5 @@
 """A rule set as an expression in pandas, R, Stata or SQL."""
 
-from .expressions import DIALECTS, export, export_choice
+from .expressions import export, export_choice
 
-__all__ = ["DIALECTS", "export", "export_choice"]
+__all__ = ["export", "export_choice"]

@@ -28,7 +28,7 @@ from .r import R
 from .sql import Sql
 from .stata import Stata
 
-DIALECTS: dict[str, type[Pandas | R | Stata | Sql]] = {
+_DIALECTS: dict[str, type[Pandas | R | Stata | Sql]] = {
     "pandas": Pandas,
     "r": R,
     "stata": Stata,
@@ -59,7 +59,8 @@ def export(
 
 
 def _rows_meant(panel: FirstRows) -> str:
-    """For a comment, which the user's names must not be able to end."""
+    """The comment that says which rows of a panel are meant. The user's names must not be able to
+    end it."""
     among = "" if panel.where is None else f" where {panel.where}"
     remark = (
         f"Only for the first row of each unit: the earliest {panel.time} of each {panel.unit}"
@@ -83,7 +84,7 @@ def export_choice(
 def _dialect(language: str) -> type[Dialect]:
     if isinstance(language, str):
         language = language.lower()
-    return DIALECTS[one_of("language", language, DIALECTS)]
+    return _DIALECTS[one_of("language", language, _DIALECTS)]
 
 
 def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, Source]:
@@ -114,6 +115,7 @@ def _sources(names: Iterable[str], levels: Levels, known: Sources) -> dict[str, 
 
 
 def _test(condition: Condition, column: Dialect) -> str:
+    """One condition as an expression, on what the file holds in its column."""
     source = column.source
     values = condition.values
     if source.obstacle:

@@ -70,7 +70,7 @@ class R(Dialect):
         return f"(if (is.numeric({name}) || is.logical({name})) {name} else {read})"
 
     def _days(self) -> str:
-        """From a difftime, or from pandas' text, such as 3 days 04:30:00."""
+        """A duration in days, from a difftime, or from pandas' text, such as 3 days 04:30:00."""
         seconds = f"p[1] * {SECONDS_A_DAY} + sum(p[2:4] * c(3600, 60, 1), na.rm = TRUE)"
         with_days = f'sub("^([0-9]+:)", "0 days \\\\1", {self.name})'
         parts = f'lapply(strsplit({with_days}, "[^-0-9.]+"), as.numeric)'

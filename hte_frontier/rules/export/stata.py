@@ -43,7 +43,8 @@ class Stata(Dialect):
         return f"({' | '.join(tests)})" if wanted and tests[1:] else " & ".join(tests)
 
     def _imported_as_numbers(self) -> bool:
-        """`import delimited` makes a string of a column with anything but numbers and dots."""
+        """Whether Stata reads the column as numbers. `import delimited` makes a string of a column
+        with anything but numbers and dots."""
         source = self.source
         words = source.strings or (source.reads == "number" and (source.edits or source.words))
         blanks = [word.strip() for word in source.blanks]

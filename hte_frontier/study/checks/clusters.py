@@ -120,8 +120,9 @@ def _sharing(
 
 
 def _likeliest_cluster(found: list[_Sharing]) -> str:
-    """A village comes before its households. A person's ID comes before their income, which has up
-    to a fifth fewer values because some incomes tie."""
+    """In words, the column that most likely marks the clusters. A village comes before its
+    households. A person's ID comes before their income, which has up to a fifth fewer values
+    because some incomes tie."""
     best = [column for column in found if column.like_an_id == max(found).like_an_id]
     fewest = min(column.n_values for column in best)
     coarsest = (column for column in best if 0.8 * column.n_values <= fewest)
@@ -135,6 +136,8 @@ def _independent_rows(study: Study) -> np.ndarray:
 
 
 def _suspects(study: Study, rows: np.ndarray, in_roles: Collection[str]) -> Iterator[_Suspect]:
+    """Each column that could mark clusters; and, unless some were declared, the table's index and
+    the covariates taken together."""
     table = study.table
     positions = study.rows[rows]
     cells = {name: cells.take(rows).values for name, cells in study.covariates.cells.items()}
@@ -168,7 +171,8 @@ def _ranked(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _like_amounts(codes: np.ndarray, values: np.ndarray, treated: np.ndarray) -> bool:
-    """Where the arms pay different prices, each amount but 0 occurs in one arm."""
+    """Whether the values look like amounts paid, and so are no ID. Where the arms pay different
+    prices, each amount but 0 occurs in one arm."""
     if values.dtype.kind not in "fiu" or values[0] != 0:
         return False
     zero = codes == 0

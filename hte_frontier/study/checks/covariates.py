@@ -129,7 +129,7 @@ def _explained(values: np.ndarray, target: np.ndarray, count: int) -> float:
 
 
 class OneArmed(NamedTuple):
-    """`values` says in words which of the column's values only one arm has."""
+    """A covariate with values that only one arm has. `values` says in words which they are."""
 
     column: str
     values: str
