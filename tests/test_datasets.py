@@ -39,7 +39,9 @@ def test_the_pinned_files(data_file, name, load, rows):
 
 def test_a_download_is_checked_cached_and_explained_when_it_fails(monkeypatch, tmp_path):
     content, asked = b"a,b\n1,2\n", []
-    source = datasets._PinnedFile("some/repo", "abc", "data/x.csv", hashlib.sha256(content).hexdigest())
+    source = datasets._PinnedFile(
+        "some/repo", "abc", "data/x.csv", hashlib.sha256(content).hexdigest()
+    )
 
     def download(self, url, output_file, _):
         asked.append(url)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ...base import progress
 from ...base.options import InferenceOptions, Plan
-from ...designs.trial.several_arms import arm_scores
 from ...errors import about, warn
 from ...inference.groups import adjusted_together
 from ...inference.targeting import mean_of
@@ -61,7 +60,7 @@ def _assigned(
     known = trial.in_training
     labels = trial.labels
     training, held_out = (pooled.take(np.flatnonzero(side)) for side in (known, ~known))
-    scores = arm_scores(trial, training, ites, plan)
+    scores = trial.scores(training, ites, plan)
     weights = training.sample.row_weights
     ites, scores = (plan.search.sign * (matrix - prices.thresholds) for matrix in (ites, scores))
     costs = prices.costs / np.average(prices.costs[known], axis=0, weights=weights).max()

@@ -15,6 +15,7 @@ from ...base.arrays import means_by
 from ...base.frames import find_column, listing
 from ...base.options import Plan
 from ...designs.registry import build_study
+from ...designs.trial.several_arms import arm_scores
 from ...errors import InputError, about, recording, warn
 from ...rules.assignment import Label
 from ...rules.cells import read_cells
@@ -68,6 +69,18 @@ class SeveralArms:
         stratum = np.zeros_like(self.arm) if sample.strata is None else sample.strata
         shares = [means_by(stratum, self.arm == k, sample.weights) for k in range(len(self.labels))]
         return np.array(shares)[self.arm, stratum]
+
+    def scores(self, training: Study, ites: np.ndarray, plan: Plan) -> np.ndarray:
+        """(rows, arms): doubly robust scores for each arm's effect, from `ites` of that shape."""
+        return arm_scores(
+            self.pooled,
+            training,
+            arm=self.arm,
+            chances=self.chances(),
+            in_training=self.in_training,
+            ites=ites,
+            plan=plan,
+        )
 
     def by_arm(self, option: str, given: Any) -> list[Any]:
         """An option's value for each arm but the control, from one for all or from a dict."""
