@@ -48,13 +48,15 @@ class Covariates:
 @dataclass(frozen=True)
 class _Covariate:
     """One covariate with its type settled. It is `declared` if the user named it as categorical or
-    as ordered, and `distinct` has its sorted values, without NaN."""
+    as ordered. `values` are its cells as floats, which are slow to make again, and `distinct` has
+    those in order, without NaN."""
 
     name: str
     cells: Cells
     source: Source
     stored_kind: str
     declared: bool
+    values: np.ndarray
     distinct: np.ndarray
     n_missing: int
 
@@ -149,6 +151,7 @@ class _ColumnReader:
             source=source,
             stored_kind=kind,
             declared=categorical or name in self._ordered,
+            values=values,
             distinct=distinct_values(values),
             n_missing=int(np.isnan(values).sum()),
         )
@@ -163,8 +166,7 @@ class _Duplicates:
     def why_repeated(self, column: _Covariate) -> str:
         """Which earlier column it repeats, in words; empty if none."""
         # About 500 cells pick out the possible duplicates, which are then compared in full.
-        step = len(column.cells.narrow.stored) // 500 + 1
-        some_values = column.cells.take(slice(None, None, step)).values
+        some_values = column.values[:: len(column.values) // 500 + 1]
         lookalikes = self._by_fingerprint.setdefault(np.nan_to_num(some_values).tobytes(), {})
         for name, cells in lookalikes.items():
             if _same(cells, column.cells):
@@ -202,11 +204,10 @@ class _Remarks:
             if code is not None:
                 self._missing_codes[name] = code
                 return read_as, f"{code} looks like a code for missing"
-            values = cells.values
-            mean = filled_in_value(values)
+            mean = filled_in_value(column.values)
             if mean is not None:
                 self._filled_in.append(name)
-                note = f"{mean:.4g} in {np.sum(values == mean):,} rows is neither 0 nor 1"
+                note = f"{mean:.4g} in {np.sum(column.values == mean):,} rows is neither 0 nor 1"
                 return "binary (0, 1)", note
         if column.declared and cells.ordered:
             order = " < ".join(map(str, cells.levels[:12]))
@@ -340,7 +341,7 @@ def _why_useless(column: _Covariate) -> str:
     if column.declared or cells.ordered or len(distinct) <= 50:
         return ""
     if cells.kind == "category":
-        n_present = len(cells.narrow.stored) - column.n_missing
+        n_present = len(column.values) - column.n_missing
         is_id = len(distinct) > n_present / 2
     else:
         named_as_id = cells.kind == "number" and ID_NAME.search(column.name) is not None
@@ -361,7 +362,7 @@ def _is_personal(column: _Covariate) -> bool:
     are_full_names = np.mean([" " in str(level) for level in cells.levels]) > 0.5
     if are_full_names and re.fullmatch(f"({_PERSON_WORDS})+", words):
         return True
-    values = cells.values
+    values = column.values
     counts = np.bincount(values[~np.isnan(values)].astype(np.intp))
     return n_levels > 2 * _FEW_LEVELS and counts[counts < FEWEST_SHOWN].sum() > counts.sum() / 2
 

@@ -1,5 +1,6 @@
 """A run that is stopped leaves no rows behind, and one that no one listens to loses no result."""
 
+import io
 import os
 import signal
 import subprocess
@@ -8,7 +9,6 @@ import sys
 import pytest
 
 import hte_frontier as hf
-from hte_frontier.base.scratch import scratch_folder
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and a shell")
 READ = """
@@ -45,11 +45,14 @@ def test_a_signal_removes_the_rows_and_still_ends_the_process(tmp_path, stop):
 
 
 def test_a_programs_own_handling_of_signals_is_left_alone():
+    class HangingUp(io.BytesIO):
+        def read(self, size):
+            signal.raise_signal(signal.SIGHUP)
+            return super().read(size)
+
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN), signal.getsignal(signal.SIGTERM)
     try:
-        with scratch_folder() as folder:
-            signal.raise_signal(signal.SIGHUP)
-            assert folder.exists()
+        assert hf.read_table(HangingUp(b"a,b\n1,2\n")).b.tolist() == [2]
         assert signal.getsignal(signal.SIGTERM) == before[1]
     finally:
         signal.signal(signal.SIGHUP, before[0])
