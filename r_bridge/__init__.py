@@ -1,7 +1,7 @@
 """All that touches R: arrays in, plain Python out. It imports nothing of hte_frontier."""
 
 from .diagnosis import Finding, diagnose
-from .models import CausalForest, causal_forest, policy_tree, read_tree
+from .models import CausalForest, causal_forest, policy_tree, read_tree, regression_forest
 from .session import RBridgeError, RWarning, require
 
 __all__ = [
@@ -13,5 +13,6 @@ __all__ = [
     "diagnose",
     "policy_tree",
     "read_tree",
+    "regression_forest",
     "require",
 ]

@@ -35,6 +35,16 @@ causal_forest <- function(X, Y, W, W.hat, clusters, weights, newdata, trees, lea
   )
 }
 
+regression_forest <- function(X, Y, clusters, weights, newdata, trees, leaf, alpha, seed, threads) {
+  forest <- grf::regression_forest(
+    X, Y,
+    clusters = clusters, sample.weights = weights, ci.group.size = 1,
+    num.trees = trees, min.node.size = leaf, alpha = alpha, seed = seed, num.threads = threads
+  )
+  predicted <- function(...) stats::predict(forest, ..., num.threads = threads)$predictions
+  list(oob = predicted(), new = if (!is.null(newdata)) predicted(newdata = newdata))
+}
+
 policy_tree <- function(X, rewards, depth, hybrid) {
   fit <- if (hybrid) policytree::hybrid_policy_tree else policytree::policy_tree
   tree_parts(fit(X, cbind(0, rewards, deparse.level = 0), depth = depth, verbose = FALSE))

@@ -1,4 +1,4 @@
-"""grf's causal forest and policytree's trees."""
+"""grf's forests and policytree's trees."""
 
 from __future__ import annotations
 
@@ -55,6 +55,38 @@ def causal_forest(
     )
     new = None if fit["new"] is None else np.array(fit["new"])
     return CausalForest(np.array(fit["oob"]), np.array(fit["scores"]), new, version)
+
+
+def regression_forest(
+    features: np.ndarray,
+    scores: np.ndarray,
+    *,
+    clusters: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    new_features: np.ndarray | None = None,
+    n_trees: int = 2000,
+    min_leaf: int = 5,
+    alpha: float = 0.05,
+    seed: int = 0,
+    threads: int | None = None,
+) -> CausalForest:
+    """`grf::regression_forest` of scores whose mean, given the features, is the effect."""
+    version = require("grf")
+    fit = call(
+        "regression_forest",
+        features,
+        scores,
+        clusters,
+        weights,
+        new_features,
+        n_trees,
+        min_leaf,
+        alpha,
+        seed,
+        threads,
+    )
+    new = None if fit["new"] is None else np.array(fit["new"])
+    return CausalForest(np.array(fit["oob"]), scores, new, version)
 
 
 def policy_tree(

@@ -60,10 +60,10 @@ def test_the_demo_runs_from_a_wheel_built_from_a_git_url(tmp_path):
     env = os.environ | {"PYTHONPATH": paths, "PATH": "", "R_HOME": str(tmp_path)}
     # -S skips the .pth file through which the checkout is installed here.
     start = (
-        "from hte_frontier.models import forest; import runpy\n"
+        "from hte_frontier.forests import econml_forest as forest; import runpy\n"
         "from hte_frontier import analyze; analyze.__kwdefaults__['tree_depths'] = (2,)\n"
         "from hte_frontier.search import strategy; strategy._WORK /= 100\n"
-        "forest._TREES, forest._PILOT_TREES, forest._LEAVES = (80, 80), (20, 20), (70,)\n"
+        "forest._FEWEST_TREES = forest._MOST_TREES = 80; forest._LEAVES = (70,)\n"
         f"runpy.run_path({str(target / 'bin' / 'hte-frontier')!r}, run_name='__main__')"
     )
     done = run(sys.executable, "-S", "-c", start, "demo", env=env)

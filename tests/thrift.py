@@ -47,16 +47,14 @@ def short_search(patch):
 
 
 def small_forest(patch):
-    from hte_frontier.forests import econml_forest as forest
-    from hte_frontier.forests import grf_forest as grf
-    from hte_frontier.learners import adjustment
+    """These runs follow the manual word for word, so no option can shorten their forests."""
+    from hte_frontier.forests import econml_forest, grf_forest
 
-    batches = forest._EconmlGrower.batches
-    patch(forest._EconmlGrower, "batches", lambda self, leaf, _: batches(self, leaf, 20))
-    patch(forest, "_MOST_ROWS_A_TREE", 1000)
-    patch(forest, "_LEAVES", (5,))
-    patch(grf, "_TREES", 100)
-    patch(adjustment, "_FOLDS", 2)
+    for name in ("_FEWEST_TREES", "_MOST_TREES", "_PILOT_TREES"):
+        patch(econml_forest, name, 20)
+    patch(econml_forest, "_MOST_ROWS_A_TREE", 1000)
+    patch(econml_forest, "_LEAVES", (5,))
+    patch(grf_forest, "_TREES", 100)
 
 
 def all_savings(patch):

@@ -3,14 +3,16 @@ each level's effect as a number that a tree can cut."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..base.arrays import means_by
-from ..learners.adjustment import Adjustment
 from ..rules.cells import Cells, Columns
+from .protocol import ForestData
 
 # Stricter than the usual 5%, since each category is tested: fewer false alarms, at the cost of
 # missing slight differences.
@@ -74,43 +76,49 @@ def level_scores(
     }
 
 
+class _LevelMeans(NamedTuple):
+    by_label: dict[float | str, float]
+    of_missing: float
+
+
 class LevelEffects:
     """A column for each category whose levels differ in their effects.
 
     On dummies a tree can only peel levels off one at a time, each too small to be worth a split.
-    `training` has each row's level's mean score in the other folds, shrunk to the ATE.
+    `training` (rows, such categories) has each row's level's mean score in the other folds, shrunk
+    to the ATE.
     """
 
-    def __init__(self, training: Adjustment) -> None:
-        sample = training.sample
-        fold = training.fold
-        weights = sample.row_weights / sample.row_weights.mean()
-        scores = training.plain_scores - np.average(training.plain_scores, weights=weights)
-        self._means: dict[str, dict[float | str, float]] = {}
+    def __init__(self, data: ForestData) -> None:
+        weights = data.allocation.row_weights / data.allocation.row_weights.mean()
+        scores = data.scores - np.average(data.scores, weights=weights)
+        variance = np.mean(weights * scores**2)
+        self._means: dict[str, _LevelMeans] = {}
         columns = []
         for name, cells, level in heterogeneous_categories(
-            training.covariates, scores, weights, sample.variance_clusters
+            data.covariates, scores, weights, data.allocation.variance_clusters
         ):
-            shape = fold.max() + 1, len(cells.levels) + 1
-            cell = np.ravel_multi_index((fold, level), shape)
-            sums, sizes = (
-                np.bincount(cell, values, shape[0] * shape[1]).reshape(shape)
-                for values in (weights * scores, weights)
-            )
+            shape = data.fold.max() + 1, len(cells.levels) + 1  # (folds, levels)
+            cell = np.ravel_multi_index((data.fold, level), shape)
+            sums = np.bincount(cell, weights * scores, math.prod(shape)).reshape(shape)
+            sizes = np.bincount(cell, weights, math.prod(shape)).reshape(shape)
             total = sums.sum(axis=0)
             size = sizes.sum(axis=0)
-            prior = _prior_size(total[size > 0], size[size > 0], np.mean(weights * scores**2))
-            columns.append(((total - sums) / (size - sizes + prior))[fold, level])
-            self._means[name] = dict(zip(cells.levels, total / (size + prior), strict=False))
-            self._means[name][np.inf] = total[-1] / (size[-1] + prior)
-        self.training = np.reshape(columns, (len(columns), len(sample))).T
+            prior = _prior_size(total[size > 0], size[size > 0], variance)
+            in_other_folds = (total - sums) / (size - sizes + prior)
+            columns.append(in_other_folds[data.fold, level])
+            means = total / (size + prior)
+            by_label = dict(zip(cells.levels, means[:-1], strict=True))
+            self._means[name] = _LevelMeans(by_label, of_missing=means[-1])
+        self.training = np.reshape(columns, (len(columns), len(data))).T
 
     def of(self, covariates: Columns) -> np.ndarray:
         """The same columns for new rows. A new level gets the ATE."""
         columns = []
         for name, means in self._means.items():
             cells = covariates.cells[name]
-            known = np.array([means.get(level, 0.0) for level in (*cells.levels, np.inf)])
+            of_levels = [means.by_label.get(label, 0.0) for label in cells.levels]
+            known = np.append(of_levels, means.of_missing)
             columns.append(known[np.nan_to_num(cells.values, nan=-1).astype(np.intp)])
         return np.reshape(columns, (len(columns), len(covariates))).T
 

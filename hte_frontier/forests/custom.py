@@ -11,10 +11,10 @@ import numpy as np
 
 from ..base import progress
 from ..errors import InputError, library, warn
-from ..learners.adjustment import Adjustment
 from ..learners.features import Encoder
 from ..rules.cells import Columns
-from .protocol import Ites
+from ..study.allocation import Allocation
+from .protocol import ForestData, Ites
 
 _FOLDS = 5  # each copy of the estimator sees 80% of the rows; more folds cost a fit each
 
@@ -27,52 +27,69 @@ class CrossFitted:
     estimator: Any
     seed: int
 
-    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
-        sample = training.sample
-        name = type(self.estimator).__name__
-        accepted = inspect.signature(self.estimator.fit).parameters
-        open_ended = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
-        extras = {}
-        if sample.weights is not None:
-            if "sample_weight" not in accepted and not open_ended:
-                raise InputError(
-                    f"{name}.fit takes no sample_weight. Drop weights, or change cate."
-                )
-            extras["sample_weight"] = sample.weights
-        together = sample.split_units(1 / _FOLDS)
-        if together.max() + 1 < len(sample) and "groups" in accepted:
-            extras["groups"] = together
-        if np.ptp(sample.propensity) > 0:
-            warn(f"{name} is not told the design's propensity. The held-out tests still use it.")
-        fold = sample.folds(_FOLDS, np.random.default_rng([self.seed, 3]))
-        encode = Encoder(training.covariates, drop_first=True).complete
-        features = encode(training.covariates)
-        new = encode(new_covariates)
-        out_of_fold = np.empty(len(sample))
-        predicted = []
+    @property
+    def _name(self) -> str:
+        return type(self.estimator).__name__
+
+    def __call__(self, data: ForestData, new_covariates: Columns) -> Ites:
+        name = self._name
+        keywords = self._keywords(data.allocation)
+        outcome, treated = self._as_trial(data)
+        fold = data.allocation.folds(_FOLDS, np.random.default_rng([self.seed, 3]))
+        encoder = Encoder(data.covariates, drop_first=True)
+        features = encoder.complete(data.covariates)
+        new_features = encoder.complete(new_covariates)
+        out_of_fold = np.empty(len(outcome))
+        for_new = []
         remedy = "Check that it fits these rows by itself, or change cate."
         with library(name, remedy), progress.stage(f"Fitting {name}") as advance:
             for left_out in np.unique(fold):
                 rows = fold != left_out
                 model = copy.deepcopy(self.estimator)
-                given = {key: values[rows] for key, values in extras.items()}
-                model.fit(
-                    sample.outcome[rows],
-                    sample.treated[rows].astype(int),
-                    X=features[rows],
-                    **given,
-                )
+                of_rows = {keyword: values[rows] for keyword, values in keywords.items()}
+                model.fit(outcome[rows], treated[rows].astype(int), X=features[rows], **of_rows)
                 out_of_fold[~rows] = _effects(model, features[~rows])
-                predicted.append(_effects(model, new) if len(new) else np.empty(0))
+                for_new.append(_effects(model, new_features))
                 advance((left_out + 1) / _FOLDS)
-        return Ites(
-            out_of_fold,
-            np.mean(predicted, axis=0),
-            f"{name}, cross-fitted in {len(predicted)} folds",
-        )
+        description = f"{name}, cross-fitted in {len(for_new)} folds"
+        return Ites(out_of_fold, np.mean(for_new, axis=0), description)
+
+    def _keywords(self, allocation: Allocation) -> dict[str, np.ndarray]:
+        """The weights and the clusters, as the estimator's `fit` takes them."""
+        accepted = inspect.signature(self.estimator.fit).parameters
+        takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
+        keywords = {}
+        if allocation.weights is not None:
+            if "sample_weight" not in accepted and not takes_any:
+                raise InputError(
+                    f"{self._name}.fit takes no sample_weight. Drop weights, or change cate."
+                )
+            keywords["sample_weight"] = allocation.weights
+        together = allocation.split_units(1 / _FOLDS)
+        if together.max() + 1 < len(allocation) and "groups" in accepted:
+            keywords["groups"] = together
+        return keywords
+
+    def _as_trial(self, data: ForestData) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome and the arm, without which such an estimator fits nothing.
+
+        Scores s make a trial with the same effects if a coin gives each row an arm, and an outcome
+        of s / 2 or -s / 2. Its R-loss is then the squared error of s.
+        """
+        if not data.by_arms:
+            heads = np.random.default_rng([self.seed, 8]).permutation(len(data)) % 2 == 1
+            return data.target * (heads - 0.5), heads
+        if np.ptp(data.allocation.propensity) > 0:
+            warn(
+                f"{self._name} is not told the design's propensity. The held-out tests still use "
+                "it."
+            )
+        return data.target, data.allocation.treated
 
 
 def _effects(model: Any, features: np.ndarray) -> np.ndarray:
+    if not len(features):
+        return np.empty(0)
     effects = np.asarray(model.effect(features), dtype=float).reshape(-1)
     if len(effects) != len(features) or not np.isfinite(effects).all():
         raise InputError(f"{type(model).__name__}.effect must give one finite number for each row.")

@@ -33,15 +33,16 @@ def fine_cuts(
     for name, cells in covariates.take(rows).cells.items():
         known = np.isfinite(cells.values)
         values = cells.values[known]
-        if cells.kind != "category" and len(pd.unique(values)) > n_cuts + 1:
-            usual = cut_points(values, n_cuts, cells.unit)
-            fine = np.array(cut_points(values, MAX_CUTS - 1, cells.unit))
-            known_rows = effects[rows][known], weights[rows][known]
-            cuts = fine[
-                np.abs(_change_statistics(values, usual, fine, *known_rows)) > critical_value
-            ].tolist()
-            if cuts:
-                found[name] = cuts
+        if cells.kind == "category" or len(pd.unique(values)) <= n_cuts + 1:
+            continue
+        usual = cut_points(values, n_cuts, cells.unit)
+        fine = np.array(cut_points(values, MAX_CUTS - 1, cells.unit))
+        statistics = _change_statistics(
+            values, usual, fine, effects=effects[rows][known], weights=weights[rows][known]
+        )
+        cuts = fine[np.abs(statistics) > critical_value]
+        if len(cuts):
+            found[name] = cuts.tolist()
     return found
 
 
@@ -65,6 +66,7 @@ def _change_statistics(
     effects = effects - np.average(effects, weights=weights)
 
     def sums_by_side(addends: np.ndarray) -> np.ndarray:
+        """(2, fine cuts): below each, and above it."""
         running = np.append(0, np.cumsum(np.bincount(codes, addends, len(edges) + 1)))
         return np.diff(running[np.array([ends[around - 1], middle, ends[around]])], axis=0)
 
@@ -75,4 +77,5 @@ def _change_statistics(
     # Squares about the ATE, not about the side's mean, so that a few rows cannot look precise.
     means = sums_by_side(weighted_effects) / sizes
     variances = sums_by_side(weighted_effects**2) / sizes**2
-    return both * (means[1] - means[0]) / np.sqrt(np.maximum(variances.sum(axis=0), 1e-300))
+    std_errors = np.sqrt(np.maximum(variances.sum(axis=0), 1e-300))
+    return np.where(both, (means[1] - means[0]) / std_errors, 0.0)

@@ -1,6 +1,9 @@
-"""R's grf::causal_forest (Athey, Tibshirani and Wager 2019)."""
+"""R's grf (Athey, Tibshirani and Wager 2019): its causal forest on arms, and its regression forest
+on scores."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,43 +14,49 @@ from ..base import progress
 from ..base.r_calls import calling_r
 from ..base.workers import thread_count
 from ..errors import BackendError
-from ..learners.adjustment import Adjustment
 from ..rules.cells import Columns
 from .categories import LevelEffects
-from .protocol import FASTER, ForestSettings, Ites, announce, features_tried
+from .protocol import FASTER, ForestData, ForestSettings, Ites, announce, features_tried
 
-_TREES = 2000  # grf's default, as is the least leaf of 5 below
+# grf's defaults. The last is the least share of a node that a split takes off.
+_TREES = 2000
+_LEAST_LEAF = 5
+_ALPHA = 0.05
 # Roughly, of one core, for a row and a feature at one depth of one tree. It only decides whether to
 # warn of a long wait.
 _SECONDS = 2.5e-9
-_ALPHA = 0.05  # grf's default for the least share of a node that a split takes off
 
 
 class GrfForest(ForestSettings):
     """It caps no residual."""
 
-    def __call__(self, training: Adjustment, new_covariates: Columns) -> Ites:
-        sample = training.sample
-        encode = training.encoder.with_missing
+    def __call__(self, data: ForestData, new_covariates: Columns) -> Ites:
+        allocation = data.allocation
         n_trees = self.n_trees or _TREES
-        leaf = self.min_leaf or 5
-        levels = LevelEffects(training)
-        together = sample.split_units(0.5)
-        features = np.hstack([encode(training.covariates), levels.training])
+        leaf = self.min_leaf or _LEAST_LEAF
+        levels = LevelEffects(data)
+        encode = data.encoder.with_missing
+        features = np.hstack([encode(data.covariates), levels.training])
         new_features = np.hstack([encode(new_covariates), levels.of(new_covariates)])
-        bundled = sample.cluster is not None or together.max() + 1 < len(sample)
+        together = allocation.split_units(0.5)
+        bundled = allocation.cluster is not None or together.max() + 1 < len(data)
         threads = thread_count(self.n_jobs)
-        tried = features_tried(features.shape[1])
-        work = n_trees * len(sample) * np.log2(len(sample)) * tried
+        work = n_trees * len(data) * np.log2(len(data)) * features_tried(features.shape[1])
         announce("grf's forest", _SECONDS * work / threads, FASTER)
+        if data.by_arms:
+            name = "causal_forest"
+            grow = partial(
+                r_bridge.causal_forest, treated=allocation.treated, propensity=allocation.propensity
+            )
+        else:
+            name = "regression_forest"
+            grow = partial(r_bridge.regression_forest)
         with calling_r(), progress.stage("Growing the causal forest in R"):
-            forest = r_bridge.causal_forest(
+            forest = grow(
                 features,
-                sample.outcome,
-                sample.treated,
-                propensity=sample.propensity,
+                data.target,
                 clusters=together + 1 if bundled else None,
-                weights=sample.weights,
+                weights=allocation.weights,
                 new_features=new_features if len(new_covariates) else None,
                 n_trees=n_trees,
                 min_leaf=leaf,
@@ -55,11 +64,11 @@ class GrfForest(ForestSettings):
                 seed=self.seed,
                 threads=threads,
             )
-        new = forest.oob[:0] if forest.new is None else forest.new
+        new = np.empty(0) if forest.new is None else forest.new
         if pd.isna(forest.oob).any() or pd.isna(new).any():
             raise BackendError("grf gave no ITE for some rows. Raise n_trees.")
         description = (
-            f"grf {forest.version} causal_forest, out of bag ({n_trees:,} trees; least leaf {leaf})"
+            f"grf {forest.version} {name}, out of bag ({n_trees:,} trees; least leaf {leaf})"
         )
         return Ites(forest.oob, new, description, forest.scores)
 

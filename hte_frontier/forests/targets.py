@@ -14,7 +14,7 @@ from ..learners.cross_fitting import FoldedRows
 from ..learners.stacking import StackFit, fit_for_precision
 from ..rules.cells import Columns
 from ..study.sample import Sample
-from .protocol import CateModel, Ites
+from .protocol import CateModel, ForestData, Ites
 
 _LEAST_DENOMINATOR = 0.1  # of the mean, since the scan needs every row's weight to be above 0
 
@@ -36,8 +36,22 @@ class ArmsTarget:
 
     nuisance: Adjustment
 
+    def data(self) -> ForestData:
+        nuisance = self.nuisance
+        return ForestData(
+            covariates=nuisance.covariates,
+            encoder=nuisance.encoder,
+            features=nuisance.features,
+            target=nuisance.sample.outcome,
+            expected=nuisance.expected_outcome,
+            by_arms=True,
+            scores=nuisance.plain_scores,
+            allocation=nuisance.sample,
+            fold=nuisance.fold,
+        )
+
     def ites(self, forest: CateModel, new_covariates: Columns) -> Ites:
-        return forest(self.nuisance, new_covariates)
+        return forest(self.data(), new_covariates)
 
     def pseudo_outcomes(self, ite: np.ndarray | None = None) -> np.ndarray:
         return self.nuisance.plain_scores if ite is None else self.nuisance.scores(ite)
@@ -45,7 +59,8 @@ class ArmsTarget:
 
 class ScoreModels:
     """The `expansion` is a sample, an origin, and the denominator's scores over their mean. A row's
-    effect is the origin + its effect in that sample / E[its denominator | X].
+    effect is the origin + its numerator / E[its denominator | X]. The numerator is the mean of that
+    sample's scores, or the difference between its arms if it has no scores.
 
     A ratio is wildest where its denominator is small, which is where the data say least. So an ITE
     is never divided by less than 1, which shrinks such rows' ITEs towards everyone's effect.
@@ -59,72 +74,75 @@ class ScoreModels:
         n_jobs: int | None,
         least_effect: float = -np.inf,
     ) -> None:
-        self._least_effect = least_effect
-        self._sample, self._origin, self._denominators = expansion
         self._nuisance = nuisance
+        self._sample, self._origin, self._denominator_scores = expansion
         self._seed = seed
         self._n_jobs = n_jobs
-
-    @cached_property
-    def _model(self) -> StackFit | None:
-        if not np.ptp(self._denominators) > 1e-9:
-            return None
-        rows = FoldedRows(
-            self._nuisance.features,
-            self._denominators,
-            self._nuisance.fold,
-            self._sample.row_weights,
-        )
-        return fit_for_precision(rows, n_jobs=self._n_jobs)
+        self._least_effect = least_effect
 
     @cached_property
     def denominators(self) -> np.ndarray:
         """E[denominator | X], cross-fitted, and held above 0."""
-        if self._model is None:
+        if self._denominator_fit is None:
             return np.ones(len(self._sample))
-        return np.maximum(self._model.out_of_fold, _LEAST_DENOMINATOR)
-
-    @cached_property
-    def _learner(self) -> Adjustment:
-        """A trial with the same effects. Scores s make one if a coin gives each row an arm, and an
-        outcome of s / 2 or -s / 2: its R-loss is then the squared error of s."""
-        sample = self._sample
-        if sample.scores is None:
-            trial = sample.with_outcome(sample.response)
-        else:
-            coin = np.random.default_rng([self._seed, 8]).permutation(len(sample)) % 2 == 1
-            design = {"weights": sample.weights, "cluster": sample.cluster}
-            outcome = (sample.scores - self._mean) * (coin - 0.5)
-            trial = Sample(coin, np.full(len(coin), 0.5), outcome=outcome, **design)  # type: ignore[arg-type]
-        return Adjustment(self._nuisance.covariates, trial, "difference", self._seed, self._n_jobs)
-
-    @cached_property
-    def _mean(self) -> float:
-        scores = self._sample.scores
-        return 0.0 if scores is None else float(np.average(scores, weights=self._sample.weights))
+        return np.maximum(self._denominator_fit.out_of_fold, _LEAST_DENOMINATOR)
 
     @property
     def expected_outcome(self) -> np.ndarray:
-        return self._learner.expected_outcome
-
-    def _as_effects(self, values: np.ndarray, denominators: np.ndarray | float) -> np.ndarray:
-        return self._origin + (self._mean + values) / np.maximum(denominators, 1)
+        """What the forest takes off its target."""
+        return self._numerators.expected
 
     def ites(self, forest: CateModel, new_covariates: Columns) -> Ites:
-        ites = forest(self._learner, new_covariates)
-        of_new = np.ones(len(new_covariates))
-        if self._model is not None and len(new_covariates):
-            of_new = self._model.model.predict(
-                self._nuisance.encoder.features(new_covariates), n_jobs=self._n_jobs
-            )
-        training = self._as_effects(ites.training, self.denominators)
-        divided = ", over a predicted denominator" * (self._model is not None)
-        described = f"{ites.description}, fitted to the scores{divided}"
-        return Ites(
-            training=training.clip(self._least_effect),
-            new=self._as_effects(ites.new, of_new).clip(self._least_effect),
-            description=described,
-        )
+        numerators = forest(self._numerators, new_covariates)
+        description = f"{numerators.description}, fitted to the scores"
+        new_denominators = np.ones(len(new_covariates))
+        if self._denominator_fit is not None:
+            description += ", over a predicted denominator"
+            features = self._nuisance.encoder.features(new_covariates)
+            new_denominators = self._denominator_fit.model.predict(features, n_jobs=self._n_jobs)
+        training = self._as_effects(numerators.training, self.denominators)
+        new = self._as_effects(numerators.new, new_denominators)
+        return Ites(training.clip(self._least_effect), new.clip(self._least_effect), description)
 
     def pseudo_outcomes(self, ite: np.ndarray | None = None) -> np.ndarray:
-        return self._as_effects(self._learner.plain_scores, self.denominators)
+        return self._as_effects(self._numerators.scores, self.denominators)
+
+    @cached_property
+    def _denominator_fit(self) -> StackFit | None:
+        """None if all rows have the same denominator."""
+        if not np.ptp(self._denominator_scores) > 1e-9:
+            return None
+        nuisance = self._nuisance
+        rows = FoldedRows(
+            nuisance.features, self._denominator_scores, nuisance.fold, self._sample.row_weights
+        )
+        return fit_for_precision(rows, n_jobs=self._n_jobs)
+
+    @cached_property
+    def _numerators(self) -> ForestData:
+        sample = self._sample
+        nuisance = self._nuisance
+        if sample.scores is None:
+            trial = sample.with_outcome(sample.response)
+            models = Adjustment(nuisance.covariates, trial, "difference", self._seed, self._n_jobs)
+            return ArmsTarget(models).data()
+        centred = sample.scores - self._mean_score
+        return ForestData(
+            covariates=nuisance.covariates,
+            encoder=nuisance.encoder,
+            features=nuisance.features,
+            target=centred,
+            expected=np.zeros(len(sample)),
+            by_arms=False,
+            scores=centred,
+            allocation=sample,
+            fold=nuisance.fold,
+        )
+
+    @cached_property
+    def _mean_score(self) -> float:
+        scores = self._sample.scores
+        return 0.0 if scores is None else float(np.average(scores, weights=self._sample.weights))
+
+    def _as_effects(self, numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+        return self._origin + (self._mean_score + numerators) / np.maximum(denominators, 1)

@@ -7,14 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..base.arrays import sampled_rows
-from ..base.matrices import Matrix, Selection, matrix_of
+from ..base.matrices import LEARNED_FROM, Matrix, Selection, matrix_of
 from ..errors import InputError, warn
 from ..rules.cells import Cells, Columns
 from ..rules.narrow import Narrow
 from ..study.small_levels import MOST_DUMMIES
 
 LARGEST = 1e100  # so that sums of squares stay far from overflow
-_ENOUGH_ROWS = 100_000  # which place a quantile to a fraction of a percentile
 
 
 class Encoder:
@@ -25,23 +24,15 @@ class Encoder:
 
     def __init__(self, training: Columns, *, drop_first: bool = False) -> None:
         """`drop_first` leaves out one level of each category, as plain regressions need."""
-        self._levels: dict[str, list[float | str]] = {}
-        for name, cells in training.cells.items():
-            if cells.kind == "category" and not cells.ordered:
-                values = cells.values
-                used, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-                if len(used) > MOST_DUMMIES:
-                    warn(
-                        f"Column {name!r} has {len(used):,} levels; the models have dummies for "
-                        f"the {MOST_DUMMIES} most frequent only."
-                    )
-                common = np.sort(used[np.argsort(-counts, kind="stable")[:MOST_DUMMIES]])
-                skip = len(used) == 2 or (drop_first and len(used) > 1)
-                self._levels[name] = [cells.levels[int(i)] for i in common[int(skip) :]]
         self._names = list(training.cells)
+        self._levels = {
+            name: _levels_with_dummies(name, cells, drop_first)
+            for name, cells in training.cells.items()
+            if cells.kind == "category" and not cells.ordered
+        }
         summaries = np.array([_summary(column) for column in self._columns(training)])
-        self._low, self._middle, self._high, gaps = summaries.T
-        self._flagged = gaps > 0
+        self._low, self._median, self._high, n_missing = summaries.T
+        self._flagged = n_missing > 0
         if max(self._high.max(), -self._low.min()) > LARGEST:
             raise InputError(
                 f"A covariate has values beyond {LARGEST:g}, too large to model. Rescale it or, "
@@ -51,22 +42,29 @@ class Encoder:
     @property
     def owners(self) -> list[str]:
         """The column that each feature of `complete` comes from."""
-        names = [n for n in self._names for _ in range(max(len(self._levels.get(n, ())), 1))]
+        names = [n for n in self._names for _ in range(self._width(n))]
         return names + [name for name, flagged in zip(names, self._flagged, strict=True) if flagged]
+
+    def _width(self, name: str) -> int:
+        """The number of a covariate's features, its flag aside."""
+        return max(len(self._levels.get(name, ())), 1)
 
     def _columns(self, covariates: Columns) -> Iterator[np.ndarray]:
         for name in self._names:
             cells = covariates.cells[name]
             values = cells.values
-            count = max(len(self._levels.get(name, ())), 1)
-            yield from (self._column(name, cells, values, place) for place in range(count))
+            for place in range(self._width(name)):
+                yield self._column(name, cells, values, place)
 
     def _column(self, name: str, cells: Cells, values: np.ndarray, place: int) -> np.ndarray:
         """The covariate itself, or the dummy at that place among its own."""
         if name not in self._levels:
             return values
-        named = self._levels[name][place : place + 1]
-        dummy = values == next((cells.levels.index(n) for n in named if n in cells.levels), -1)
+        labels = self._levels[name]
+        if labels and labels[place] in cells.levels:
+            dummy = values == cells.levels.index(labels[place])
+        else:
+            dummy = np.zeros(len(values), dtype=bool)
         # One dummy carries the column's missing cells, so that they are flagged once.
         return dummy if place else np.where(np.isnan(values), np.nan, dummy)
 
@@ -93,7 +91,7 @@ class Encoder:
             out[:] = column
         else:
             column.clip(self._low[j], self._high[j], out=out)
-            out[np.isnan(column)] = self._middle[j]
+            out[np.isnan(column)] = self._median[j]
         return out
 
     def features(self, covariates: Columns) -> Matrix:
@@ -104,15 +102,30 @@ class Encoder:
         def of_column(feature: int) -> np.ndarray:
             is_flag = feature >= len(self._flagged)
             j = int(flagged[feature - len(self._flagged)]) if is_flag else feature
-            cells = covariates.cells[name := owners[j]]
-            column = self._column(name, cells, cells.values, j - owners.index(name))
-            return (
-                1.0 * np.isnan(column) if is_flag else self._fill(j, column, np.empty(len(column)))
-            )
+            name = owners[j]
+            cells = covariates.cells[name]
+            column = self._column(name, cells, cells.values, place=j - owners.index(name))
+            if is_flag:
+                return np.isnan(column).astype(float)
+            return self._fill(j, column, out=np.empty(len(column)))
 
         return matrix_of(
             len(covariates), lambda rows: self.complete(covariates.take(rows)), of_column
         )
+
+
+def _levels_with_dummies(name: str, cells: Cells, drop_first: bool) -> list[float | str]:
+    values = cells.values
+    used, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(used) > MOST_DUMMIES:
+        warn(
+            f"Column {name!r} has {len(used):,} levels; the models have dummies for the "
+            f"{MOST_DUMMIES} most frequent only."
+        )
+    common = np.sort(used[np.argsort(-counts, kind="stable")[:MOST_DUMMIES]])
+    if len(used) == 2 or (drop_first and len(used) > 1):
+        common = common[1:]
+    return [cells.levels[int(code)] for code in common]
 
 
 def _summary(column: np.ndarray) -> tuple[float, float, float, float]:
@@ -122,11 +135,12 @@ def _summary(column: np.ndarray) -> tuple[float, float, float, float]:
     finite = column[np.isfinite(column)]
     if not len(finite):
         return 0.0, 0.0, 0.0, np.isnan(column).sum()
-    return finite.min(), float(np.median(_thinned(finite))), finite.max(), np.isnan(column).sum()
+    return finite.min(), float(np.median(_sample_of(finite))), finite.max(), np.isnan(column).sum()
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[sampled_rows(len(values), _ENOUGH_ROWS)]
+def _sample_of(values: np.ndarray) -> np.ndarray:
+    """Enough to place a quantile to a fraction of a percentile."""
+    return values[sampled_rows(len(values), LEARNED_FROM)]
 
 
 class Bins:
@@ -138,7 +152,7 @@ class Bins:
     """
 
     def __init__(self, training: np.ndarray, most: int) -> None:
-        values = _thinned(training)
+        values = _sample_of(training)
         values = np.sort(values[~np.isnan(values)])
         self._starts = np.unique(values)[1:]
         if len(self._starts) >= most:
@@ -158,9 +172,14 @@ def binned(training: np.ndarray, new: np.ndarray, most: int) -> tuple[Narrow, Na
     return Narrow.of(bins(training)), Narrow.of(bins(new))
 
 
-def side_by_side(columns: Sequence[Narrow], kind: type) -> Matrix:
-    """As the (rows, columns) of floats that a forest takes."""
+def side_by_side(pairs: Sequence[tuple[Narrow, Narrow]], kind: type) -> tuple[Matrix, Matrix]:
+    """From each feature's two columns: the (rows, features) of floats that a forest takes, for the
+    training rows and for the new ones."""
+    training_columns, new_columns = zip(*pairs, strict=True)
+    return _widened(training_columns, kind), _widened(new_columns, kind)
 
+
+def _widened(columns: Sequence[Narrow], kind: type) -> Matrix:
     def of_rows(rows: Selection) -> np.ndarray:
         by_column: np.ndarray = np.array(
             [column.take(rows).widened() for column in columns], dtype=kind

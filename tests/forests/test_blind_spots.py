@@ -7,10 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hte_frontier as hf
-from hte_frontier.forests.econml_forest import EconmlForest
-from hte_frontier.learners.adjustment import Adjustment
-from hte_frontier.rules.cells import Columns
-from hte_frontier.study.sample import Sample
 from tests.helpers import conditions_of
 
 LEAN = {"tree_depths": (), "shortlist": 4}
@@ -108,18 +104,18 @@ def test_a_unit_changes_no_group(quick, one, other, power):
     np.testing.assert_array_equal(*masks)
 
 
-def test_the_forest_minds_neither_units_nor_origins():
+def test_the_forest_minds_neither_units_nor_origins(quick):
     rng = np.random.default_rng(0)
-    X, treated = pd.DataFrame(rng.random((900, 2)), columns=["a", "b"]), rng.random(900) < 0.5
-    outcome = 2.0 * (X.a > 0.5).to_numpy() * treated + rng.normal(size=900)
+    data = pd.DataFrame(rng.random((1300, 2)), columns=["a", "b"])
+    data["W"] = rng.integers(2, size=1300)
+    data["Y"] = 2.0 * (data.a > 0.5) * data.W + rng.normal(size=1300)
 
-    def ites(a, unit=1.0):
-        sample = Sample(treated, np.full(900, 0.5), outcome=outcome * unit)
-        training = Adjustment(Columns.of(X.assign(a=a)), sample, "difference", 0)
-        return EconmlForest(24, 10, 0, 1)(training, Columns.of(X[:0])).training / unit
+    def ites(**changed):
+        return quick(data.assign(**changed), covariates=["a", "b"], **LEAN).rows.ite
 
-    for other in (ites(X.a * 1e-9), ites(X.a + 1.7e9), ites(X.a, 1e-12)):
-        assert np.corrcoef(other, ites(X.a))[0, 1] > 0.999
+    usual = ites()
+    for other in (ites(a=data.a * 1e-9), ites(a=data.a + 1.7e9), ites(Y=data.Y * 1e-12) * 1e12):
+        assert np.corrcoef(other, usual)[0, 1] > 0.999
 
 
 def test_the_training_rows_decide_whether_to_cap(quick):

@@ -15,7 +15,7 @@ from benchmarks import designs
 from hte_frontier.forests import econml_forest as forest
 from hte_frontier.forests import lightgbm_forest as fast_forest
 from hte_frontier.forests import protocol as batches
-from hte_frontier.forests.lightgbm_forest import without_small_leaves
+from hte_frontier.forests.lightgbm_pruning import without_small_leaves
 from hte_frontier.learners.features import Bins
 from tests.helpers import dumps
 
@@ -80,12 +80,14 @@ def test_it_sees_levels_missing_cells_and_tiny_units(quick, monkeypatch):
 
     # The ridge penalty and the smoothing towards a leaf's parent shrink every slope, and most that
     # of the rarest cause, whose leaves are smallest. Without them the true slopes of 2 return.
-    shrunken, start = slopes(), fast_forest._LightgbmGrower.__init__
+    shrunken = slopes()
+    booster = fast_forest.lightgbm().Booster
+    start = booster.__init__
 
-    def without_shrinkage(self, training, features, settings, *rest):
-        start(self, training, features, settings | {"lambda_l2": 0, "path_smooth": 0}, *rest)
+    def without_shrinkage(self, params=None, *arguments, **keywords):
+        start(self, (params or {}) | {"lambda_l2": 0, "path_smooth": 0}, *arguments, **keywords)
 
-    monkeypatch.setattr(fast_forest._LightgbmGrower, "__init__", without_shrinkage)
+    monkeypatch.setattr(booster, "__init__", without_shrinkage)
     np.testing.assert_allclose(slopes(), 2, atol=0.2)
     assert 1.45 < shrunken.min() <= shrunken.max() < 2
 
@@ -163,7 +165,6 @@ def test_a_tree_that_finds_no_split_predicts_the_mean(quick, options):
 def test_long_data_is_fitted_on_samples_and_predicted_whole(quick, monkeypatch, module):
     monkeypatch.setattr(fast_forest, "_MOST_ROWS", 900)
     monkeypatch.setattr(forest, "_MOST_ROWS_A_TREE", 400)
-    monkeypatch.setattr("hte_frontier.learners.adjustment.LONG_STUDY", 1000)
     data = hf.simulate.trial(n=4300, effect=5)
     result = quick(data, tree_depths=(), cate="econml" if module is forest else "lightgbm")
     for _, side in result.rows.assign(tau=data.tau).groupby("train"):
