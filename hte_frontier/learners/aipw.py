@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.matrices import Matrix, mapped
-from ..errors import InputError, library, warn
+from ..errors import InputError, warn
 from ..rules.cells import Columns
 from ..study.sample import Sample
 from ..study.small_levels import with_small_levels
 from .controls import Controls
 from .cross_fitting import FoldedRows
 from .fixed_effects import FixedEffects
-from .stacking import FAILURE, StackFit, fit_for_confounding
+from .stacking import StackFit, fit_for_confounding, fitting_covariates
 
 _TRIM = 0.01  # so that no row's weight passes 100
 _POOR_OVERLAP = 0.05  # a row beyond it stands for twenty or more of the other arm
@@ -88,7 +88,7 @@ class AipwModels:
     @cached_property
     def controls(self) -> Controls:
         sample = self._sample
-        with library(*FAILURE):
+        with fitting_covariates():
             return Controls(
                 self._unabsorbed(self._features),
                 owners=[name for name in self._owners if name not in self.absorbed],

@@ -8,6 +8,7 @@ level's leave-out mean is noisier, but has no such bias.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -30,6 +31,14 @@ _PENALTY = 0.01
 _LEAST_POOLED = 10
 
 
+class _LevelTotals(NamedTuple):
+    """For each level of a category: the sums of the weighted partial residuals, and of the
+    weights."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+
+
 class FixedEffects:
     """The weighted least squares regression of the outcome on the treatment, the `features` and a
     dummy for every level of the `names`.
@@ -46,41 +55,42 @@ class FixedEffects:
         levels = self._levels(covariates)
         regressors = self._regressors(features, sample)
         self._mean = float(np.average(sample.outcome, weights=sample.row_weights))
-        self._slopes, *self._effects = _least_squares(
-            regressors, levels, sample.outcome - self._mean, sample.row_weights
+        weights = sample.row_weights
+        self._slopes, self._effects = _least_squares(
+            regressors, levels, sample.outcome - self._mean, weights
         )
+        partials = self._partial_residuals(levels, regressors, sample)
         self._totals = [
-            (
-                np.bincount(level, sample.row_weights * partial),
-                np.bincount(level, sample.row_weights),
-            )
-            for level, partial in zip(
-                levels, self._partial_residuals(levels, regressors, sample), strict=True
-            )
+            _LevelTotals(np.bincount(level, weights * partial), np.bincount(level, weights))
+            for level, partial in zip(levels, partials, strict=True)
         ]
-        self.offsets = self._leave_out_means(levels, regressors, sample, with_training=False)
+        self.offsets = self._leave_out_means(levels, partials, sample, with_training=False)
 
     def of(self, covariates: Columns, features: Matrix, sample: Sample) -> np.ndarray:
         """The offsets of other rows. As with strata, their means take in each other's residuals,
         since a level may have no rows among those learned from."""
-        given = self._levels(covariates), self._regressors(features, sample), sample
-        return self._leave_out_means(*given, with_training=True)
+        levels = self._levels(covariates)
+        partials = self._partial_residuals(levels, self._regressors(features, sample), sample)
+        return self._leave_out_means(levels, partials, sample, with_training=True)
 
     def _levels(self, covariates: Columns) -> list[np.ndarray]:
         """For each category: 0 for a missing cell, then the levels learned from, then new ones."""
         levels = []
         for name, known in self._labels.items():
             cells = covariates.cells[name]
-            number = {label: i for i, label in enumerate(dict.fromkeys([*known, *cells.levels]), 1)}
-            levels.append(np.array([0, *map(number.get, cells.levels)])[level_codes(cells)])
+            labels = dict.fromkeys([*known, *cells.levels])
+            number = {label: i for i, label in enumerate(labels, start=1)}
+            renumbered = np.array([0] + [number[label] for label in cells.levels])
+            levels.append(renumbered[level_codes(cells)])
         return levels
 
     def _regressors(self, features: Matrix, sample: Sample) -> Matrix:
         def of_rows(rows: Selection) -> np.ndarray:
             block = features[rows]
-            tails = self._tails
-            first = np.ones(len(block)), sample.treated[rows]
-            return np.column_stack([*first, tails.standard(block), tails.amounts(block)])
+            constant = np.ones(len(block))
+            standard = self._tails.standard(block)
+            amounts = self._tails.amounts(block)
+            return np.column_stack([constant, sample.treated[rows], standard, amounts])
 
         return matrices.matrix_of(len(sample), of_rows)
 
@@ -93,20 +103,22 @@ class FixedEffects:
         return [residuals + of_category for of_category in fitted]
 
     def _leave_out_means(
-        self, levels: list[np.ndarray], regressors: Matrix, sample: Sample, with_training: bool
+        self,
+        levels: list[np.ndarray],
+        partials: list[np.ndarray],
+        sample: Sample,
+        with_training: bool,
     ) -> np.ndarray:
         offsets = np.zeros(len(sample))
-        partials = self._partial_residuals(levels, regressors, sample)
         for level, partial, totals in zip(levels, partials, self._totals, strict=True):
-            learned = [with_training * _at(total, level) for total in totals]
-            means = _others_means(level, partial, sample, *learned)
+            means = _others_means(level, partial, sample, totals if with_training else None)
             # Only children, say, may differ from the rest. A row that is left without a mean
             # gets that of all levels.
             alone = np.isnan(means)
             sizes = np.bincount(level[alone], sample.row_weights[alone])
             if 0 < alone.sum() < len(alone) and round(effective_count(sizes)) >= _LEAST_POOLED:
                 means[alone] = _others_means(alone.astype(int), partial, sample)[alone]
-            offsets += np.nan_to_num(means - totals[0].sum() / totals[1].sum())
+            offsets += np.nan_to_num(means - totals.residuals.sum() / totals.weights.sum())
         return offsets
 
 
@@ -114,22 +126,27 @@ def _others_means(
     level: np.ndarray,
     values: np.ndarray,
     sample: Sample,
-    further_sum: np.ndarray | float = 0.0,
-    further_weight: np.ndarray | float = 0.0,
+    training: _LevelTotals | None = None,
 ) -> np.ndarray:
-    """The weighted mean over the other assignment units in each row's level, or NaN if none."""
+    """The weighted mean over the other assignment units in each row's level, and over any
+    `training` rows in it; or NaN if there are none."""
     unit = np.unique(level + (level.max() + 1) * sample.assigned, return_inverse=True)[1]
     weights = sample.row_weights
-    above, below = (
-        np.bincount(level, terms)[level] - np.bincount(unit, terms)[unit] + further
-        for terms, further in ((weights * values, further_sum), (weights, further_weight))
-    )
-    return above / np.where(below < 1e-9 * weights, np.nan, below)
+
+    def of_others(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(level, terms)[level] - np.bincount(unit, terms)[unit]
+
+    total = of_others(weights * values)
+    weight = of_others(weights)
+    if training is not None:
+        total += _at(training.residuals, level)
+        weight += _at(training.weights, level)
+    return total / np.where(weight < 1e-9 * weights, np.nan, weight)
 
 
 def _least_squares(
     regressors: Matrix, levels: list[np.ndarray], target: np.ndarray, weights: np.ndarray
-) -> list[np.ndarray]:
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The regressors' slopes, of which the first is the intercept, and each category's effects.
     The normal equations take one pass over the rows, and are solved by conjugate gradients."""
     everyone = np.arange(len(target))
@@ -151,7 +168,9 @@ def _least_squares(
     norms = np.sqrt(gram.diagonal())
     scales = scipy.sparse.diags_array(1 / np.where(norms > 0, norms, 1.0))
     solution = scipy.sparse.linalg.cg(scales @ gram @ scales, scales @ sums[:, -1], rtol=1e-10)[0]
-    return np.split(scales @ solution, np.cumsum([count, *(one.shape[1] for one in marks[:-1])]))
+    slopes, effects = np.split(scales @ solution, [count])
+    ends = np.cumsum([of_category.shape[1] for of_category in marks])
+    return slopes, np.split(effects, ends[:-1])
 
 
 def _at(by_level: np.ndarray, level: np.ndarray) -> np.ndarray:

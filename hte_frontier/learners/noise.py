@@ -67,7 +67,7 @@ class ArmChances(NamedTuple):
         if not len(chosen):
             return None
         log_odds = special.logit(chance)
-        spreads = [*(features[:, column].std() for column in chosen), log_odds.std()]
+        spreads = [features[:, column].std() for column in chosen] + [log_odds.std()]
         scales = np.maximum(spreads, 0.01)  # which keeps a constant column finite
         regressors = np.column_stack([some[:, chosen], log_odds[rows]])
         model = LogisticRegression(max_iter=1000).fit(regressors / scales, treated[rows])

@@ -146,8 +146,10 @@ def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def gains_from(sums: np.ndarray) -> np.ndarray:
     """The gains of groups' indicators, from each group's sum of `moments` along the last axis."""
-    new = sums[..., 0] - np.einsum("...j,...j->...", sums[..., 3:], sums[..., 3:])
-    return (sums[..., 1] ** 2 + sums[..., 2] ** 2) / np.where(new < _LEAST_VARIATION, np.inf, new)
+    on_basis = sums[..., 3:]
+    variation = sums[..., 0] - np.einsum("...j,...j->...", on_basis, on_basis)
+    squared_scores = sums[..., 1] ** 2 + sums[..., 2] ** 2
+    return squared_scores / np.where(variation < _LEAST_VARIATION, np.inf, variation)
 
 
 @dataclass(frozen=True, order=True)
@@ -211,20 +213,26 @@ class JumpSearch:
         Under the null the gain is chi-square on 2 degrees of freedom, whose tail is exp(-x / 2), so
         the critical value is 2 log(M / _FALSE_RULES).
         """
-        cuts = (2 ** (len(c.dummies) - 1) if c.dummies else self._cuts[c.feature] for c in rule)
-        choices = sum(math.log(2 * len(self._searched) * count) for count in cuts)
-        return 2 * (choices - math.lgamma(len(rule) + 1) - math.log(_FALSE_RULES))
+        log_choices = 0.0
+        for condition in rule:
+            if condition.dummies:
+                n_cuts = 2 ** (len(condition.dummies) - 1)
+            else:
+                n_cuts = self._cuts[condition.feature]
+            log_choices += math.log(2 * len(self._searched) * n_cuts)
+        log_orders = math.lgamma(len(rule) + 1)
+        return 2 * (log_choices - log_orders - math.log(_FALSE_RULES))
 
     def candidates(self, fit: JointRegression) -> list[CutRule]:
         """The few rules of each length that would add most to the regression."""
         moments = fit.moments()
         gains, bins = self._splits(np.ones((1, len(moments)), dtype=bool), moments)
         # A rule's features predict one by one too, but the regression has taken that off.
-        first = dict.fromkeys([*np.argsort(-gains[0], kind="stable")[:_STARTS], *range(_STARTS)])
+        best_splits = np.argsort(-gains[0], kind="stable")[:_STARTS].tolist()
+        most_predictive = list(range(min(_STARTS, len(self._searched))))
         rules = [
             rule
-            for index in first
-            if index < len(self._searched)
+            for index in dict.fromkeys(best_splits + most_predictive)
             for rule in self._children((), index, bins[0, index])
         ]
         found: list[CutRule] = []
@@ -251,7 +259,8 @@ class JumpSearch:
         for index, condition in enumerate(rule):
             before = rule[:index]
             after = rule[index + 1 :]
-            rule = (*before, self._placed(condition, self.covers(before + after), moments), *after)
+            placed = self._placed(condition, self.covers(before + after), moments)
+            rule = (*before, placed, *after)
         return rule
 
     def _splits(self, inside: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ fitting at all. Most outcomes need none, and each takes many times as long as th
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -39,8 +40,6 @@ _LINEAR = 0
 _SHRINKAGE = 1
 _TREES = 2
 _BINS = 32  # of a feature, for the trees
-
-FAILURE = "The model of the covariates", "Name fewer covariates, or use more rows."
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,11 @@ class StackFit:
     out_of_fold: np.ndarray
 
 
+def fitting_covariates() -> AbstractContextManager[None]:
+    """Turns a library's failure into an error that names a remedy."""
+    return library("The model of the covariates", "Name fewer covariates, or use more rows.")
+
+
 def fit_for_precision(rows: FoldedRows, *, lasso: bool = False, n_jobs: int | None = 1) -> StackFit:
     """A model that only removes noise, from features on any scale.
 
@@ -111,7 +115,7 @@ def fit_for_precision(rows: FoldedRows, *, lasso: bool = False, n_jobs: int | No
         squares = rows.weights * (rows.target - fit.out_of_fold) ** 2
         return float(squares[rows.teaching].sum())
 
-    with library(*FAILURE):
+    with fitting_covariates():
         return min(map(fitted, candidates), key=loss)
 
 
@@ -125,7 +129,7 @@ def fit_for_confounding(
     """
     n_rows = len(rows.outside(rows.folds[0]))
     trees = _boosted_trees() if n_rows >= SLOW_FIT_ROWS else None
-    with library(*FAILURE):
+    with fitting_covariates():
         # The default of 100 iterations can stop short, as the columns differ in scale.
         linear = LogisticRegression(max_iter=500) if chance else tuned_ridge(rows)
         learner = _piloted(CorrectedLinear(linear, trees=trees), rows, least_gain=0.0)

@@ -203,7 +203,7 @@ def test_poor_approximations_are_flagged(trial):
 def small_runs(monkeypatch):
     monkeypatch.setattr(calibration, "SMALL", calibration.SMALL | {"shortlist": 4, "n_trees": 16})
     monkeypatch.setattr("hte_frontier.baselines.trees._SWEPT_COSTS", {"builtin": 1})
-    monkeypatch.setattr("hte_frontier.models.adjustment._FOLDS", 3)
+    monkeypatch.setattr("hte_frontier.learners.adjustment._FOLDS", 3)
     monkeypatch.setattr("hte_frontier.inference.multiplicity._DRAWS", 5000)
 
 

@@ -30,7 +30,7 @@ def sample_of(data, **design):
 
 
 def test_offsets_are_the_leave_out_means_of_statsmodels_partial_residuals(monkeypatch):
-    monkeypatch.setattr("hte_frontier.learners.fixed_effects._PENALTY", 0.0)
+    monkeypatch.setattr("hte_frontier.learners.fixed_effects._PENALTY", 0.0)  # as in statsmodels
     data = sites(400, 40, 0)
     data["w"] = np.random.default_rng(1).uniform(0.5, 2, 400)
     fit = smf.wls("Y ~ W + x + site", data, weights=data.w).fit()

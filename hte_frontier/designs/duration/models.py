@@ -8,17 +8,22 @@ up enough of a step to hide it.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from ...base.arrays import means_by, ratio_or_zero, sampled_rows
 from ...base.matrices import Matrix, chunks
 from ...learners.forward_selection import predictors
+from ...learners.noise import leaves
 from ...learners.sizes import SLOW_FIT_ROWS
 from ...learners.standardizing import Tails
 from .spells import TimeGrid
 
-_LEAVES, _LEAST_LEAF = 6, 30  # each leaf needs rows enough for a curve of its own
+_LEAVES = 6
+_LEAST_LEAF = 30  # each leaf needs rows enough for a curve of its own
+_LEAF_SCALE = 3.0  # of its dummy, so that the penalty allows a leaf a very different risk
 _PERIODS = 3  # early, middle and late censoring, which the tree tells apart
 _STEPS = 25  # of Newton's method, which mostly needs under ten
 _MOST_LOG_RISK = 5.0  # a relative hazard of 150, past which a row's fate is all but certain
@@ -27,27 +32,31 @@ _MOST_LOG_RISK = 5.0  # a relative hazard of 150, past which a row's fate is all
 class Hazards:
     """`time` is cut at the horizon, and `event` marks the spells that ended before it."""
 
-    def __init__(self, given: Matrix, time: np.ndarray, event: np.ndarray, horizon: float) -> None:
+    def __init__(
+        self, all_features: Matrix, time: np.ndarray, event: np.ndarray, horizon: float
+    ) -> None:
         rows = sampled_rows(len(time), SLOW_FIT_ROWS)
-        features = given[rows]
+        features = all_features[rows]
         time = time[rows]
         event = event[rows]
         grid = TimeGrid.of(time, horizon)
         censored = ~event & (time < horizon)
         self._tails = Tails(features)
-        self._trees = []
         self._curved = np.array([len(np.unique(column)) > 2 for column in features.T])
         candidates = self._candidates(features)
-        one = np.zeros(len(time), dtype=np.intp)
-        kinds = _Cox(grid, event, censoring=False), _Cox(grid, censored, censoring=True)
-        centred = candidates - candidates.mean(axis=0)
-        without = [cox.fit(centred[:, :0], one) for cox in kinds]
-        self._chosen = np.union1d(*(predictors(centred, cox.residuals()[:, 0]) for cox in without))
-        self._trees = [
-            _tree(features, cox.residuals(k)) for cox, k in zip(without, (1, _PERIODS), strict=True)
-        ]
+        candidates -= candidates.mean(axis=0)
+        events = _Stops.of(grid, event, censoring=False)
+        losses = _Stops.of(grid, censored, censoring=True)
+        event_residuals = events.martingale_residuals(periods=1)
+        self._chosen = np.union1d(
+            predictors(candidates, event_residuals[:, 0]),
+            predictors(candidates, losses.martingale_residuals(periods=1)[:, 0]),
+        )
+        self._event_tree = _tree(features, event_residuals)
+        self._censoring_tree = _tree(features, losses.martingale_residuals(_PERIODS))
         terms, leaf = self._terms(features)
-        self._models = kinds[0].fit(terms, one), kinds[1].fit(terms, leaf)
+        self._event_model = _cox(events, terms, stratum=np.zeros_like(leaf))
+        self._censoring_model = _cox(losses, terms, stratum=leaf)
 
     def _candidates(self, features: np.ndarray) -> np.ndarray:
         """The features, and the squares of those with over two values, in standard deviations."""
@@ -56,23 +65,28 @@ class Hazards:
 
     def _terms(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The regressors, and each row's leaf in the censoring's tree."""
-        terms = [self._candidates(features)[:, self._chosen]]
-        leaf = np.zeros(len(features), np.intp)
-        for tree in self._trees:
-            nodes = np.flatnonzero(tree.tree_.children_left < 0)
-            leaf = np.searchsorted(nodes, tree.apply(features))
-            # Scaled by 3, so that the penalty allows a leaf a very different risk.
-            terms.append(3.0 * (leaf[:, None] == np.arange(1, len(nodes))))
+        _, event_dummies = _leaves(self._event_tree, features)
+        leaf, censoring_dummies = _leaves(self._censoring_tree, features)
+        smooth = self._candidates(features)[:, self._chosen]
+        terms = [smooth, _LEAF_SCALE * event_dummies, _LEAF_SCALE * censoring_dummies]
         return np.hstack(terms), leaf
 
     def predict(self, features: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The relative hazards of the event and of censoring, and the leaf."""
-        risks = np.empty((2, len(features)))
+        """Each row's relative hazards of the event and of censoring, and its leaf."""
+        of_event = np.empty(len(features))
+        of_censoring = np.empty(len(features))
         leaf = np.empty(len(features), dtype=np.intp)
         for rows in chunks(features):
             terms, leaf[rows] = self._terms(features[rows])
-            risks[:, rows] = [model.risks(terms) for model in self._models]
-        return risks[0], risks[1], leaf
+            of_event[rows] = self._event_model.risks(terms)
+            of_censoring[rows] = self._censoring_model.risks(terms)
+        return of_event, of_censoring, leaf
+
+
+def _leaves(tree: DecisionTreeRegressor, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's leaf, and the dummies (rows, leaves - 1) of all but the first."""
+    leaf = leaves(features, tree).astype(np.intp)
+    return leaf, leaf[:, None] == np.arange(1, tree.get_n_leaves())
 
 
 def _tree(features: np.ndarray, residuals: np.ndarray) -> DecisionTreeRegressor:
@@ -87,56 +101,76 @@ def _tree(features: np.ndarray, residuals: np.ndarray) -> DecisionTreeRegressor:
     ).fit(features, residuals / np.where(spreads > 0, spreads, 1))
 
 
-class _Cox:
-    """The model of one kind of stop, on a grid of times. statsmodels' `PHReg` loops over every
-    distinct time in Python, and would take longer than the whole scan."""
+@dataclass(frozen=True)
+class _Stops:
+    """One kind of stop, the event or censoring, on a grid of times. `stopped` marks the rows that
+    met it, and `exposure` is how much of its last interval each row was at risk."""
 
-    def __init__(self, grid: TimeGrid, stopped: np.ndarray, *, censoring: bool) -> None:
-        self._grid = grid
-        self._stopped = stopped
-        self._exposure = grid.exposure(stopped, censoring=censoring)
+    grid: TimeGrid
+    stopped: np.ndarray
+    exposure: np.ndarray
 
-    def fit(self, terms: np.ndarray, stratum: np.ndarray) -> _Cox:
-        """With a baseline for each stratum, and a standard normal prior on each coefficient."""
-        self._centre = terms.mean(axis=0)
-        self._slopes = np.zeros(terms.shape[1])
-        self._terms = terms
-        self._stratum = stratum
-        for _ in range(_STEPS if terms.size else 0):
-            expected = self._expected(len(self._grid.ends))
-            centred = terms - np.column_stack(
-                [means_by(stratum, term, expected)[stratum] for term in terms.T]
-            )
-            information = centred.T * expected @ centred + np.eye(terms.shape[1])
-            step = np.linalg.solve(
-                information, centred.T @ (self._stopped - expected) - self._slopes
-            )
-            # A step that moves some row's log risk by more than 2 could overshoot.
-            self._slopes += step / max(np.abs(centred @ step).max() / 2, 1)
-            if step @ information @ step < 1e-3:  # far inside the coefficients' standard errors
-                break
-        return self
+    @classmethod
+    def of(cls, grid: TimeGrid, stopped: np.ndarray, *, censoring: bool) -> _Stops:
+        return cls(grid, stopped, grid.exposure(stopped, censoring=censoring))
 
-    def risks(self, terms: np.ndarray) -> np.ndarray:
-        return np.exp(((terms - self._centre) @ self._slopes).clip(-_MOST_LOG_RISK, _MOST_LOG_RISK))
-
-    def _expected(self, intervals: int) -> np.ndarray:
+    def expected(self, risk: np.ndarray, stratum: np.ndarray, intervals: int) -> np.ndarray:
         """Each row's cumulative hazard in the first so many intervals, on Breslow's baseline."""
-        grid = self._grid
-        stratum = self._stratum
-        risk = self.risks(self._terms)
-        at_risk = grid.at_risk(risk, self._exposure, stratum)
-        baseline = grid.totals(self._stopped, stratum)
+        grid = self.grid
+        at_risk = grid.at_risk(risk, self.exposure, stratum)
+        baseline = grid.totals(self.stopped, stratum)  # (strata, intervals)
         baseline[:, :-1] = ratio_or_zero(baseline[:, :-1], at_risk)
         baseline[:, intervals:] = 0
-        own = stratum, grid.interval
-        return risk * (baseline.cumsum(axis=1)[own] - (1 - self._exposure) * baseline[own])
+        through_last = baseline.cumsum(axis=1)[stratum, grid.interval]
+        in_last = baseline[stratum, grid.interval]
+        return risk * (through_last - (1 - self.exposure) * in_last)
 
-    def residuals(self, periods: int = 1) -> np.ndarray:
-        """(rows, periods): martingale residuals, in periods with about equal numbers of stops."""
-        interval = self._grid.interval
-        count = len(self._grid.ends)
-        stops = np.bincount(interval, self._stopped, count).cumsum()
+    def martingale_residuals(self, periods: int) -> np.ndarray:
+        """(rows, periods), without covariates, in periods with about equal numbers of stops."""
+        interval = self.grid.interval
+        n_intervals = len(self.grid.ends)
+        stops = np.bincount(interval, self.stopped, n_intervals).cumsum()
         ends = np.searchsorted(stops, stops[-1] * np.arange(1, periods) / periods) + 1
-        so_far = [self._stopped * (interval < end) - self._expected(end) for end in (*ends, count)]
+        risk = np.ones(len(interval))
+        stratum = np.zeros(len(interval), dtype=np.intp)
+        so_far = [
+            (self.stopped & (interval < end)) - self.expected(risk, stratum, end)
+            for end in [*ends, n_intervals]
+        ]
         return np.diff(so_far, axis=0, prepend=0).T
+
+
+@dataclass(frozen=True)
+class _RelativeRisks:
+    """A fitted Cox model: the terms' means, and their slopes."""
+
+    centre: np.ndarray
+    slopes: np.ndarray
+
+    def risks(self, terms: np.ndarray) -> np.ndarray:
+        log_risks = (terms - self.centre) @ self.slopes
+        return np.exp(log_risks.clip(-_MOST_LOG_RISK, _MOST_LOG_RISK))
+
+
+def _cox(stops: _Stops, terms: np.ndarray, stratum: np.ndarray) -> _RelativeRisks:
+    """With a baseline for each stratum, and a standard normal prior on each coefficient.
+
+    statsmodels' `PHReg` loops over every distinct time in Python, and would take longer than the
+    whole scan.
+    """
+    model = _RelativeRisks(terms.mean(axis=0), np.zeros(terms.shape[1]))
+    if not terms.size:
+        return model
+    for _ in range(_STEPS):
+        expected = stops.expected(model.risks(terms), stratum, len(stops.grid.ends))
+        means = np.column_stack([means_by(stratum, term, expected)[stratum] for term in terms.T])
+        centred = terms - means
+        information = centred.T * expected @ centred + np.eye(terms.shape[1])
+        gradient = centred.T @ (stops.stopped - expected) - model.slopes
+        step = np.linalg.solve(information, gradient)
+        # A step that moves some row's log risk by more than 2 could overshoot.
+        damping = max(np.abs(centred @ step).max() / 2, 1)
+        model = _RelativeRisks(model.centre, model.slopes + step / damping)
+        if step @ information @ step < 1e-3:  # far inside the coefficients' standard errors
+            break
+    return model

@@ -13,7 +13,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -40,14 +40,16 @@ from ...learners.standardizing import Standardizer
 from ...study.sample import Sample
 from .histories import Histories
 
-_FAILURE = "The model of the covariates", "Name fewer covariates, or use more units."
+_MODEL = "The model of the covariates"
+_REMEDY = "Name fewer covariates, or use more units."
 
 _MOST_LEVERAGE = 0.8  # which keeps the jackknife's factor finite
 
 # The chi-square from which spreads are taken to differ. A group that misses a rare outcome's events
 # by luck must come nowhere near it.
 _CLEAR = 50
-_MOST_BINS, _ROWS_A_BIN = 10, 100  # a variance from fewer rows would be rough
+_MOST_BINS = 10
+_ROWS_A_BIN = 100  # a variance from fewer rows would be rough
 _LEAST_VARIANCE = 0.04  # of the mean, so that no row is taken to be all but free of noise
 
 
@@ -62,7 +64,7 @@ class CohortModels:
         # More rows would mostly cost time, since an error in one model is only passed on in
         # proportion to the other's.
         rows = sampled_rows(len(sample), SLOW_FIT_ROWS)
-        with library(*_FAILURE):
+        with library(_MODEL, _REMEDY):
             controls = Controls(
                 features[rows],
                 owners,
@@ -107,7 +109,7 @@ class CohortModels:
         if not np.ptp(cohort):
             chances[:, cohort[0]] = 1
             return chances
-        with library(*_FAILURE), warnings.catch_warnings():
+        with library(_MODEL, _REMEDY), warnings.catch_warnings():
             # The trend's model makes up for a fit that stops short.
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.filterwarnings("ignore", "The number of unique classes")
@@ -123,8 +125,8 @@ class CohortModels:
         cohort = self._cohort
         usable = histories.is_control(histories.start) | (not from_untreated)
         period = histories.period
-        if (period) is None:
-            label = 0 * cohort if from_untreated else cohort
+        if period is None:
+            label = np.zeros_like(cohort) if from_untreated else cohort
             return ChangeTrends(self._regressors, histories.outcomes, usable, label)
         usable = usable[np.arange(len(usable)), period] | (period < histories.start)
         return LevelTrends(self._regressors, histories.outcomes, usable, period, cohort)
@@ -141,9 +143,8 @@ class CohortModels:
         tested."""
         if self._histories.period is None:
             changes = pd.DataFrame(np.diff(net_outcomes, axis=1))
-            squares = ((changes - changes.groupby(self._cohort).transform("mean")) ** 2).mean(
-                axis=1
-            )
+            deviations = changes - changes.groupby(self._cohort).transform("mean")
+            squares = (deviations**2).mean(axis=1)
             squares = squares.fillna(squares.mean()).to_numpy()
         else:
             squares = self._within_cells(net_outcomes) ** 2
@@ -155,11 +156,10 @@ class CohortModels:
     def leverage(self) -> np.ndarray:
         """Each independent unit's, on its own fitted trend: by its cohorts' means, and by the
         slopes."""
-        given = self._regressors
         unit = self._sample.units
         weights = self._weights
         cohort = self._cohort
-        centred = Centred(given, np.arange(len(unit)), cohort)
+        centred = Centred(self._regressors, np.arange(len(unit)), cohort)
         part = np.unique(unit * (cohort.max() + 1) + cohort, return_inverse=True)[1]
         shares = np.bincount(part, weights)[part] / np.bincount(cohort, weights)[cohort]
         return means_by(unit, shares, weights) + centred.leverage()
@@ -183,22 +183,22 @@ class Regressors(NamedTuple):
 class Centred:
     """Some rows' terms, less their `means` by label."""
 
-    def __init__(self, given: Regressors, rows: np.ndarray, label: np.ndarray) -> None:
-        self._given = given
+    def __init__(self, regressors: Regressors, rows: np.ndarray, label: np.ndarray) -> None:
+        self._regressors = regressors
         self.rows = rows
         self.label = label[rows]
-        self.weights = given.weights[rows]
+        self.weights = regressors.weights[rows]
         count = label.max() + 1
         inside = np.zeros(len(label))
         inside[rows] = self.weights
         sizes = np.bincount(label, inside, count)
-        self.means = ratio_or_zero(given.sums_by(label, inside, count), sizes[:, None])
+        self.means = ratio_or_zero(regressors.sums_by(label, inside, count), sizes[:, None])
 
     def _terms(self, places: np.ndarray) -> Matrix:
         rows = self.rows[places]
         label = self.label[places]
         return matrix_of(
-            len(rows), lambda some: self._given.terms[rows[some]] - self.means[label[some]]
+            len(rows), lambda some: self._regressors.terms[rows[some]] - self.means[label[some]]
         )
 
     def gram(self, places: np.ndarray) -> np.ndarray:
@@ -209,15 +209,15 @@ class Centred:
     @cached_property
     def inverse_gram(self) -> np.ndarray:
         gram = self.gram(np.arange(len(self.rows)))
-        return np.linalg.inv(gram + ridge(len(gram), len(self.rows)))
+        return np.linalg.inv(gram + _penalty(len(gram), len(self.rows)))
 
     def leverage(self) -> np.ndarray:
         """Each cluster's, on the fit's mean in it."""
-        order = np.argsort(self._given.cluster[self.rows], kind="stable")
-        cluster = self._given.cluster[self.rows[order]]
+        order = np.argsort(self._regressors.cluster[self.rows], kind="stable")
+        cluster = self._regressors.cluster[self.rows[order]]
         weights = self.weights[order]
         terms = self._terms(order)
-        squares = np.zeros(self._given.cluster.max() + 1)
+        squares = np.zeros(self._regressors.cluster.max() + 1)
         # Whole clusters are taken a few at a time, since there may be one for each row.
         firsts = [cluster.searchsorted(cluster[some.start]) for some in chunks(terms) if len(order)]
         for start, stop in pairwise(np.unique([*firsts, len(order)])):
@@ -238,10 +238,18 @@ def _sums(label: np.ndarray, terms: np.ndarray, values: np.ndarray, count: int) 
     return marks @ terms
 
 
-def ridge(n_terms: int, n_rows: int) -> np.ndarray:
+def _penalty(n_terms: int, n_rows: int) -> np.ndarray:
     """A penalty, in rows, that is all but 0 unless the terms are many for the rows. More would
     leave a part of the trend in the estimates."""
     return (0.01 + n_terms**2 / (4 * max(n_rows, 1))) * np.eye(n_terms)
+
+
+class _PeriodFit(NamedTuple):
+    """The `restored` residuals have the spread that fitting took from them."""
+
+    centred: Centred
+    residuals: np.ndarray
+    restored: np.ndarray
 
 
 class ChangeTrends:
@@ -249,37 +257,38 @@ class ChangeTrends:
     `label`, on the units that are `usable` then. `net` is the outcomes less the fitted trend."""
 
     def __init__(
-        self, given: Regressors, outcomes: np.ndarray, usable: np.ndarray, label: np.ndarray
+        self, regressors: Regressors, outcomes: np.ndarray, usable: np.ndarray, label: np.ndarray
     ) -> None:
-        self._given = given
-        self._fits: list[tuple[Centred, np.ndarray, np.ndarray]] = []
-        slopes = [np.zeros(given.terms.shape[1])]
+        self._regressors = regressors
+        self._fits: list[_PeriodFit] = []
+        slopes = [np.zeros(regressors.terms.shape[1])]
         for change, allowed in zip(np.diff(outcomes, axis=1).T, usable.T[1:], strict=True):
             rows = np.flatnonzero(allowed & ~np.isnan(change))
-            if not (self._fits and np.array_equal(rows, self._fits[-1][0].rows)):
-                fit = Centred(given, rows, label)
-                leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[given.cluster[rows]]
+            if not (self._fits and np.array_equal(rows, self._fits[-1].centred.rows)):
+                fit = Centred(regressors, rows, label)
+                leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[regressors.cluster[rows]]
             # These add up to 0 in each label, so the terms' means drop out of their products.
             change = change[rows] - means_by(fit.label, change[rows], fit.weights)[fit.label]
             weighted = np.bincount(rows, fit.weights * change, len(label))
-            slopes.append(fit.inverse_gram @ (weighted @ given.terms))
-            residuals = change - fit.centred_products(given.terms @ slopes[-1], slopes[-1])
-            self._fits.append((fit, residuals, residuals / (1 - leverage)))
-        self.net = outcomes - given.terms @ np.cumsum(slopes, axis=0).T
+            slopes.append(fit.inverse_gram @ (weighted @ regressors.terms))
+            residuals = change - fit.centred_products(regressors.terms @ slopes[-1], slopes[-1])
+            self._fits.append(_PeriodFit(fit, residuals, residuals / (1 - leverage)))
+        self.net = outcomes - regressors.terms @ np.cumsum(slopes, axis=0).T
 
     def influence(self, loadings: np.ndarray) -> np.ndarray:
         """On an estimate whose `loadings` on the net outcomes are (periods, units)."""
-        terms = self._given.terms
+        terms = self._regressors.terms
         influence = np.zeros(loadings.shape[1])
         on_changes = np.cumsum(loadings[:0:-1], axis=0)[::-1]
-        sums = zip(self._fits, on_changes @ terms, strict=True)
-        slopes = np.array([fit.inverse_gram @ of_period for (fit, _, _), of_period in sums])
-        by_period = zip(self._fits, on_changes, slopes, (terms @ slopes.T).T, strict=True)
-        for (fit, residuals, restored), on_change, of_period, products in by_period:
-            by_slopes = fit.weights * fit.centred_products(products, of_period)
-            influence[fit.rows] += (
-                on_change[fit.rows] * (restored - residuals) - by_slopes * restored
-            )
+        sums = on_changes @ terms  # (changes, terms), as are the slopes
+        slopes = np.array(
+            [fit.centred.inverse_gram @ sums[change] for change, fit in enumerate(self._fits)]
+        )
+        products = terms @ slopes.T
+        for change, (centred, residuals, restored) in enumerate(self._fits):
+            by_spread = on_changes[change, centred.rows] * (restored - residuals)
+            fitted = centred.centred_products(products[:, change], slopes[change])
+            influence[centred.rows] += by_spread - centred.weights * fitted * restored
         return influence
 
 
@@ -289,31 +298,33 @@ class LevelTrends:
 
     def __init__(
         self,
-        given: Regressors,
+        regressors: Regressors,
         outcomes: np.ndarray,
         usable: np.ndarray,
         period: np.ndarray,
         cohort: np.ndarray,
     ) -> None:
-        count = period.max() + 1
-        size = given.terms.shape[1]
-        self._given = given
-        self._cell = cohort * count + period
-        self._fit = fit = Centred(given, rows := np.flatnonzero(usable), self._cell)
+        n_periods = period.max() + 1
+        n_terms = regressors.terms.shape[1]
+        self._regressors = regressors
+        self._cell = cohort * n_periods + period
+        rows = np.flatnonzero(usable)
+        fit = Centred(regressors, rows, self._cell)
+        self._fit = fit
         # (cells, periods + cohorts): the two sets of slopes that each cell adds up.
-        cohorts, periods = np.divmod(np.arange(len(fit.means)), count)
-        sets = np.eye(count + cohort.max() + 1)
-        self._sets = sets[periods] + sets[count + cohorts]
-        gram = np.zeros((len(sets), size) * 2)
+        cohorts, periods = np.divmod(np.arange(len(fit.means)), n_periods)
+        sets = np.eye(n_periods + cohort.max() + 1)
+        self._sets = sets[periods] + sets[n_periods + cohorts]
+        gram = np.zeros((len(sets), n_terms, len(sets), n_terms))
         order = np.argsort(fit.label, kind="stable")
         for part in np.split(order, np.flatnonzero(np.diff(fit.label[order])) + 1):
             block = fit.gram(part)
             places = np.flatnonzero(self._sets[fit.label[part[0]]])
-            for one, other in ((a, b) for a in places for b in places):
+            for one, other in product(places, repeat=2):
                 gram[one, :, other] += block
-        flat = gram.reshape(len(sets) * size, -1)
-        self._factor = linalg.cho_factor(flat + ridge(len(flat), len(rows)))
-        weights = given.weights * usable
+        flat = gram.reshape(len(sets) * n_terms, -1)
+        self._factor = linalg.cho_factor(flat + _penalty(len(flat), len(rows)))
+        weights = regressors.weights * usable
 
         def within_cells(values: np.ndarray) -> np.ndarray:
             return values - means_by(self._cell, values, weights)[self._cell]
@@ -321,18 +332,18 @@ class LevelTrends:
         self.net = outcomes - self._predicted(self._slopes(weights * within_cells(outcomes)))
         residuals = within_cells(self.net)
         # A cluster's own level cancels on average, and would only add noise.
-        self.net -= means_by(given.cluster, residuals, weights)[given.cluster]
-        leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[given.cluster[rows]]
+        self.net -= means_by(regressors.cluster, residuals, weights)[regressors.cluster]
+        leverage = fit.leverage().clip(0, _MOST_LEVERAGE)[regressors.cluster[rows]]
         self._residuals = residuals[rows]
         self._restored = residuals[rows] / (1 - leverage)
 
     def _slopes(self, values: np.ndarray) -> np.ndarray:
         """For each cell: those of the inverse Gram matrix, times the sums of terms x values."""
-        sums = self._sets.T @ self._given.sums_by(self._cell, values, len(self._sets))
+        sums = self._sets.T @ self._regressors.sums_by(self._cell, values, len(self._sets))
         return self._sets @ linalg.cho_solve(self._factor, sums.ravel()).reshape(sums.shape)
 
     def _predicted(self, slopes: np.ndarray) -> np.ndarray:
-        terms = self._given.terms
+        terms = self._regressors.terms
         cell = self._cell
         parts = (np.einsum("ij,ij->i", terms[rows], slopes[cell[rows]]) for rows in chunks(terms))
         return np.concatenate(list(parts))

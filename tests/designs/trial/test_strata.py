@@ -59,7 +59,7 @@ def test_small_strata_stay_whole_in_every_division(count, seed, pupils):
 
 def test_no_ite_comes_from_trees_that_saw_its_partner(quick, monkeypatch):
     monkeypatch.setattr(
-        "hte_frontier.models.adjustment.Adjustment.expected_outcome",
+        "hte_frontier.learners.adjustment.Adjustment.expected_outcome",
         property(lambda self: np.zeros(len(self.sample))),
     )
     data, options = blocked([(1, 1)] * 601), {"covariates": "x", "strata": "block"}
