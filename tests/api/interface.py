@@ -1,7 +1,13 @@
-"""The public interface as plain data. To record a release: `python -m tests.api.interface`."""
+"""The public interface as plain data.
+
+At a release, `python -m tests.api.interface` prints its interface_<commit>.json. Then
+`python -m tests.api.interface <that file>` prints its line of manuals.json.
+"""
 
 import inspect
 import json
+import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -30,6 +36,17 @@ def _described(value):
     if inspect.isroutine(value):
         return {"parameters": _parameters(value)}
     return {"keys": list(value)} if isinstance(value, dict) else {}
+
+
+def _class_members():
+    """Of the classes whose objects `describe` does not make."""
+    classes = [getattr(hf, name) for name in ("Scan", "Arms", "Assignment") if hasattr(hf, name)]
+    return {
+        f"{kind.__name__}.{name}": _described(getattr(kind, name))
+        for kind in classes
+        for name in dir(kind)
+        if not name.startswith("_")
+    }
 
 
 def describe(result, folder):
@@ -74,10 +91,43 @@ def describe(result, folder):
                 for flag in command.params
             }
         }
-    return found
+    return found | _class_members()
 
 
-if __name__ == "__main__":
+def manual_words(root):
+    """The words that a checkout's README, manual and vignettes set as code."""
+    pages = [root / "README.md", root / "data" / "README.md"]
+    pages += [*root.glob("docs/*.md"), *root.glob("vignettes/*.md")]
+    for_users = [page for page in pages if page.name != "architecture.md"]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in for_users)
+    code = re.findall(r"(?s:```.*?```)|`[^`]+`|(?m:^    .*)", text)
+    return set(re.findall(r"\w+", " ".join(code).replace("--", " ").replace("-", "_")))
+
+
+def against_the_manual(released, words):
+    """What the manual does not show of the `released` interface, and the members that it shows
+    beyond that.
+
+    The manual speaks of all the files in a folder, of `datasets.load_*` and of the flags at once.
+    """
+
+    def is_shown(name):
+        return name.removesuffix("()").rpartition(".")[2] in words
+
+    unshown = {}
+    for name, described in released.items():
+        if name.startswith("command "):
+            continue
+        if not (name.startswith(("file ", "datasets.load_")) or is_shown(name)):
+            unshown[name] = "all"
+        elif parts := [part for some in described.values() for part in some if part not in words]:
+            unshown[name] = parts
+    members = _class_members().items()
+    also = {name: described for name, described in members if name not in released}
+    return {"unshown": unshown, "also": {name: also[name] for name in also if is_shown(name)}}
+
+
+def _print_interface():
     small = {"n_trees": 40, "effort": 0.02, "tree_depths": (2,), "stability": 2, "repeats": 2}
     roles = {"outcome": "Y", "treatment": "W", "covariates": ["age", "region"]}
     result = hf.analyze(hf.simulate.trial(), **roles, **small)
@@ -85,3 +135,11 @@ if __name__ == "__main__":
         result.save(folder)
         entries = sorted(describe(result, folder).items())
     print("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in entries) + "\n}")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        released = json.loads(Path(sys.argv[1]).read_text())
+        print(json.dumps(against_the_manual(released, manual_words(Path.cwd()))))
+    else:
+        _print_interface()
