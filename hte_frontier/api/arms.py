@@ -42,7 +42,7 @@ def analyze_arms(
     Parameters
     ----------
     data : pandas or polars DataFrame
-        The experiment, as in `analyze`.
+        The trial, as in `analyze`.
     **options
         The keywords of `analyze`, except `propensity`, `ite`, `other_outcomes`, `bootstrap`,
         `prespecified`, `repeats`, `fair_to`, `event`, `scores`, `design`, another `estimand` and
@@ -83,27 +83,26 @@ def analyze_arms(
     if unknown:
         raise TypeError(f"analyze_arms got unexpected keywords: {', '.join(sorted(unknown))}")
     named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
-    given = (
-        named
-        | {name: v for name, v in defaults.items() if name not in named}
-        | options
-        | {"control": control}
-    )
+    # In the order in which a result lists them.
+    given = named | {name: value for name, value in defaults.items() if name not in named}
+    given |= options
+    given["control"] = control
     _refuse_what_arms_cannot_serve(given)
     with recording() as warnings:
+        # Thresholds by arm are read with the arms' prices, and a plan takes one number.
         by_arm = isinstance(given["threshold"], Mapping)
         plan, roles, solver = planned(given | {"threshold": 0.0} if by_arm else given)
         pooling = replace(roles, treated=EVERY_OTHER if roles.treated is None else roles.treated)
         pooled = study_of(data, replace(pooling, cost=None))
-        experiment = SeveralArms.of(pooled, roles, plan.analysis.test_size, plan.search.seed)
-        arm_costs = Prices.of(experiment, given["threshold"], plan)
+        trial = SeveralArms.of(pooled, roles, plan.analysis.test_size, plan.search.seed)
+        prices = Prices.of(trial, given["threshold"], plan)
         shared = list(warnings)
-        record = run_arms(experiment, arm_costs, plan, solver)
+        record = run_arms(trial, prices, plan, solver)
 
     def keywords(number: int) -> dict[str, Any]:
         """Of one arm against the control."""
-        roles = experiment.roles_of(number)
-        arm_plan = arm_costs.plan_of(number, plan)
+        roles = trial.roles_of(number)
+        arm_plan = prices.plan_of(number, plan)
         limits = {"threshold": arm_plan.inference.threshold, "budget": arm_plan.analysis.budget}
         return given | limits | {"treated": roles.treated, "cost": roles.cost}
 
@@ -123,17 +122,17 @@ def _refuse_what_arms_cannot_serve(given: dict[str, Any]) -> None:
             "cost and threshold each say what treatment costs. Give one: thresholds by arm serve "
             "a budget too."
         )
-    reasons = {
-        name: why
-        for name, why in _REFUSED.items()
-        if given[name] is not None and not (isinstance(given[name], int) and given[name] == 0)
-    }
+    for name, why in _REFUSED.items():
+        is_zero = isinstance(given[name], int) and given[name] == 0
+        if given[name] is not None and not is_zero:
+            raise _refusal(name, why)
     if given["estimator"] == "aipw":
-        reasons['estimator="aipw"'] = "the assignment's value needs random arms"
+        raise _refusal('estimator="aipw"', "the assignment's value needs random arms")
     if given["estimand"] != "difference":
-        reasons[f'estimand="{given["estimand"]}"'] = _REFUSED["event"]
-    for name, why in reasons.items():
-        raise InputError(
-            f"{name} cannot be used with several arms: {why}. Drop it, or compare one arm at a "
-            "time."
-        )
+        raise _refusal(f'estimand="{given["estimand"]}"', _REFUSED["event"])
+
+
+def _refusal(keyword: str, why: str) -> InputError:
+    return InputError(
+        f"{keyword} cannot be used with several arms: {why}. Drop it, or compare one arm at a time."
+    )

@@ -79,15 +79,18 @@ def find_frontier(
     with recording() as warnings:
         table = read_effects(X, ite, weights, categorical=categorical, ordered=ordered)
         points = search_supplied(table, options)
-    given = {"categorical": plain(categorical), "ordered": plain(ordered)}
-    given |= {"ite": role(ite), "weights": role(weights)}
-    return Frontier(
-        Searched(
-            replace(points, options=points.options | given),
-            [*table.raw.attrs.get("notes", []), *warnings],
-            provenance(table.covariates, table.ite, table.weights, source=table.raw),
-        )
+    given = {
+        "categorical": plain(categorical),
+        "ordered": plain(ordered),
+        "ite": role(ite),
+        "weights": role(weights),
+    }
+    searched = Searched(
+        points=replace(points, options=points.options | given),
+        warnings=[*table.raw.attrs.get("notes", []), *warnings],
+        provenance=provenance(table.covariates, table.ite, table.weights, source=table.raw),
     )
+    return Frontier(searched)
 
 
 @documented
@@ -167,18 +170,31 @@ def anneal(
     """
     options = pick(SearchOptions, locals() | {"method": "paper", "alphas": [alpha]})
     schedule = Schedule(
-        whole("n_iter", n_iter, 1, 10**6),
-        number("epsilon", epsilon, 0, 1),
-        number("fine_scale", fine_scale, 0),
-        number("fine_switch", fine_switch, 0, 1),
-        None if cooling is None else number("cooling", cooling, 0, 1, strict=True),
+        n_iter=whole("n_iter", n_iter, 1, 10**6),
+        epsilon=number("epsilon", epsilon, 0, 1),
+        fine_scale=number("fine_scale", fine_scale, 0),
+        fine_switch=number("fine_switch", fine_switch, 0, 1),
+        cooling=None if cooling is None else number("cooling", cooling, 0, 1, strict=True),
     )
-    sizes = whole("n_chains", n_chains, 1, 1000), whole("n_rules", n_rules, 1, 100_000)
+    n_chains = whole("n_chains", n_chains, 1, 1000)
+    n_rules = whole("n_rules", n_rules, 1, 100_000)
     table = read_effects(X, ite, weights)
     rule_set, point, trace = anneal_once(
-        supplied_conditions(table, options), table.ite, table.weights, options, schedule, *sizes
+        supplied_conditions(table, options),
+        ite=table.ite,
+        weights=table.weights,
+        options=options,
+        schedule=schedule,
+        n_chains=n_chains,
+        n_rules=n_rules,
     )
     if point.share < min_share - 1e-12:
         raise InputError(f"No chain reached a share of {min_share}. Lower it, or raise n_iter.")
-    figures = float(point.objective), int(point.support), float(point.share), float(point.mean_ite)
-    return Annealing(rule_set, *figures, trace)
+    return Annealing(
+        rule_set,
+        objective=float(point.objective),
+        support=int(point.support),
+        share=float(point.share),
+        mean_ite=float(point.mean_ite),
+        trace=trace,
+    )

@@ -45,4 +45,6 @@ def load(path: str | PathLike[str]) -> Any:
         return Arms(saved)
     if isinstance(saved, Scanned):
         return Scan(saved)
-    return Result(saved) if isinstance(saved, Record) else Frontier(saved)
+    if isinstance(saved, Record):
+        return Result(saved)
+    return Frontier(saved)

@@ -76,12 +76,12 @@ def policy_tree(
         grower = Grower(
             conditions,
             Rows(table.covariates),
-            table.ite,
-            table.ite,
-            table.weights,
-            options,
-            solver,
-            workers,
+            rewards=table.ite,
+            ite=table.ite,
+            weights=table.weights,
+            options=options,
+            solver=solver,
+            workers=workers,
         )
         if grower.work(depth, 1) > MOST_WORK:
             raise InputError(

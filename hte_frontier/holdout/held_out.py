@@ -25,22 +25,16 @@ from .training import Trained
 
 # The order of subgroups.csv; further columns follow.
 _FIRST_COLUMNS = [
-    "id",
-    "kind",
-    "rule_set",
-    "complexity",
-    "selected",
-    "train_share",
-    "train_mean_ite",
+    *("id", "kind", "rule_set", "complexity", "selected"),
+    *("train_share", "train_mean_ite", "power", "power_vs_ate"),
 ]
-_FIRST_COLUMNS += ["power", "power_vs_ate"]
 _LAST_COLUMNS = ["power_ite", "power_arms", "mde", "n_test_needed", "solver", "note", *RESPONSE]
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The rows on which groups are tested. `first_stage` has take-up as its outcome, and `units`
-    names each row's unit."""
+    """The rows on which groups are tested. `first_stage` has take-up as its outcome. `ite`
+    and `units` are (rows,), and the latter names each row's unit."""
 
     study: Study
     rows: Rows
@@ -63,44 +57,51 @@ def held_out_groups(
 ) -> GroupSet:
     rule_sets = list(selection.rule_sets.values())
     return GroupSet(
-        rule_sets,
-        list(selection.rule_sets),
-        held.rows.masks(rule_sets),
-        replace(held.study, ite=held.ite),
-        held.effects,
-        plan.inference,
-        response,
-        split,
+        rule_sets=rule_sets,
+        names=list(selection.rule_sets),
+        masks=held.rows.masks(rule_sets),
+        study=replace(held.study, ite=held.ite),
+        effects=held.effects,
+        options=plan.inference,
+        response=response,
+        split=split,
         family=(selection.table.kind != "everyone").to_numpy(),
     )
 
 
 def run_tests(selection: Selection, groups: GroupSet, held: HeldOut) -> Tests:
-    """Each group's effect, the differences between groups, and a one-sided test that the observed
-    effect rises with the ITEs (Chernozhukov, Demirer, Duflo and Fernández-Val 2018)."""
-    ids = groups.names
-    estimates = groups.estimates
+    """Each group's effect, the differences between groups, and the test of any heterogeneity."""
     # A tree that treats no one is a finding, not a failed test.
     tests = tests_with_answers(groups, held.first_stage, silent=selection.table.train_share == 0)
     table = selection.table.join(tests)
     usual = [*_FIRST_COLUMNS, *(name for name in COLUMNS if name != "note"), *_LAST_COLUMNS]
-    pairs = list(combinations(range(len(ids)), 2))
-    contrasts = pd.DataFrame(
-        {"first": [ids[i] for i, _ in pairs], "second": [ids[j] for _, j in pairs]}, dtype=str
-    ).join(differences([estimates.difference(*pair) for pair in pairs], groups.options))
-    slope = held.effects.slope(held.ite)
-    one_sided = InferenceOptions(alternative="greater")
     assert groups.family is not None
     return Tests(
-        table[[*usual, *table.columns.drop(usual)]],
-        contrasts,
-        Heterogeneity(
-            slope=float(slope.value),
-            std_error=float(slope.std_error),
-            p_value=float(tested([slope], one_sided, 0.0)["p_value"][0]),
-            note="; ".join(slope.remarks),
-        ),
-        Family.of(estimates, held.effects.sample, held.units, groups.family),
+        subgroups=table[[*usual, *table.columns.drop(usual)]],
+        contrasts=_contrasts(groups),
+        heterogeneity=_heterogeneity(held),
+        family=Family.of(groups.estimates, held.effects.sample, held.units, groups.family),
+    )
+
+
+def _contrasts(groups: GroupSet) -> pd.DataFrame:
+    """A row for each pair of groups."""
+    names = pd.DataFrame(combinations(groups.names, 2), columns=["first", "second"], dtype=str)
+    pairs = combinations(range(len(groups)), 2)
+    gaps = [groups.estimates.difference(first, second) for first, second in pairs]
+    return names.join(differences(gaps, groups.options))
+
+
+def _heterogeneity(held: HeldOut) -> Heterogeneity:
+    """A one-sided test that the observed effect rises with the ITEs (Chernozhukov, Demirer, Duflo
+    and Fernández-Val 2018)."""
+    slope = held.effects.slope(held.ite)
+    test = tested([slope], InferenceOptions(alternative="greater"), 0.0)
+    return Heterogeneity(
+        slope=float(slope.value),
+        std_error=float(slope.std_error),
+        p_value=float(test["p_value"][0]),
+        note="; ".join(slope.remarks),
     )
 
 
@@ -109,66 +110,86 @@ def compare_trees(
 ) -> pd.DataFrame:
     """Each tree beside our best rule set of no less support, or with costs of no less spending.
     Tests here are not adjusted."""
-    rows = held.rows
-    sample = held.study.sample
-    cost = held.study.cost
-    options = plan.inference
-    sign = plan.search.sign
-    count = len(selection.trees)
     trees = [tree for tree, _ in selection.trees]
-    ours = [ours for _, ours in selection.trees]
-    masks = rows.masks([tree.rule_set for tree in trees] + ours)
-    groups = Groups(held.effects, masks, options)
-    shares = np.array([share_and_mean(m, sample.outcome, sample.row_weights)[0] for m in masks])
-    inside = tested([groups.effect(i) for i in range(2 * count)], options, options.threshold)
-    figures = {
-        name: inside[name] for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value")
-    }
-    # Treating a group gains its effect over treating no one, and spares everyone else theirs.
-    in_units, threshold = held.effects.in_outcome_units(options.threshold)
-    gaining = groups if in_units is held.effects else Groups(in_units, masks, options)
-    for name, first, side in (("vs_none", 0, sign), ("vs_all", 2 * count, -sign)):
-        gains = [gaining.gain(first + i, threshold) for i in range(2 * count)]
-        gain, std_error = np.reshape(gains, (-1, 2)).T
-        figures |= {f"gain_{name}": side * gain + 0.0, f"gain_{name}_std_error": std_error}
-    figures = {"test_share": shares} | figures
+    ours = [rule_set for _, rule_set in selection.trees]
+    count = len(trees)
+    # The trees' groups come first, and then ours in the same order.
+    masks = held.rows.masks([tree.rule_set for tree in trees] + ours)
+    groups = Groups(held.effects, masks, plan.inference)
+    figures = _held_out_figures(groups, masks, held, plan)
 
-    weights = trained.study.sample.row_weights
+    table = pd.DataFrame(
+        {
+            "depth": np.array([tree.depth for tree in trees], dtype=int),
+            "cost": [tree.cost for tree in trees],
+            "solver": pd.Series([tree.solver for tree in trees], dtype=str),
+            "tree": selection.tree_table.rule_set,
+        }
+    )
+    for name in ("complexity", "train_share", "train_mean_ite", "power", "power_vs_ate"):
+        table[f"tree_{name}"] = selection.tree_table[name]
+    for name, values in figures.items():
+        table[f"tree_{name}"] = values[:count]
+
+    training = trained.study
     ite = trained.ites.training
     trained_on = trained.rows.masks(ours)
-    training = [share_and_mean(mask, ite, weights) for mask in trained_on]
-    kept = ["rule_set", "complexity", "train_share", "train_mean_ite", "power", "power_vs_ate"]
-    table = selection.tree_table[kept].assign(**{k: v[:count] for k, v in figures.items()})
-    table = table.add_prefix("tree_").rename(columns={"tree_rule_set": "tree"})
-    table.insert(0, "depth", np.array([tree.depth for tree in trees], dtype=int))
-    table.insert(1, "cost", [tree.cost for tree in trees])
-    table.insert(2, "solver", pd.Series([tree.solver for tree in trees], dtype=str))
-    table = table.assign(
-        rule_set=pd.Series(map(str, ours), dtype=str),
-        complexity=np.array([rule_set.complexity for rule_set in ours], dtype=int),
-        train_share=[share for share, _ in training],
-        train_mean_ite=[mean for _, mean in training],
-        **{name: values[count:] for name, values in figures.items()},
+    table["rule_set"] = pd.Series(map(str, ours), dtype=str)
+    table["complexity"] = np.array([rule_set.complexity for rule_set in ours], dtype=int)
+    table[["train_share", "train_mean_ite"]] = _shares_and_means(
+        trained_on, ite, training.sample.row_weights
     )
-    contrasts = [groups.difference(count + i, i) for i in range(count)]
-    if cost is not None:
-        ratios = trained.study.per_cost(ite)
-        spending = trained.study.spending
-        per_cost = np.reshape(
-            [share_and_mean(mask, ratios, spending) for mask in trained_on], (-1, 2)
-        )
+    for name, values in figures.items():
+        table[name] = values[count:]
+
+    cost = held.study.cost
+    if cost is None:
+        contrasts = [groups.difference(count + tree, tree) for tree in range(count)]
+    else:
         table = table.join(selection.tree_table[COST_COLUMNS].add_prefix("tree_"))
-        table[COST_COLUMNS] = per_cost
-        pairs = ((groups.per_cost(count + i, cost), groups.per_cost(i, cost)) for i in range(count))
-        contrasts = [one.less(other, min(one.df, other.df)) for one, other in pairs]
-    gaps = differences(contrasts, options)
-    signed_difference = np.nan_to_num(sign * gaps.difference.to_numpy())
+        per_cost = training.per_cost(ite)
+        table[COST_COLUMNS] = _shares_and_means(trained_on, per_cost, training.spending)
+        contrasts = []
+        for tree in range(count):
+            of_ours = groups.per_cost(count + tree, cost)
+            of_tree = groups.per_cost(tree, cost)
+            contrasts.append(of_ours.less(of_tree, min(of_ours.df, of_tree.df)))
+    gaps = differences(contrasts, plan.inference)
+    lead = np.nan_to_num(plan.search.sign * gaps.difference.to_numpy())
+    ahead = np.select([lead > 0, lead < 0], ["rule_set", "tree"], "")
     return table.assign(
         difference=gaps.difference,
         difference_std_error=gaps.std_error,
         difference_p_value=gaps.p_value,
-        ahead=pd.Series(
-            np.select([signed_difference > 0, signed_difference < 0], ["rule_set", "tree"], ""),
-            dtype=str,
-        ),
+        ahead=pd.Series(ahead, dtype=str),
     )
+
+
+def _shares_and_means(masks: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(groups, 2), from `masks` of (groups, rows)."""
+    return np.reshape([share_and_mean(mask, values, weights) for mask in masks], (-1, 2))
+
+
+def _held_out_figures(
+    groups: Groups, masks: np.ndarray, held: HeldOut, plan: Plan
+) -> dict[str, np.ndarray]:
+    """Each group's share and effect, and what treating it gains. Each array is (groups,)."""
+    options = plan.inference
+    sample = held.study.sample
+    count = len(masks)
+    figures = {"test_share": _shares_and_means(masks, sample.outcome, sample.row_weights)[:, 0]}
+    effects = tested([groups.effect(i) for i in range(count)], options, options.threshold)
+    for name in ("estimate", "std_error", "conf_low", "conf_high", "p_value"):
+        figures[name] = effects[name]
+
+    # Treating a group gains its effect over treating no one. Over treating everyone, it gains
+    # what the group's complement would have lost; `Groups` numbers those after the groups.
+    in_units, threshold = held.effects.in_outcome_units(options.threshold)
+    gaining = groups if in_units is held.effects else Groups(in_units, masks, options)
+    sign = plan.search.sign
+    for name, first, side in (("gain_vs_none", 0, sign), ("gain_vs_all", count, -sign)):
+        gains = [gaining.gain(first + i, threshold) for i in range(count)]
+        gain, std_error = np.reshape(gains, (-1, 2)).T
+        figures[name] = side * gain + 0.0  # adding 0 turns -0 into 0
+        figures[f"{name}_std_error"] = std_error
+    return figures

@@ -31,7 +31,7 @@ from .gains import gain_curves
 from .held_out import HeldOut, compare_trees, held_out_groups, run_tests
 from .record import Record, SplitSizes
 from .selection import Selection, select
-from .training import train
+from .training import Trained, train
 
 
 class Analysis(NamedTuple):
@@ -53,7 +53,8 @@ def run_analysis(
     """`solver` describes the trees' solver. The caller fills in the options and the warnings."""
     # Our threads fill the cores, and the linear algebra's would only spin beside them. A user's
     # estimator may need those.
-    with threadpool_limits(1 if isinstance(plan.analysis.cate, str) else None, "blas"):
+    blas_threads = 1 if isinstance(plan.analysis.cate, str) else None
+    with threadpool_limits(blas_threads, "blas"):
         return _analysis(study, roles, plan, solver, beside)
 
 
@@ -69,7 +70,8 @@ def _analysis(
         in_training = ~study.sample.held_out(plan.analysis.test_size, plan.search.seed)
     check_split(study.sample, in_training)
     in_tests = rows_to_test(study.sample, in_training, given=roles.train is not None)
-    training, held_out = (study.take(np.flatnonzero(side)) for side in (in_training, ~in_training))
+    training = study.take(np.flatnonzero(in_training))
+    held_out = study.take(np.flatnonzero(~in_training))
     _check_design(study, training, plan)
     split = TableSplit(study, roles, in_training, plan.search.seed)
     others = OtherOutcomes(study, roles, split, in_tests)
@@ -82,60 +84,50 @@ def _analysis(
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)
     selection = select(trained, int(in_tests.sum()), plan)
-    shortlisted = selection.shortlisted
-    masks = {name: rule_set.covers(trained.rows) for name, rule_set in selection.rule_sets.items()}
-    ite = trained.ites.training
-    weights = training.sample.row_weights
-    labels = dict(zip(study.readings.column, study.readings.label, strict=True))
-    rows = pd.DataFrame({"row": study.rows, "train": in_training, "ite": np.nan})
-    rows.loc[in_training, "ite"] = ite
     stability = None
+    inclusion_rates = None
     if plan.analysis.stability:
-        stability, rates = refits.stability(trained, selection.selected, plan)
-        rows.loc[in_training, "inclusion_rate"] = rates
+        stability, inclusion_rates = refits.stability(trained, selection.selected, plan)
 
+    rows = pd.DataFrame({"row": study.rows, "train": in_training, "ite": np.nan})
     held_out_ite = trained.ites.new[: len(held_out)] if held_out.ite is None else held_out.ite
+    rows.loc[in_training, "ite"] = trained.ites.training
     rows.loc[~in_training, "ite"] = held_out_ite
-    kept = np.flatnonzero(in_tests[~in_training])
-    both_sides = held_out.covariates, in_training
-    on_all_rows, effects = _applied(trained.estimand, study.sample, *both_sides)
-    overall_first_stage = first_stage = None
+    if inclusion_rates is not None:
+        rows.loc[in_training, "inclusion_rate"] = inclusion_rates
+
+    kept = np.flatnonzero(in_tests[~in_training])  # the held-out rows that can be tested
+    effects = _applied(trained.estimand, study.sample, held_out.covariates, in_training)
+    first_stage = None
     if study.takeup is not None:
         estimand = trained.estimand.of_takeup(study.takeup[in_training])
         on_takeup = study.sample.with_outcome(study.takeup)
-        overall_first_stage, first_stage = _applied(estimand, on_takeup, *both_sides)
-        first_stage = first_stage.take(kept)
+        first_stage = _applied(estimand, on_takeup, held_out.covariates, in_training)
     tested = held_out if len(kept) == len(held_out) else held_out.take(kept)
     held = HeldOut(
-        tested,
-        Rows(tested.covariates),
-        effects.take(kept),
-        first_stage,
-        held_out_ite[kept],
-        split.units(study.rows)[in_tests],
+        study=tested,
+        rows=Rows(tested.covariates),
+        effects=effects.held_out.take(kept),
+        first_stage=None if first_stage is None else first_stage.held_out.take(kept),
+        ite=held_out_ite[kept],
+        units=split.units(study.rows)[in_tests],
     )
     groups = held_out_groups(selection, held, study.response, split, plan)
     tests = run_tests(selection, groups, held)
     repeats = refits.repeated_splits(study, plan) if plan.analysis.repeats else None
-    values_policies = isinstance(trained.estimand, ValuesPolicies)
+    overall_first_stage = None if first_stage is None else first_stage.all_rows
+    ate = overall_effect(effects.all_rows, plan.inference, overall_first_stage)
+    trees = compare_trees(trained, selection, held, plan)
+    gains = None
+    if isinstance(trained.estimand, ValuesPolicies):
+        gains = gain_curves(trained, selection, held, plan)
+    outcomes = _labelled(others(groups), selection) if others.studies else None
+    described = _described(trained, selection, study.readings)
 
     record = Record(
-        points=trained.frontier,
-        relevant=trained.relevant(),
-        ate=overall_effect(on_all_rows, plan.inference, overall_first_stage),
-        heterogeneity=tests.heterogeneity,
-        trees=compare_trees(trained, selection, held, plan),
-        contributions=descriptions.contributions(shortlisted, trained.rows, ite, weights),
-        profiles=descriptions.profiles(
-            {i: masks[i] for i in shortlisted}, training.covariates, labels, weights
-        ),
-        readings=study.readings,
-        rows=rows,
-        stability=stability,
-        repeats=repeats,
-        scan=scanned,
-        gains=gain_curves(trained, selection, held, plan) if values_policies else None,
-        outcomes=_labelled(others(groups), selection) if others.studies else None,
+        options={},
+        warnings=[],
+        provenance=provenance,
         sizes=study.sizes(),
         split=SplitSizes(
             n_train=len(training),
@@ -146,35 +138,68 @@ def _analysis(
         words=trained.estimand.words,
         ite_model=trained.ites.description,
         tree_solver=solver,
-        options={},
-        warnings=[],
-        provenance=provenance,
+        ate=ate,
+        heterogeneity=tests.heterogeneity,
+        evidence=trained.evidence,
+        points=trained.frontier,
+        relevant=trained.relevant(),
+        scan=scanned,
+        stability=stability,
+        repeats=repeats,
+        readings=study.readings,
         subgroups=tests.subgroups,
         contrasts=tests.contrasts,
-        ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
-        evidence=trained.evidence,
+        ite_quantiles=described.ite_quantiles,
+        trees=trees,
+        contributions=described.contributions,
+        profiles=described.profiles,
+        gains=gains,
+        outcomes=outcomes,
+        rows=rows,
     )
-    return Analysis(record, tests.family, trained.ites.new[len(held_out) :])
+    return Analysis(record, tests.family, beside=trained.ites.new[len(held_out) :])
+
+
+class _AppliedEffects(NamedTuple):
+    all_rows: Effects
+    held_out: Effects
 
 
 def _applied(
-    estimand: Estimand,
-    sample: Sample,
-    new_covariates: Columns,
-    in_training: np.ndarray,
-) -> tuple[Effects, Effects]:
-    """On all rows, and on the held-out ones. No held-out outcome reaches any model."""
+    estimand: Estimand, sample: Sample, new_covariates: Columns, in_training: np.ndarray
+) -> _AppliedEffects:
+    """The training rows' models, applied to the others. No held-out outcome reaches any model."""
     held_out = estimand.apply(new_covariates, sample.take(~in_training))
-    return estimand.effects.joined(held_out, sample, mine=in_training), held_out
+    all_rows = estimand.effects.joined(held_out, sample, mine=in_training)
+    return _AppliedEffects(all_rows, held_out)
+
+
+class _Descriptions(NamedTuple):
+    ite_quantiles: pd.DataFrame
+    contributions: pd.DataFrame
+    profiles: pd.DataFrame
+
+
+def _described(trained: Trained, selection: Selection, readings: pd.DataFrame) -> _Descriptions:
+    """What the training rows say of the groups that are tested."""
+    ite = trained.ites.training
+    weights = trained.study.sample.row_weights
+    labels = dict(zip(readings.column, readings.label, strict=True))
+    masks = {name: rule_set.covers(trained.rows) for name, rule_set in selection.rule_sets.items()}
+    shortlisted = {name: masks[name] for name in selection.shortlisted}
+    return _Descriptions(
+        ite_quantiles=descriptions.ite_quantiles(masks, ite, weights),
+        contributions=descriptions.contributions(selection.shortlisted, trained.rows, ite, weights),
+        profiles=descriptions.profiles(shortlisted, trained.study.covariates, labels, weights),
+    )
 
 
 def _labelled(outcomes: Answer, selection: Selection) -> pd.DataFrame:
     """outcomes.csv."""
     table = outcomes.table
     named = selection.table[["id", "kind", "rule_set", "selected"]].iloc[table.group]
-    return table[["outcome"]].join(
-        [named.reset_index(drop=True), table.drop(columns=["outcome", "group"])]
-    )
+    figures = table.drop(columns=["outcome", "group"])
+    return table[["outcome"]].join([named.reset_index(drop=True), figures])
 
 
 def _check_design(study: Study, training: Study, plan: Plan) -> None:

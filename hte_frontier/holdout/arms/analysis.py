@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from ...errors import about, warn
 from ...inference.groups import adjusted_together
 from ...inference.targeting import mean_of
 from ...inference.testing import tested
-from ...rules.assignment import Assignment, arm_text
+from ...rules.assignment import Assignment, Label, arm_text
 from ...rules.matching import Rows
 from ...study.study import Study
 from ..pipeline import run_analysis
@@ -25,10 +27,10 @@ from .reader import Prices, SeveralArms, arms_provenance
 def run_arms(trial: SeveralArms, prices: Prices, plan: Plan, solver: str) -> ArmsRecord:
     """The caller fills in the options and the warnings, other than those of a single arm."""
     pooled = trial.pooled
-    numbers = range(1, len(trial.labels))
-    studies = list(map(trial.against_control, numbers))
-    ites = np.zeros((len(pooled), len(trial.labels)))
+    ites = np.zeros((len(pooled), len(trial.labels)))  # (rows, arms), and 0 for the control
     analyses = []
+    numbers = range(1, len(trial.labels))
+    studies = [trial.against_control(number) for number in numbers]
     for number, (study, rows) in zip(numbers, studies, strict=True):
         progress.say(f"{trial.subject(number)}:")
         with about(trial.subject(number)) as warnings:
@@ -53,98 +55,152 @@ def run_arms(trial: SeveralArms, prices: Prices, plan: Plan, solver: str) -> Arm
         return _assigned(trial, records, ites, prices, plan)
 
 
+class _Policy(NamedTuple):
+    """`chances` are each held-out row's of each arm: (rows, arms), or (arms,) if all are alike."""
+
+    kind: str
+    description: str
+    chances: np.ndarray
+
+
 def _assigned(
     trial: SeveralArms, records: list[Record], ites: np.ndarray, prices: Prices, plan: Plan
 ) -> ArmsRecord:
-    pooled = trial.pooled
-    known = trial.in_training
+    """`ites` is (rows, arms), as are the scores and the costs."""
+    in_training = trial.in_training
     labels = trial.labels
-    training, held_out = (pooled.take(np.flatnonzero(side)) for side in (known, ~known))
-    scores = trial.scores(training, ites, plan)
+    training = trial.pooled.take(np.flatnonzero(in_training))
+    held_out = trial.pooled.take(np.flatnonzero(~in_training))
+    # Net of each arm's threshold, and turned so that more is better.
+    scores = plan.search.sign * (trial.scores(training, ites, plan) - prices.thresholds)
+    ites = plan.search.sign * (ites - prices.thresholds)
     weights = training.sample.row_weights
-    ites, scores = (plan.search.sign * (matrix - prices.thresholds) for matrix in (ites, scores))
-    costs = prices.costs / np.average(prices.costs[known], axis=0, weights=weights).max()
+    costs = prices.costs / np.average(prices.costs[in_training], axis=0, weights=weights).max()
 
-    # Each arm's ITEs are centred on its mean score, and shrunk by their calibration slope.
-    mean_score, mean_ite = (np.average(m[known], axis=0, weights=weights) for m in (scores, ites))
-    slopes = [0, *(record.evidence.slope for record in records)]
-    calibrated = mean_score + (ites[known] - mean_ite) * slopes
-    std_errors = [mean_of(training.sample, column).std_error for column in scores[known, 1:].T]
-    std_error = float(np.mean(np.nan_to_num(std_errors)))
-    budget = np.inf if plan.analysis.budget is None else plan.analysis.budget
-    assigner = Assigner(
-        training, PolicyProblem(calibrated, scores[known], costs[known], budget, std_error), plan
+    problem = _policy_problem(
+        training,
+        ites=ites[in_training],
+        scores=scores[in_training],
+        costs=costs[in_training],
+        slopes=[0, *(record.evidence.slope for record in records)],
+        budget=np.inf if plan.analysis.budget is None else plan.analysis.budget,
     )
-    lists = {"assignment": assigner.assignment()}
+    assigner = Assigner(training, problem, plan)
+    chosen = assigner.assignment()
+    tree = None
     if plan.analysis.tree_depths:
         rewards = ites if plan.analysis.tree_rewards == "ite" else scores
-        lists["tree"] = assigner.tree(rewards[known], plan.analysis.tree_solver)
+        tree = assigner.tree(rewards[in_training], plan.analysis.tree_solver)
     if trial.roles.cost is not None and plan.analysis.budget is None:
         warn(
             "Without a budget, costs do not bear on the assignment. Give budget; or, for the best "
             "gain net of cost, give each arm's cost in the outcome's units as threshold instead."
         )
 
-    def named(decision_list: DecisionList) -> Assignment:
-        return Assignment(
-            tuple((rule_set, labels[arm]) for rule_set, arm in decision_list.rules),
-            labels[decision_list.otherwise],
-        )
-
-    rows = Rows(held_out.covariates)
-    one = np.eye(len(labels))
     best, share, rest = assigner.best_arm()
+    best_arm = BestArm(labels[best], share, rest=labels[rest] if rest else None)
+    rows = Rows(held_out.covariates)
+    certain = np.eye(len(labels))  # a row of chances for each arm
+    at_random = share * certain[best] + (1 - share) * certain[rest]
     policies = [
-        (name, str(named(policy)).replace("\n", "; "), one[policy.arms(rows)])
-        for name, policy in lists.items()
+        _by_rule("assignment", chosen, rows, labels),
+        _Policy("best_arm", _in_words(best_arm), at_random),
     ]
-    whom = "everyone" if share == 1 else f"{share:.0%} of the rows, at random"
-    words = f"{whom}: {arm_text(labels[best])}" + f"; else: {arm_text(labels[rest])}" * bool(rest)
-    policies.insert(1, ("best_arm", words, share * one[best] + (1 - share) * one[rest]))
-    policies += [("arm", f"everyone: {arm_text(labels[k])}", one[k]) for k in range(1, len(labels))]
+    if tree is not None:
+        policies.append(_by_rule("tree", tree, rows, labels))
+    for arm in range(1, len(labels)):
+        policies.append(_Policy("arm", f"everyone: {arm_text(labels[arm])}", certain[arm]))
+    values = _values(
+        policies,
+        held_out,
+        scores=scores[~in_training],
+        costs=costs[~in_training],
+        level=plan.inference.level,
+    )
     return ArmsRecord(
-        records=dict(zip(labels[1:], records, strict=True)),
-        assignment=named(lists["assignment"]),
-        tree=named(lists["tree"]) if "tree" in lists else None,
-        values=_values(policies, held_out, scores[~known], costs[~known], plan.inference.level),
-        n_train=len(training),
-        n_test=len(held_out),
-        control=labels[0],
-        best_arm=BestArm(labels[best], share, rest=labels[rest] if rest else None),
         options={},
         warnings=[],
         provenance=arms_provenance(trial, costs),
+        n_train=len(training),
+        n_test=len(held_out),
+        control=labels[0],
+        best_arm=best_arm,
+        assignment=_labelled(chosen, labels),
+        tree=None if tree is None else _labelled(tree, labels),
+        values=values,
+        records=dict(zip(labels[1:], records, strict=True)),
     )
 
 
-def _values(
-    policies: list[tuple[str, str, np.ndarray]],
-    held_out: Study,
+def _policy_problem(
+    training: Study,
+    *,
+    ites: np.ndarray,
     scores: np.ndarray,
     costs: np.ndarray,
-    level: float,
+    slopes: list[float],
+    budget: float,
+) -> PolicyProblem:
+    """Each arm's ITEs are centred on its mean score, and shrunk by their calibration slope. The
+    arrays are (training rows, arms)."""
+    weights = training.sample.row_weights
+    mean_score = np.average(scores, axis=0, weights=weights)
+    mean_ite = np.average(ites, axis=0, weights=weights)
+    std_errors = [mean_of(training.sample, of_arm).std_error for of_arm in scores[:, 1:].T]
+    return PolicyProblem(
+        values=mean_score + (ites - mean_ite) * slopes,
+        scores=scores,
+        costs=costs,
+        budget=budget,
+        std_error=float(np.mean(np.nan_to_num(std_errors))),
+    )
+
+
+def _labelled(decisions: DecisionList, labels: Sequence[Label]) -> Assignment:
+    rules = tuple((rule_set, labels[arm]) for rule_set, arm in decisions.rules)
+    return Assignment(rules, labels[decisions.otherwise])
+
+
+def _by_rule(kind: str, decisions: DecisionList, rows: Rows, labels: Sequence[Label]) -> _Policy:
+    description = str(_labelled(decisions, labels)).replace("\n", "; ")
+    return _Policy(kind, description, chances=np.eye(len(labels))[decisions.arms(rows)])
+
+
+def _in_words(best: BestArm) -> str:
+    whom = "everyone" if best.share == 1 else f"{best.share:.0%} of the rows, at random"
+    words = f"{whom}: {arm_text(best.label)}"
+    return words if best.rest is None else f"{words}; else: {arm_text(best.rest)}"
+
+
+def _values(
+    policies: list[_Policy], held_out: Study, *, scores: np.ndarray, costs: np.ndarray, level: float
 ) -> pd.DataFrame:
     """Each policy's held-out value: the mean over rows of sum over arms of chance x doubly robust
     score (Zhou, Athey and Wager 2023). Differences between policies are paired by row.
 
-    A policy is given as its kind, its description, and each row's chance of each arm.
+    `scores` and `costs` are (held-out rows, arms).
     """
-    kinds, words, chances = zip(*policies, strict=True)
-    gains = [np.sum(scores * chance, axis=1) for chance in chances]
-    weights = held_out.sample.row_weights
+    sample = held_out.sample
+    weights = sample.row_weights
     costs = costs / (np.average(costs, axis=0, weights=weights).max() or 1.0)
-    spends = [np.average(np.sum(costs * chance, axis=1), weights=weights) for chance in chances]
-    table = pd.DataFrame({"policy": kinds, "rule": words, "spend": spends})
-    for name, other in (("gain", None), ("vs_best_arm", "best_arm"), ("vs_tree", "tree")):
-        if other is None or other in kinds:
-            base = 0.0 if other is None else gains[kinds.index(other)]
-            # Redrawing two arms' assignment would not be this design's.
-            found = [
-                replace(mean_of(held_out.sample, gain - base), residuals=None) for gain in gains
-            ]
-            tests = tested(found, InferenceOptions(level=level), 0.0)
-            prefix = f"{name}_" * bool(other)
-            table[name] = tests["estimate"]
-            for key in ("std_error", "conf_low", "conf_high", "p_value"):
-                table[prefix + key] = tests[key]
+    kinds = [policy.kind for policy in policies]
+    gains = [np.sum(scores * policy.chances, axis=1) for policy in policies]
+    spent = [np.sum(costs * policy.chances, axis=1) for policy in policies]
+    table = pd.DataFrame(
+        {
+            "policy": kinds,
+            "rule": [policy.description for policy in policies],
+            "spend": [np.average(by_row, weights=weights) for by_row in spent],
+        }
+    )
+    baselines = {"gain": 0.0, "vs_best_arm": gains[kinds.index("best_arm")]}
+    if "tree" in kinds:
+        baselines["vs_tree"] = gains[kinds.index("tree")]
+    for name, baseline in baselines.items():
+        # Without residuals no assignment is redrawn, which for two arms would not be this design's.
+        found = [replace(mean_of(sample, gain - baseline), residuals=None) for gain in gains]
+        tests = tested(found, InferenceOptions(level=level), 0.0)
+        table[name] = tests["estimate"]
+        for figure in ("std_error", "conf_low", "conf_high", "p_value"):
+            table[figure if name == "gain" else f"{name}_{figure}"] = tests[figure]
     return table

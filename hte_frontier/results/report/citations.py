@@ -14,6 +14,7 @@ from typing import NamedTuple
 from .formats import latex_operators, markdown_text
 
 _MOST_NAMED = 4  # authors; more are cited as the first "and others"
+_CITATION = re.compile("\0(cite[tp]) ([\\w,]+)\0")
 
 
 class Work(NamedTuple):
@@ -62,8 +63,8 @@ def see(*keys: str) -> str:
 
 
 def _cited(paragraphs: Sequence[str]) -> list[Work]:
-    listed = re.findall("\0cite[tp] (.*?)\0", "".join(paragraphs))
-    keys = {key for some in listed for key in some.split(",")}
+    citations = _CITATION.findall("".join(paragraphs))
+    keys = {key for _, some in citations for key in some.split(",")}
     return [work for key, work in works().items() if key in keys]
 
 
@@ -71,8 +72,12 @@ def _spelled(
     paragraphs: Sequence[str], escape: Callable[[str], str], cite: Callable[[str, str], str]
 ) -> str:
     def spelled(paragraph: str) -> str:
-        parts = enumerate(paragraph.split("\0"))
-        return "".join(cite(*part.split(" ")) if i % 2 else escape(part) for i, part in parts)
+        parts = []
+        end = 0
+        for found in _CITATION.finditer(paragraph):
+            parts += [escape(paragraph[end : found.start()]), cite(found[1], found[2])]
+            end = found.end()
+        return "".join([*parts, escape(paragraph[end:])])
 
     return "\n\n".join(map(spelled, paragraphs)) + "\n"
 

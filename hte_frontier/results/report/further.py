@@ -204,7 +204,7 @@ class Further:
         if table is None:
             return ""
         formatters = _formatters(table)
-        _, *others = table[table.selected].itertuples()  # the first is the main outcome
+        others = list(table[table.selected].itertuples())[1:]  # the first is the main outcome
         parts = []
         for row in others[:_MOST_NAMED]:
             outcome = text.printable(row.outcome)
