@@ -67,19 +67,19 @@ def on_dask(folder: str, kill: bool) -> dict[str, Any]:
     """The peak is that of the client and the scheduler, which share a process."""
     from distributed import Client, LocalCluster
 
-    from hte_frontier.scanning import long_run
+    from hte_frontier.scanning import run
 
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "silence_logs": 50}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**settings, **local) as cluster, Client(cluster) as client:
-        first, whole = set(client.run(os.getpid).values()), long_run.Headline
+        first, whole = set(client.run(os.getpid).values()), run.Headline
 
         def headline(*given: Any) -> Any:
             if kill:
                 os.kill(min(first), signal.SIGKILL)
             return whole(*given)
 
-        with patch.object(long_run, "Headline", headline):
+        with patch.object(run, "Headline", headline):
             row = _row(*timed(partial(hf.scan, folder, **_ROLES)))
         return row | {"workers lost": len(first - set(client.run(os.getpid).values()))}
 

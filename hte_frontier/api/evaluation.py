@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -17,17 +17,16 @@ from ..designs.registry import build_study, roles_from, type_of
 from ..errors import InputError, recording
 from ..inference.groups import Groups
 from ..inference.testing import differences
+from ..long.reading import LongStudy, checked_rows
+from ..questions.asking import answered
 from ..questions.balance import check_given_rules
-from ..questions.base import GroupSet, warn_of_notes
-from ..questions.usual import tests_with_answers
+from ..questions.groups import GroupSet, warn_of_notes
+from ..questions.long_groups import given_groups
 from ..rules import RuleSet
 from ..study.checks.allocation import check_allocation
 from ..study.roles import Roles
 from ..study.study import Study
-from .long import on_the_sample, routed
-
-if TYPE_CHECKING:
-    from ..long.reading import LongStudy
+from .studies import opened
 
 
 @documented
@@ -105,28 +104,14 @@ def evaluate(
     names = [f"rule set {number}" for number in range(1, len(listed) + 1)]
     options, roles = _settings(given)
 
-    def at_once(table: Any, roles: Roles) -> tuple[pd.DataFrame, Study]:
-        study = build_study(table, roles)
-        _check(study, roles, listed)
-        fitted = _estimand(study, options)
-        masks = study.raw_masks(listed)
-        groups = GroupSet(listed, names, masks, study, fitted.effects, options, study.response)
-        first_stage = None if study.takeup is None else fitted.of_takeup(study.takeup).effects
-        return tests_with_answers(groups, first_stage), study
-
-    def in_partitions(long: LongStudy) -> tuple[pd.DataFrame, Study]:
-        from ..questions.long_groups import given_groups
-
-        with on_the_sample(long):
-            _check(long.study, roles, listed)
-        return tests_with_answers(given_groups(long, listed, names, options), None), long.study
-
-    with recording() as warnings:
-        ways = (at_once, in_partitions)
-        modelled = options.estimator != "difference"
-        table, study = routed(data, roles, given, *ways, listed, modelled=modelled)
+    modelled = options.estimator != "difference"
+    with recording() as warnings, opened(data, roles, given, listed, modelled=modelled) as study:
+        with checked_rows(study) as at_hand:
+            _check(at_hand, roles, listed)
+        groups = _groups(study, listed, names, options)
+        table = answered(groups.tests, groups)
     table.insert(0, "rule_set", [str(rule_set) for rule_set in listed])
-    table.attrs["warnings"] = [*study.table.attrs.get("notes", []), *warnings]
+    table.attrs["warnings"] = [*at_hand.table.attrs.get("notes", []), *warnings]
     return table
 
 
@@ -176,7 +161,7 @@ def compare(first: RuleSet | str, second: RuleSet | str, data: Any, **options: A
         )
     groups = Groups(fitted.effects, study.raw_masks(rule_sets), settings)
     difference = groups.difference(0, 1)
-    notes = groups.effect(0).notes, groups.effect(1).notes, difference.remarks
+    notes = groups.effect(0).notes, groups.effect(1).notes, difference.notes
     warn_of_notes(["the first", "the second", "their difference"], map("; ".join, notes))
     return differences([difference], settings).iloc[0].rename(None)
 
@@ -201,6 +186,24 @@ def _settings(given: dict[str, Any]) -> tuple[InferenceOptions, Roles]:
 def _check(study: Study, roles: Roles, rule_sets: list[RuleSet]) -> None:
     check_allocation(study, roles)
     check_given_rules(study, rule_sets, roles.estimator)
+
+
+def _groups(
+    study: Study | LongStudy, rule_sets: list[RuleSet], names: list[str], options: InferenceOptions
+) -> GroupSet:
+    if isinstance(study, LongStudy):
+        return given_groups(study, rule_sets, names, options)
+    estimand = _estimand(study, options)
+    return GroupSet(
+        rule_sets=rule_sets,
+        names=names,
+        masks=study.raw_masks(rule_sets),
+        study=study,
+        effects=estimand.effects,
+        options=options,
+        response=study.response,
+        first_stage=None if study.takeup is None else estimand.of_takeup(study.takeup).effects,
+    )
 
 
 def _estimand(study: Study, options: InferenceOptions) -> Estimand:

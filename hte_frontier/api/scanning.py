@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,24 +15,15 @@ from ..designs.cutoff.declaration import Discontinuity
 from ..designs.panel.declaration import Panel
 from ..designs.registry import roles_from
 from ..errors import InputError, recording
-from ..questions.balance import check_covariates, check_further_columns
+from ..long.reading import LongStudy, checked_rows
+from ..questions.balance import check_covariates
 from ..questions.outcomes import other_studies
 from ..results.scan import Scan
 from ..rules import RuleSet
-from ..scanning.record import Scanned
 from ..scanning.run import scan_study
-from ..study.checks.allocation import check_allocation
-from ..study.checks.dummies import check_dummies
-from ..study.prespecified import prespecified_groups
-from ..study.provenance import recorded_options, study_provenance
-from ..study.roles import Roles
+from ..study.provenance import recorded_options
 from ..study.split import check_scannable
-from ..study.study import Study
-from .long import on_the_sample, routed
-from .studies import check_named, study_of
-
-if TYPE_CHECKING:
-    from ..long.reading import LongStudy
+from .studies import check_for_search, opened
 
 
 @documented
@@ -112,38 +103,21 @@ def scan(
     given = {name: value for name, value in locals().items() if name != "data"}
     search = pick(SearchOptions, given)
     inference = pick(InferenceOptions, given)
-
-    def at_once(table: Any, roles: Roles) -> tuple[Scanned, Study]:
-        study = study_of(table, roles)
-        _check_outcome(study.sample.outcome)
-        check_scannable(study.sample)
-        check_covariates(study, study, estimator)
-        others = other_studies(study, roles)
-        return scan_study(study, others, roles, search, inference, study_provenance(study)), study
-
-    def in_partitions(long: LongStudy) -> tuple[Scanned, Study]:
-        from ..scanning.long_run import scan_long
-
-        study = long.study
-        check_named(study)
-        _check_outcome(long.outcomes)
-        named = prespecified_groups(long.surveyed, roles, whole=False)
-        with on_the_sample(long):
-            check_allocation(study, roles)
-            check_dummies(study.covariates)
-            check_scannable(study.sample)
-            check_covariates(study, study, estimator)
-            check_further_columns(study, named, estimator)
-        return scan_long(long, named, roles, search, inference), study
-
-    with recording() as warnings, linear_algebra_on_one_thread():
-        scanned, study = routed(data, roles := roles_from(given), given, at_once, in_partitions)
-    said = [*study.table.attrs.get("notes", []), *warnings]
-    return Scan(
-        replace(scanned, options=recorded_options(given, roles, study.table), warnings=said)
-    )
-
-
-def _check_outcome(outcomes: np.ndarray) -> None:
-    if np.ptp(outcomes) == 0:
-        raise InputError("The outcome is the same in every row, so there is no effect to find.")
+    roles = roles_from(given)
+    with (
+        recording() as warnings,
+        linear_algebra_on_one_thread(),
+        opened(data, roles, given) as study,
+    ):
+        check_for_search(study, roles)
+        outcomes = study.outcomes if isinstance(study, LongStudy) else study.sample.outcome
+        if np.ptp(outcomes) == 0:
+            raise InputError("The outcome is the same in every row, so there is no effect to find.")
+        with checked_rows(study) as at_hand:
+            check_scannable(at_hand.sample)
+            check_covariates(at_hand, at_hand, estimator)
+        others = other_studies(at_hand, roles)
+        scanned = scan_study(study, others, roles, search, inference)
+    options = recorded_options(given, roles, at_hand.table)
+    said = [*at_hand.table.attrs.get("notes", []), *warnings]
+    return Scan(replace(scanned, options=options, warnings=said))

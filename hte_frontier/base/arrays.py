@@ -33,6 +33,11 @@ def distinct_values(values: np.ndarray) -> np.ndarray:
     return ranked[np.append(True, ranked[1:] != ranked[:-1])[: len(ranked)]]
 
 
+def is_two_valued(values: np.ndarray) -> bool:
+    """Whether there is no value between the least and the greatest."""
+    return not np.any((values > values.min()) & (values < values.max()))
+
+
 def sampled_rows(n_rows: int, most: int) -> np.ndarray:
     """The positions of all the rows, or of a fixed random sample if they are more than `most`.
     Rows at even steps would not do: in a file of pairs, all of them may be in one arm."""

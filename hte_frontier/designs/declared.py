@@ -18,7 +18,8 @@ from ..base.arrays import effective_count, means_by, ratio_or_zero
 from ..base.matrices import Matrix
 from ..errors import InputError, warn
 from ..forests.targets import ScoreModels
-from ..inference.estimate import FEW_EVENTS, Estimate
+from ..inference.calibrate import FEW
+from ..inference.estimate import Estimate
 from ..inference.scores import Scores
 from ..learners.adjustment import Adjustment
 from ..learners.noise import tree_variances
@@ -28,7 +29,7 @@ from ..study.roles import Declaration, RoleReader, Roles, refuse_roles
 from ..study.sample import Sample
 from ..study.study import MainColumns, Screen, Study, Verdict, covariates_at
 from .protocol import Design, Effects, Estimand
-from .trial.slope import TOO_FEW_EVENTS
+from .trial.slope import TOO_FEW
 
 _LEAST_LOADING = 1e-6  # of the greatest, so that a row that has no part can still be divided by
 
@@ -173,19 +174,19 @@ class DesignEffects(Effects):
         """Of the pooled scores, with the scan's variance."""
         # As for a trial: four units in each arm fit a slope and leave a variance.
         if self.overall.influence is None or self.smaller_arm()[1] < 4:
-            return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))
+            return Estimate.missing("too few held-out rows or clusters")
         if np.ptp(predicted) <= 1e-12 * np.abs(predicted).max():
-            return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))
+            return Estimate.missing("the predicted effects do not vary")
         scores = self.scores(predicted[:, None])
         outcome = self.sample.outcome
         contrast = predicted - scores.weights @ predicted
         contrast *= scores.unit / (scores.weights @ contrast**2)
         value = float(contrast @ scores.values)
-        if np.count_nonzero(outcome != np.median(outcome)) < FEW_EVENTS:
-            return Estimate(value, None, np.nan, (TOO_FEW_EVENTS,))
+        if np.count_nonzero(outcome != np.median(outcome)) < FEW:
+            return Estimate.missing(TOO_FEW, value=value)
         df = effective_count(self.sample.by_unit(np.abs(contrast * scores.design_weights))) - 1
         influence = self.sample.by_unit(contrast * scores.residuals)
-        return Estimate(value, influence, max(df, 1.0), variance=scores.variance(contrast))
+        return Estimate.of(value, influence, max(df, 1.0), variance=scores.variance(contrast))
 
 
 class ByDesign(Estimand):

@@ -21,7 +21,7 @@ from ..base.matrices import Matrix
 from ..errors import InputError
 from ..forests.targets import ForestTarget
 from ..inference.estimate import Estimate
-from ..inference.groups import Counts
+from ..inference.groups import Counts, GroupEffects
 from ..inference.scale import Scale
 from ..inference.scores import Scores
 from ..learners.adjustment import Adjustment
@@ -134,27 +134,17 @@ class Estimand(ABC):
 
 
 @dataclass(frozen=True)
-class Effects(ABC):
+class Effects(GroupEffects):
     """An estimand's figures on the rows of `sample`, which has its nuisance predictions.
 
-    A `mask` is (rows,), and marks a group. Callers may read the sample's weights, clusters and
-    strata, but never its arms. Where effects are `linear`, everyone's is the groups' average, and
-    every interval is symmetric.
+    Beyond a table of groups, it serves the scan and the held-out analysis. Callers may read the
+    sample's weights, clusters and strata, but never its arms. Where effects are `linear`,
+    everyone's is the groups' average, and every interval is symmetric.
     """
 
     sample: Sample
 
     linear: ClassVar[bool] = True
-
-    @abstractmethod
-    def estimate(self, mask: np.ndarray) -> Estimate:
-        """The group's effect, with influence values even where its outcome is constant."""
-
-    @abstractmethod
-    def compared(
-        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
-    ) -> Estimate:
-        """The difference between a pair of groups' effects, in a form that its test can trust."""
 
     @abstractmethod
     def scores(self, features: Matrix) -> Scores:
@@ -164,12 +154,16 @@ class Effects(ABC):
     def slope(self, predicted: np.ndarray) -> Estimate:
         """Of the effect on a prediction of it."""
 
-    @abstractmethod
-    def control_mean(self, mask: np.ndarray) -> float:
-        """The group's mean outcome without treatment, or NaN if the design does not give one."""
+    @property
+    def weights(self) -> np.ndarray:
+        return self.sample.row_weights
 
-    def __len__(self) -> int:
-        return len(self.sample)
+    @property
+    def clustered(self) -> bool:
+        return self.sample.cluster is not None
+
+    def in_outcome_units(self, threshold: float) -> tuple[Effects, float]:
+        return self, threshold
 
     def counts(self, mask: np.ndarray) -> Counts:
         rows = int(np.count_nonzero(mask))
@@ -183,17 +177,9 @@ class Effects(ABC):
         return min(int(arm.sum()) for arm in arms), min(map(self.sample.n_units_in, arms))
 
     def untestable(self) -> str:
-        """Why the scan has no valid test although everyone's effect has one, if it has none.
-
-        An event is an outcome other than the one that most of its arm has.
-        """
+        """An event is an outcome other than the one that most of its arm has."""
         arms = (self.sample.outcome[arm] for arm in self.sample.arms)
         return too_few_events(sum(int(np.sum(arm != np.median(arm))) for arm in arms))
-
-    def in_outcome_units(self, threshold: float) -> tuple[Effects, float]:
-        """Effects of assignment on the outcome, and a cost. A group's effect there passes that cost
-        if its effect here passes the threshold."""
-        return self, threshold
 
     def take(self, rows: np.ndarray) -> Effects:
         return replace(self, sample=self.sample.take(rows))
@@ -235,8 +221,9 @@ class ValuesPolicies(Protocol):
 class HasBalance(Protocol):
     """Effects whose arms should be alike."""
 
-    def imbalance(self, features: np.ndarray) -> float:
-        """The p-value of a test that the arms are alike in these (rows, features)."""
+    def imbalance(self, rows: np.ndarray, features: np.ndarray) -> float:
+        """The p-value of a test that, among the rows at those positions, the arms are alike in
+        these (rows, features)."""
 
 
 @runtime_checkable
@@ -301,7 +288,7 @@ class Sides(NamedTuple):
 
     @classmethod
     def without(cls, reason: str) -> Sides:
-        return cls(*[Estimate(np.nan, None, np.nan, (reason,))] * 3)
+        return cls(*[Estimate.missing(reason)] * 3)
 
 
 @runtime_checkable

@@ -58,7 +58,7 @@ class Evidence:
         slope = np.nan_to_num(test.value, nan=1.0)
         ate = effects.estimate(np.ones(len(effects), dtype=bool))
         noise = np.nan_to_num(ate.alone().std_error)
-        t = test.value / test.std_error if test.std_error > 0 else 0.0
+        t = test.value / test.test_error if test.test_error > 0 else 0.0
         doubt = np.interp(t, _DOUBTFUL_T, (1.0, 0.0))
         slope = np.clip(slope, _LEAST_SLOPE, 1.0)
         return cls(slope=float(slope), noise=float(noise), doubt=float(doubt))

@@ -11,11 +11,12 @@ import pandas as pd
 from ..base.arrays import share_and_mean
 from ..base.options import InferenceOptions, Plan
 from ..designs.protocol import Effects
-from ..inference.groups import COLUMNS, Family, Groups
+from ..inference.groups import TEST_COLUMNS, Family, Groups
+from ..inference.targeting import gain_per_cost, group_gain
 from ..inference.testing import differences, tested
+from ..questions.asking import answered
 from ..questions.attrition import COLUMNS as RESPONSE
-from ..questions.base import GroupSet
-from ..questions.usual import tests_with_answers
+from ..questions.groups import GroupSet
 from ..rules.matching import Rows
 from ..study.split import TableSplit
 from ..study.study import Response, Study
@@ -65,6 +66,8 @@ def held_out_groups(
         options=plan.inference,
         response=response,
         split=split,
+        first_stage=held.first_stage,
+        cost=held.study.cost,
         family=(selection.table.kind != "everyone").to_numpy(),
     )
 
@@ -72,9 +75,9 @@ def held_out_groups(
 def run_tests(selection: Selection, groups: GroupSet, held: HeldOut) -> Tests:
     """Each group's effect, the differences between groups, and the test of any heterogeneity."""
     # A tree that treats no one is a finding, not a failed test.
-    tests = tests_with_answers(groups, held.first_stage, silent=selection.table.train_share == 0)
+    tests = answered(groups.tests, groups, silent=selection.table.train_share == 0)
     table = selection.table.join(tests)
-    usual = [*_FIRST_COLUMNS, *(name for name in COLUMNS if name != "note"), *_LAST_COLUMNS]
+    usual = [*_FIRST_COLUMNS, *TEST_COLUMNS, *_LAST_COLUMNS]
     assert groups.family is not None
     return Tests(
         subgroups=table[[*usual, *table.columns.drop(usual)]],
@@ -101,7 +104,7 @@ def _heterogeneity(held: HeldOut) -> Heterogeneity:
         slope=float(slope.value),
         std_error=float(slope.std_error),
         p_value=float(test["p_value"][0]),
-        note="; ".join(slope.remarks),
+        note="; ".join(slope.notes),
     )
 
 
@@ -151,8 +154,8 @@ def compare_trees(
         table[COST_COLUMNS] = _shares_and_means(trained_on, per_cost, training.spending)
         contrasts = []
         for tree in range(count):
-            of_ours = groups.per_cost(count + tree, cost)
-            of_tree = groups.per_cost(tree, cost)
+            of_ours = gain_per_cost(groups, held.study.sample, count + tree, cost)
+            of_tree = gain_per_cost(groups, held.study.sample, tree, cost)
             contrasts.append(of_ours.less(of_tree, min(of_ours.df, of_tree.df)))
     gaps = differences(contrasts, plan.inference)
     lead = np.nan_to_num(plan.search.sign * gaps.difference.to_numpy())
@@ -188,7 +191,7 @@ def _held_out_figures(
     gaining = groups if in_units is held.effects else Groups(in_units, masks, options)
     sign = plan.search.sign
     for name, first, side in (("gain_vs_none", 0, sign), ("gain_vs_all", count, -sign)):
-        gains = [gaining.gain(first + i, threshold) for i in range(count)]
+        gains = [group_gain(gaining, sample, first + i, threshold) for i in range(count)]
         gain, std_error = np.reshape(gains, (-1, 2)).T
         figures[name] = side * gain + 0.0  # adding 0 turns -0 into 0
         figures[f"{name}_std_error"] = std_error

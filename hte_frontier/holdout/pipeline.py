@@ -13,8 +13,8 @@ from ..designs.protocol import Effects, Estimand, ValuesPolicies
 from ..errors import InputError, warn
 from ..inference.groups import Family
 from ..questions.balance import check_covariates
-from ..questions.base import Answer
 from ..questions.costs import check_cost
+from ..questions.groups import Answer
 from ..questions.outcomes import OtherOutcomes
 from ..questions.overall import overall_effect
 from ..rules.cells import Columns
@@ -75,11 +75,10 @@ def _analysis(
     _check_design(study, training, plan)
     split = TableSplit(study, roles, in_training, plan.search.seed)
     others = OtherOutcomes(study, roles, split, in_tests)
-    provenance = study_provenance(study)
     scanned = None
     if plan.analysis.scan:
         further = {name: other for name, (other, _) in others.studies.items()}
-        scanned = scan_study(study, further, roles, plan.search, plan.inference, provenance)
+        scanned = scan_study(study, further, roles, plan.search, plan.inference)
 
     # Held-out covariates go in only to be given ITEs. Nothing reads their outcomes until the tests.
     trained = train(training, held_out.covariates.followed_by(beside), plan)
@@ -127,7 +126,7 @@ def _analysis(
     record = Record(
         options={},
         warnings=[],
-        provenance=provenance,
+        provenance=study_provenance(study) if scanned is None else scanned.provenance,
         sizes=study.sizes(),
         split=SplitSizes(
             n_train=len(training),

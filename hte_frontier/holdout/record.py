@@ -68,6 +68,9 @@ _VALUES = Table(
     "vs_tree vs_tree_std_error",
 )
 
+# The note on a test that a saved result made by randomization, which its methods must describe.
+REDRAWN = "the t curve fits a small arm with such outcomes poorly, so the test re-randomizes"
+
 
 @dataclass(frozen=True, eq=False)
 class _PointsFields:

@@ -209,7 +209,7 @@ def _explains_the_ites(mask: np.ndarray, effects: Effects, ite: np.ndarray) -> b
     if np.ptp(rest) <= 1e-9 * np.ptp(ite):
         return True
     slope = effects.slope(rest)
-    return bool(slope.value < min(slope.std_error, 1 - slope.std_error))
+    return bool(slope.value < min(slope.test_error, 1 - slope.test_error))
 
 
 def shortlist(

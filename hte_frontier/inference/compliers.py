@@ -13,8 +13,10 @@ import scipy
 from scipy import special
 
 from ..base.options import InferenceOptions
+from .calibrate import calibrate
 from .estimate import Estimate
 from .groups import Groups
+from .quotients import quotient
 from .testing import tested
 
 COLUMNS = [
@@ -54,56 +56,14 @@ class WaldRatio:
         return float(np.fmin(self.outcome.df, self.takeup.df))
 
     def late(self) -> Estimate:
-        """The ratio, with the delta method's influence values: (the outcome's - LATE x take-up's) /
-        the effect on take-up.
+        """The ratio, with Anderson and Rubin's (1949) test.
+
+        That serves at any strength: a switch to the usual interval on a strong first stage would
+        add that interval's misses on one side to this one's on the other.
         """
-        first_stage = self.takeup.value
-        # A first stage this small is rounding error.
-        if not abs(first_stage) > 1e-12:
-            return Estimate(np.nan, None, np.nan)
-        value = self.outcome.value / first_stage
-        residuals = self.outcome.residuals
-        if residuals is not None:
-            taken = 0.0 if self.takeup.residuals is None else self.takeup.residuals.values
-            residuals = replace(residuals, values=(residuals.values - value * taken) / first_stage)
-        return Estimate(
-            value,
-            (self.influence[0] - value * self.influence[1]) / first_stage,
-            self.df,
-            (),
-            residuals,
-        )
-
-    def interval(self, level: float) -> tuple[float, float]:
-        """The values that Anderson and Rubin's (1949) test accepts, from least to greatest.
-
-        It serves at any strength: a switch to the usual interval on a strong first stage would add
-        that interval's misses on one side to this one's on the other.
-
-        The ends are the roots in x of (outcome - x takeup)^2 = critical^2 Var(outcome - x takeup),
-        as in Fieller (1954).
-        """
-        late = self.late()
-        tail = (1 + level) / 2
-        ends = []
-        for side in (-1, 1):
-            # A skewed outcome's test has a higher critical value than Student's on one side.
-            signs = (late, -side), (self.outcome, -side * np.sign(self.takeup.value))
-            calibrated = [
-                abs(found.reference.quantile(tail if sign > 0 else 1 - tail)) / found.std_error
-                for found, sign in signs
-                if found.std_error > 0 and found.reference.quantiles is not None
-            ]
-            critical = max([special.stdtrit(self.df, tail), *calibrated])
-            form = (
-                np.outer(self.values, self.values) - critical**2 * self.influence @ self.influence.T
-            )
-            (c, b), (_, a) = form
-            # The set is unbounded unless take-up's effect is significant, beyond rounding error.
-            if not a > 1e-24:
-                return -np.inf, np.inf
-            ends.append((b + side * np.sqrt(max(b * b - a * c, 0.0))) / a)
-        return ends[0], ends[1]
+        if not abs(self.takeup.value) > 1e-12:  # a first stage this small is rounding error
+            return Estimate.missing()
+        return calibrate(replace(quotient(self.outcome, self.takeup), df=self.df))
 
 
 def _same_ratio(one: WaldRatio, other: WaldRatio) -> float:
@@ -145,8 +105,8 @@ def _against(
     of the first widens the compliers' test in proportion.
     """
     t = _same_ratio(group, rest)
-    if effects.std_error > 0:
-        t *= np.linalg.norm(group.influence[0] - rest.influence[0]) / effects.std_error
+    if effects.test_error > 0:
+        t *= np.linalg.norm(group.influence[0] - rest.influence[0]) / effects.test_error
     return [
         group.late().value - rest.late().value,
         float(2 * special.stdtr(min(group.df, rest.df), -t)),
@@ -158,10 +118,12 @@ def _against(
 def complier_row(outcome: Estimate, takeup: Estimate, level: float) -> tuple[list[float], str]:
     """The first six of `COLUMNS`, and a note."""
     ratio = WaldRatio.of(outcome, takeup)
-    if (ratio) is None:
+    if ratio is None:
         return [takeup.value, takeup.std_error, *[np.nan] * 4], ""
     late = ratio.late()
-    low, high = ratio.interval(level)
+    low, high = (-np.inf, np.inf) if late.influence is None else late.interval(level)
+    if late.test_error == 0:  # the outcome is a multiple of take-up
+        low = high = late.value
     first_stage = takeup.value, np.nan_to_num(takeup.std_error)
     note = "" if np.isfinite(low) else UNBOUNDED
     return [*first_stage, late.value, late.std_error, low, high], note

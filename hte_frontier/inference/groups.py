@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from ..base.arrays import share_and_mean
 from ..base.options import FEWEST_SHOWN, InferenceOptions
 from ..errors import InputError
 from ..study.sample import Sample
-from .estimate import NO_VARIANCE, Estimate
-from .testing import on_shared_units, tested
+from .estimate import Estimate, Note
+from .testing import ADJUSTED, TESTED, on_shared_units, tested
 
-COLUMNS = [
+# The usual tables: of groups that were chosen on other rows, and of a group beside the rest.
+TEST_COLUMNS = [
     *("test_support", "test_share", "test_mean_ite", "n_treated", "n_control"),
     *("estimate", "std_error", "conf_low", "conf_high", "p_value", "p_adjusted"),
     *("vs_ate", "vs_ate_std_error", "vs_ate_p_value", "vs_ate_p_adjusted"),
     *("df", "band_low", "band_high", "vs_ate_conf_low", "vs_ate_conf_high"),
     *("vs_ate_band_low", "vs_ate_band_high", "vs_rest", "vs_rest_std_error", "vs_rest_p_value"),
-    "note",
 ]
+BESIDE_THE_REST = [
+    *("share", "estimate", "std_error", "rest", "rest_std_error", "vs_rest", "vs_rest_std_error"),
+    *("control_mean", "rest_control_mean"),
+]
+ARM_SIZES = ["n_treated", "n_control", "rest_n_treated", "rest_n_control"]
 WITHHELD = f"fewer than {FEWEST_SHOWN} rows in an arm, so its outcomes are withheld"
-
-_ADJUSTED = ("p_adjusted", "band_low", "band_high")
 
 
 class Counts(NamedTuple):
@@ -42,19 +47,50 @@ class Counts(NamedTuple):
         return cls(rows, treated, rows - treated, min(treated, rows - treated))
 
 
-class Estimator(Protocol):
-    """What `Groups` needs of a design. `designs.protocol.Effects` documents each method."""
+class GroupEffects(ABC):
+    """What a table of groups needs of a design, on rows in memory or in blocks.
+
+    A `mask` is (rows,), and marks a group. On long data a "row" stands for all the rows that some
+    rule sets treat alike.
+    """
 
     @property
-    def sample(self) -> Sample: ...
+    @abstractmethod
+    def weights(self) -> np.ndarray:
+        """(rows,) of sampling weights."""
 
-    def estimate(self, mask: np.ndarray) -> Estimate: ...
+    @property
+    @abstractmethod
+    def clustered(self) -> bool: ...
 
+    @abstractmethod
+    def estimate(self, mask: np.ndarray) -> Estimate:
+        """The group's effect, with influence values even where its outcome is constant."""
+
+    @abstractmethod
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
-    ) -> Estimate: ...
+    ) -> Estimate:
+        """The difference between a pair of groups' effects, in a form that its test can trust."""
 
+    @abstractmethod
     def counts(self, mask: np.ndarray) -> Counts: ...
+
+    @abstractmethod
+    def control_mean(self, mask: np.ndarray) -> float:
+        """The group's mean outcome without treatment, or NaN if the design does not give one."""
+
+    @abstractmethod
+    def untestable(self) -> str:
+        """Why the scan has no valid test although everyone's effect has one, if it has none."""
+
+    def in_outcome_units(self, threshold: float) -> tuple[GroupEffects, float]:
+        """Effects of assignment on the outcome, and a cost. A group's effect there passes that cost
+        if its effect here passes the threshold."""
+        return self, threshold
+
+    def __len__(self) -> int:
+        return len(self.weights)
 
 
 @runtime_checkable
@@ -88,16 +124,15 @@ class Groups:
 
     def __init__(
         self,
-        effects: Estimator,
+        effects: GroupEffects,
         masks: np.ndarray,
         options: InferenceOptions,
         known: Known | None = None,
     ) -> None:
         self._effects = effects
-        self._sample = effects.sample
-        self._options = options
+        self.options = options
         self._count = len(masks)
-        self._masks = np.vstack([masks, ~masks, np.ones((1, len(self._sample)), dtype=bool)])
+        self._masks = np.vstack([masks, ~masks, np.ones((1, len(effects)), dtype=bool)])
         self._known, self._dfs = known or Known({}, {})
         self._counts: dict[bytes, Counts] = {}
         self._resampled: list[Estimate] | None = None
@@ -121,12 +156,12 @@ class Groups:
         if key not in self._known:
             self._known[key] = self._effects.estimate(mask)
         if np.isfinite(self._known[key].value) and self.withholds(mask):
-            return Estimate(np.nan, None, np.nan, (WITHHELD,))
+            return Estimate.missing(WITHHELD)
         return self._known[key]
 
     def withholds(self, mask: np.ndarray) -> bool:
         """Whether those rows are too few for their outcomes to be shown."""
-        return self._options.withholds and self.counts(mask).behind_a_mean < FEWEST_SHOWN
+        return self.options.withholds and self.counts(mask).behind_a_mean < FEWEST_SHOWN
 
     def counts(self, mask: np.ndarray) -> Counts:
         key = np.packbits(mask).tobytes()
@@ -148,6 +183,12 @@ class Groups:
         """With the formulas' influence values, even under a bootstrap or a constant outcome."""
         return self._estimate(self._masks[index]), self._estimate(self._masks[index + self._count])
 
+    def mask(self, index: int) -> np.ndarray:
+        return self._masks[index]
+
+    def rest(self, index: int) -> Estimate:
+        return self.effect(index + self._count)
+
     def effect(self, index: int) -> Estimate:
         return self._comparable(index).alone()
 
@@ -166,111 +207,118 @@ class Groups:
     def _difference(self, first: int, second: int) -> Estimate:
         one = self._comparable(first)
         other = self._comparable(second)
-        sample = self._sample
         masks = self._masks[[first, second]]
         value = one.value - other.value
         if one.influence is None or other.influence is None:
-            return Estimate(value, None, np.nan)
+            return Estimate.missing(value=value)
         differing = masks[0] ^ masks[1]
         if not differing.any():
-            return Estimate(0.0, None, np.nan)
+            return Estimate.missing(value=0.0)
         if one.constant and other.constant:
-            return Estimate(value, None, np.nan, (NO_VARIANCE,))
+            return Estimate.missing(Note.NO_VARIANCE, value=value)
         # The rows in just one of the groups carry the difference, so they bound its precision.
         df = self._df(differing)
         if np.isnan(df):
-            unit = "rows" if sample.cluster is None else "clusters"
+            unit = "clusters" if self._effects.clustered else "rows"
             place = "outside the group" if masks[1].all() else "in just one of the groups"
-            return Estimate(value, None, np.nan, (f"too few {unit} {place} to compare",))
+            return Estimate.missing(f"too few {unit} {place} to compare", value=value)
         found = one.less(other, min(one.df, other.df, df))
-        return self._effects.compared(found, (one, other), masks)
-
-    def gain(self, index: int, cost: float) -> tuple[float, float]:
-        """The group's share x (its effect - the cost), and the delta method's standard error.
-
-        The share is an estimate too. The sizes of strata that are not variance clusters are taken
-        as fixed.
-        """
-        sample = self._sample
-        mask = self._masks[index]
-        found = self.effect(index)
-        if not mask.any():
-            return 0.0, 0.0
-        weights = sample.row_weights / sample.row_weights.sum()
-        share = float(weights[mask].sum())
-        net = found.value - cost
-        if found.influence is None or mask.all():
-            return share * net, found.std_error
-        gaps = mask - share
-        blocks = sample.blocks
-        if (blocks) is not None:
-            gaps = np.where(blocks.pooled[blocks.stratum], gaps, sample.centred(gaps, weights))
-        share_influence = net * sample.by_unit(weights * gaps)
-        if self._options.bootstrap:  # replicates give no covariance with the share
-            return share * net, float(
-                np.hypot(share * found.std_error, np.linalg.norm(share_influence))
-            )
-        return share * net, float(np.linalg.norm(share * found.influence + share_influence))
-
-    def per_cost(self, index: int, cost: np.ndarray) -> Estimate:
-        """The group's effect over its mean cost. Under a bootstrap that cost is taken as known.
-
-        By the delta method, its influence values are (the effect's - ratio x the mean cost's) / the
-        mean cost.
-        """
-        sample = self._sample
-        found = self.effect(index)
-        weights = sample.row_weights * self._masks[index]
-        if found.influence is None:
-            return replace(found, value=np.nan)
-        weights /= weights.sum()
-        mean = weights @ cost
-        value = found.value / mean
-        influence = found.influence
-        if not self._options.bootstrap:
-            influence = influence - value * sample.by_unit(weights * (cost - mean))
-        return Estimate(value, influence / mean, found.df)
+        # Nothing is subtracted from a difference, so its terms need no room.
+        return replace(self._effects.compared(found, (one, other), masks), terms=None)
 
     def versus_ate(self, index: int) -> Estimate:
         return self.difference(index, -1)
 
+    def versus_rest(self, index: int) -> Estimate:
+        return self.difference(index, index + self._count)
+
+    def figures(
+        self, columns: Sequence[str], family: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """Those columns of the one table of groups, each (groups,). Only they are worked out.
+
+        A column's name is one of `tested`'s, after "rest_", "vs_ate_", "vs_rest_" or no prefix; or
+        else a size, a share or a control mean. Adjusted figures are over the groups that `family`
+        marks, by default all.
+        """
+        indices = range(self._count)
+        family = np.ones(self._count, dtype=bool) if family is None else family
+        found: dict[str, np.ndarray] = {
+            name: np.array([figure(index) for index in indices], dtype=kind)
+            for name, (figure, kind) in self._descriptions().items()
+            if name in columns
+        }
+        for prefix, estimate, null in (
+            ("", self.effect, self.options.threshold),
+            ("rest_", self.rest, self.options.threshold),
+            ("vs_ate_", self.versus_ate, 0.0),
+            ("vs_rest_", self.versus_rest, 0.0),
+        ):
+            names = {
+                (prefix + name).removesuffix("_estimate"): name for name in (*TESTED, *ADJUSTED)
+            }
+            wanted = {column: name for column, name in names.items() if column in columns}
+            if wanted:
+                adjusts = not set(ADJUSTED).isdisjoint(wanted.values())
+                estimates = [estimate(index) for index in indices]
+                tests = tested(estimates, self.options, null, family if adjusts else None)
+                found |= {column: tests[name] for column, name in wanted.items()}
+        return {name: found[name] for name in columns}
+
+    def _descriptions(self) -> dict[str, tuple[Callable[[int], float], type]]:
+        """The columns that are no tests, each with its value for a group, and its type."""
+        weights = self._effects.weights
+
+        def counts(index: int) -> Counts:
+            return self.counts(self._masks[index])
+
+        def control_mean(index: int) -> float:
+            # A mean with no effect beside it may be that of one row, or of one person's rows.
+            if not np.isfinite(self.effect(index).value):
+                return np.nan
+            return self._effects.control_mean(self._masks[index])
+
+        rest = self._count
+        return {
+            "support": (lambda i: counts(i).rows, np.int64),
+            "share": (lambda i: weights[self._masks[i]].sum() / weights.sum(), float),
+            "n_treated": (lambda i: counts(i).treated, np.int64),
+            "n_control": (lambda i: counts(i).control, np.int64),
+            "rest_n_treated": (lambda i: counts(rest + i).treated, np.int64),
+            "rest_n_control": (lambda i: counts(rest + i).control, np.int64),
+            "control_mean": (control_mean, float),
+            "rest_control_mean": (lambda i: control_mean(rest + i), float),
+        }
+
     def table(
         self, ite: np.ndarray | None = None, family: np.ndarray | None = None
     ) -> pd.DataFrame:
-        """A row a group. Adjusted figures are over those marked in `family`, by default all."""
-        sample = self._sample
-        options = self._options
-        indices = range(self._count)
-        masks = self._masks[: self._count]
-        weights = sample.row_weights
-        family = np.ones(self._count, dtype=bool) if family is None else family
-        effects = [self.effect(i) for i in indices]
-        versus = [self.versus_ate(i) for i in indices]
-        rest = [self.difference(i, i + self._count) for i in indices]
-        support, n_treated, n_control, _ = (
-            np.array(list(map(self.counts, masks)), int).reshape(-1, 4).T
-        )
-        columns = {
-            "test_support": support,
-            "test_share": [weights[mask].sum() / weights.sum() for mask in masks],
-            "test_mean_ite": [
-                np.average(ite[m], weights=weights[m]) if ite is not None and m.any() else np.nan
-                for m in masks
-            ],
-            "n_treated": n_treated,
-            "n_control": n_control,
-            "note": [
-                "; ".join(dict.fromkeys(remark for found in pair for remark in found.remarks))
-                for pair in zip(effects, versus, strict=True)
-            ],
-        }
-        columns |= tested(effects, options, options.threshold, family)
-        for prefix, tests in (
-            ("vs_ate", tested(versus, options, 0.0, family)),
-            ("vs_rest", tested(rest, options, 0.0)),
-        ):
-            columns |= {f"{prefix}_{k}".removesuffix("_estimate"): v for k, v in tests.items()}
-        return pd.DataFrame({name: columns[name] for name in COLUMNS})
+        """`TEST_COLUMNS` and a note, for groups that were chosen on other rows."""
+        of_rows = {"test_support": "support", "test_share": "share"}
+        columns = [of_rows.get(name, name) for name in TEST_COLUMNS if name != "test_mean_ite"]
+        table = pd.DataFrame(self.figures(columns, family))
+        table = table.rename(columns={short: name for name, short in of_rows.items()})
+        table["test_mean_ite"] = np.nan
+        if ite is not None:
+            weights = self._effects.weights
+            masks = self._masks[: self._count]
+            table["test_mean_ite"] = [share_and_mean(mask, ite, weights)[1] for mask in masks]
+        notes = [
+            "; ".join(dict.fromkeys([*self.effect(index).notes, *self.versus_ate(index).notes]))
+            for index in range(self._count)
+        ]
+        return table[TEST_COLUMNS].assign(note=notes)
+
+    def note_beside_the_rest(self, index: int, *, tested: bool = True) -> str:
+        """The notes on a group and on the rest. Only their difference may be `tested`, so only a
+        floor under its variance is noted."""
+        own = [note for note in self.effect(index).notes if note is not Note.FLOORED]
+        rest = [note for note in self.rest(index).notes if note is not Note.FLOORED]
+        said = [*own, *(f"in the rest, {note}" for note in rest)]
+        if tested:
+            of_difference = self.versus_rest(index).notes
+            said += [note for note in of_difference if not said or note is Note.FLOORED]
+        return "; ".join(said)
 
 
 class Family(NamedTuple):
@@ -308,7 +356,7 @@ def adjusted_together(
     for kind, prefix, null in (("effects", "", thresholds), ("versus", "vs_ate_", 0.0)):
         estimates = on_shared_units([getattr(family, kind) for family in families], units)
         tests = tested(estimates, options, null, members)
-        columns |= {prefix + name: tests[name] for name in _ADJUSTED}
+        columns |= {prefix + name: tests[name] for name in ADJUSTED}
     table = pd.DataFrame(columns)
     ends = np.cumsum(sizes)
     return [table.iloc[rows].reset_index(drop=True) for rows in np.split(table.index, ends[:-1])]

@@ -65,7 +65,7 @@ class Forecast:
 
     def _precision(self, ratio: float) -> tuple[float, float]:
         df = np.maximum((self._training.df + 2) * ratio - 2, 1.0)
-        return (self._training.std_error or np.nan) / np.sqrt(ratio), df
+        return (self._training.test_error or np.nan) / np.sqrt(ratio), df
 
     def power(self, effect: float, ratio: float | None = None) -> float:
         std_error, df = self._precision(ratio or self._ratio)
@@ -106,9 +106,13 @@ def forecast(
             Forecast(found, n_test / n_train, options) for found in (effect, versus)
         )
         truths = {"ite": mean_ite, "arms": effect.value}
-        gaps = {name: effect.distance(truth, options.threshold) for name, truth in truths.items()}
-        vs_ate = effect.distance(mean_ite, overall_ite) if power_from == "ite" else versus.value
-        mde = effect.beyond(options.threshold, absolute.mde())
+        gaps = {
+            name: effect.pivot.distance(truth, options.threshold) for name, truth in truths.items()
+        }
+        vs_ate = (
+            effect.pivot.distance(mean_ite, overall_ite) if power_from == "ite" else versus.value
+        )
+        mde = effect.pivot.beyond(options.threshold, absolute.mde())
         powers = {source: absolute.power(gap) for source, gap in gaps.items()}
         needed = np.ceil(absolute.ratio_needed(gaps[power_from]) * n_train)
         rows.append((powers[power_from], relative.power(vs_ate), *powers.values(), mde, needed))

@@ -3,186 +3,147 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
 
-from .estimate import POOLED, Estimate
-from .randomization import ReferenceDistribution, reference_distribution
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
-
-_LARGEST_T = 40.0  # the normal tail underflows here
+from .estimate import LARGEST_Z, Estimate, Pivot
+from .power_sums import RowTerms
 
 
-@dataclass(frozen=True, kw_only=True)
-class ThroughStatistic(ReferenceDistribution):
-    """The distribution of an estimate's own t statistic, seen from estimate - truth.
+@dataclass(frozen=True)
+class Fieller(Pivot):
+    """A / B. The value x is tested by the t statistic of A - x B, which holds however near B is to
+    0 (Fieller 1954). For compliers that is the test of Anderson and Rubin (1949).
 
-    The estimate must not keep it: the two would hold each other, and the influence values, until
-    Python next looks for such circles.
+    `of_denominator` is B's standard error over |B|, and `correlation` is that of its relative error
+    with the ratio's. At x = the estimate - gap, with the ratio's standard error s, Var(A - x B) /
+    B^2 is then s^2 + 2 x correlation x s x `of_denominator` x gap + (`of_denominator` x gap)^2.
     """
 
-    estimate: Estimate
+    of_denominator: float
+    correlation: float
 
-    def tail(self, gap: float) -> tuple[float, float]:
-        return super().tail(self.estimate.statistic(gap))
-
-    def quantile(self, chance: float) -> float:
-        return self.estimate.reach(super().quantile(chance))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Curved(Estimate):
-    @cached_property
-    def _spread(self) -> float:
-        """The standard error that the tests use."""
-        assert self.influence is not None
-        return float(np.linalg.norm(self.influence))
-
-    @property
-    def _least_scale(self) -> float:
-        """Of the reference distribution, in standard errors."""
-        return 0.0
-
-    @cached_property
-    def _usual(self) -> ReferenceDistribution:
-        """A skewed outcome can raise a critical value above Student's, but never lowers it."""
-        return reference_distribution(self._spread, self.df, self.residuals).no_lighter()
-
-    @property
-    def reference(self) -> ReferenceDistribution:
-        if self.fixed_reference is not None or not self._spread > 0:
-            return self.fixed_reference or ReferenceDistribution(np.nan, self.df)
-        scale = max(self._usual.scale / self._spread, self._least_scale)
-        return ThroughStatistic(scale, self.df, self._usual.quantiles, estimate=self)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Quotient(_Curved):
-    """A / B. `linear` is the estimate of A - c B, for a c that all groups share."""
-
-    linear: Estimate
-
-    @property
-    def _least_scale(self) -> float:
-        """An arm of a few rows widens the test of the ratio as much as that of `linear`."""
-        pooled = POOLED in self.notes and self.linear.std_error > 0
-        return self.linear.reference.scale / self.linear.std_error if pooled else 0.0
-
-    def without_rows(self) -> Self:
-        return replace(super().without_rows(), linear=self.linear.without_rows())
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fieller(Quotient):
-    """The value x is tested by the t statistic of A - x B, which holds however near B is to 0
-    (Fieller 1954). For compliers that is the test of Anderson and Rubin (1949).
-
-    `of_denominator` has B's influence values, over B.
-    """
-
-    of_denominator: np.ndarray
-
-    @cached_property
-    def _moments(self) -> tuple[float, float, float]:
-        """At x = estimate - gap, Var(A - x B) / B^2 is v + 2 c gap + r gap^2."""
-        relative = self.of_denominator
-        return self._spread**2, float(self.influence @ relative), float(relative @ relative)
-
-    def statistic(self, gap: float) -> float:
-        v, c, r = self._moments
-        variance = v + 2 * c * gap + r * gap**2
+    def statistic(self, gap: float, std_error: float) -> float:
+        added = self.of_denominator * gap
+        variance = std_error**2 + 2 * self.correlation * std_error * added + added**2
         return gap / math.sqrt(variance) if variance > 0 else math.copysign(np.inf, gap)
 
-    def reach(self, t: float) -> float:
+    def gap(self, t: float, std_error: float) -> float:
         """It is infinite unless B's own t statistic is the greater."""
-        v, c, r = self._moments
-        room = 1 - t * t * r
-        if (room) <= 0:
+        room = 1 - (t * self.of_denominator) ** 2
+        if room <= 0:
             return math.copysign(np.inf, t)
-        return t * (t * c + math.sqrt((t * c) ** 2 + v * room)) / room
-
-    def without_rows(self) -> Self:
-        """Two short vectors with the same inner products stand for the long ones."""
-        assert self.influence is not None
-        both = np.column_stack([self.influence, self.of_denominator])
-        influence, relative = np.transpose(np.linalg.qr(both, "r"))
-        return replace(super().without_rows(), influence=influence, of_denominator=relative)
+        lean = t * self.of_denominator * self.correlation
+        return t * std_error * (lean + math.sqrt(lean**2 + room)) / room
 
 
-@dataclass(frozen=True, kw_only=True)
-class LogRatio(Quotient):
-    """A positive ratio, tested on the log scale. Its standard error is ratio x the log's."""
+@dataclass(frozen=True)
+class LogScale(Pivot):
+    """A positive `ratio`, tested on the log scale. Its standard error is ratio x the log's.
 
-    def statistic(self, gap: float) -> float:
-        if gap >= self.value:
-            return np.inf
-        return -math.log1p(-gap / self.value) * self.value / self._spread
+    An arm that misses a long tail has a low mean and seems precise, which the log scale takes at
+    its word. If there is a `fieller`, an effect is rejected only if that test rejects it too.
+    """
 
-    def reach(self, t: float) -> float:
-        # The cap keeps the exponential finite.
-        return -self.value * math.expm1(min(-t * self._spread / self.value, 200.0))
+    ratio: float
+    fieller: Pivot | None = None
+
+    def statistic(self, gap: float, std_error: float) -> float:
+        t = np.inf if gap >= self.ratio else -math.log1p(-gap / self.ratio) * self.ratio / std_error
+        if self.fieller is None or gap >= self.ratio:
+            return t
+        return min(t, self.fieller.statistic(gap, std_error), key=abs)
+
+    def gap(self, t: float, std_error: float) -> float:
+        gap = -self.beyond(self.ratio, -t * std_error)
+        if self.fieller is None:
+            return gap
+        return min(max(gap, self.fieller.gap(t, std_error), key=abs), self.ratio)
 
     def distance(self, truth: float, null: float) -> float:
-        return self.value * math.log(truth / null) if min(truth, null) > 0 else np.nan
+        return self.ratio * math.log(truth / null) if min(truth, null) > 0 else np.nan
 
     def beyond(self, null: float, distance: float) -> float:
-        return null * math.expm1(min(distance / self.value, 200.0))
+        # The cap keeps the exponential finite.
+        return null * math.expm1(min(distance / self.ratio, 200.0))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Recovered(_Curved):
+@dataclass(frozen=True)
+class Recovered(Pivot):
     """The difference of two ratios, with an interval made from theirs (Zou and Donner 2008).
 
     If the first could be d1 lower and the second d2 higher, their difference could be lower by
-    sqrt(d1^2 + d2^2 - 2 x correlation x d1 d2). So it is unbounded if either is. `inflation`
-    multiplies every critical value.
+    sqrt(d1^2 + d2^2 - 2 x correlation x d1 d2). So it is unbounded if either is.
     """
 
     one: Estimate
     other: Estimate
     correlation: float
-    inflation: float
 
-    @classmethod
-    def of(cls, difference: Estimate, one: Estimate, other: Estimate, inflation: float) -> Estimate:
-        assert one.influence is not None and other.influence is not None
-        spreads = np.linalg.norm(one.influence) * np.linalg.norm(other.influence)
-        found = cls(
-            *(difference.value, difference.influence, difference.df),
-            one=one,
-            other=other,
-            correlation=float(one.influence @ other.influence / spreads) if spreads else 0.0,
-            inflation=inflation,
-        )
-        return replace(found, variance=(inflation * found.std_error) ** 2)
+    def _joined(self, first: float, second: float) -> float:
+        return math.sqrt(max(first**2 + second**2 - 2 * self.correlation * first * second, 0))
 
-    def without_rows(self) -> Self:
-        one = self.one.without_rows()
-        other = self.other.without_rows()
-        return replace(super().without_rows(), one=one, other=other)
+    @property
+    def std_error(self) -> float:
+        """What the two ratios' own give. A larger one raises every critical value in proportion."""
+        return self._joined(self.one.test_error, self.other.test_error)
 
-    def reach(self, t: float) -> float:
-        d1 = self.one.reach(self.inflation * t)
-        d2 = -self.other.reach(-self.inflation * t)
-        if math.isinf(d1) or math.isinf(d2):
+    def gap(self, t: float, std_error: float) -> float:
+        t *= std_error / (self.std_error or std_error)
+        lower = self.one.pivot.gap(t, self.one.test_error)
+        higher = -self.other.pivot.gap(-t, self.other.test_error)
+        if math.isinf(lower) or math.isinf(higher):
             return math.copysign(np.inf, t)
-        return math.copysign(math.sqrt(max(d1**2 + d2**2 - 2 * self.correlation * d1 * d2, 0)), t)
+        return math.copysign(self._joined(lower, higher), t)
 
-    def statistic(self, gap: float) -> float:
-        # It is handed `reach`, since SciPy keeps a closure's contents until garbage is collected.
-        def shortfall(t: float, reach: Callable[[float], float]) -> float:
-            return min(abs(reach(math.copysign(t, gap)) / gap), 2.0) - 1
+    def statistic(self, gap: float, std_error: float) -> float:
+        def shortfall(t: float) -> float:
+            return min(abs(self.gap(math.copysign(t, gap), std_error) / gap), 2.0) - 1
 
         if not abs(gap) > 0:
             return gap
-        if shortfall(_LARGEST_T, self.reach) < 0:
-            return math.copysign(_LARGEST_T, gap)
-        t = brentq(shortfall, 0, _LARGEST_T, args=(self.reach,))
-        return math.copysign(t, gap)
+        if shortfall(LARGEST_Z) < 0:
+            return math.copysign(LARGEST_Z, gap)
+        return math.copysign(brentq(shortfall, 0, LARGEST_Z), gap)
+
+
+def quotient(above: Estimate, below: Estimate) -> Estimate:
+    """One estimate over another on the same rows, with Fieller's test. It is not yet calibrated.
+
+    Its influence values are the delta method's: (those above - the ratio x those below) / the
+    estimate below. That one may be exact, as the first stage is where everyone complies.
+    """
+    assert above.influence is not None
+    ratio = above.value / below.value
+    relative = 0 * above.influence if below.influence is None else below.influence / below.value
+    influence = above.influence / below.value - ratio * relative
+    terms = None
+    if isinstance(above.terms, RowTerms):
+        errors = above.terms.errors
+        if isinstance(below.terms, RowTerms):
+            errors = errors - ratio * below.terms.errors
+        loadings = above.terms.loadings / below.value
+        terms = replace(above.terms, errors=errors / below.value, loadings=loadings)
+    found = Estimate.of(ratio, influence, above.df, notes=above.notes, terms=terms)
+    pivot = Fieller(float(np.linalg.norm(relative)), _correlation(influence, relative))
+    return replace(found, pivot=pivot)
+
+
+def recovered(difference: Estimate, one: Estimate, other: Estimate) -> Estimate:
+    """The difference of two ratios, with its interval made from theirs."""
+    assert one.influence is not None and other.influence is not None
+    correlation = _correlation(one.influence, other.influence)
+    pivot = Recovered(one.without_rows(), other.without_rows(), correlation)
+    return replace(
+        difference,
+        test_error=max(difference.test_error, pivot.std_error),
+        pivot=pivot,
+        shift=one.shift - other.shift,
+    )
+
+
+def _correlation(one: np.ndarray, other: np.ndarray) -> float:
+    spreads = np.linalg.norm(one) * np.linalg.norm(other)
+    return float(one @ other / spreads) if spreads else 0.0

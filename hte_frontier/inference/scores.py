@@ -241,7 +241,7 @@ def _inverse_chances(sample: Sample) -> np.ndarray:
         return 1 / _stated_chances(sample)
     kind = np.zeros(len(sample), dtype=np.int64)
     blocks = sample.blocks
-    if (blocks) is not None:
+    if blocks is not None:
         make_up = np.unique(blocks.counts, axis=0, return_inverse=True)[1].ravel()
         kind = np.where(blocks.small, blocks.size + make_up, np.arange(blocks.size))[blocks.stratum]
     share = means_by(kind, sample.treated, sample.row_weights)[kind]
@@ -253,7 +253,7 @@ def _stated_chances(sample: Sample) -> np.ndarray:
     small stratum with one propensity, it is the chance given how many of them are treated."""
     chance = sample.propensity
     blocks = sample.blocks
-    if (blocks) is not None:
+    if blocks is not None:
         varies = np.bincount(blocks.stratum, np.abs(sample.centred(chance, sample.row_weights)))
         share = blocks.counts[:, 1] / blocks.counts.sum(axis=1)
         even = blocks.small & blocks.two_armed & (varies < 1e-9)
@@ -290,7 +290,7 @@ def _split_pair_inflation(
     """Where a pair lies in two clusters, the sandwich misses its partners' correlation. Their
     scores are then scaled up by the most that it can add, which is when a group splits them all."""
     blocks = sample.blocks
-    if (blocks) is None:
+    if blocks is None:
         return 1.0
     split = blocks.paired[blocks.stratum] & (np.abs(blocks.partners(cluster) - cluster) > 1e-6)
     if not values[split].any():

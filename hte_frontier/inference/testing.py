@@ -16,6 +16,10 @@ from .estimate import Estimate
 # A p-value of 0.05 then has a simulation error of sqrt(0.05 x 0.95 / 50,000) = 0.001.
 _DRAWS = 50_000
 
+# What `tested` gives, and what it adds for a family.
+TESTED = ("estimate", "std_error", "df", "conf_low", "conf_high", "p_value")
+ADJUSTED = ("p_adjusted", "band_low", "band_high")
+
 
 def tested(
     estimates: Sequence[Estimate],
@@ -25,7 +29,7 @@ def tested(
 ) -> dict[str, np.ndarray]:
     """Tests and two-sided intervals; with a `family`, also adjusted tests and bands.
 
-    Each inverts the estimate's reference distribution. The adjustment is single-step max-t
+    The adjustment is single-step max-t
     (Westfall and Young 1993).
     """
     values, std_errors, df = (
@@ -35,12 +39,10 @@ def tested(
     std_errors[std_errors == 0] = np.nan
 
     def bounds(size: float) -> np.ndarray:
-        gaps = [
-            [e.reference.quantile(1 - size / 2), e.reference.quantile(size / 2)] for e in estimates
-        ]
-        return values - np.reshape(gaps, (-1, 2)).T
+        return np.reshape([found.interval(1 - size) for found in estimates], (-1, 2)).T
 
-    tails = [e.reference.tail(gap) for e, gap in zip(estimates, values - null, strict=True)]
+    nulls = np.broadcast_to(null, len(estimates))
+    tails = [found.tails(own_null) for found, own_null in zip(estimates, nulls, strict=True)]
     less, greater = np.reshape(tails, (-1, 2)).T
     by_side = {"less": less, "greater": greater, "two-sided": 2 * np.minimum(less, greater)}
     low, high = bounds(1 - options.level)
@@ -121,7 +123,7 @@ def on_shared_units(
             return found
         influence = np.zeros(len(every_unit))
         influence[places] = found.influence
-        return replace(found, influence=influence, fixed_reference=found.reference)
+        return replace(found, influence=influence)
 
     places = (np.searchsorted(every_unit, labels) for labels in units)
     return [

@@ -18,6 +18,7 @@ from ..rules.cells import Cells, Columns
 from ..rules.coding import Coder
 from ..rules.matching import Rows
 from ..rules.narrow import Narrow, as_written
+from ..study.study import columns_read
 from . import limits
 from .kernels import count_cuts
 from .layout import Assigned, Layout, RoleColumns
@@ -153,7 +154,7 @@ class Coding:
             found = {}
             sample = self.assignment.sample(rows.take(some), cell[some])
             models = self.models
-            if (models) is not None:
+            if models is not None:
                 cells = {
                     name: replace(kind, narrow=Narrow(values[name][some]))
                     for name, kind in self.kinds.items()
@@ -241,14 +242,6 @@ class CodedRows:
         tallies = [tally for _, tally in blocks]
         patterns = np.vstack([tally.patterns for tally in tallies])
         self.patterns = np.unique(patterns, axis=0) if rule_sets else patterns
-        clusters = self.layout.n_numbers * (self.layout.n_clusters is not None)
-        if rule_sets and (
-            len(self.patterns) * len(self.layout.strata) > limits.MOST_CELLS
-            or len(self.patterns) * clusters > limits.MOST_CLUSTER_CELLS
-        ):
-            raise UnservedError(
-                f"so many groups at once (they overlap in {len(self.patterns):,} ways)"
-            )
         counts = np.sum([tally.missing for tally in tallies], axis=0)
         missing = dict(zip(cells, counts.tolist(), strict=True))
         self.readings = _with_missing(long.study.readings, missing)
@@ -290,3 +283,24 @@ def in_passes(sizes: Sequence[int]) -> Iterator[slice]:
         held += size
     if sizes:
         yield slice(start, None)
+
+
+def check_overlaps(long: LongStudy, rule_sets: Sequence[RuleSet]) -> None:
+    """Refuse rule sets that cover the rows in too many different ways for the tables of sums."""
+    layout = long.layout
+    most = limits.MOST_CELLS // len(layout.strata)
+    if layout.n_clusters is not None:
+        most = min(most, limits.MOST_CLUSTER_CELLS // layout.n_numbers)
+    if 2 ** len(rule_sets) <= most:
+        return
+    work = partial(_patterns_in, rule_sets=rule_sets)
+    found = list(long.table.visit(work, columns_read(long.study.table, rule_sets)))
+    count = len(np.unique(np.vstack(found), axis=0))
+    if count > most:
+        raise UnservedError(f"so many groups at once (they overlap in {count:,} ways)")
+
+
+def _patterns_in(
+    frame: pd.DataFrame, positions: np.ndarray, rule_sets: Sequence[RuleSet]
+) -> np.ndarray:
+    return _patterns(Rows(frame).masks(rule_sets))[1]

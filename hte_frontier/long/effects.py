@@ -1,25 +1,24 @@
-"""Groups' effects from sums. The formulas are those of `inference.estimators` for large strata."""
+"""Groups' effects from sums, by the formulas of `designs/trial/means.py` for large strata."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import effective_count, ratio_or_zero
-from ..base.matrices import Matrix
-from ..designs.protocol import Effects, too_few_events
+from ..base.arrays import effective_count, is_two_valued, ratio_or_zero
+from ..designs.protocol import too_few_events
+from ..designs.trial.means import too_few_units
 from ..designs.trial.strata import EXPECTED_MEMBERS
-from ..inference import variance_floor
-from ..inference.estimate import FEW_CLUSTERS, FEW_EVENTS, NO_VARIANCE, RARE, Estimate
-from ..inference.groups import Counts
-from ..inference.randomization import ReferenceDistribution
+from ..inference.calibrate import Noise, calibrate, few_clusters, rough_outcome
+from ..inference.estimate import Estimate, Note
+from ..inference.groups import Counts, GroupEffects
+from ..inference.power_sums import ClusterSums, Powers, PowerSums
 from ..inference.regression import satterthwaite
 from ..inference.scale import Scale, scale_of
-from ..inference.scores import Scores
-from ..inference.studentized import POOLED
-from ..study.sample import Sample
 from .blocks import CodedRows
 from .moments import (
     BASE,
@@ -29,8 +28,6 @@ from .moments import (
     CUBES,
     EVENTS,
     FOURTHS,
-    MEASURE_CUBES,
-    MEASURE_SQUARES,
     OUTCOME,
     ROWS,
     SQUARES,
@@ -41,25 +38,72 @@ from .moments import (
 
 _GRAM = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]) + SQUARES[0]
 _SIGNS = np.array([-1.0, 1.0])
-# The skewness of a group's own estimate from which its test pools variances. At this a one-sided 5%
-# t test errs 6% of the time.
-_SKEWED = 0.1
-
-
-@dataclass(frozen=True, kw_only=True)
-class Summed(Estimate):
-    """`coefficients` is (atoms, strata, 2): a row's coefficient in the estimate, over its base."""
-
-    coefficients: np.ndarray
-
-    @property
-    def remarks(self) -> tuple[str, ...]:
-        return self.notes if self.fixed_reference is None else (*self.notes, POOLED)
 
 
 @dataclass(frozen=True)
-class SummedEffects(Effects):
-    """A mask marks atoms, and `sample` has one row for each, with its weight.
+class _CellTerms:
+    """An estimate's `Terms`, from sums. The first three arrays are (atoms, strata, 2).
+
+    Attributes
+    ----------
+    loadings : a row's loading, over its base b.
+    slopes, offsets : its error is b x (slope x e - offset), for its measure e.
+    by_cluster : with clusters, (2, clusters, 2): the total errors and loadings in each arm.
+    """
+
+    moments: Moments
+    loadings: np.ndarray
+    slopes: np.ndarray
+    offsets: np.ndarray
+    by_cluster: np.ndarray | None
+
+    def plus(self, other: _CellTerms, factor: float) -> _CellTerms:
+        by_cluster = None
+        if self.by_cluster is not None and other.by_cluster is not None:
+            by_cluster = self.by_cluster + factor * other.by_cluster
+        return _CellTerms(
+            moments=self.moments,
+            loadings=self.loadings + factor * other.loadings,
+            slopes=self.slopes + factor * other.slopes,
+            offsets=self.offsets + factor * other.offsets,
+            by_cluster=by_cluster,
+        )
+
+    @cached_property
+    def sums(self) -> PowerSums:
+        by_cell = self.moments.by_cell
+
+        def error_powers(places: Sequence[int]) -> np.ndarray:
+            """By the binomial theorem, from the sums of b^k x (1, e, ..., e^k) at those places."""
+            k = len(places) - 1
+            parts = [
+                math.comb(k, j) * self.slopes**j * (-self.offsets) ** (k - j) * by_cell[..., place]
+                for j, place in enumerate(places)
+            ]
+            return np.sum(parts, axis=0)
+
+        by_atom = Powers(
+            squares=self.loadings**2 * by_cell[..., SQUARES[0]],
+            cubes=np.abs(self.loadings) ** 3 * by_cell[..., CUBES[0]],
+            signed_cubes=self.loadings**3 * by_cell[..., CUBES[0]],
+            fourths=self.loadings**4 * by_cell[..., FOURTHS],
+            error_squares=error_powers([SQUARES[0], SQUARES[1], SQUARES[3]]).clip(0),
+            error_cubes=np.sign(self.loadings) * error_powers(CUBES),
+        )
+        rows = Powers(*(values.sum(axis=(0, 1)) for values in by_atom))
+        if self.by_cluster is None or self.moments.by_cluster is None:
+            return PowerSums(rows, clusters=None)
+        errors, loadings = self.by_cluster
+        # Each cluster holds its share of an atom's loadings in an arm.
+        bases = self.moments.by_cluster[..., 0]
+        of_atoms = np.sum(np.abs(self.loadings) * by_cell[..., BASE], axis=1)
+        sizes = np.einsum("acw,aw->cw", bases, ratio_or_zero(of_atoms, bases.sum(axis=1)))
+        return PowerSums(rows, ClusterSums.of(loadings[None], sizes, errors))
+
+
+@dataclass(frozen=True)
+class SummedEffects(GroupEffects):
+    """A mask marks atoms.
 
     Without clusters, an influence value belongs to no one row: three of them for each atom and cell
     have the same sums of squares and products as its rows' own.
@@ -67,17 +111,20 @@ class SummedEffects(Effects):
 
     moments: Moments
     totals: CellTotals
-    whole_clusters: bool
     outcomes: np.ndarray  # of the surveyed rows, which show whether it is binary or can be negative
 
     @classmethod
     def of(cls, rows: CodedRows, totals: CellTotals, moments: Moments) -> SummedEffects:
-        weights = moments.by_cell[..., WEIGHT].sum(axis=(1, 2))
-        none = np.zeros(len(weights))
-        cluster = None if moments.by_cluster is None else np.arange(len(weights))
-        atoms = Sample(none > 0, none, weights=weights, cluster=cluster, outcome=none)
         outcomes = np.array([0.0, 1.0]) if totals.of_response else rows.long.outcomes
-        return cls(atoms, moments, totals, rows.layout.whole_clusters, outcomes)
+        return cls(moments, totals, outcomes)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.moments.by_cell[..., WEIGHT].sum(axis=(1, 2))
+
+    @property
+    def clustered(self) -> bool:
+        return self.moments.by_cluster is not None
 
     def _sums(self, mask: np.ndarray) -> np.ndarray:
         """(sums, strata, 2) of the group."""
@@ -103,31 +150,32 @@ class SummedEffects(Effects):
         if clusters is not None:
             least = np.count_nonzero(clusters[mask, ..., 0].sum(axis=0), axis=0).min()
         if least < 2:
-            noun = "rows" if clusters is None else "clusters"
-            reason = f"fewer than 2 {noun} in an arm" if sums[ROWS].any() else "it covers no rows"
-            return Estimate(np.nan, None, np.nan, (reason,))
+            return too_few_units(sums[ROWS].sum(), clustered=clusters is not None)
         fit = self._mean_score if self.totals.mean_of_scores else self._difference
         value, coefficients, fitted, leverage = fit(sums)
-        if clusters is not None:
-            influence, df = self._by_cluster(clusters[mask].sum(axis=0))
-        else:
-            loadings = coefficients / np.sqrt(np.maximum(1 - leverage, 1e-12))
-            offsets = (fitted - self.totals.means) / self.totals.unit
+        coefficients = coefficients * mask[:, None, None]
+        offsets = (fitted - self.totals.means) / self.totals.unit
+        slopes = self.totals.unit * coefficients / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        by_cluster = None
+        if clusters is None:
             residuals = self._roots[..., 1] - offsets[..., None] * self._roots[..., 0]
-            influence = (
-                self.totals.unit * loadings[..., None] * residuals * mask[:, None, None, None]
-            )
+            influence = slopes[..., None] * residuals
             df = self._df(sums, np.sum(influence**2, axis=(0, 3)))
-        notes = self._notes(sums, least)
-        by_atom = coefficients * mask[:, None, None]
-        found = Summed(value, influence.ravel(), df, notes, coefficients=by_atom)
-        if found.constant or not self._is_rough(by_atom, cancelling=True):
-            return found
-        pooled = np.sqrt(self._floor(by_atom, 1 * mask))
-        if not (pooled) > 1.001 * found.std_error:
-            return found
-        reference = ReferenceDistribution(float(pooled), df)
-        return replace(found, fixed_reference=reference)
+        else:
+            by_cluster, df = self._by_cluster(clusters[mask].sum(axis=0), sums.sum(axis=1))
+            influence = by_cluster[0].sum(axis=1)
+        loadings = coefficients * self._contrasts
+        terms = _CellTerms(self.moments, loadings, slopes, slopes * offsets, by_cluster)
+        notes = self._notes(sums, least, terms)
+        return calibrate(Estimate.of(value, influence.ravel(), df, notes=notes, terms=terms))
+
+    @cached_property
+    def _contrasts(self) -> np.ndarray:
+        """(2,): each arm's residual's factor in the measure, on average."""
+        if not self.totals.mean_of_scores:
+            return np.ones(2)
+        weights = self.totals.weights.sum(axis=0)
+        return _SIGNS * weights.sum() / weights
 
     def _mean_score(self, sums: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The effect, and by cell: the rows' coefficients, fitted values and leverage."""
@@ -162,87 +210,66 @@ class SummedEffects(Effects):
         sizes = ratio_or_zero(sums[SQUARES[0]] ** 2, sums[FOURTHS])
         return satterthwaite(variances.ravel(), (sizes - 1).clip(1).ravel())
 
-    def _by_cluster(self, sums: np.ndarray) -> tuple[np.ndarray, float]:
-        """Each cluster's influence, scaled to undo its leverage, and the degrees of freedom."""
-        signs = _SIGNS
-        if self.totals.mean_of_scores:
-            sums = sums.sum(axis=1, keepdims=True)
-            signs = np.ones(1)
+    def _by_cluster(self, sums: np.ndarray, by_arm: np.ndarray) -> tuple[np.ndarray, float]:
+        """The (2, clusters, 2) errors and loadings, and the degrees of freedom, from the group's
+        sums by cluster (clusters, 2, 3) and by arm (sums, 2). They are CR1's for a mean of scores,
+        and otherwise CR2's."""
         sizes = sums[..., 0]
-        measures = sums[..., 1]
-        shares = sizes / sizes.sum(axis=0)
-        parts = (measures - shares * measures.sum(axis=0)) / sizes.sum(axis=0)
-        parts *= self.totals.unit * signs / np.sqrt(np.maximum(1 - shares, 1e-12))
-        if not self.whole_clusters:
-            shares = shares.sum(axis=1, keepdims=True)
-        dfs = np.array([max(effective_count(arm) - 1, 1.0) for arm in shares.T])
-        return parts.sum(axis=1), satterthwaite(np.sum(shares**2, axis=0), dfs)
+        measures = self.totals.unit * sums[..., 1]
+        if self.totals.mean_of_scores:
+            shares = sizes / sizes.sum()
+            count = np.count_nonzero(shares.any(axis=1))
+            errors = (measures - shares * measures.sum()) / sizes.sum()
+            errors *= np.sqrt(count / (count - 1))
+            df = max(effective_count(shares.sum(axis=1)) - 1, 1.0)
+            return np.array([errors, shares * self._contrasts]), df
+        totals = sizes.sum(axis=0)
+        shares = sizes / totals
+        restored = 1 / np.sqrt(np.maximum(1 - shares, 1e-12))
+        errors = _SIGNS * restored * (measures - shares * measures.sum(axis=0)) / totals
+        # Bell and McCaffrey's (2002) df are trace(G)^2 / trace(G^2). The diagonal of G is `own`,
+        # and the rest of it is that of -`shared` `shared`'.
+        inverse_counts = by_arm[SQUARES[0]] / by_arm[BASE] ** 2
+        own = shares @ inverse_counts
+        shared = shares * restored * np.sqrt(inverse_counts)
+        between = np.sum((shared.T @ shared) ** 2) - np.sum(np.sum(shared**2, axis=1) ** 2)
+        return np.array([errors, _SIGNS * shares]), max(own.sum() ** 2 / (own @ own + between), 1.0)
 
-    def _notes(self, sums: np.ndarray, least: int) -> tuple[str, ...]:
+    def _notes(self, sums: np.ndarray, least: int, terms: _CellTerms) -> tuple[str, ...]:
         by_arm = sums.sum(axis=1)
         squares = by_arm[SQUARES[5]]
-        total = by_arm[SQUARES[2]]
-        if (squares - total**2 / by_arm[SQUARES[0]] <= 1e-11 * squares).all():
-            return (NO_VARIANCE,)
-        notes = []
-        if self.moments.by_cluster is not None and least < FEW_CLUSTERS:
-            notes.append(f"fewer than {FEW_CLUSTERS} clusters in an arm")
-        events = by_arm[EVENTS]
-        counts = by_arm[ROWS]
-        if self._two_valued:
-            # An arm with no case, as with take-up, is judged by the rate in both arms.
-            rates = np.where(events % counts == 0, events.sum() / counts.sum(), events / counts)
-            events = counts * np.minimum(rates, 1 - rates)
-        return (*notes, *[RARE] * (round(events.min()) < FEW_EVENTS))
+        if (squares - by_arm[SQUARES[2]] ** 2 / by_arm[SQUARES[0]] <= 1e-11 * squares).all():
+            return (Note.NO_VARIANCE,)
+        notes = rough_outcome(by_arm[ROWS], by_arm[EVENTS], self._two_valued, terms.sums.rows)
+        return notes if self.moments.by_cluster is None else few_clusters(least) + notes
 
     @cached_property
     def _two_valued(self) -> bool:
-        return bool(np.isin(self.outcomes, (self.outcomes.min(), self.outcomes.max())).all())
+        return is_two_valued(self.outcomes)
 
-    def _is_rough(self, coefficients: np.ndarray, *, cancelling: bool) -> bool:
-        """Whether the estimate rests on few rows, or is skewed. The arms' skewness is `cancelling`
-        only in a group's own effect: beside others, a group without events seems to differ."""
-        by_cell = self.moments.by_cell
-        everyone = self._everyone.sum(axis=1)
-        squares, cubes, fourths = (
-            np.sum(coefficients**power * by_cell[..., place], axis=(0, 1))
-            for power, place in ((2, SQUARES[0]), (3, CUBES), (4, FOURTHS))
-        )
-        if squares.sum() ** 2 < variance_floor.FEW_ROWS * fourths.sum():
-            return True
-        variances, thirds = everyone[[MEASURE_SQUARES, MEASURE_CUBES]] / everyone[ROWS]
-        if cancelling:
-            return bool(abs(cubes @ thirds) > _SKEWED * (squares @ variances) ** 1.5)
-        skewness = np.abs(ratio_or_zero(thirds, variances**1.5)).max()
-        size = np.sum(np.abs(coefficients) ** 3 * by_cell[..., CUBES]) / squares.sum() ** 1.5
-        return variance_floor.is_skewed(skewness, size)
-
-    def _floor(self, coefficients: np.ndarray, labels: np.ndarray) -> float:
-        """The variance if the rows had the spread of their whole arm, or else that of both arms of
-        their own label, whichever is greater. Each label has its own mean in each arm."""
-        by_cell = self.moments.by_cell
-        parts = [labels == label for label in np.unique(labels)]
-        sums = np.array([by_cell[part].sum(axis=(0, 1)) for part in parts])
-        sizes, totals, squares = (sums[..., SQUARES[k]] for k in (0, 1, 3))
-        spread = (squares - ratio_or_zero(totals**2, sizes)).clip(0)
-        loadings = coefficients**2 * by_cell[..., SQUARES[0]]
-        loadings = np.array([loadings[part].sum(axis=(0, 1)) for part in parts])
-        pooled = (
-            loadings.sum(axis=way) @ ratio_or_zero(spread.sum(axis=way), sizes.sum(axis=way))
-            for way in (0, 1)
-        )
-        return float(self.totals.unit**2 * max(pooled))
+    def _peers(self, masks: np.ndarray) -> Noise:
+        """The noise of all rows, as `designs.trial.means.peers_of` takes it from the rows."""
+        labels = 2 * masks[0] + masks[1]
+        by_label = [self.moments.by_cell[labels == label].sum(axis=(0, 1)) for label in range(4)]
+        by_arm = np.array(by_label)[labels]
+        means = ratio_or_zero(by_arm[..., BASE_MEASURE], by_arm[..., BASE])  # (atoms, 2)
+        slope = self.totals.unit / self._contrasts
+        by_cluster = None
+        if self.moments.by_cluster is not None:
+            bases, measures, _ = np.moveaxis(self.moments.by_cluster, -1, 0)
+            # Those sums are weighted up to the strata, and the rows' are not.
+            downward = self.totals.bases.sum(axis=0) / bases.sum(axis=(0, 1))
+            errors = slope * (measures - means[:, None] * bases)
+            by_cluster = downward * np.array([errors.sum(axis=0), bases.sum(axis=0)])
+        ones = np.ones(self.moments.by_cell.shape[:-1])
+        terms = _CellTerms(self.moments, ones, slope * ones, slope * means[:, None], by_cluster)
+        return Noise.by_arm(terms.sums)
 
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        one, other = pair
-        assert isinstance(one, Summed) and isinstance(other, Summed)
-        coefficients = one.coefficients - other.coefficients
-        if not (one.constant or other.constant or self._is_rough(coefficients, cancelling=False)):
-            return difference
-        floor = self._floor(coefficients, 2 * masks[0] + masks[1])
-        return replace(difference, variance=max(difference.std_error**2, floor))
+        constant = any(found.constant for found in pair)
+        return calibrate(difference, self._peers(masks), few=constant)
 
     def versus_everyone(self, mask: np.ndarray) -> tuple[float, float]:
         """The group's effect less everyone's, and its standard error."""
@@ -251,7 +278,7 @@ class SummedEffects(Effects):
         found = group.less(everyone, group.df)
         if found.influence is None:
             return 0.0, np.inf
-        return found.value, self.compared(found, (group, everyone), masks).std_error
+        return found.value, self.compared(found, (group, everyone), masks).test_error
 
     def untestable(self) -> str:
         events, counts = (self._everyone[place].sum(axis=0) for place in (EVENTS, ROWS))
@@ -262,12 +289,6 @@ class SummedEffects(Effects):
     def counts(self, mask: np.ndarray) -> Counts:
         control, treated = self.moments.by_cell[mask, ..., ROWS].sum(axis=(0, 1))
         return Counts.of_arms(int(treated), int(treated + control))
-
-    def scores(self, features: Matrix) -> Scores:
-        raise NotImplementedError
-
-    def slope(self, predicted: np.ndarray) -> Estimate:
-        raise NotImplementedError
 
     def arm_means(self, mask: np.ndarray) -> list[float]:
         sums = self._sums(mask).sum(axis=1)
@@ -283,7 +304,7 @@ class SummedEffects(Effects):
         """On the control mean, but for any weighting by strata or by an estimated chance."""
         mean = (self.control_mean(mask) - self.totals.usual) / self.totals.unit
         clusters = self.moments.by_cluster
-        if (clusters) is not None:
+        if clusters is not None:
             sums = clusters[mask, :, 0].sum(axis=0)
             return self.totals.unit * (sums[:, 2] - mean * sums[:, 0]) / sums[:, 0].sum()
         inside = np.outer(mask, [1, 0])[:, None, :, None] / self._sums(mask)[BASE, :, 0].sum()
@@ -297,5 +318,5 @@ class SummedEffects(Effects):
         if effects[0].influence is None or effects[1].influence is None:
             return Scale(means, (np.nan, np.nan))
         influences = self._control_influence(mask), self._control_influence(~mask)
-        share = float(np.average(mask, weights=self.sample.row_weights))
+        share = float(np.average(mask, weights=self.weights))
         return scale_of(means, influences, effects, share, self.outcomes, critical)

@@ -17,7 +17,6 @@ from ..errors import InputError, warn
 from ..inference.null_draws import BINS
 from ..rules import dtypes, text
 from ..rules.cells import Cells, read_cells, spread
-from ..rules.conditions import MAX_LEVELS
 from ..study.allocation import SMALL
 from ..study.roles import ONE_ARMED_STRATA, RoleReader, read_chances
 from ..study.treatment import warn_of_no_arm, warn_of_other_arms
@@ -110,13 +109,7 @@ class RoleColumns:
         return [*(name for name in named if name is not None), *self.strata]
 
     def values(self, frame: pd.DataFrame, name: str) -> np.ndarray:
-        try:
-            return self.translations[name](frame[name])
-        except KeyError as error:
-            raise UnservedError(
-                f"over {MAX_LEVELS:,} different values as text in {name!r}, which could be stored "
-                "as numbers"
-            ) from error
+        return self.translations[name](frame[name])
 
     def with_means(self, sample: pd.DataFrame) -> RoleColumns:
         """Those of the sample's valid weights and propensities."""
@@ -200,6 +193,10 @@ class Layout:
         if self.n_clusters is None:
             return BINS
         return min(self.n_clusters, _MOST_CLUSTERS)
+
+    @property
+    def merges_clusters(self) -> bool:
+        return self.n_clusters is not None and self.clusters is None
 
     def used(self, rows: Assigned) -> tuple[Assigned, np.ndarray]:
         """Less those of the strata with one arm, and with their cells. A row that lacks both its

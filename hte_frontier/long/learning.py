@@ -19,7 +19,6 @@ from ..learners.sizes import SUMMARY_ROWS
 from ..learners.standardizing import Standardizer, winsorizing
 from ..rules.coding import Coder
 from ..study.sample import Sample
-from .limits import UnservedError
 from .reading import LongStudy
 
 _BASELINE_BINS = 20  # whose means keep about 98% of a normal variable's variance
@@ -69,9 +68,6 @@ class Learned:
         adjustment = Adjustment(
             study.covariates, study.sample, kind, seed=0, n_jobs=n_jobs, fold=long.fold
         )
-        if adjustment.absorbed:
-            name = next(iter(adjustment.absorbed))
-            raise UnservedError(f'estimator="aipw" and a covariate with as many levels as {name!r}')
         models = RowModels(adjustment.encoder, adjustment.by_fold())
         return cls(models, MeanDifferences(adjustment.with_sparse_predictions()), adjustment)
 

@@ -10,6 +10,9 @@ from ..errors import InputError
 
 # Up to this many rows are analysed at once, and the models learn from all of them.
 SHORT = 250_000
+# Without models the rows need little room, so more are. Sums only approximate the standard errors
+# of weighted groups of a few rows, and of groups that are sparse in their strata.
+SHORT_WITHOUT_MODELS = 1_000_000
 SAMPLE = 200_000  # rows, on average. Two folds then give a model the most that it ever takes
 # These keep a batch's tables of sums to some tens of megabytes.
 MOST_STRATA = 5_000
@@ -38,6 +41,10 @@ class UnservedError(InputError):
             "since that needs all the rows at once. Do without it, or load the rows into one "
             "pandas DataFrame."
         )
+
+
+def most_at_once(*, modelled: bool) -> int:
+    return SHORT if modelled else SHORT_WITHOUT_MODELS
 
 
 def check_served(given: Mapping[str, Any]) -> None:

@@ -18,11 +18,12 @@ from .blocks import Block, CodedRows, in_passes
 from .kernels import add_rows
 
 # The sums of: 1, the weight, o, and whether o is not 0; b times (1, e, o); b^2 times the products
-# of those; b^3 and b^4; e^2 and e^3; and the weight over the arm's chance, times (1, o).
+# of those; b^3 times (1, e, e^2, e^3); b^4; and the weight over the arm's chance, times (1, o).
 ROWS, WEIGHT, OUTCOME, EVENTS, BASE, BASE_MEASURE, BASE_OUTCOME = range(7)
 SQUARES = range(7, 13)
-CUBES, FOURTHS, MEASURE_SQUARES, MEASURE_CUBES, CONTROL_WEIGHT, CONTROL_OUTCOME = range(13, 19)
-_SUMS = 20  # the next multiple of four, which the processor adds at once
+CUBES = range(13, 17)
+FOURTHS, CONTROL_WEIGHT, CONTROL_OUTCOME = range(17, 20)
+_SUMS = 20
 _ROWS_AT_ONCE = 2**15  # whose terms then stay in the processor's cache
 
 # Rule sets on the block's codes; or None, for those that were matched as the rows were coded.
@@ -190,7 +191,7 @@ def _terms(block: Block, rows: slice, totals: CellTotals) -> np.ndarray:
     bo = b * o
     bb = b * b
     products = bb, b * be, b * bo, be * be, be * bo, bo * bo
-    higher = bb * b, bb * bb, e * e, e * e * e
+    higher = bb * b, bb * be, b * be * be, be * be * be, bb * bb
     terms = np.zeros((_SUMS, len(b)))
     columns: tuple = 1.0, weights, o, o != 0, b, be, bo, *products, *higher, upward, upward * o
     for into, column in zip(terms, columns, strict=False):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -13,9 +14,10 @@ import pandas as pd
 
 from ..base.frames import citing_rows, find_column, match_columns
 from ..base.validation import number
-from ..errors import InputError, recording
+from ..errors import InputError, about, recording
 from ..rules import RuleSet
 from ..rules.cells import Columns
+from ..rules.conditions import MAX_LEVELS
 from ..study.description import Sizes
 from ..study.further_roles import where_rule
 from ..study.labels import split_orders, variable_labels
@@ -23,6 +25,7 @@ from ..study.outcome import read_outcome
 from ..study.prespecified import prespecified_columns
 from ..study.roles import Roles, barred_columns, covariate_names, main_columns
 from ..study.sample import Sample
+from ..study.small_levels import with_small_levels
 from ..study.study import Response, Study, columns_read, covariates_at
 from ..study.treatment import read_arms
 from . import limits
@@ -87,8 +90,23 @@ class LongStudy:
         )
 
 
+@contextmanager
+def checked_rows(study: Study | LongStudy) -> Iterator[Study]:
+    """The rows that checks read. On long data those are the sample, and what is said of them in the
+    block says so."""
+    if isinstance(study, Study):
+        yield study
+        return
+    with about(f"In a sample of {len(study.study):,} rows"):
+        yield study.study
+
+
 def survey(
-    source: TableSource, runner: Runner, roles: Roles, rule_sets: Sequence[RuleSet]
+    source: TableSource,
+    runner: Runner,
+    roles: Roles,
+    rule_sets: Sequence[RuleSet],
+    most_at_once: int,
 ) -> tuple[LongTable, Surveyed]:
     """Only the columns that have a role, or that the rule sets name, are ever loaded."""
     header = source.header
@@ -106,7 +124,7 @@ def survey(
     as_labels = [main["treatment"], *orders, *in_groups]
     for declared in (roles.categorical, listed):
         as_labels += match_columns(header[names], declared, "declared covariate")
-    return table, table.surveyed(dict.fromkeys(read), as_labels)
+    return table, table.surveyed(dict.fromkeys(read), as_labels, most_at_once)
 
 
 def _role_columns(header: pd.DataFrame, roles: Roles) -> RoleColumns:
@@ -145,6 +163,13 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     }
     for name, read in ((role_columns.outcome, outcome), (role_columns.treatment, arm)):
         translations[name] = Translation.of(frame[name], read)
+    for name, translation in translations.items():
+        # The survey shows only so many labels, and one that it missed could not be read.
+        if len(translation.meanings or ()) > MAX_LEVELS:
+            raise UnservedError(
+                f"over {MAX_LEVELS:,} different values as text in {name!r}, which could be stored "
+                "as numbers"
+            )
     role_columns = replace(role_columns, translations=translations)
     if (
         min(np.sum((arm == side) & ~np.isnan(outcome)) for side in (0, 1))
@@ -173,6 +198,9 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     label = variable_labels(frame).get(role_columns.outcome) or role_columns.outcome
     usable = frame, rows.rows[seen], covariates.columns.take(rows.rows[seen]), readings
     study = Study(*usable, whole.take(seen), arms, label, None, None, response)
+    if roles.estimator == "aipw" and roles.propensity is None:
+        for name in with_small_levels(study.covariates, study.sample):
+            raise UnservedError(f'estimator="aipw" and a covariate with as many levels as {name!r}')
     fold = layout.numbered(rows, positions)[0][seen] % 2
     if not np.ptp(fold):
         raise InputError("The rows lie in too few clusters. Each arm needs at least two.")

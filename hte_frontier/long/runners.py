@@ -180,7 +180,7 @@ def runner_for(in_memory: bool, n_jobs: int | None) -> Iterator[Runner]:
 
 def _current_client() -> Any:
     distributed = sys.modules.get("distributed")
-    if (distributed) is None:
+    if distributed is None:
         return None
     try:
         return distributed.Client.current()

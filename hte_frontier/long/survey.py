@@ -80,14 +80,16 @@ class LongTable:
         tasks = ((self._source.loader(batch.pieces, names), batch.start) for batch in self._batches)
         return self.runner.loading(_Visit(work, self._where), tasks, len(self._batches), keep=keep)
 
-    def surveyed(self, read: Collection[str], as_labels: Collection[str]) -> Surveyed:
+    def surveyed(
+        self, read: Collection[str], as_labels: Collection[str], most_at_once: int
+    ) -> Surveyed:
         """The table shows the extremes of the columns that are `read`, and every value of those
         that hold labels, or are taken `as_labels`."""
         count = self._n_rows
         if self._where is not None:
             count = sum(self.visit(_counted, self.columns[:1]))
             report_where(self._where, count, self._n_rows)
-        chance = 1.0 if count <= limits.SHORT else limits.SAMPLE / count
+        chance = 1.0 if count <= most_at_once else limits.SAMPLE / count
         work = partial(_surveyed, chance=chance, read=list(read), as_labels=list(as_labels))
         frames, places = zip(*self.visit(work, self.columns), strict=True)
         # Of the rows that show a value, only the whole table's first stay.

@@ -1,1 +1,1 @@
-"""What else is asked of any set of groups, a file each. `base.py` says what a question is."""
+"""What else is asked of any set of groups, a file each. `asking.py` lists them."""

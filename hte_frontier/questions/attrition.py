@@ -9,36 +9,36 @@ from ..designs.protocol import Effects, HasBounds
 from ..designs.trial.difference import Difference, MeanDifferences
 from ..designs.trial.lee_bounds import COLUMNS as BOUNDS
 from ..errors import InputError, recording, warn
+from ..inference.groups import GroupEffects
 from ..long.effects import SummedEffects
 from ..study.study import Response
-from .base import Answer, GroupSet, joined_notes
+from .groups import Answer, GroupSet
 
 COLUMNS = ["response_treated", "response_control"]
-REST_COLUMNS = [f"rest_{name}" for name in COLUMNS]
+_REST_COLUMNS = [f"rest_{name}" for name in COLUMNS]
 NOTE = "the response rate differs between the arms, so attrition may bias the effect"
 REST_NOTE = "attrition differs between the arms in the rest, which may bias the comparison with it"
 _NOTED = 0.01  # the p-value; a table has a dozen groups
 
 
-def attrition(groups: GroupSet, *, with_rest: bool = False) -> Answer:
+def attrition(groups: GroupSet) -> Answer:
     """The shares of each group's arms that have an outcome and, where some lack one, Lee's (2009)
-    bounds. Those are for the held-out side, if there is one.
+    bounds. Those are for the held-out side, if there is one. The details are the rest's shares.
 
     A group is compared with the rest, so uneven attrition on either side earns it a note.
     """
-    sampled = groups.on_rows
-    masks = _among_assigned(sampled)
-    rates = _rates(groups, masks if sampled is groups else groups.masks).only(
-        COLUMNS + REST_COLUMNS * with_rest
-    )
-    if groups.response is None:
-        return rates
-    bounds = _bounds(sampled, groups.response, masks)
-    reason = bounds if isinstance(bounds, str) else ""
-    figures = np.full((len(masks), len(BOUNDS)), np.nan) if isinstance(bounds, str) else bounds
-    figures[[sampled.estimates.withholds(mask) for mask in sampled.masks]] = np.nan
-    notes = joined_notes(rates.notes, [reason * (note == NOTE) for note in rates.notes])
-    return Answer(rates.table.join(pd.DataFrame(figures, columns=BOUNDS)), notes)
+    on_rows = groups.on_rows
+    masks = _among_assigned(on_rows)
+    rates, notes = _rates(groups, masks if on_rows is groups else groups.masks)
+    table = rates[COLUMNS]
+    if groups.response is not None:
+        bounds = _bounds(on_rows, groups.response, masks)
+        if isinstance(bounds, str):
+            notes = [f"{note}; {bounds}" if note == NOTE else note for note in notes]
+            bounds = np.full((len(masks), len(BOUNDS)), np.nan)
+        bounds[[on_rows.estimates.withholds(mask) for mask in on_rows.masks]] = np.nan
+        table = table.join(pd.DataFrame(bounds, columns=BOUNDS))
+    return Answer(table, notes, doubts_tests=True, details=rates[_REST_COLUMNS])
 
 
 def _among_assigned(groups: GroupSet) -> np.ndarray:
@@ -53,7 +53,8 @@ def _among_assigned(groups: GroupSet) -> np.ndarray:
         return np.zeros((len(groups), len(groups.response.sample)), dtype=bool)
 
 
-def _rates(groups: GroupSet, masks: np.ndarray) -> Answer:
+def _rates(groups: GroupSet, masks: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """The response rates of each group and of the rest, and a note on each group."""
     rates = np.ones((len(groups), 4))
     notes = [""] * len(groups)
     rates[~masks.any(axis=1), :2] = np.nan
@@ -62,14 +63,17 @@ def _rates(groups: GroupSet, masks: np.ndarray) -> Answer:
         for index, mask in enumerate(masks):
             rates[index, :2], differs = _compared(on_response, mask)
             rates[index, 2:], rest_differs = _compared(on_response, ~mask)
-            notes[index] = NOTE if differs else REST_NOTE * bool(rest_differs and mask.any())
+            if differs:
+                notes[index] = NOTE
+            elif rest_differs and mask.any():
+                notes[index] = REST_NOTE
         if any(notes) and isinstance(groups.response.whole, str):
             warn(
                 "Response is compared without the weights or propensity, since rows with no "
                 "outcome lack them. So unequal chances of treatment, and not attrition, may be why "
                 "it differs between the arms. Give those rows their values to find out."
             )
-    return Answer(pd.DataFrame(rates, columns=[*COLUMNS, *REST_COLUMNS]), notes)
+    return pd.DataFrame(rates, columns=[*COLUMNS, *_REST_COLUMNS]), notes
 
 
 def _on_response(groups: GroupSet, response: Response) -> Effects:
@@ -86,14 +90,12 @@ def _on_response(groups: GroupSet, response: Response) -> Effects:
     return MeanDifferences(response.sample)
 
 
-def _compared(on_response: Effects, mask: np.ndarray) -> tuple[list[float], bool]:
+def _compared(on_response: GroupEffects, mask: np.ndarray) -> tuple[list[float], bool]:
     """The arms' response rates, and whether they differ significantly."""
     assert isinstance(on_response, MeanDifferences | SummedEffects)
     rates = on_response.arm_means(mask)
     gap = on_response.estimate(mask).alone()
-    return rates, bool(
-        abs(rates[0] - rates[1]) == 1 or 2 * min(gap.reference.tail(gap.value)) < _NOTED
-    )
+    return rates, bool(abs(rates[0] - rates[1]) == 1 or 2 * min(gap.tails()) < _NOTED)
 
 
 def _bounds(groups: GroupSet, response: Response, masks: np.ndarray) -> np.ndarray | str:

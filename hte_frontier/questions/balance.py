@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from scipy import special
 
 from ..base.arrays import sampled_rows
 from ..base.frames import listing
-from ..base.matrices import Matrix
 from ..designs.protocol import HasBalance
 from ..errors import InputError, recording, warn
 from ..learners.features import LARGEST, Encoder
@@ -22,7 +21,7 @@ from ..study.checks.balance import IMBALANCE_P, imbalance, like_takeup
 from ..study.checks.covariates import check_leaks, one_armed
 from ..study.checks.dummies import check_dummies
 from ..study.study import Study, columns_read
-from .base import Answer, GroupSet
+from .groups import Answer, GroupSet
 
 NOTE = "the arms are not balanced in it"
 # One group is tested, so this can be less strict than the check of the whole study.
@@ -32,37 +31,33 @@ _MOST_NAMED = 3  # columns, each with a warning
 _TAKEUP = " If it records who took the treatment up, give that as takeup (--takeup) instead."
 
 
-@dataclass(frozen=True)
-class Balance:
+def balance(groups: GroupSet) -> Answer | None:
     """For each group that differs significantly, a score test that the arms are alike in its share
-    and in its members' `features`, after the design's or the model's weighting. With
-    `of_every_group` the others are tested too, but get no warning."""
-
-    features: Matrix
-    of_every_group: bool = False
-
-    def __call__(self, groups: GroupSet) -> Answer:
-        rows = np.arange(0, len(self.features), int(self.features.size / _BALANCE_CELLS) + 1)
-        p_values = np.full(len(groups), np.nan)
-        significant = groups.significant()
-        groups = groups.on_rows
-        tested = range(len(groups)) if self.of_every_group else significant
-        effects = groups.effects.take(rows) if tested else None
-        for index in tested:
-            if not isinstance(effects, HasBalance):
-                break
-            inside = 1.0 * groups.masks[index, rows, None]
-            terms = np.hstack([inside, inside * self.features[rows]])
-            p_values[index] = p_value = effects.imbalance(terms)
-            if p_value < GROUP_IMBALANCE_P and index in significant:
-                warn(
-                    f"The arms are not balanced within {groups.names[index]} (two-sided p = "
-                    f"{p_value:.1g} against balance), so its difference from the rest may be "
-                    "confounding. Check how treatment was assigned in that group, and add what "
-                    "decided it to the covariates, strata or propensity."
-                )
-        notes = [NOTE * bool(p_value < GROUP_IMBALANCE_P) for p_value in p_values]
-        return Answer(pd.DataFrame({"balance_p_value": p_values}), notes)
+    and in its members' features, after the design's or the model's weighting. Other prespecified
+    groups are tested too, but get no warning."""
+    features = groups.features
+    if features is None:
+        return None
+    significant = groups.significant()
+    on_rows = groups.on_rows
+    p_values = np.full(len(groups), np.nan)
+    if isinstance(on_rows.effects, HasBalance):
+        rows = sampled_rows(len(features), int(_BALANCE_CELLS / features.shape[1]))
+        for index in range(len(groups)) if groups.prespecified else significant:
+            inside = 1.0 * on_rows.masks[index, rows, None]
+            terms = np.hstack([inside, inside * features[rows]])
+            p_values[index] = on_rows.effects.imbalance(rows, terms)
+    imbalanced = p_values < GROUP_IMBALANCE_P
+    warnings = [
+        f"The arms are not balanced within {groups.names[index]} (two-sided p = "
+        f"{p_values[index]:.1g} against balance), so its difference from the rest may be "
+        "confounding. Check how treatment was assigned in that group, and add what decided it to "
+        "the covariates, strata or propensity."
+        for index in significant
+        if imbalanced[index]
+    ]
+    notes = np.where(imbalanced, NOTE, "").tolist()
+    return Answer(pd.DataFrame({"balance_p_value": p_values}), notes, warnings=warnings)
 
 
 def check_covariates(study: Study, learned_from: Study, estimator: str) -> None:

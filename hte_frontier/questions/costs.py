@@ -6,18 +6,23 @@ import numpy as np
 import pandas as pd
 
 from ..errors import warn
+from ..inference.targeting import gain_per_cost
 from ..study.checks.balance import IMBALANCE_P, imbalance
 from ..study.study import Study
-from .base import Answer, GroupSet
+from .groups import Answer, GroupSet
 
 
-def costs(groups: GroupSet) -> Answer:
+def costs(groups: GroupSet) -> Answer | None:
     """Each group's share of all spending, and its effect over its mean cost."""
-    study = groups.study
-    assert study.cost is not None
-    ratios = [groups.estimates.per_cost(index, study.cost) for index in range(len(groups))]
+    if groups.cost is None:
+        return None
+    sample = groups.study.sample
+    spending = sample.row_weights * groups.cost
+    ratios = [
+        gain_per_cost(groups.estimates, sample, index, groups.cost) for index in range(len(groups))
+    ]
     figures = {
-        "test_cost_share": groups.masks @ study.spending / study.spending.sum(),
+        "test_cost_share": groups.masks @ spending / spending.sum(),
         "gain_per_cost": [ratio.value for ratio in ratios],
         "gain_per_cost_std_error": [ratio.std_error for ratio in ratios],
     }
@@ -30,7 +35,7 @@ def check_cost(study: Study, estimator: str) -> None:
     if study.cost is None or observational or not np.ptp(study.cost):
         return
     p_value = imbalance(study.sample, np.log(study.cost)[:, None]).p_value
-    if (p_value) < IMBALANCE_P:
+    if p_value < IMBALANCE_P:
         warn(
             f"The cost differs between the arms (two-sided p = {p_value:.1g} against no "
             "difference). It must be what treating a row would cost, as known before assignment, "

@@ -16,7 +16,7 @@ from ..long.moments import CellTotals, Family, moments_of
 from ..long.reading import LongStudy
 from ..rules import RuleSet
 from ..rules.coding import Spans
-from .base import GroupSet
+from .groups import GroupSet
 
 
 class LongGroups:
@@ -57,15 +57,26 @@ class LongGroups:
         """`family` spells the rule sets in codes, unless they were matched as the rows were
         coded."""
         study = self._rows.long.study
+        sampled = GroupSet(
+            rule_sets=rule_sets,
+            names=names,
+            masks=study.raw_masks(rule_sets) if family is None else study.masks(rule_sets),
+            study=study,
+            effects=self._on_sample,
+            options=self._options,
+            response=study.response,
+        )
         effects = self.effects(family, spans)
-        masks = study.raw_masks(rule_sets) if family is None else study.masks(rule_sets)
-        given = study, self._on_sample, self._options, study.response
-        sampled = GroupSet(rule_sets, names, masks, *given)
         on_response = None
         if study.response is not None:
             on_response = self._summed(self._response_totals, family, spans)
-        whole = {"masks": effects.moments.masks, "effects": effects, "on_response": on_response}
-        return replace(sampled, sampled=sampled, **whole)  # type: ignore[arg-type]
+        return replace(
+            sampled,
+            masks=effects.moments.masks,
+            effects=effects,
+            sampled=sampled,
+            on_response=on_response,
+        )
 
 
 def given_groups(

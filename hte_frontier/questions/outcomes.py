@@ -15,7 +15,7 @@ from ..study.roles import Roles, main_columns
 from ..study.split import TableSplit, check_split, rows_to_test
 from ..study.study import Study
 from .attrition import attrition
-from .base import Answer, GroupSet
+from .groups import Answer, GroupSet
 
 
 def other_studies(study: Study, roles: Roles) -> dict[str, Study]:
@@ -64,7 +64,7 @@ class OtherOutcomes:
         for name, (part, units) in parts.items():
             table = attrition(part).added_to(part.tests.drop(columns="test_mean_ite"))
             tables.append(table.assign(outcome=name, group=range(len(groups))))
-            families.append(Family.of(part.estimates, part.effects.sample, units, everyone))
+            families.append(Family.of(part.estimates, part.study.sample, units, everyone))
         for table, adjusted in zip(tables, adjusted_together(families, options), strict=True):
             table[adjusted.columns] = adjusted
         table = pd.concat(tables, ignore_index=True)

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..base.fields import Figure, PValue
 from ..base.options import InferenceOptions
-from ..designs.protocol import Effects
 from ..inference.compliers import COLUMNS as COMPLIERS
 from ..inference.compliers import complier_row
-from ..inference.groups import Groups
+from ..inference.groups import GroupEffects, Groups
 from ..inference.testing import tested
 
 
@@ -43,10 +42,10 @@ class AverageEffect:
 
 
 def overall_effect(
-    effects: Effects, options: InferenceOptions, takeup: Effects | None = None
+    effects: GroupEffects, options: InferenceOptions, takeup: GroupEffects | None = None
 ) -> AverageEffect:
     """The ATE on all rows. Nothing was chosen to get it, so it needs no split."""
-    no_groups = np.empty((0, len(effects.sample)), dtype=bool)
+    no_groups = np.empty((0, len(effects)), dtype=bool)
     found = Groups(effects, no_groups, options).effect(-1)
     figures = {name: float(v[0]) for name, v in tested([found], options, options.threshold).items()}
     compliers = None
@@ -59,10 +58,10 @@ def overall_effect(
         values, note = complier_row(assigned, first, options.level)
         by_name = dict(zip(COMPLIERS, map(float, values), strict=False))
         compliers = OnCompliers(**by_name, late_note=note)
-    return AverageEffect(**figures, note="; ".join(found.remarks), compliers=compliers)
+    return AverageEffect(**figures, note="; ".join(found.notes), compliers=compliers)
 
 
-def untestable(effects: Effects, overall: AverageEffect) -> str:
+def untestable(effects: GroupEffects, overall: AverageEffect) -> str:
     """Why the scan has no valid test, if it has none, given the test of everyone's effect."""
     if not np.isfinite(overall.std_error):
         return overall.note

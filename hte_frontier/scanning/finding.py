@@ -22,10 +22,11 @@ from ..rules.coding import Part, Rules
 from ..rules.conditions import ConditionSet
 from .categories import Category
 from .headline import GroupTests
+from .record import PassedOver
+from .rows import Views
 from .search import Group
 from .space import RuleSpace, complexity
 from .sums import Aggregator
-from .views import Views
 
 _DESCRIPTION = ["rule_set", "complexity", "share", "estimate", "std_error", "vs_ate"]
 ALTERNATIVE_COLUMNS = [*_DESCRIPTION, "overlap"]
@@ -98,7 +99,7 @@ class Selector:
         if self.views.linear:
             return group.share
         view = self.views.of([group.rules])
-        return float(np.average(view.masks[0], weights=view.effects.sample.weights))
+        return float(np.average(view.masks[0], weights=view.effects.weights))
 
     def _net_of_effect(self, group: Group) -> tuple[float, float]:
         """The group's standard error once its effect is fitted, and its penalized t^2 with that."""
@@ -153,7 +154,7 @@ class Selector:
             group = group._replace(t=min(group.t, pooled.t(self.sign)))
             figures = difference.value, std_error, self._p_value(group), criterion
             return Choice(group, shown.effect, *figures, pooled, shown)
-        std_error = max(std_error, difference.std_error)
+        std_error = max(std_error, difference.test_error)
         group = group._replace(t=min(group.t, self.sign * difference.value / std_error))
         figures = difference.value, std_error, self._p_value(group), criterion
         return Choice(group, estimates.effect(0).without_rows(), *figures)
@@ -162,16 +163,18 @@ class Selector:
         significant = [selection for selection in selections if selection.p_value < self._size]
         return max(significant, key=lambda selection: round(selection.criterion, 6), default=None)
 
-    def passed_over(self, candidates: Sequence[Group]) -> tuple[Group, str] | None:
+    def passed_over(self, candidates: Sequence[Group]) -> PassedOver | None:
         """The group that the scores favour most, and why it cannot be named, if it is significant
         and it or the rest has no bounded estimate."""
         best = max(candidates, key=lambda group: round(self._penalized(group), 6), default=None)
         if best is None or not self.views.refitted or not self._p_value(best) < self._size:
             return None
-        shown = Comparisons.of(self.views.of([best.rules]).shown)
-        if shown.comparable and np.isfinite(shown.vs_rest.reach(2.0)):  # at about 95%
+        groups = self.views.of([best.rules]).shown
+        shown = Comparisons.of(groups)
+        if shown.comparable and shown.vs_rest.bounded:
             return None
-        return best, shown.obstacle or "it has no estimate"
+        note = groups.note_beside_the_rest(0, tested=False) or "it has no estimate"
+        return PassedOver(rule_set=str(self.space.conditions.rule_set(best.rules)), note=note)
 
     def critical_value(self, selection: Choice) -> float:
         return self.tests.critical_value(selection.group, self._size)
@@ -245,7 +248,7 @@ class Selector:
             if min(overlap, (view.weights @ ~either) / (view.weights @ ~both)) < _ALIKE:
                 continue
             gap = view.tested.difference(0, 1)
-            if not self.sign * gap.value > _WITHIN_NOISE * gap.std_error:
+            if not self.sign * gap.value > _WITHIN_NOISE * gap.test_error:
                 seen.add(self._columns(group.rules))
                 row = self._described(group, view.shown.effect(1), view.shown.versus_ate(1).value)
                 rows.append(row | {"overlap": overlap})
@@ -297,24 +300,23 @@ class Comparisons(NamedTuple):
     vs_rest: Estimate
 
     @classmethod
-    def of(cls, groups: Groups, index: int = 0) -> Comparisons:
-        rest = index + len(groups)
-        differences = groups.versus_ate(index), groups.difference(index, rest)
-        found = groups.effect(index), groups.effect(rest), groups.effect(-1), *differences
-        return cls(*(one.without_rows() for one in found))
+    def of(cls, groups: Groups) -> Comparisons:
+        """For the first of the groups."""
+        return cls(
+            effect=groups.effect(0).without_rows(),
+            rest=groups.rest(0).without_rows(),
+            everyone=groups.effect(-1).without_rows(),
+            vs_ate=groups.versus_ate(0).without_rows(),
+            vs_rest=groups.versus_rest(0).without_rows(),
+        )
 
     @property
     def comparable(self) -> bool:
         return self.vs_ate.std_error > 0 and self.vs_rest.std_error > 0
 
-    @property
-    def obstacle(self) -> str:
-        """The notes on the group and on the rest."""
-        return "; ".join([*self.effect.notes, *(f"in the rest, {n}" for n in self.rest.notes)])
-
     def t(self, sign: int) -> float:
         """The lesser of its statistics against everyone and against the rest."""
-        return min(sign * found.statistic(found.value) for found in (self.vs_ate, self.vs_rest))
+        return min(sign * found.z() for found in (self.vs_ate, self.vs_rest))
 
 
 def refitted_figures(
@@ -329,7 +331,7 @@ def refitted_figures(
     """
 
     def ends(found: Estimate) -> list[float]:
-        return [found.value - found.reach(side * critical) for side in (1, -1)]
+        return [found.at(side * critical) for side in (1, -1)]
 
     figures = {
         "corrected": reported.effect.value - (1 - kept) * reported.vs_ate.value,

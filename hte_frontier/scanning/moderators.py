@@ -18,16 +18,17 @@ from ..base import matrices
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
+from ..inference.groups import ARM_SIZES, BESIDE_THE_REST
 from ..inference.null_draws import max_t_critical_value, max_t_p_value
 from ..inference.testing import tested
-from ..questions.rest import FIGURES, SIZES, TESTS, side_by_side
 from ..rules.coding import Part
 from .categories import Category
+from .prespecified import TESTS
+from .rows import Views
 from .space import RuleSpace, size_weight
 from .sums import Aggregator, Sums
-from .views import Views
 
-COLUMNS = ["covariate", "rule_set", *FIGURES, *TESTS, *SIZES, "note"]
+COLUMNS = ["covariate", "rule_set", *BESIDE_THE_REST, *TESTS, *ARM_SIZES, "note"]
 # That quantile. The tails beyond it are alike, and a hundred of the 999 draws still lie there.
 _TAIL = 0.9
 _LONG_THREADS = 2  # on long data, since each holds dozens of numbers for every row
@@ -36,7 +37,7 @@ _UNTESTED = "no split leaves enough rows on both sides"
 
 def moderator_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """moderators.csv, with the clearest covariate first."""
-    kinds: dict[str, type] = dict.fromkeys(COLUMNS, float) | dict.fromkeys(SIZES, np.int64)
+    kinds: dict[str, type] = dict.fromkeys(COLUMNS, float) | dict.fromkeys(ARM_SIZES, np.int64)
     kinds |= dict.fromkeys(("covariate", "rule_set", "note"), str)
     table = typed_frame(rows, kinds)
     return table.sort_values(["p_adjusted", "p_value"], kind="stable", ignore_index=True)
@@ -110,20 +111,25 @@ class Moderators:
         space = self._space
         named = {"covariate": self._space.names[column]}
         best = self._best(column)
-        if (best) is None:
-            return named | dict.fromkeys(SIZES, 0) | {"rule_set": "", "note": _UNTESTED}
-        view = self._views.of([((condition := self._spelled(best),),)], once=True)
-        row, difference = side_by_side(view.effects, view.shown, 0, view.masks[0])
+        if best is None:
+            return named | dict.fromkeys(ARM_SIZES, 0) | {"rule_set": "", "note": _UNTESTED}
+        condition = self._spelled(best)
+        view = self._views.of([((condition,),)], once=True)
+        figures = view.shown.figures([*BESIDE_THE_REST, *ARM_SIZES])
+        row = {name: values[0] for name, values in figures.items()}
+        difference = view.shown.versus_rest(0)
         row |= named | {"rule_set": str(space.conditions.rule_set([[condition]]))}
         if not difference.std_error > 0:
             return row | {"note": "too few rows, or no variance, on one side"}
         # As for the finding, the larger of two standard errors and the lesser of two t statistics.
         if self._views.linear:
             of_scores = view.net_of_effect(view.masks[0])[1] / (1 - row["share"])
-            tested_as = replace(difference, variance=max(difference.std_error, of_scores) ** 2)
+            # The scan's own critical values serve for a difference in means, whatever its df.
+            test_error = max(difference.test_error, of_scores)
+            tested_as = replace(difference, test_error=test_error, df=np.inf)
         else:
             tested_as = difference
-        t = min(abs(self._t[best]), abs(tested_as.statistic(difference.value)))
+        t = min(abs(self._t[best]), abs(tested_as.z()))
         p_value = float(tested([difference], self._options, 0.0)["p_value"][0])
         log_weight = self._log_weights[best]
         size = 1 - self._options.level
@@ -131,6 +137,8 @@ class Moderators:
         critical = max_t_critical_value(self._maxima, log_weight, size)
         # The band of a split that is not significant must hold 0, as the test does.
         least = 0.0 if p_adjusted < size else abs(difference.value) * (1 + 1e-9)
-        down, up = (max(abs(tested_as.reach(side * critical)), least) for side in (1, -1))
+        down, up = (
+            max(abs(difference.value - tested_as.at(side * critical)), least) for side in (1, -1)
+        )
         band = difference.value - down, difference.value + up
         return row | dict(zip(TESTS, (p_value, p_adjusted, *band), strict=True)) | {"note": ""}

@@ -13,48 +13,61 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..base.matrices import Matrix
 from ..base.options import InferenceOptions
-from ..designs.protocol import Effects
 from ..designs.registry import type_of
 from ..errors import about
-from ..inference.testing import on_shared_units
+from ..inference.estimate import Estimate
+from ..inference.groups import BESIDE_THE_REST
+from ..inference.testing import on_shared_units, tested
+from ..questions.asking import answered
 from ..questions.attrition import attrition
-from ..questions.balance import Balance
-from ..questions.base import GroupSet, warn_of_notes
-from ..questions.rest import FIGURES, FLOORED, TESTS, beside_the_rest, family_tests
-from ..questions.scale import scale
-from ..questions.takeup import Takeup
+from ..questions.groups import GroupSet
 from ..rules import RuleSet
 from ..rules.model import EVERYONE
 from ..study.split import TableLabels
 from ..study.study import Study
 
+# The tests of a group against the rest, and what `tested` calls each.
+TESTS = {
+    "p_value": "p_value",
+    "p_adjusted": "p_adjusted",
+    "vs_rest_band_low": "band_low",
+    "vs_rest_band_high": "band_high",
+}
 
-def prespecified_table(
-    groups: GroupSet, features: Matrix, first_stage: Effects | None = None
-) -> pd.DataFrame:
+
+def prespecified_table(groups: GroupSet) -> pd.DataFrame:
     """prespecified.csv."""
-    names = groups.names
-    options = groups.options
-    answer, differences = beside_the_rest(groups)
-    table = answer.added_to(pd.DataFrame({"rule_set": pd.Series(names, dtype=str)}))
-    table = attrition(groups).added_to(table.join(family_tests(differences, options.level)))
-    warn_of_notes(names, table.note.str.replace(FLOORED, "", regex=False))
-    differing = np.flatnonzero(table.p_adjusted < 1 - options.level).tolist()
-    critical = float(special.ndtri((1 + options.level) / 2))
-    groups = replace(groups, searched=dict.fromkeys(differing, critical))
-    table = Balance(features, of_every_group=True)(groups).added_to(table)
-    table = scale(groups).only([]).added_to(table)
-    if first_stage is not None:
-        table = Takeup(first_stage)(groups).added_to(table)
-    return in_order(table, ["rule_set"])
+    level = groups.options.level
+    table = _against_the_rest(groups).join(_family_tests(_differences(groups), level))
+    differing = np.flatnonzero(table.p_adjusted < 1 - level).tolist()
+    critical = float(special.ndtri((1 + level) / 2))
+    groups = replace(groups, searched=dict.fromkeys(differing, critical), prespecified=True)
+    return _in_order(answered(table, groups), ["rule_set"])
 
 
-def in_order(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def _against_the_rest(groups: GroupSet) -> pd.DataFrame:
+    notes = [groups.estimates.note_beside_the_rest(index) for index in range(len(groups))]
+    texts = pd.DataFrame({"rule_set": groups.names, "note": notes}, dtype=str)
+    return texts.join(groups.beside_the_rest())
+
+
+def _differences(groups: GroupSet) -> list[Estimate]:
+    return [groups.estimates.versus_rest(index) for index in range(len(groups))]
+
+
+def _family_tests(differences: list[Estimate], level: float) -> pd.DataFrame:
+    """Two-sided, and adjusted over these differences alone by max-t (Westfall and Young 1993). The
+    draws are fixed, as the scan's are."""
+    everyone = np.ones(len(differences), dtype=bool)
+    found = tested(differences, InferenceOptions(level=level), 0.0, family=everyone)
+    return pd.DataFrame({column: found[name] for column, name in TESTS.items()}, dtype=float)
+
+
+def _in_order(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The groups' names, their figures and tests, what else was asked, and the note."""
-    first = [*names, *FIGURES, *TESTS]
-    return table[[*first, *(name for name in table if name not in [*first, "note"]), "note"]]
+    first = [*names, *BESIDE_THE_REST, *TESTS]
+    return table[[*first, *table.columns.drop([*first, "note"]), "note"]]
 
 
 def outcomes_table(
@@ -82,16 +95,15 @@ def outcomes_table(
             effects = kind(study.covariates, study.sample, options.estimator).effects
             masks = study.raw_masks(rule_sets)
             groups = GroupSet(rule_sets, names, masks, study, effects, options, study.response)
-            answer, against_rest = beside_the_rest(groups)
-            table = pd.DataFrame({"outcome": outcome, "kind": kinds, "rule_set": names}, dtype=str)
-            tables.append(attrition(groups).added_to(answer.added_to(table)))
-        differences.append(against_rest)
+            table = pd.DataFrame({"outcome": outcome, "kind": kinds}, dtype=str)
+            tables.append(attrition(groups).added_to(table.join(_against_the_rest(groups))))
+        differences.append(_differences(groups))
         units.append(study.sample.of_units(labels.units(study.rows)))
     table = pd.concat(tables, ignore_index=True)
     aligned = on_shared_units(differences, units)
     tests = [
-        family_tests([aligned[index] for index in rows.index], options.level).set_index(rows.index)
+        _family_tests([aligned[index] for index in rows.index], options.level).set_index(rows.index)
         for _, rows in table.groupby("kind")
     ]
-    table[TESTS] = pd.concat(tests)
-    return in_order(table, ["outcome", "kind", "rule_set"])
+    table[list(TESTS)] = pd.concat(tests)
+    return _in_order(table, ["outcome", "kind", "rule_set"])

@@ -4,184 +4,238 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..base import progress
 from ..base.frames import find_column
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
-from ..designs.protocol import Estimand, HasRivals
 from ..designs.registry import type_of
-from ..designs.words import Words
-from ..inference.null_draws import Bootstrap
-from ..inference.scores import Scores
-from ..learners.standardizing import standardized
+from ..long.reading import LongStudy, checked_rows
 from ..questions.balance import check_further_columns
-from ..questions.base import GroupSet
-from ..questions.overall import AverageEffect, overall_effect, untestable
 from ..rules import RuleSet
-from ..rules.conditions import Refinements
-from ..search.allowed import conditions_for, fairness_group
-from ..search.frontier import problem_for
-from ..study.description import Naming, Sizes
+from ..rules.coding import Rules
+from ..study.description import Naming
 from ..study.labels import variable_labels
 from ..study.prespecified import prespecified_groups
-from ..study.provenance import Provenance
 from ..study.roles import Roles, design_columns, main_columns
 from ..study.split import TableLabels
 from ..study.study import Study, columns_read
-from .answers import finding_groups, survival_table, with_answers, with_design_tables
-from .categories import level_means
+from . import finding
+from .answers import with_design_tables, with_findings_answered, with_survival
+from .finding import Choice, Selector, complement
 from .headline import Headline
+from .in_blocks import RowsInBlocks
+from .in_memory import RowsInMemory
+from .moderators import Moderators, moderator_table
 from .prespecified import outcomes_table, prespecified_table
-from .procedure import Outcome, run_scan
-from .record import Scanned, SearchLimits
-from .space import MOST_CONDITIONS, RuleSpace, least_share
-from .sums import ScoreAggregator
-from .trends import Trends, prognosis
-from .views import RowViews
+from .record import BoundedSets, OtherSide, Scanned, SearchFacts, SearchLimits
+from .rows import ScanRows
+from .ruled_out import BOUND_COLUMNS, bounded_complexity, bounds_by_share
+from .search import Group
+from .space import MOST_CONDITIONS
+
+_CLEARER = 2.0  # in penalized t squared; less is not worth a mention (Kass and Raftery 1995)
 
 
 def scan_study(
-    study: Study,
+    study: Study | LongStudy,
     others: Mapping[str, Study],
     roles: Roles,
     search: SearchOptions,
     inference: InferenceOptions,
-    provenance: Provenance,
 ) -> Scanned:
     """`others` has each further outcome's study. The caller fills in the options and the
     warnings."""
-    search, kind, options = scan_options(study, search, inference)
-    estimator = options.estimator
-    as_asked = replace(options, estimator=inference.estimator)
-    named = prespecified_groups(study, roles)
-    check_further_columns(study, named, inference.estimator)
+    search = replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS))
+    rows, named = _fitted_rows(study, roles, search, inference)
     with Workers(search.n_jobs) as workers, progress.stage("Scanning all rows") as advance:
-        fitted = kind(study.covariates, study.sample, estimator, n_jobs=search.n_jobs)
-        effects, net_outcome = fitted.for_scan()
-        weights = study.sample.row_weights
-        features = standardized(fitted.nuisance.features, weights)
-        owners = fitted.nuisance.encoder.owners
-        plain = fitted.with_estimator(inference.estimator)
-        reporting, reported = (plain, plain.effects) if fitted.refits else (fitted, effects)
-        first_stage = None if study.takeup is None else reporting.of_takeup(study.takeup).effects
-        scores = effects.scores(features)
-        trends = Trends(features, owners, prognosis(features, owners, net_outcome, scores))
-        means = level_means(study.covariates, scores)
-        conditions = conditions_for(study.covariates, search, study.table, Refinements(means))
-        group = fairness_group(study.raw_masks, search)
-        problem = problem_for(conditions, np.zeros(len(study)), weights, group, search)
-        least = least_share(effects.smaller_arm()[0], search.min_share)
-        space = RuleSpace(problem, trends.prognosis.weights, means, least, search.min_share)
-        ate = overall_effect(reported, options, first_stage)
-        reason = untestable(effects, ate)
-        if reason:
-            outcome = Outcome.untested(reason)
+        ate, untestable = rows.overall()
+        if untestable:
+            searched = _Searched.untested(untestable)
         else:
-
-            def headline(scores: Scores) -> Headline:
-                bootstrap = Bootstrap.of(scores, 1 - options.level)
-                given = trends.statistic(scores, bootstrap, workers), space, search.sign
-                aggregator = ScoreAggregator(conditions, scores, bootstrap)
-                return Headline(aggregator, *given, workers, advance)
-
-            rivals = effects.rival_scores(features) if isinstance(effects, HasRivals) else []
-            headlines = [headline(one) for one in (scores, *rivals)]
-            views = RowViews(effects, reported if fitted.refits else None, scores, space, options)
-            given = space, options, search.sign, ate.std_error
-            outcome = run_scan(headlines, views, *given, workers)
-    counts = effects.counts(np.ones(len(study), dtype=bool))
-    scanned = recorded(
-        study,
-        outcome,
-        ate=ate,
-        sizes=replace(study.sizes(), n_treated=counts.treated, n_control=counts.control),
-        naming=naming_of(study, roles, named, list(others)),
-        space=space,
-        search=search,
-        reported=reporting.words,
-        as_asked=plain.words,
-        provenance=provenance,
-    )
-    if named:
-        names = [str(rule_set) for rule_set in named]
-        masks = study.raw_masks(named)
-        groups = GroupSet(named, names, masks, study, plain.effects, options, study.response)
-        on_takeup = None if study.takeup is None else plain.of_takeup(study.takeup).effects
-        scanned = replace(scanned, prespecified=prespecified_table(groups, features, on_takeup))
-    rule_sets, names = finding_groups(scanned)
-    masks = study.masks(rule_sets)
-    groups = GroupSet(rule_sets, names, masks, study, reported, options, study.response)
-    scanned = with_answers(scanned, groups, first_stage, features)
-    scanned = replace(scanned, survival=survival_table(scanned, named, study, reported))
-    scanned = with_design_tables(scanned, named, study, reported, options.level)
-    if not others:
-        return scanned
-    labels = TableLabels(study.table, roles)
-    return replace(
-        scanned, outcomes=outcomes_table(others, labels, named, scanned.rule_set, as_asked)
-    )
-
-
-def scan_options(
-    study: Study, search: SearchOptions, inference: InferenceOptions
-) -> tuple[SearchOptions, type[Estimand], InferenceOptions]:
-    """The user's options as the scan takes them, and the estimand."""
-    kind = type_of(inference.estimand, study.sample)
-    estimator = kind.searching_estimator(inference.estimator)
-    options = InferenceOptions(estimator, level=inference.level, estimand=inference.estimand)
-    return (
-        replace(search, max_complexity=min(search.max_complexity, MOST_CONDITIONS)),
-        kind,
-        options,
-    )
-
-
-def recorded(
-    study: Study,
-    outcome: Outcome,
-    *,
-    ate: AverageEffect,
-    sizes: Sizes,
-    naming: Naming,
-    space: RuleSpace,
-    search: SearchOptions,
-    reported: Words,
-    as_asked: Words,
-    provenance: Provenance,
-) -> Scanned:
-    """The record of the search alone. The words are those of its groups' estimator, and of the
-    user's."""
-    limits = SearchLimits(
-        complexity=search.max_complexity,
-        least_share=float(max(round(space.least_share, 10), search.min_share)),
-        pairs=len(space.paired) > 1,
-    )
-    return Scanned(
+            headlines = [
+                Headline(aggregator, trends, rows.space, search.sign, workers, advance)
+                for aggregator, trends in rows.summed_scores(workers)
+            ]
+            searched = _search(rows, headlines, search.sign, ate.std_error, workers)
+    scanned = Scanned(
         options={},
         warnings=[],
-        provenance=provenance,
-        p_value=outcome.p_value,
+        provenance=rows.provenance,
+        p_value=searched.p_value,
         ate=ate,
-        sizes=sizes,
-        naming=naming,
-        words=reported,
-        asked_estimator=as_asked.estimator,
-        limits=limits,
-        search=outcome.facts,
-        levels=space.conditions.levels,
-        sources=space.conditions.sources,
-        readings=study.readings,
-        findings=outcome.findings,
-        alternatives=outcome.alternatives,
-        ruled_out=outcome.ruled_out,
-        moderators=outcome.moderators,
+        sizes=rows.sizes,
+        naming=_naming(rows.study, roles, named, list(others)),
+        words=rows.words,
+        asked_estimator=rows.asked_words.estimator,
+        limits=SearchLimits(
+            complexity=search.max_complexity,
+            least_share=float(max(round(rows.space.least_share, 10), search.min_share)),
+            pairs=len(rows.space.paired) > 1,
+        ),
+        search=searched.facts,
+        levels=rows.space.conditions.levels,
+        sources=rows.space.conditions.sources,
+        readings=rows.study.readings,
+        findings=searched.findings,
+        alternatives=searched.alternatives,
+        ruled_out=searched.ruled_out,
+        moderators=searched.moderators,
+        prespecified=prespecified_table(rows.prespecified_groups(named)) if named else None,
+    )
+    scanned = with_findings_answered(scanned, rows, searched.rules)
+    scanned = with_survival(scanned, named, rows)
+    scanned = with_design_tables(scanned, named, rows)
+    if not others:
+        return scanned
+    outcomes = outcomes_table(
+        studies=others,
+        labels=TableLabels(rows.study.table, roles),
+        prespecified=named,
+        finding=scanned.rule_set,
+        options=replace(rows.options, estimator=inference.estimator),
+    )
+    return replace(scanned, outcomes=outcomes)
+
+
+def _fitted_rows(
+    study: Study | LongStudy, roles: Roles, search: SearchOptions, inference: InferenceOptions
+) -> tuple[ScanRows, list[RuleSet]]:
+    """The rows with their models, and the prespecified groups."""
+    if isinstance(study, LongStudy):
+        named = prespecified_groups(study.surveyed, roles, whole=False)
+    else:
+        named = prespecified_groups(study, roles)
+    with checked_rows(study) as at_hand:
+        check_further_columns(at_hand, named, inference.estimator)
+    estimand = type_of(inference.estimand, at_hand.sample)
+    options = InferenceOptions(
+        estimator=estimand.searching_estimator(inference.estimator),
+        level=inference.level,
+        estimand=inference.estimand,
+    )
+    if isinstance(study, LongStudy):
+        return RowsInBlocks(study, named, search, options, asked=inference.estimator), named
+    with progress.stage(f"Learning from {len(study):,} rows"):
+        return RowsInMemory(study, search, options, asked=inference.estimator), named
+
+
+class _Searched(NamedTuple):
+    """What the search found. `rules` spells the rows of `findings` in its codes."""
+
+    p_value: float
+    findings: pd.DataFrame
+    alternatives: pd.DataFrame
+    ruled_out: pd.DataFrame
+    moderators: pd.DataFrame
+    facts: SearchFacts
+    rules: list[Rules]
+
+    @classmethod
+    def untested(cls, reason: str) -> _Searched:
+        return cls(
+            p_value=np.nan,
+            findings=finding.typed([], finding.COLUMNS),
+            alternatives=finding.typed([], finding.ALTERNATIVE_COLUMNS),
+            ruled_out=finding.typed([], BOUND_COLUMNS),
+            moderators=moderator_table([]),
+            facts=SearchFacts(draws=0, level_sets=[], untested=reason),
+            rules=[],
+        )
+
+
+def _search(
+    rows: ScanRows, headlines: list[Headline], sign: int, ate_std_error: float, workers: Workers
+) -> _Searched:
+    """Groups are sought by the first headline's scores, and the p-value must hold for all. `sign`
+    says on which side of the ATE a group is named."""
+    headline = headlines[0]
+    p_value = max(one.p_value for one in headlines)
+    space = rows.space
+    size = 1 - rows.options.level
+    selector = Selector(
+        views=rows.views,
+        aggregator=headline.aggregator,
+        space=space,
+        tests=headline.tests,
+        categories=headline.categories,
+        options=rows.options,
+        sign=sign,
+        p_value=p_value,
+    )
+    this_side, other_side = headline.candidates(widely=p_value < size)
+    choices = selector.selections(this_side)
+    found = selector.finding(choices)
+
+    facts = SearchFacts(
+        draws=headline.aggregator.bootstrap.n_draws,
+        level_sets=[space.names[column] for column in space.categories],
+        category=headline.clearest_category(size),
+    )
+    ruled_out = finding.typed([], BOUND_COLUMNS)
+    if found is not None:
+        critical_value = selector.critical_value(found)
+        rest = complement(space.conditions, found.group.rules)
+        facts = replace(
+            facts,
+            critical_value=critical_value,
+            margin=found.group.t - critical_value,
+            rest=None if rest is None else str(rest),
+        )
+    elif rows.views.linear:
+        ruled_out = bounds_by_share(
+            headline.aggregator, space, headline.enumeration, sign, rows.options.level
+        )
+        facts = replace(
+            facts,
+            bounded_conditions=bounded_complexity(space),
+            bounded_sets=BoundedSets.ONE if len(headline.categories) > 1 else BoundedSets.ANY,
+        )
+    if p_value < size:
+        facts = replace(
+            facts,
+            other_side=_other_side(replace(selector, sign=-sign), other_side, found),
+            passed_over=selector.passed_over(this_side),
+        )
+
+    findings = selector.table(choices, found, ate_std_error)
+    moderators = Moderators(
+        views=rows.views,
+        aggregator=headline.aggregator,
+        space=space,
+        singles=headline.enumeration.singles,
+        categories=headline.categories,
+        options=rows.options,
+        sign=sign,
+    )
+    return _Searched(
+        p_value=p_value,
+        findings=findings,
+        moderators=moderators.table(workers),
+        alternatives=selector.alternatives(this_side, found),
+        ruled_out=ruled_out,
+        facts=facts,
+        rules=[choice.group.rules for choice in choices],
     )
 
 
-def naming_of(study: Study, roles: Roles, named: list[RuleSet], outcomes: list[str]) -> Naming:
+def _other_side(
+    selector: Selector, candidates: list[Group], found: Choice | None
+) -> OtherSide | None:
+    """The finding that the other direction would give, if it is the clearer one. The complement
+    of a finding is just as clear, and no news."""
+    other = selector.finding(selector.selections(candidates))
+    if other is None or (found is not None and other.criterion < found.criterion + _CLEARER):
+        return None
+    rule_set = selector.space.conditions.rule_set(other.group.rules)
+    return OtherSide(str(rule_set), selector.share(other.group))
+
+
+def _naming(study: Study, roles: Roles, named: list[RuleSet], outcomes: list[str]) -> Naming:
     labels = variable_labels(study.table)
     treatment = main_columns(study.table, roles).get("treatment", "")
     own = (find_column(study.table, name) for name in design_columns(roles).values())

@@ -83,7 +83,7 @@ class Search:
         best = {}
         for group in sorted(self._found[count].values(), key=lambda group: -group.penalized):
             columns = self._columns.get(group.rules)
-            if (columns) is None:
+            if columns is None:
                 columns = canonical_rules([column[index] for index in rule] for rule in group.rules)
                 self._columns[group.rules] = columns
             if columns not in best and self._space.permits(group.rules):

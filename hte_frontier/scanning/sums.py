@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.null_draws import Bootstrap, Multipliers
-from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Scores, Variances
-from ..rules.coding import Crossing, Part, Rules, Spans
+from ..inference.null_draws import Multipliers
+from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Variances
+from ..rules.coding import Crossing, Part, Rules
 from ..rules.conditions import ConditionSet
-from .kernels import accumulate, centre, draw_cells, read_pairs, tabulate
+from .kernels import accumulate, centre, draw_cells, read_pairs
 
 _ANY_CODE = np.array([[0, 1, 0, 0]])
 _EVERYONE = Part()
@@ -266,40 +266,3 @@ class Aggregator(ABC):
             scores.largest_variance(sandwich, fully_correlated, sums),
             sums[..., BY_ARM] * scores.design_effect(fully_correlated, sums),
         )
-
-
-class ScoreAggregator(Aggregator):
-    def __init__(self, conditions: ConditionSet, scores: Scores, bootstrap: Bootstrap) -> None:
-        by_bin = [np.bincount(bootstrap.bin, v, bootstrap.n_bins) for v in bootstrap.binned.T]
-        totals = scores.summands.sum(axis=0), np.array(by_bin)
-        super().__init__(conditions, conditions.n_codes, scores, bootstrap, *totals)
-        self._summands = scores.summands
-        self._bins = bootstrap
-        self._codes = np.ascontiguousarray(conditions.codes)
-        count = len(scores.values)
-        self._all_rows = np.arange(count)
-        self._one_bin = np.zeros(count, dtype=np.int64)
-        self._one_code = np.zeros(count, dtype=np.uint8)
-
-    def rounds(self, crossings: Sequence[Crossing]) -> Iterator[slice]:
-        yield slice(None)
-
-    def tabulated(self, crossing: Crossing) -> tuple[np.ndarray, np.ndarray | None]:
-        conditions = self.conditions
-        rows = self._all_rows
-        first = crossing.first
-        if crossing.part != Part():
-            spans = Spans(conditions.column, conditions.spans)
-            rows = np.flatnonzero(crossing.part.mask(spans, conditions.codes.T))
-        codes = self._one_code if first < 0 else np.ascontiguousarray(conditions.codes[:, first])
-        columns = np.array(crossing.columns)
-        starts = crossing.starts(self.n_codes)
-
-        def table(bins: np.ndarray, values: np.ndarray, n_bins: int) -> np.ndarray:
-            sums = np.zeros((*crossing.shape(self.n_codes), n_bins * values.shape[1]))
-            tabulate(rows, codes, self._codes, columns, starts, bins, values, sums)
-            return sums
-
-        totals = table(self._one_bin, self._summands, 1)
-        bins = self._bins
-        return totals, table(bins.bin, bins.binned, bins.n_bins) if crossing.binned else None

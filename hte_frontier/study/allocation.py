@@ -245,6 +245,17 @@ class Allocation:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @cached_property
+    def arm_indicators(self) -> np.ndarray:
+        """(rows, 2): 1 in the first column for a control, and in the second for a treated row."""
+        return np.array([~self.treated, self.treated], dtype=float).T
+
+    @cached_property
+    def contrasts(self) -> np.ndarray:
+        """(rows,): each residual's factor in a doubly robust score, which is 1 / p for the treated
+        and -1 / (1 - p) for the controls."""
+        return np.where(self.treated, self.inverse_chances, -self.inverse_chances)
+
+    @cached_property
     def inverse_chances(self) -> np.ndarray:
         """One over the chance of the arm that each row got."""
         return 1 / np.where(self.treated, self.propensity, 1 - self.propensity)

@@ -8,14 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ..base.arrays import means_by
+from ..base.arrays import is_two_valued, means_by
 from .allocation import Allocation
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-# Less skewness than this is common in a few hundred normal residuals.
-_SKEWED = 0.4
 
 
 @dataclass(frozen=True)
@@ -97,17 +94,18 @@ class Sample(Allocation):
     def changed(self, **outcomes: Any) -> Sample:
         """The same rows and design, none of which is worked out again."""
         other = replace(self, **outcomes)
-        for name in ("units", "assigned", "assignment", "blocks"):
+        for name in ("units", "assigned", "assignment", "blocks", "arm_indicators"):
             vars(other)[name] = getattr(self, name)
         return other
 
     @cached_property
-    def skewed(self) -> bool:
-        """Whether the response's skewness, within arms and strata, is clearly not 0."""
-        residuals = self.centred(self.response, self.row_weights)
-        residuals -= means_by(self.treated * 1, residuals)[self.treated * 1]
-        residuals /= residuals.std() or 1.0
-        return bool(abs(np.mean(residuals**2 * residuals)) > _SKEWED)
+    def events(self) -> np.ndarray:
+        """(rows,): whether the outcome is other than the usual one, which is its median."""
+        return self.outcome != np.quantile(self.outcome, 0.5, method="lower")
+
+    @cached_property
+    def two_valued(self) -> bool:
+        return is_two_valued(self.outcome)
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -123,6 +121,4 @@ def doubly_robust_scores(sample: Sample, untreated: np.ndarray, treated: np.ndar
     residuals = sample.outcome - np.where(sample.treated, treated, untreated)
     if sample.blocks is not None:
         residuals = residuals - sample.blocks.leave_one_out_means(residuals, 0.0)
-    return (
-        treated - untreated + np.where(sample.treated, 1, -1) * residuals * sample.inverse_chances
-    )
+    return treated - untreated + sample.contrasts * residuals

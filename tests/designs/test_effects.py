@@ -178,7 +178,7 @@ def test_scores_can_be_given_in_any_form():
         ("duration", {}, {"horizon": 1e-9}, "No spell ends before"),
         ("duration", {}, {"estimand": "ratio"}, "event cannot be used with"),
         ("duration", {}, {"covariates": ["age", "E"]}, "is the event column"),
-        ("duration", {}, {"bootstrap": 100}, "bootstrap cannot be used with event"),
+        ("duration", {}, {"bootstrap": 100}, "bootstrap cannot be used here"),
         ("scores", {"b": np.nan}, {}, r"scores \('b'\) is missing or infinite in 1 rows"),
         ("scores", {}, {"scores": ["a", "b", "Y"]}, "one column or two"),
         ("scores", {}, {"strata": "urban"}, "strata cannot be used with scores that lack"),

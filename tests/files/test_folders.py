@@ -116,6 +116,7 @@ def test_sparks_times_reach_from_the_year_1_to_9999(tmp_path):
 @pytest.fixture
 def register(monkeypatch):
     monkeypatch.setattr(limits, "SHORT", 2_000)
+    monkeypatch.setattr(limits, "SHORT_WITHOUT_MODELS", 2_000)
     monkeypatch.setattr(limits, "SAMPLE", 1_500)
     monkeypatch.setattr(sources, "_SHORTEST", 1_000)
     data = planted([10, 20, 30], n=6_000)

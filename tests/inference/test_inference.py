@@ -14,6 +14,7 @@ from hte_frontier.designs.trial.difference import MeanDifferences
 from hte_frontier.designs.trial.slope import heterogeneity
 from hte_frontier.inference import power
 from hte_frontier.inference.groups import Groups
+from hte_frontier.inference.targeting import group_gain
 from hte_frontier.inference.testing import MaxT
 from hte_frontier.study.sample import Sample
 
@@ -183,7 +184,8 @@ def test_untestable_groups_get_an_empty_cell_and_a_reason(trial):
     assert table.note.tolist() == [
         "it covers no rows",
         "fewer than 2 rows in an arm",
-        "no variance in an arm",
+        "no variance in an arm; few rows or a skewed outcome, so the test uses a larger variance "
+        "than the one shown",
         "too few rows outside the group to compare",
         "",
     ]
@@ -204,7 +206,7 @@ def small_runs(monkeypatch):
     monkeypatch.setattr(calibration, "SMALL", calibration.SMALL | {"shortlist": 4, "n_trees": 16})
     monkeypatch.setattr("hte_frontier.baselines.trees._SWEPT_COSTS", {"builtin": 1})
     monkeypatch.setattr("hte_frontier.learners.adjustment._FOLDS", 3)
-    monkeypatch.setattr("hte_frontier.inference.multiplicity._DRAWS", 5000)
+    monkeypatch.setattr("hte_frontier.inference.testing._DRAWS", 5000)
 
 
 @pytest.mark.usefixtures("small_runs")
@@ -239,20 +241,27 @@ def test_skewed_outcomes_with_unequal_arms_keep_their_level(share):
         ).table()
         assert ((table.p_value < 0.05) == (table.conf_low * table.conf_high > 0)).all()
         slope = heterogeneity(sample, np.sign(share - 0.5) * np.exp(3 * x))
-        false = table.p_adjusted.min() < 0.05, slope.reference.tail(slope.value)[1] < 0.05
-        runs.append((*false, "re-randomizes" in table.note[0]))
+        false = table.p_adjusted.min() < 0.05, slope.tails()[1] < 0.05
+        runs.append((*false, "larger variance" in table.note[0]))
     family, varies, noted = np.mean(runs, axis=0)
     assert family < 0.08 and varies < 0.08 and noted == 1
 
 
-def test_a_calibrated_test_is_near_an_exact_one_on_the_side_of_the_cases():
-    treated = np.arange(1000) < 100
-    for cases in (7, 8, 9):
-        outcome = np.isin(np.arange(1000), [*range(cases), *range(100, 140 - cases)]) * 1
-        data = pd.DataFrame({"Y": outcome, "W": treated})
-        ours = hf.evaluate("everyone", data, **ROLES, alternative="greater").p_value[0]
-        exact = stats.hypergeom(1000, 40, 100)
-        assert exact.sf(cases) < ours < 1.5 * exact.sf(cases - 1)
+def test_a_small_arm_with_many_cases_gets_welchs_test_and_one_with_few_an_exact_ones():
+    treated = np.arange(2000) < 200
+
+    def study(cases):
+        outcome = np.isin(np.arange(2000), [*range(cases), *range(200, 300 - cases)]) * 1
+        return pd.DataFrame({"Y": outcome, "W": treated})
+
+    data = study(cases=18)
+    ours = hf.evaluate("everyone", data, **ROLES, alternative="greater").p_value[0]
+    welch = stats.ttest_ind(data.Y[data.W], data.Y[~data.W], equal_var=False, alternative="greater")
+    assert ours == pytest.approx(welch.pvalue)
+    exact = stats.hypergeom(2000, 100, 200)
+    for cases in (4, 5, 6):  # for which Welch's p-values are from 0.0001 to 0.05
+        ours = hf.evaluate("everyone", study(cases), **ROLES, alternative="less").p_value[0]
+        assert exact.cdf(cases - 1) < ours < 1.5 * exact.cdf(cases)
 
 
 def test_the_gains_error_allows_for_the_share():
@@ -262,7 +271,8 @@ def test_the_gains_error_allows_for_the_share():
         remote, treated = (rng.random(40) < 0.5)[village], village % 2 == 1
         outcome = rng.normal(size=800) + 2.0 * treated * remote
         sample = Sample(treated, np.full(800, 0.5), cluster=village, outcome=outcome)
-        runs.append(Groups(MeanDifferences(sample), remote[None], InferenceOptions()).gain(0, 0.5))
+        groups = Groups(MeanDifferences(sample), remote[None], InferenceOptions())
+        runs.append(group_gain(groups, sample, index=0, cost=0.5))
     gains, errors = np.array(runs).T
     assert gains.mean() == pytest.approx(0.75, abs=0.03)
     assert errors.mean() == pytest.approx(gains.std(), rel=0.1)

@@ -14,8 +14,8 @@ from benchmarks.registers import untidy
 from hte_frontier.long import blocks, layout, limits, sources
 from hte_frontier.rules.coding import Coder, Part
 from hte_frontier.rules.narrow import as_written
-from hte_frontier.scanning import long_run
-from hte_frontier.scanning.sums import ScoreAggregator
+from hte_frontier.scanning import in_blocks, run
+from hte_frontier.scanning.in_memory import ScoreAggregator
 
 N = 14_311
 RULES = [
@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hte_frontier.HTEFrontierWarning
 @pytest.fixture(autouse=True)
 def low_limits(monkeypatch):
     monkeypatch.setattr(limits, "SHORT", 6_000)
+    monkeypatch.setattr(limits, "SHORT_WITHOUT_MODELS", 6_000)
     monkeypatch.setattr(limits, "SAMPLE", 4_000)
     monkeypatch.setattr(limits, "LEAST_SAMPLED_ARM", 50)
     monkeypatch.setattr(sources, "_SHORTEST", 3_000)
@@ -39,6 +40,7 @@ def low_limits(monkeypatch):
 def at_once(call, *given, **keywords):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "SHORT", 10**9)
+        patch.setattr(limits, "SHORT_WITHOUT_MODELS", 10**9)
         return call(*given, **keywords)
 
 
@@ -79,8 +81,9 @@ def assert_same_scan(one, other):
     ("design", "of_estimates", "of_errors"),
     [
         *((name, 1e-9, 1e-7) for name in ("plain", "attrition", "skewed, small arm")),
-        *((name, 1e-9, 2e-3) for name in ("weights", "propensity", "43 towns")),
-        *(("sites", 1e-9, 0.01), ("households", 1e-9, 0.03)),
+        *((name, 1e-9, 2e-3) for name in ("weights", "propensity")),
+        *((name, 1e-9, 1e-7) for name in ("43 towns", "sites")),
+        ("households", 1e-9, 0.03),
         *(("strata", 0.1, 0.02), ("towns in strata", 0.1, 0.1)),
     ],
 )
@@ -89,7 +92,7 @@ def test_evaluate_on_a_folder_gives_the_figures_of_all_rows_at_once(
 ):
     data, roles = untidy(design, 0, N, t=4)
     ours = hf.evaluate(RULES, folder_of(data, tmp_path), **roles)
-    usual = hf.evaluate(RULES, data, **roles)
+    usual = at_once(hf.evaluate, RULES, data, **roles)
     assert ours.dtypes.equals(usual.dtypes)
     assert list(ours.note)[-1] == "it covers no rows"
     for name in ("test_support", "n_treated", "n_control", "test_share", "response_control"):
@@ -98,10 +101,61 @@ def test_evaluate_on_a_folder_gives_the_figures_of_all_rows_at_once(
     for name in ("estimate", "vs_ate", "vs_rest"):
         assert (abs(ours[name] - usual[name]) < of_estimates * usual.std_error).all()
     assert list(ours.std_error) == pytest.approx(list(usual.std_error), rel=of_errors)
-    if "skewed" not in design:  # where each has a floor of its own
-        assert list(ours.vs_rest_std_error) == pytest.approx(
-            list(usual.vs_rest_std_error), rel=of_errors
-        )
+    assert list(ours.vs_rest_std_error) == pytest.approx(
+        list(usual.vs_rest_std_error), rel=of_errors
+    )
+
+
+SMALL = ["size = 0", "size = 1", "size = 2", "size <= 3", "size = 4"]
+
+
+def small_and_skewed(design, outcome):
+    """Groups of 14, 60, 400 and 2,474 rows, and the rest."""
+    rng = np.random.default_rng(21)
+    data, roles = untidy(design, 20, N)
+    data["size"] = np.searchsorted([14, 74, 474, 2_474], rng.permutation(N), side="right")
+    data["W"] = data.W.mask(data["size"] == 0, data.index % 2) if design == "plain" else data.W
+    data["Y"] = {
+        "earnings": (rng.random(N) < 0.6) * rng.lognormal(0.3 * data.W, 1.5),
+        "rare": 1 * (rng.random(N) < 0.03 + 0.05 * data.W),
+    }[outcome]
+    return data, roles
+
+
+@pytest.mark.parametrize("outcome", ["earnings", "rare"])
+@pytest.mark.parametrize("design", ["plain", "skewed, small arm", "43 towns", "sites"])
+def test_sums_and_rows_give_small_and_skewed_groups_the_same_tests(design, outcome, tmp_path):
+    data, roles = small_and_skewed(design, outcome)
+    by_sums = hf.evaluate(SMALL, folder_of(data, tmp_path), **roles)
+    by_rows = at_once(hf.evaluate, SMALL, data, **roles)
+    assert by_rows.note.str.contains("larger variance").any()
+    if "cluster" not in roles:
+        pd.testing.assert_frame_equal(by_sums, by_rows, rtol=1e-6)
+        return
+    # Sums do not show which cluster's leverage a row's residual bore, so the floors are only near.
+    exact = ["estimate", "std_error", "df", "vs_ate_std_error", "vs_rest_std_error", "note"]
+    pd.testing.assert_frame_equal(by_sums[exact], by_rows[exact], rtol=1e-6)
+    for name in ("p_value", "vs_rest_p_value"):
+        np.testing.assert_allclose(by_sums[name], by_rows[name], atol=0.03)
+
+
+@pytest.mark.parametrize("most_at_once", [6_000, N])
+@pytest.mark.parametrize("design", ["weights", "43 towns", "strata", "towns in strata"])
+def test_a_frame_and_a_folder_give_the_same_table(design, most_at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "SHORT_WITHOUT_MODELS", most_at_once)
+    data, roles = small_and_skewed(design, "earnings")
+    of_folder = hf.evaluate(SMALL, folder_of(data, tmp_path), **roles)
+    of_frame = hf.evaluate(SMALL, data, **roles)
+    assert of_frame.note.str.contains("larger variance").any()
+    pd.testing.assert_frame_equal(of_folder, of_frame, rtol=1e-6)
+    assert of_folder.attrs == of_frame.attrs
+
+
+def test_a_frame_keeps_its_exact_errors_where_sums_would_merge_its_clusters():
+    data, roles = untidy("households", 0, N, t=4)
+    assert data[roles["cluster"]].nunique() > 4_096
+    ours = hf.evaluate(RULES, data, **roles)
+    pd.testing.assert_frame_equal(ours, at_once(hf.evaluate, RULES, data, **roles))
 
 
 def test_a_prespecified_group_has_the_interacted_regressions_figures():
@@ -140,10 +194,10 @@ def test_given_the_same_predictions_the_statistics_are_those_of_the_rows(design,
     from hte_frontier.inference.scores import Scores
 
     seen = {}
-    for name in ("Headline", "LongGroups"):
-        made = getattr(long_run, name)
+    for module, name in ((run, "Headline"), (in_blocks, "LongGroups")):
+        made = getattr(module, name)
         monkeypatch.setattr(
-            long_run, name, lambda *a, made=made, name=name: made(*seen.setdefault(name, a))
+            module, name, lambda *a, made=made, name=name: made(*seen.setdefault(name, a))
         )
     monkeypatch.setattr(limits, "SAMPLE", N - 1e-6)
     data, roles = untidy(design, 3, N, t=5)
@@ -178,7 +232,7 @@ def test_no_partitioning_changes_the_scan(design, tmp_path):
 
 def test_a_cluster_gives_the_same_scan_although_it_loses_a_worker(tmp_path, monkeypatch):
     data, roles = untidy("households", 5, N, t=9)
-    plain, whole = hf.scan(data, **roles), long_run.Headline
+    plain, whole = hf.scan(data, **roles), run.Headline
     with client_of_two() as (cluster, client):
 
         def after_a_loss(*given):
@@ -189,7 +243,7 @@ def test_a_cluster_gives_the_same_scan_although_it_loses_a_worker(tmp_path, monk
             del cluster.worker_spec[name]
             return whole(*given)
 
-        monkeypatch.setattr(long_run, "Headline", after_a_loss)
+        monkeypatch.setattr(run, "Headline", after_a_loss)
         assert_same_scan(hf.scan(folder_of(data, tmp_path), **roles), plain)
         assert len(client.nthreads()) == 1
         on_cluster = hf.evaluate(RULES, dask_frame(data, 5), **roles, estimator="adjusted")

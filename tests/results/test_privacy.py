@@ -70,6 +70,7 @@ def test_five_rows_are_shown_and_evaluate_which_saves_nothing_shows_fewer():
 
 def test_a_long_table_withholds_alike(monkeypatch):
     monkeypatch.setattr(limits, "SHORT", 2_000)
+    monkeypatch.setattr(limits, "SHORT_WITHOUT_MODELS", 2_000)
     monkeypatch.setattr(limits, "SAMPLE", 1_500)
     found = hf.scan(town(40, 3, n=4_000), **ROLES, prespecified=["judge = 1"])
     assert "random sample" in found.methods()

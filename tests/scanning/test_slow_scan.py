@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special
 
 import hte_frontier as hf
-from hte_frontier.scanning import headline, run
+from hte_frontier.scanning import headline, in_memory
 
 COVARIATES = ["age", "income", "region", "has_child"]
 DRAWS = 20_000
@@ -157,7 +157,7 @@ def package_scan(data, monkeypatch):
 
         monkeypatch.setattr(module, name, watched)
 
-    watch(run, "RowViews")
+    watch(in_memory, "RowViews")
     watch(headline, "Enumeration")
     design = {name: name for name in ("weights", "cluster") if name in data}
     hf.scan(

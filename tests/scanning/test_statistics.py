@@ -23,9 +23,9 @@ from hte_frontier.scanning.categories import Category, level_means
 from hte_frontier.scanning.enumeration import CROSSOVER, PAIR, SINGLE, Enumeration
 from hte_frontier.scanning.finding import selection_bias
 from hte_frontier.scanning.headline import GroupTests
+from hte_frontier.scanning.in_memory import ScoreAggregator
 from hte_frontier.scanning.search import Search
 from hte_frontier.scanning.space import RuleSpace, canonical_rules, complexity
-from hte_frontier.scanning.sums import ScoreAggregator
 from hte_frontier.scanning.trends import prognosis
 from hte_frontier.search.problem import Limits, Problem
 from hte_frontier.study.roles import Roles

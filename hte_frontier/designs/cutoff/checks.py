@@ -200,9 +200,7 @@ def density_jump(sample: Sample, mask: np.ndarray) -> Estimate:
     distance = Positions.of(sample).distance
     near = np.abs(distance) < 1
     if np.count_nonzero(mask & near) < _FEWEST_COUNTED:
-        return Estimate(
-            np.nan, None, np.nan, (f"fewer than {_FEWEST_COUNTED} rows near the cutoff",)
-        )
+        return Estimate.missing(f"fewer than {_FEWEST_COUNTED} rows near the cutoff")
     bins, middles, treated, on_grid = _histogram(distance[near], sample.treated[near])
     weights = sample.row_weights * mask
     loadings = np.zeros(len(sample))
@@ -210,7 +208,7 @@ def density_jump(sample: Sample, mask: np.ndarray) -> Estimate:
     loadings *= weights
     level = loadings @ np.where(sample.treated, 0.5, -0.5)
     if not level > 0:
-        return Estimate(np.nan, None, np.nan, ("too few rows at the cutoff",))
+        return Estimate.missing("too few rows at the cutoff")
     unit = sample.units
     dispersion = 1.0
     df = np.inf
@@ -223,7 +221,7 @@ def density_jump(sample: Sample, mask: np.ndarray) -> Estimate:
     # out, as they vanish where there is no jump.
     df = max(min(df, effective_count(np.bincount(unit, loadings**2)) - 1), 1.0)
     influence = np.sqrt(dispersion) * np.bincount(unit, loadings / level)
-    return Estimate(float(loadings.sum() / level), influence, df)
+    return Estimate.of(float(loadings.sum() / level), influence, df)
 
 
 def _histogram(
@@ -261,7 +259,7 @@ def _dispersion(bins: np.ndarray, treated: np.ndarray, weights: np.ndarray) -> t
         squares += [np.diff(counts[side], 2)[expected > 0] ** 2 / expected[expected > 0]]
     ordered = np.sort(np.concatenate(squares))
     kept = int(_KEPT * len(ordered))
-    if not (kept):
+    if not kept:
         return 1.0, np.inf
     dispersion = max(float(ordered[:kept].mean()) / _MEAN_OF_KEPT, 1.0)
     # Each bin is in three differences.

@@ -13,9 +13,10 @@ import pandas as pd
 
 from ...base.arrays import effective_count, means_by
 from ...base.options import FEWEST_SHOWN
-from ...inference.estimate import FEW_CLUSTERS, NO_VARIANCE, Estimate
-from ...inference.quotients import Fieller, Recovered
-from ...inference.studentized import Noise, Studentized, studentized
+from ...inference.calibrate import Noise, calibrate, few_clusters
+from ...inference.estimate import Estimate, Note
+from ...inference.power_sums import RowTerms
+from ...inference.quotients import quotient, recovered
 from ...learners.standardizing import standardized
 from ...rules import text
 from ...study.sample import Sample
@@ -92,85 +93,68 @@ class LocalJumps:
         return _Fit(sides.loadings @ self._values[rows], parts.T, loadings, inflation, rows)
 
     @cached_property
-    def _noise(self) -> Noise:
-        """Of the outcome, net of everyone's effect in a fuzzy design."""
+    def _peers(self) -> Noise:
+        """All rows' noise on each side, net of everyone's effect in a fuzzy design."""
         fit = self._fit(np.ones(len(self.sample), dtype=bool))
         assert isinstance(fit, _Fit)
         parts = fit.parts[0]
         if len(fit.jumps) > 1 and abs(fit.jumps[1]) > _ROUNDING:
             parts = parts - fit.jumps[0] / fit.jumps[1] * fit.parts[1]
-        return Noise.of(self.sample.treated, parts * fit.inflation, fit.loadings[None])
+        return Noise.by_arm(RowTerms(self.sample, parts * fit.inflation, fit.loadings[None]).sums)
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         fit = self._fit(mask)
         if isinstance(fit, str):
-            return Estimate(np.nan, None, np.nan, (fit if mask.any() else "it covers no rows",))
+            return Estimate.missing(fit if mask.any() else "it covers no rows")
         sample = self.sample
-        notes = []
-        if (
-            sample.cluster is not None
-            and min(sample.n_units_in(mask & a) for a in sample.arms) < FEW_CLUSTERS
-        ):
-            notes.append(f"fewer than {FEW_CLUSTERS} clusters on a side of the cutoff")
+        found = self._jump(fit, 0)
         if np.abs(fit.parts[0]).sum() <= _ROUNDING * np.ptp(self.outcome):
-            notes = [NO_VARIANCE]
-        df = max(effective_count(sample.by_unit(fit.loadings**2)) - 1, 1.0)
-        influence = [sample.by_unit(part * fit.inflation) for part in fit.parts]
-        found = Estimate(float(fit.jumps[0]), influence[0], df, tuple(notes))
+            found = found.noting(Note.NO_VARIANCE)
+        elif sample.cluster is not None:
+            least = min(sample.n_units_in(mask & arm) for arm in sample.arms)
+            found = found.noting(*few_clusters(least, where="on a side of the cutoff"))
         if len(fit.jumps) > 1:
-            return self._fuzzy(found, influence[1], fit)
-        plain = float(fit.parts[0] @ fit.parts[0]) if sample.cluster is None else None
-        return studentized(found, fit.loadings[None], self._noise.floor(fit.loadings[None]), plain)
+            return self._fuzzy(found, self._jump(fit, 1), fit)
+        found = calibrate(found, self._peers)
+        if sample.cluster is not None:
+            return found
+        return replace(found, std_error=float(np.linalg.norm(fit.parts[0])))  # as rdrobust's HC0
 
-    def _fuzzy(self, reduced: Estimate, of_treatment: np.ndarray, fit: _Fit) -> Estimate:
+    def _jump(self, fit: _Fit, which: int) -> Estimate:
+        """Of the outcome (0) or of the treatment (1)."""
+        sample = self.sample
+        errors = fit.parts[which] * fit.inflation
+        df = max(effective_count(sample.by_unit(fit.loadings**2)) - 1, 1.0)
+        terms = RowTerms(sample, errors, fit.loadings[None])
+        return Estimate.of(fit.jumps[which], sample.by_unit(errors), df, terms=terms)
+
+    def _fuzzy(self, reduced: Estimate, first_stage: Estimate, fit: _Fit) -> Estimate:
         """The estimate shown is the local linear ratio, less its linearized bias. Tests invert the
         jump in outcome - effect x treatment, which holds however weak the first stage is (Feir,
         Lemieux and Marmer 2016)."""
-        assert reduced.influence is not None
-        jump, first = fit.jumps
-        linear = self.sides(fit.rows, 1).loadings @ self._values[fit.rows]
-        if min(abs(first), abs(linear[1])) < _ROUNDING:
-            return Estimate(np.nan, None, np.nan, (WEAK,))
-        ratio = jump / first
-        conventional = linear[0] / linear[1]
-        loadings = fit.loadings[None] / first
-        influence = (reduced.influence - ratio * of_treatment) / first
-        floored = studentized(
-            replace(reduced, influence=influence), loadings, self._noise.floor(loadings)
-        )
-        raised = floored.std_error / (np.linalg.norm(influence) or 1.0)
-        tested = Fieller(
-            ratio,
-            influence * raised,
-            reduced.df,
-            linear=reduced,
-            of_denominator=of_treatment / first,
-        )
-        errors = reduced.influence - conventional * of_treatment
+        assert reduced.influence is not None and first_stage.influence is not None
+        linear, linear_first_stage = self.sides(fit.rows, 1).loadings @ self._values[fit.rows]
+        if min(abs(first_stage.value), abs(linear_first_stage)) < _ROUNDING:
+            return Estimate.missing(WEAK)
+        conventional = linear / linear_first_stage
+        bias = (conventional * first_stage.value - reduced.value) / linear_first_stage
         if self.sample.cluster is None:
             errors = fit.parts[0] - conventional * fit.parts[1]
+        else:
+            errors = reduced.influence - conventional * first_stage.influence
+        tested = calibrate(quotient(reduced, first_stage), self._peers)
         found = replace(
-            floored,
-            value=float(conventional + (jump - conventional * first) / linear[1]),
-            variance=float(errors @ errors / linear[1] ** 2),
-            tested=tested,
+            tested,
+            value=float(conventional - bias),
+            std_error=float(np.linalg.norm(errors / linear_first_stage)),
+            shift=float(conventional - bias - tested.value),
         )
-        return (
-            found if np.isfinite(found.reach(1.96)) else replace(found, notes=(*found.notes, WEAK))
-        )
+        return found if found.bounded else found.noting(WEAK)
 
     def compared(self, difference: Estimate, one: Estimate, other: Estimate) -> Estimate:
         """From `Estimate.less`. Two ratios' intervals give their difference's, as for compliers."""
-        if not isinstance(difference, Studentized):
-            return difference
-        assert isinstance(one, Studentized) and isinstance(other, Studentized)
-        if self._values.shape[1] == 1:
-            return studentized(
-                difference.tested, difference.loadings, self._noise.floor(difference.loadings)
-            )
-        gap = one.tested.less(other.tested, difference.df)
-        tested = Recovered.of(gap, one.tested, other.tested, 1.0)
-        return replace(difference, variance=tested.variance, tested=tested)
+        found = calibrate(difference, self._peers)
+        return found if self._values.shape[1] == 1 else recovered(found, one, other)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,8 @@ from ...base.matrices import taken
 from ...base.options import FEWEST_SHOWN
 from ...errors import library, warn
 from ...forests.targets import ArmsTarget
-from ...inference.estimate import FEW_EVENTS, Estimate
+from ...inference.calibrate import FEW
+from ...inference.estimate import Estimate
 from ...learners.adjustment import Adjustment
 from ...learners.features import Encoder
 from ...rules import text
@@ -20,8 +21,8 @@ from ...rules.cells import Columns
 from ...study.sample import Sample
 from ..protocol import FEWEST_EVENTS, Effects, Estimand
 from ..trial.difference import Difference, TrialEffects, adjusted_words
-from ..trial.means import comparable_estimate, without_leverage
-from ..trial.slope import TOO_FEW_EVENTS
+from ..trial.means import estimate, without_leverage
+from ..trial.slope import TOO_FEW
 from ..words import Words
 from .models import Hazards
 from .reader import FollowUp
@@ -29,6 +30,9 @@ from .spells import LEAST_FOLLOWED, Spells
 
 NO_FOLLOW_UP = "no row of an arm is followed to the horizon"
 _FEW_FOLLOWED = 5  # Greenwood's variance is too small where the curve's end rests on so few
+_SELDOM_REACHED = (
+    f"under {_FEW_FOLLOWED} rows of an arm are followed to the horizon, so the test is rough"
+)
 _TIME_DIGITS = 3  # of a curve's times
 _SELDOM_FOLLOWED = 0.05  # of the rows; fewer hardly move an estimate
 _BY_MODELS = (
@@ -64,30 +68,20 @@ class RestrictedMeans(TrialEffects):
         outcome[rows] = self.spells.pseudo_outcomes(rows)
         if sample.scores is None:
             return sample.changed(outcome=outcome)
-        change = (
-            np.where(sample.treated, 1, -1) * sample.inverse_chances * (outcome - sample.outcome)
-        )
+        change = sample.contrasts * (outcome - sample.outcome)
         return sample.changed(outcome=outcome, scores=sample.scores + change)
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         rows = np.flatnonzero(mask)
         followed = self.spells.followed(rows)
-        if not (followed):
-            return Estimate(np.nan, None, np.nan, (NO_FOLLOW_UP,))
+        if not followed:
+            return Estimate.missing(NO_FOLLOW_UP)
         sample = self._refitted(rows)
-        found = comparable_estimate(sample, mask)
+        found = estimate(sample, mask)
         if found.influence is None or found.constant:
             return found
-        few = (
-            f"under {_FEW_FOLLOWED} rows of an arm are followed to the horizon, so the test is "
-            "rough"
-        )
-        return replace(
-            found,
-            notes=(*found.notes, *[few] * bool(followed < _FEW_FOLLOWED)),
-            variance=without_leverage(sample, mask, found.influence) or found.variance,
-            fixed_reference=found.reference,
-        )
+        found = without_leverage(found, sample, mask)
+        return found.noting(_SELDOM_REACHED) if followed < _FEW_FOLLOWED else found
 
     def control_mean(self, mask: np.ndarray) -> float:
         rows = np.flatnonzero(mask & ~self.sample.treated)
@@ -99,13 +93,13 @@ class RestrictedMeans(TrialEffects):
 
     def slope(self, predicted: np.ndarray) -> Estimate:
         found = super().slope(predicted)
-        if self.spells.event.sum() < FEW_EVENTS:
-            return Estimate(found.value, None, np.nan, (TOO_FEW_EVENTS,))
+        if self.spells.event.sum() < FEW:
+            return Estimate.missing(TOO_FEW, value=found.value)
         return found
 
     def untestable(self) -> str:
         events = int(self.spells.event.sum())
-        if (events) < FEWEST_EVENTS:
+        if events < FEWEST_EVENTS:
             return (
                 f"only {events} spells end before the horizon, and a valid test needs "
                 f"{FEWEST_EVENTS}"
@@ -187,7 +181,7 @@ class Duration(Estimand):
     def _own_spells(self) -> Spells:
         spells = self._spells(self.covariates, self.sample)
         share = spells.seldom_followed()
-        if (share) > _SELDOM_FOLLOWED:
+        if share > _SELDOM_FOLLOWED:
             warn(
                 f"{share:.0%} of the rows have under a {LEAST_FOLLOWED:.0%} chance of being "
                 "followed "

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ...base.arrays import effective_count, ratio_or_zero
-from ...inference.estimate import FEW_CLUSTERS, NO_VARIANCE, Estimate
+from ...inference.calibrate import Noise, calibrate, few_clusters
+from ...inference.estimate import Estimate, Note
+from ...inference.power_sums import RowTerms
 from ...inference.regression import satterthwaite
-from ...inference.studentized import Noise, studentized
 from ...study.sample import Sample
 from .cells import CohortCells, Comparison
 from .histories import Histories
@@ -53,26 +54,20 @@ class CohortAverages:
         return value, influence + self.comparison.size_influence(cells.mask, gaps), loadings
 
     @cached_property
-    def _noise(self) -> tuple[Noise, Noise]:
-        """Of rows, and of clusters. The fitted trends' error does not go with the loadings."""
-        sample = self.sample
+    def _peers(self) -> Noise:
+        """All rows' noise. The fitted trends' error does not go with the loadings, and is left out.
+
+        Each row counts by its sampling weight and not its loading, or a lone control, whose
+        residual is 0, would count for most.
+        """
         everyone = self.cells(np.ones(len(self.sample), dtype=bool))
         unfitted = replace(self, comparison=replace(self.comparison, trends=None))
-        _, influence, loadings = unfitted.by_row(everyone)
-        of_rows = _evened(sample.treated, influence, loadings, sample.row_weights)
-        errors = sample.by_unit(influence)
-        weights = sample.by_unit(sample.row_weights)
-        treated = sample.of_units(sample.treated)
-        return of_rows, _evened(treated, errors, self._by_cluster(loadings), weights)
+        _, errors, loadings = unfitted.by_row(everyone)
+        scale = ratio_or_zero(self.sample.row_weights, np.linalg.norm(loadings, axis=0))
+        return Noise.by_arm(RowTerms(self.sample, scale * errors, scale * loadings).sums)
 
-    def _floor(self, loadings: np.ndarray, thin: bool) -> float:
-        if not self.floored:
-            return 0.0
-        of_rows, of_clusters = self._noise
-        floor = of_rows.floor(loadings, always=thin)
-        if not thin:
-            return floor
-        return max(floor, of_clusters.floor(self._by_cluster(loadings), always=True))
+    def _calibrated(self, found: Estimate, *, thin: bool) -> Estimate:
+        return calibrate(found, self._peers, few=thin) if self.floored else found
 
     def _is_thin(self, cells: CohortCells) -> bool:
         """Whether a cell that counts has so few control clusters that their noise does not show."""
@@ -89,29 +84,32 @@ class CohortAverages:
         cells = self.cells(mask)
         if not (self.wanted & cells.estimable).any():
             lacks = "controls" if (cells.size * self.wanted).any() else "treated units"
-            return _without(f"it has no {lacks}" if mask.any() else "it covers no rows")
+            return Estimate.missing(f"it has no {lacks}" if mask.any() else "it covers no rows")
         value, by_row, loadings = self.by_row(cells)
         shares = self._cluster_shares(loadings)
         noun = "units" if self.sample.cluster is None else "clusters"
         least = int(np.count_nonzero(shares, axis=1).min())
-        if (least) < 2:
-            return _without(f"fewer than 2 {noun} in an arm")
-        notes = [f"fewer than {FEW_CLUSTERS} {noun} in an arm"] * (least < FEW_CLUSTERS)
+        if least < 2:
+            return Estimate.missing(f"fewer than 2 {noun} in an arm")
+        notes = list(few_clusters(least, noun))
         thin = self._is_thin(cells)
-        if (thin) and not notes:
+        if thin and not notes:
             notes.append(f"its last periods have fewer than {_FEW_CONTROLS} control {noun}")
         everyone = self.cells(np.ones(len(mask), dtype=bool))
         if (self.wanted & everyone.estimable & ~cells.estimable & (cells.totals[0] > 0)).any():
             notes.append("some of its treated periods have no control in it, and are left out")
         if np.abs(by_row).sum() <= _ROUNDING * np.ptp(self.sample.outcome):
-            notes = [NO_VARIANCE]
+            notes = [Note.NO_VARIANCE]
         # The treated's and the controls' means in the later period stand for the two arms.
         dfs = np.array([max(effective_count(arm) - 1, 1.0) for arm in shares[:2]])
         df = satterthwaite(np.sum(shares[:2] ** 2, axis=1), dfs)
-        found = Estimate(value, self._jackknifed(by_row, shares), df, tuple(notes))
-        as_csdid = self.sample.cluster is None and self.comparison.trends is None
-        plain = float(by_row @ by_row) if as_csdid else None
-        return studentized(found, loadings, self._floor(loadings, thin), plain)
+        terms = RowTerms(self.sample, by_row, loadings)
+        influence = self._jackknifed(by_row, shares)
+        found = Estimate.of(value, influence, df, notes=tuple(notes), terms=terms)
+        found = self._calibrated(found, thin=thin)
+        if self.sample.cluster is None and self.comparison.trends is None:
+            return replace(found, std_error=float(np.linalg.norm(by_row)))  # as csdid's
+        return found
 
     def difference(self, masks: np.ndarray, df: float) -> Estimate:
         """The first group's effect less the second's, cell by cell, so that timing has no part.
@@ -123,7 +121,7 @@ class CohortAverages:
         shared = self.wanted & one.estimable & other.estimable
         union = masks[0] | masks[1]
         if not shared.any():
-            return _without(NO_SHARED_TIMING)
+            return Estimate.missing(NO_SHARED_TIMING)
         sizes = [np.where(shared, n, 1) for n in (one.size, other.size, self.cells(union).size)]
         weights = shared * sizes[0] * sizes[1] / sizes[2]
         weights /= weights.sum()
@@ -140,12 +138,11 @@ class CohortAverages:
         # Clusters whose treated rows all lie on one side, in cohorts of their own, tell nothing.
         telling = self._cluster_shares(loadings[:1])[0]
         if np.count_nonzero(telling > 1e-12) < 2 or np.count_nonzero(shares, axis=1).min() < 2:
-            return _without("too few treated units or clusters share their timing")
+            return Estimate.missing("too few treated units or clusters share their timing")
         df = min(df, max(2 * effective_count(telling) - 2, 1.0))
-        found = Estimate(value, self._jackknifed(by_row, shares), df)
-        return studentized(
-            found, loadings, self._floor(loadings, self._is_thin(one) or self._is_thin(other))
-        )
+        terms = RowTerms(self.sample, by_row, loadings)
+        found = Estimate.of(value, self._jackknifed(by_row, shares), df, terms=terms)
+        return self._calibrated(found, thin=self._is_thin(one) or self._is_thin(other))
 
     def _by_cluster(self, loadings: np.ndarray) -> np.ndarray:
         if self.sample.cluster is None:
@@ -157,16 +154,3 @@ class CohortAverages:
 
     def _jackknifed(self, by_row: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return self.sample.by_unit(by_row) / (1 - shares.max(axis=0).clip(0, _MOST_LEVERAGE))
-
-
-def _evened(
-    treated: np.ndarray, influence: np.ndarray, loadings: np.ndarray, weights: np.ndarray
-) -> Noise:
-    """Each counts by its sampling weight and not its loading, or a lone control, whose residual is
-    0, would count for most."""
-    scale = ratio_or_zero(weights, np.linalg.norm(loadings, axis=0))
-    return Noise.of(treated, scale * influence, scale * loadings)
-
-
-def _without(reason: str) -> Estimate:
-    return Estimate(np.nan, None, np.nan, (reason,))

@@ -14,10 +14,9 @@ from ...base.arrays import means_by
 from ...base.frames import listing
 from ...base.matrices import Matrix
 from ...errors import warn
-from ...inference.estimate import Estimate
+from ...inference.estimate import Estimate, Pivot, normal_score, student_t
 from ...inference.groups import Counts
 from ...inference.scores import Scores
-from ...inference.studentized import bracketed
 from ...study.sample import Sample
 from ...study.small_levels import MOST_DUMMIES
 from ..declared import ByDesign, DesignEffects, Pooled
@@ -40,6 +39,25 @@ _MANY_ALONE = 0.2
 _CONFOUNDED_Z = 3.0  # the gap between the plain and adjusted estimates that earns a warning
 
 _MOST_CROSSED = 3  # disputed columns whose readings are all tried, since each costs a fit
+
+
+@dataclass(frozen=True)
+class _Spanning(Pivot):
+    """Tests that must also hold for `rivals`, which rest on other assumptions. The interval spans
+    all of theirs, and so covers if any one assumption is right (Berger 1982)."""
+
+    own: Estimate
+    rivals: tuple[Estimate, ...]
+
+    def statistic(self, gap: float, std_error: float) -> float:
+        scores = [one.z(self.own.value - gap) for one in (self.own, *self.rivals)]
+        z = float(np.clip(0.0, min(scores), max(scores)))
+        return student_t(z, self.own.df)
+
+    def gap(self, t: float, std_error: float) -> float:
+        z = normal_score(t, self.own.df)
+        gaps = [self.own.value - one.at(z) for one in (self.own, *self.rivals)]
+        return max(gaps) if t > 0 else min(gaps)
 
 
 @dataclass(frozen=True)
@@ -108,7 +126,7 @@ class CohortEffects(DesignEffects):
     def _rivals(self) -> dict[frozenset[str], CohortEffects]:
         """The effects under each other reading, by the disputed columns that it adjusts for."""
         disputed = self._histories.disputed
-        if (disputed) is None:
+        if disputed is None:
             return {}
         sample = replace(self.sample, details=replace(self._histories, disputed=None))
         every = replace(self.covariates, cells=self.covariates.cells | disputed.cells)
@@ -136,8 +154,12 @@ class CohortEffects(DesignEffects):
         found = estimated(self)
         if not (self.adjusted and self._rivals):
             return found
+        others = (estimated(rival).without_rows() for rival in self._rivals.values())
+        rivals = tuple(other for other in others if other.std_error > 0)
+        if not rivals or found.influence is None:
+            return found
         note = f"the interval spans those with and without adjusting for {listing(self._disputed)}"
-        return bracketed(found, [estimated(rival) for rival in self._rivals.values()], note)
+        return replace(found, pivot=_Spanning(found.without_rows(), rivals)).noting(note)
 
     def estimate(self, mask: np.ndarray) -> Estimate:
         return self._under_each_reading(lambda one: one.averages.estimate(mask))
@@ -245,7 +267,7 @@ class CohortEffects(DesignEffects):
             return
         robust = self._adjusted_overall
         gap = self.overall.less(robust, min(self.overall.df, robust.df))
-        if gap.std_error > 0 and abs(gap.statistic(gap.value)) > _CONFOUNDED_Z:
+        if gap.std_error > 0 and abs(gap.z()) > _CONFOUNDED_Z:
             warn(
                 "The covariates predict both timing and trends: adjusted for them, everyone's "
                 f"effect is {robust.value:.3g} and not {self.overall.value:.3g}. The search is "
@@ -306,11 +328,7 @@ class CohortEffects(DesignEffects):
         for exposure in self.by_exposure:
             found = self._at_exposure(exposure, mask)
             if (found).influence is not None:
-                ends = (
-                    found.value - found.reference.quantile(p)
-                    for p in ((1 + level) / 2, (1 - level) / 2)
-                )
-                points.append((exposure, found.value, found.std_error, *ends))  # type: ignore[arg-type]
+                points.append((exposure, found.value, found.std_error, *found.interval(level)))
         names = ["period", "estimate", "std_error", "conf_low", "conf_high"]
         return pd.DataFrame(sorted(points), columns=names)
 

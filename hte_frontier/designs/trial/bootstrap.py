@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ...inference.estimate import Estimate
+from ...inference.calibrate import calibrate
+from ...inference.estimate import Estimate, Note
 from ...study.sample import Sample
 from .means import arm_weights
 from .strata import Stratified
@@ -47,9 +46,12 @@ def bootstrapped(
         deviations = np.where(valid, draws[i] - draws[i, valid].mean(), 0) / np.sqrt(
             valid.sum() - 1
         )
-        lost = () if valid.all() else ("resamples with an empty arm were left out",)
-        notes = estimates[i].notes + lost
-        results[i] = replace(estimates[i], influence=deviations, notes=notes, variance=None)
+        found = estimates[i]
+        notes = tuple(note for note in found.notes if note is not Note.FLOORED)
+        if not valid.all():
+            notes += ("resamples with an empty arm were left out",)
+        resampled = Estimate.of(found.value, deviations, found.df, notes=notes, terms=found.terms)
+        results[i] = calibrate(resampled)
     return results
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...base.matrices import Matrix
 from ...forests.targets import ArmsTarget
+from ...inference.calibrate import calibrate
 from ...inference.estimate import Estimate
 from ...inference.scale import Scale
 from ...inference.scores import Scores
-from ...inference.variance_floor import floored_difference
 from ...rules.cells import Columns
 from ...study.checks.balance import imbalance
 from ...study.sample import Sample
@@ -20,7 +20,7 @@ from ..protocol import Effects, Estimand
 from ..words import Words
 from . import lee_bounds
 from .bootstrap import bootstrapped
-from .means import comparable_estimate, compare_scales, control_mean
+from .means import compare_scales, control_mean, estimate, peers_of
 from .slope import heterogeneity
 
 _AIPW = "augmented inverse propensity weighting (AIPW)"
@@ -42,12 +42,13 @@ class TrialEffects(Effects):
     """A group's effect is a weighted difference in means, or the mean of doubly robust scores."""
 
     def estimate(self, mask: np.ndarray) -> Estimate:
-        return comparable_estimate(self.sample, mask)
+        return estimate(self.sample, mask)
 
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        return floored_difference(difference, self.sample, masks, any(e.constant for e in pair))
+        constant = any(found.constant for found in pair)
+        return calibrate(difference, peers_of(self.sample, masks), few=constant)
 
     def scores(self, features: Matrix) -> Scores:
         return Scores.of(self.sample, features)
@@ -58,8 +59,8 @@ class TrialEffects(Effects):
     def control_mean(self, mask: np.ndarray) -> float:
         return control_mean(self.sample, mask)[0]
 
-    def imbalance(self, features: np.ndarray) -> float:
-        return imbalance(self.sample, features).p_value
+    def imbalance(self, rows: np.ndarray, features: np.ndarray) -> float:
+        return imbalance(self.sample.take(rows), features).p_value
 
 
 class MeanDifferences(TrialEffects):

@@ -27,7 +27,9 @@ def lee_bounds(sample: Sample, mask: np.ndarray, level: float) -> list[float]:
     sides = sample.treated, ~sample.treated
     if min(sample.n_units_in(mask & seen & side) for side in sides) < 2:
         return [np.nan] * 4
-    rate_std_error = np.nan_to_num(estimate(sample.with_outcome(1.0 * seen), mask).std_error)
+    rate_std_error = np.nan_to_num(
+        estimate(sample.with_outcome(1.0 * seen), mask).alone().std_error
+    )
     trimmed = [_Trimming(sample, mask, side) for side in sides]
     low, high = max(trimmed, key=lambda trimming: trimming.excess).bounds()
     ends = np.array([trimming.interval(rate_std_error, level) for trimming in trimmed])
@@ -78,7 +80,7 @@ class _Trimming:
     def _estimate(self, side: int, rate_std_error: float) -> Estimate:
         # Any cut gives a valid bound. One at the very extreme would give a needlessly noisy one.
         bound, pseudo_outcome = self._bound(side * self._sign, max(self.excess, rate_std_error))
-        found = estimate(self._sample.with_outcome(pseudo_outcome / self._kept), self._mask)
+        found = estimate(self._sample.with_outcome(pseudo_outcome / self._kept), self._mask).alone()
         return replace(found, value=self._sign * bound + found.value)
 
     def interval(self, rate_std_error: float, level: float) -> tuple[float, float]:
@@ -92,8 +94,6 @@ class _Trimming:
             return low.value, high.value
         # The root is at most the two-sided normal critical value, which is under 10 at any level.
         critical = brentq(lambda z: special.ndtr(z + width) - special.ndtr(-z) - level, 0, 10)
-        margins = [
-            np.nan_to_num(e.reference.quantile(special.ndtr(z)))
-            for e, z in ((low, critical), (high, -critical))
-        ]
-        return low.value - margins[0], high.value - margins[1]
+        ends = np.array([low.at(critical), high.at(-critical)])
+        ends = np.where(np.isnan(ends), [low.value, high.value], ends)  # a bound may be exact
+        return ends[0], ends[1]

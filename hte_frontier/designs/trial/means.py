@@ -7,100 +7,117 @@ from dataclasses import replace
 import numpy as np
 
 from ...base.arrays import means_by
-from ...inference.estimate import (
-    FEW_CLUSTERS,
-    FEW_EVENTS,
-    NO_VARIANCE,
-    POOLED,
-    RARE,
-    TIED_ROWS,
-    Estimate,
-)
-from ...inference.randomization import UnitResiduals
+from ...inference.calibrate import Noise, calibrate, few_clusters, rough_outcome
+from ...inference.estimate import Estimate, Note
+from ...inference.power_sums import RowTerms
 from ...inference.regression import Coefficient, mean_score, usual_df
 from ...inference.scale import Scale, scale_of
 from ...inference.two_means import differences
 from ...study.sample import Sample
 from .strata import Stratified
 
-# A note is added if one row holds this share of the variance, or the estimate is this skewed. A
-# lower limit would warn of more rough tests, and of more sound ones.
-_EXTREME_INFLUENCE = 0.3
-
 
 def estimate(sample: Sample, mask: np.ndarray) -> Estimate:
-    """The average effect among the rows of `mask`."""
-    return comparable_estimate(sample, mask).alone()
+    """The average effect among the rows of `mask`, with its test.
 
-
-def comparable_estimate(sample: Sample, mask: np.ndarray) -> Estimate:
-    """`estimate`, but it keeps influence values and df where the outcome is constant.
-
-    Those values are zero, or what a model's predictions bring. The estimate is the weighted
-    difference in means, `Stratified`'s under strata, or the mean of the doubly robust scores.
+    Where the outcome is constant, it keeps its influence values and df, so that it can be compared.
+    Those values are zero, or what a model's predictions bring.
     """
+    return calibrate(textbook_estimate(sample, mask))
+
+
+def textbook_estimate(sample: Sample, mask: np.ndarray) -> Estimate:
+    """The weighted difference in means, `Stratified`'s under strata, or the mean of the doubly
+    robust scores. It is not calibrated."""
     rows = np.flatnonzero(mask)
     least = min(sample.n_units_in(mask & arm) for arm in sample.arms)
     if least < 2:
-        if not len(rows):
-            return Estimate(np.nan, None, np.nan, ("it covers no rows",))
-        unit = "rows" if sample.cluster is None else "clusters"
-        return Estimate(np.nan, None, np.nan, (f"fewer than 2 {unit} in an arm",))
+        return too_few_units(len(rows), clustered=sample.cluster is not None)
     blocks = sample.blocks
     variance = None
     if blocks is None or sample.scores is not None:
         scores = sample.scores
         fit = _difference(sample, rows) if scores is None else mean_score(sample, rows, scores)
-        row_influence = np.zeros(len(sample))
-        row_influence[rows] = fit.influence
-        unit_influence = sample.by_unit(row_influence)
+        errors = np.zeros(len(sample))
+        errors[rows] = fit.influence
+        influence = sample.by_unit(errors)
     else:
         stratified = Stratified(sample, blocks, mask)
         fit = stratified.fit(blocks.pooled)
-        row_influence = stratified.residuals()
-        unit_influence = np.bincount(sample.units, fit.influence)
+        errors = stratified.residuals()
+        influence = np.bincount(sample.units, fit.influence)
         if mask.all() and (blocks.pooled != blocks.singleton).any():
             fit = stratified.fit(blocks.singleton)  # Neyman's (1923), which papers report
-            variance = float(np.sum(np.bincount(sample.units, fit.influence) ** 2))
-    outcome = sample.outcome[rows]
-    arms = tuple(outcome.compress(arm[rows]) for arm in sample.arms)
+            variance = float(np.sum(np.bincount(sample.units, fit.influence) ** 2)) or None
+    terms = RowTerms(sample, errors, _loadings(sample, mask)[None])
+
+    arms = [mask & arm for arm in sample.arms]
     # Influence values can also cancel in every cluster or stratum, leaving only rounding error.
-    cancelled = np.abs(unit_influence).max() < 1e-12 * np.ptp(outcome) / len(rows)
-    residuals = UnitResiduals.of(sample, row_influence)
-    if max(map(np.ptp, arms)) == 0 or cancelled:
-        return Estimate(fit.value, unit_influence, fit.df, (NO_VARIANCE,), residuals)
-    notes = _shape_notes(outcome, arms, row_influence[rows])
-    if sample.cluster is not None and least < FEW_CLUSTERS:
-        notes.insert(0, f"fewer than {FEW_CLUSTERS} clusters in an arm")
-    found = Estimate(fit.value, unit_influence, fit.df, tuple(notes), residuals, variance or None)
-    simple = blocks is None and sample.scores is None and sample.cluster is None
-    if simple and least < TIED_ROWS:
-        return _with_pooled_test(found, sample, rows)
-    return found
+    cancelled = np.abs(influence).max() < 1e-12 * np.ptp(sample.outcome[rows]) / len(rows)
+    if cancelled or not any(np.ptp(sample.outcome.compress(arm)) for arm in arms):
+        return Estimate.of(fit.value, influence, fit.df, notes=(Note.NO_VARIANCE,), terms=terms)
+    notes = rough_outcome(
+        rows=np.array([np.count_nonzero(arm) for arm in arms]),
+        events=np.array([np.count_nonzero(arm & sample.events) for arm in arms]),
+        two_valued=sample.two_valued,
+        powers=terms.sums.rows,
+    )
+    if sample.cluster is not None:
+        notes = few_clusters(least) + notes
+    return Estimate.of(fit.value, influence, fit.df, notes=notes, terms=terms, variance=variance)
 
 
-def _with_pooled_test(found: Estimate, sample: Sample, rows: np.ndarray) -> Estimate:
-    """A few rows can tie, or nearly, and so show no variance. The test then takes the variance with
-    one spread in both of the group's arms, if that is larger."""
-    arm = sample.treated[rows].astype(np.intp)
-    weights = arm_weights(sample)[rows]
-    residuals = sample.response[rows] - means_by(arm, sample.response[rows], weights)[arm]
-    shares = weights / np.bincount(arm, weights)[arm]
-    pooled = np.sqrt(residuals @ residuals / (len(rows) - 2) * (shares @ shares))
-    if not pooled > 1.001 * found.reference.scale:
-        return found
-    reference = replace(found.reference, scale=float(pooled))
-    return replace(found, notes=(*found.notes, POOLED), fixed_reference=reference)
+def too_few_units(n_rows: int, *, clustered: bool) -> Estimate:
+    """For a group of so many rows, which has under two independent units in an arm."""
+    if not n_rows:
+        return Estimate.missing("it covers no rows")
+    return Estimate.missing(f"fewer than 2 {'clusters' if clustered else 'rows'} in an arm")
 
 
-def without_leverage(sample: Sample, mask: np.ndarray, influence: np.ndarray) -> float | None:
-    """The HC0 variance, from the HC2 influence values of a difference in means. That is what a
-    Poisson or instrumental regression reports, and Greenwood's formula. None in other designs."""
+def _loadings(sample: Sample, mask: np.ndarray) -> np.ndarray:
+    """(rows,): each outcome's weight in the group's effect; with strata, nearly so."""
+    weights = sample.row_weights * mask
+    if sample.scores is not None:
+        return weights / weights.sum() * sample.contrasts
+    loadings = weights * sample.contrasts
+    control, treated = np.abs(loadings) @ sample.arm_indicators
+    return loadings / np.where(sample.treated, treated, control)
+
+
+def peers_of(sample: Sample, masks: np.ndarray) -> Noise:
+    """The noise of all rows, for a comparison of the two groups that the (2, rows) `masks` mark.
+
+    The rows in one group, in the other, in both and in neither each have their own means.
+    """
+    labels = 2 * masks[0] + masks[1]
+    weights = sample.row_weights
+    if sample.scores is not None:
+        return noise_of(sample, sample.scores - means_by(labels, sample.scores, weights)[labels])
+    cells = 2 * labels + sample.treated
+    weights = weights * sample.inverse_chances
+    residuals = sample.response - means_by(cells, sample.response, weights)[cells]
+    return noise_of(sample, sample.centred(residuals, weights))
+
+
+def noise_of(sample: Sample, residuals: np.ndarray) -> Noise:
+    """From the (rows,) residuals of what the sample measures: its scores, or else its response."""
+    if sample.scores is not None:
+        residuals = residuals / sample.contrasts
+    elif sample.blocks is not None:  # each stratum's mean took a degree of freedom
+        residuals = residuals * np.sqrt(len(sample) / max(len(sample) - sample.blocks.size, 1))
+    weights = sample.row_weights / sample.row_weights.sum()
+    return Noise.by_arm(RowTerms(sample, weights * residuals, weights[None]).sums)
+
+
+def without_leverage(found: Estimate, sample: Sample, mask: np.ndarray) -> Estimate:
+    """Shown with the HC0 standard error, from the HC2 influence values of a difference in means.
+    That is what a Poisson or instrumental regression reports, and Greenwood's formula. Other
+    designs keep theirs."""
     if sample.scores is not None or sample.cluster is not None or sample.blocks is not None:
-        return None
-    arm = sample.treated.astype(np.intp)
-    weights = arm_weights(sample) * mask
-    return float(influence**2 @ (1 - weights / np.bincount(arm, weights)[arm]))
+        return found
+    assert found.influence is not None
+    leverage = np.abs(_loadings(sample, mask))
+    return replace(found, std_error=float(np.sqrt(found.influence**2 @ (1 - leverage))))
 
 
 def arm_weights(sample: Sample) -> np.ndarray:
@@ -117,23 +134,6 @@ def _difference(sample: Sample, rows: np.ndarray) -> Coefficient:
     if sample.cluster is None and (np.ptp(weights[treated]) or np.ptp(weights[~treated])):
         df = usual_df(len(rows) - 2.0, df)
     return Coefficient(float(value), influence, float(df))
-
-
-def _shape_notes(
-    outcome: np.ndarray, arms: tuple[np.ndarray, ...], influence: np.ndarray
-) -> list[str]:
-    """A note where a rare outcome, or a few extreme rows, make the normal approximation poor."""
-    low = outcome.min()
-    high = outcome.max()
-    if ((outcome == low) | (outcome == high)).all():
-        # An arm with no case, as with take-up, is judged by the rate in both arms.
-        rates = [np.mean((arm if np.ptp(arm) else outcome) == low) for arm in arms]
-        events = min(len(arm) * min(rate, 1 - rate) for arm, rate in zip(arms, rates, strict=True))
-        return [RARE] if round(events) < FEW_EVENTS else []
-    standard = influence / (np.sqrt(np.sum(influence**2)) or 1.0)
-    squares = standard**2
-    extreme = max(np.max(squares), abs(np.sum(squares * standard))) > _EXTREME_INFLUENCE
-    return ["a few extreme rows drive the estimate, so the test is rough"] if extreme else []
 
 
 def control_mean(sample: Sample, mask: np.ndarray) -> tuple[float, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +27,7 @@ class _Supplied(TrialEffects):
     def control_mean(self, mask: np.ndarray) -> float:
         return np.nan
 
-    def imbalance(self, features: np.ndarray) -> float:
+    def imbalance(self, rows: np.ndarray, features: np.ndarray) -> float:
         return np.nan
 
 
@@ -39,7 +38,7 @@ class MeanScores(_Supplied, MeanDifferences):
         if self.sample.has_arms or found.influence is None or found.notes:
             return found
         rough = self._skewness > _SKEWED_MEAN * np.sqrt(mask.sum())
-        return replace(found, notes=(_LONG_TAIL,)) if rough else found
+        return found.noting(_LONG_TAIL) if rough else found
 
     @cached_property
     def _skewness(self) -> float:

@@ -12,15 +12,15 @@ import numpy as np
 from ...base.arrays import interleaved
 from ...base.matrices import Matrix
 from ...forests.targets import ScoreModels
+from ...inference.calibrate import calibrate
 from ...inference.estimate import Estimate
-from ...inference.quotients import Fieller, Quotient, Recovered
+from ...inference.quotients import quotient, recovered
 from ...inference.scores import Scores
-from ...inference.variance_floor import floored_difference
 from ...rules.cells import Columns
 from ...study.sample import Sample
 from ..protocol import Effects, Estimand
 from .difference import TrialEffects
-from .means import comparable_estimate, without_leverage
+from .means import textbook_estimate, without_leverage
 from .slope import heterogeneity
 
 _ZERO = 1e-12  # a denominator this small, beside the scores' size, is rounding error
@@ -50,7 +50,7 @@ class ScoreRatios(TrialEffects):
     @classmethod
     def of(cls, sample: Sample, a: np.ndarray, b: np.ndarray) -> Any:
         everyone = np.ones(len(sample), dtype=bool)
-        above, below = (comparable_estimate(sample.measuring(v), everyone).value for v in (a, b))
+        above, below = (textbook_estimate(sample.measuring(v), everyone).value for v in (a, b))
         origin, unit = (above / below, below) if abs(below) > _ZERO * np.abs(b).max() else (0, 1)
         return cls(sample.measuring((a - origin * b) / unit), a, b, float(origin), float(unit))
 
@@ -88,59 +88,37 @@ class ScoreRatios(TrialEffects):
         return TrialEffects(self.sample.measuring(self.a - threshold * self.b)), 0.0
 
     def estimate(self, mask: np.ndarray) -> Estimate:
-        linear = comparable_estimate(self.sample, mask)
-        if linear.influence is None:
-            return linear
-        below = comparable_estimate(self._below, mask)
-        assert below.influence is not None
+        above = textbook_estimate(self.sample, mask)
+        if above.influence is None:
+            return above
+        below = textbook_estimate(self._below, mask)
         if not abs(below.value) > _ZERO:
-            return Estimate(np.nan, None, np.nan, (self.unbounded,))
-        shift = linear.value / below.value
-        influence = (linear.influence - shift * below.influence) / below.value
-        residuals = linear.residuals
-        if residuals is not None and below.residuals is not None:
-            values = (residuals.values - shift * below.residuals.values) / below.value
-            residuals = replace(residuals, values=values)
-        found = Fieller(
-            *(self.origin + shift, influence, linear.df, linear.notes, residuals),
-            variance=without_leverage(self.sample, mask, influence),
-            linear=linear,
-            of_denominator=below.influence / below.value,
-        )
+            return Estimate.missing(self.unbounded)
+        found = quotient(above, below)
+        found = replace(found, value=self.origin + found.value)
+        found = without_leverage(calibrate(found), self.sample, mask)
         return self._checked(found, below.value)
 
-    def _checked(self, found: Fieller, denominator: float) -> Estimate:
-        """With a note if its 95% interval is unbounded. `denominator` is over everyone's."""
-        if np.isfinite(found.reach(1.96)):
-            return found
-        return replace(found, notes=(*found.notes, self.unbounded))
+    def _checked(self, found: Estimate, denominator: float) -> Estimate:
+        """With a note if its interval is unbounded. `denominator` is over everyone's."""
+        return found if found.bounded else found.noting(self.unbounded)
 
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        one, other = pair
-        assert isinstance(one, Quotient) and isinstance(other, Quotient)
-        return Recovered.of(difference, one, other, self._inflation(difference, one, other, masks))
-
-    def _inflation(
-        self, difference: Estimate, one: Quotient, other: Quotient, masks: np.ndarray
-    ) -> float:
-        """By how much the variance floor would raise the standard error of the groups' difference
-        in what `sample` measures."""
-        linear = one.linear.less(other.linear, difference.df)
-        floored = floored_difference(linear, self.sample, masks, one.constant or other.constant)
-        return floored.std_error / linear.std_error if linear.std_error > 0 else 1.0
+        return recovered(super().compared(difference, pair, masks), *pair)
 
     def slope(self, predicted: np.ndarray) -> Estimate:
         """`origin` is an estimate, and its error has a slope too where the denominator has one."""
         found = heterogeneity(self.sample, predicted)
-        overall = comparable_estimate(self.sample, np.ones(len(self), dtype=bool))
+        overall = textbook_estimate(self.sample, np.ones(len(self), dtype=bool))
         if found.influence is None or overall.influence is None:
             return found
         below = heterogeneity(self.sample.measuring(self.b / self.unit), predicted)
         influence = found.influence - below.value * overall.influence
-        raised = max(found.std_error**2 - found.influence @ found.influence, 0.0)
-        return replace(found, influence=influence, variance=influence @ influence + raised)
+        raised = found.test_error**2 - found.std_error**2
+        moved = Estimate.of(found.value, influence, found.df, notes=found.notes)
+        return replace(moved, test_error=float(np.sqrt(moved.std_error**2 + raised)))
 
     def untestable(self) -> str:
         if self.unbounded in self.estimate(np.ones(len(self), dtype=bool)).notes:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ...errors import InputError
-from ...inference.estimate import Estimate
-from ...inference.quotients import Fieller, LogRatio, Quotient
+from ...inference.calibrate import calibrate, has_long_tail
+from ...inference.estimate import Estimate, Note
+from ...inference.quotients import LogScale, recovered
 from ...learners.adjustment import Adjustment
 from ...rules.cells import Columns
 from ...study.sample import Sample, doubly_robust_scores
@@ -31,23 +33,24 @@ class MeanRatios(ScoreRatios):
         """An arm without events has no ratio, whatever a model's predictions would make of it."""
         treated, control = (self.sample.outcome[mask & arm] for arm in self.sample.arms)
         if min(len(treated), len(control)) > 1 and not (treated.any() and control.any()):
-            return Estimate(0.0 if control.any() else np.nan, None, np.nan, (self.unbounded,))
+            return Estimate.missing(self.unbounded, value=0.0 if control.any() else np.nan)
         return super().estimate(mask)
 
-    def _checked(self, found: Fieller, denominator: float) -> Estimate:
+    def _checked(self, found: Estimate, denominator: float) -> Estimate:
         if min(denominator, found.value) <= 0:  # an adjusted mean can be
-            return Estimate(np.nan, None, np.nan, (self.unbounded,))
-        kept = found.value, found.influence, found.df, found.notes, found.residuals, found.variance
-        return LogRatio(*kept, linear=found.linear)
+            return Estimate.missing(self.unbounded)
+        assert found.terms is not None
+        # A two-valued outcome has no tail to miss: its variance follows from its mean.
+        if self.sample.two_valued or not has_long_tail(found.terms.sums.rows):
+            return replace(found, pivot=LogScale(found.value))
+        return replace(found, pivot=LogScale(found.value, found.pivot)).noting(Note.FLOORED)
 
-    def _inflation(
-        self, difference: Estimate, one: Quotient, other: Quotient, masks: np.ndarray
-    ) -> float:
-        """On the log scale, few events raise the variance by themselves. But a small arm that
-        misses a skewed outcome's tail must borrow from the same group's other arm."""
-        if not (self.sample.skewed and difference.residuals and difference.std_error > 0):
-            return 1.0
-        return float(np.sqrt(1 + difference.residuals.shortfall() / difference.std_error**2))
+    def compared(
+        self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
+    ) -> Estimate:
+        """Other rows are no peers, since the noise goes with the mean. On the log scale, few events
+        raise the variance by themselves."""
+        return recovered(calibrate(difference), *pair)
 
     def _spreads(self) -> np.ndarray | float:
         """The variance is in proportion to the mean, as for counts."""

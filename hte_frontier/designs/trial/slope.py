@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...inference.estimate import FEW_EVENTS, Estimate
-from ...inference.randomization import UnitResiduals
+from ...inference.calibrate import FEW, calibrate
+from ...inference.estimate import Estimate
+from ...inference.power_sums import RowTerms
 from ...inference.regression import last_coefficient, usual_df
-from ...inference.variance_floor import floored
 from ...study.sample import Sample
+from .means import noise_of
 
-TOO_FEW_EVENTS = f"too few events for a valid test (under {FEW_EVENTS} in the held-out rows)"
+TOO_FEW = f"too few events for a valid test (under {FEW} in the held-out rows)"
 
 
 def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     """The slope of the effect on a prediction of it that never saw these rows' outcomes.
 
     It is 0 if the average effect is the same at every prediction, and 1 if the prediction is
-    calibrated. Its standard error is the one that its test uses.
+    calibrated.
 
     This is the best linear predictor test of Chernozhukov, Demirer, Duflo and Fernández-Val (2018):
     the coefficient of treatment x prediction in a regression weighted by inverse propensities, or
@@ -26,9 +27,9 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
     arms = sample.arms
     # Each arm fits an intercept and a slope, and needs two more units to estimate a variance.
     if min(sample.n_units_in(arm) for arm in arms) < 4:
-        return Estimate(np.nan, None, np.nan, ("too few held-out rows or clusters",))
+        return Estimate.missing("too few held-out rows or clusters")
     if min(np.ptp(predicted[arm]) for arm in arms) <= 1e-12 * np.abs(predicted).max():
-        return Estimate(np.nan, None, np.nan, ("the predicted effects do not vary",))
+        return Estimate.missing("the predicted effects do not vary")
     spread = predicted.std()
     index = (predicted - predicted.mean()) / spread
     weights = sample.row_weights
@@ -46,14 +47,14 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
         regressors = _within_strata(sample, regressors[1:], weights)
         response = sample.centred(response, weights)
         if not regressors:
-            return Estimate(np.nan, None, np.nan, ("the predictions differ only within pairs",))
+            return Estimate.missing("the predictions differ only within pairs")
     independent_rows = sample.cluster is None and (sample.variance_clusters == sample.units).all()
     design = np.column_stack(regressors)
     cluster = None if independent_rows else sample.variance_clusters
     response = response - response.mean() * (blocks is None)
     fit = last_coefficient(design, response, weights, cluster)
     if _too_few_events(sample.outcome):
-        return Estimate(float(fit.value / spread), None, np.nan, (TOO_FEW_EVENTS,))
+        return Estimate.missing(TOO_FEW, value=float(fit.value / spread))
     influence = fit.influence / spread
     df = fit.df
     if independent_rows:
@@ -64,22 +65,19 @@ def heterogeneity(sample: Sample, predicted: np.ndarray) -> Estimate:
         influence = influence / np.sqrt(
             np.where(blocks.pooled[blocks.stratum], 1, one_less_leverage)
         )
-    found = Estimate(
-        float(fit.value / spread),
-        sample.by_unit(influence),
-        df,
-        (),
-        UnitResiduals.of(sample, influence),
-    )
     projection = np.linalg.solve(design.T * weights @ design, design.T * weights)
-    residuals = response - design @ (projection @ response)
-    return floored(found, sample, projection[-1] / spread, residuals)
+    loadings = projection[-1] / spread
+    if sample.scores is not None:
+        loadings = loadings * sample.contrasts
+    terms = RowTerms(sample, influence, loadings[None])
+    found = Estimate.of(fit.value / spread, sample.by_unit(influence), df, terms=terms)
+    return calibrate(found, noise_of(sample, response - design @ (projection @ response)))
 
 
 def _too_few_events(outcome: np.ndarray) -> bool:
     """Whether most rows share one outcome, and only a handful have any other."""
     events = np.count_nonzero(outcome != np.median(outcome))
-    return bool(events < min(FEW_EVENTS, len(outcome) / 2))
+    return bool(events < min(FEW, len(outcome) / 2))
 
 
 def _within_strata(

@@ -197,8 +197,7 @@ def _values(
     if "tree" in kinds:
         baselines["vs_tree"] = gains[kinds.index("tree")]
     for name, baseline in baselines.items():
-        # Without residuals no assignment is redrawn, which for two arms would not be this design's.
-        found = [replace(mean_of(sample, gain - baseline), residuals=None) for gain in gains]
+        found = [mean_of(sample, gain - baseline) for gain in gains]
         tests = tested(found, InferenceOptions(level=level), 0.0)
         table[name] = tests["estimate"]
         for figure in ("std_error", "conf_low", "conf_high", "p_value"):

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...holdout.record import Record
-from ...inference.randomization import NOTE as REDRAWN
+from ...holdout.record import REDRAWN, Record
 from ...questions.attrition import NOTE as UNEVEN
 from ...rules import text
 from .scan_story import ScanStory

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from ...base.validation import one_of
-from ...holdout.record import ArmsRecord, Record
-from ...inference.randomization import NOTE as REDRAWN
+from ...holdout.record import REDRAWN, ArmsRecord, Record
 from ...rules import text
 from ...rules.assignment import arm_text
 from ...scanning.record import Scanned

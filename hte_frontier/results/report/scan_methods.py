@@ -10,7 +10,7 @@ import numpy as np
 from ...base.matrices import LEARNED_FROM
 from ...designs.words import Words
 from ...holdout.record import Record
-from ...questions.rest import FLOORED
+from ...inference.estimate import Note
 from ...rules import RuleSet, text
 from ...scanning.record import HELD_OUT_SHARE, Reference, Scanned
 from .citations import by, see
@@ -241,7 +241,7 @@ class ScanMethods:
                 "The p-values and bands are adjusted over these groups alone, by the single-step "
                 f"max-t method {see('westfall1993')}. "
             )
-        if table.note.str.contains(FLOORED, regex=False).any():
+        if table.note.str.contains(Note.FLOORED.value, regex=False).any():
             said += (
                 "Where rows are few or the outcome is skewed, a test takes the larger of the "
                 f"robust and pooled variances {see('angrist2009')}. "

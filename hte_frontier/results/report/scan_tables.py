@@ -11,7 +11,7 @@ import pandas as pd
 from ...base.validation import one_of
 from ...errors import InputError
 from ...files.writing import csv_bytes
-from ...questions.base import by_note
+from ...questions.groups import by_note
 from ...rules import RuleSet, text
 from ...scanning.record import Scanned
 from .design_checks import NOTES

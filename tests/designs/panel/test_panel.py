@@ -229,7 +229,7 @@ def test_an_adjusted_estimates_error_counts_that_of_the_fitted_trends(cell):
     rng, roles = np.random.default_rng(0), roles | {"covariates": ["score", "urban"]}
     read = build_study(data, Roles(**roles))
     effects = OnTheTreated(read.covariates, read.sample, "aipw").effects
-    models, histories = effects._models, read.sample.histories
+    models, histories = effects._models, read.sample.details
     wanted, everyone, found = histories.in_window(histories.starts), np.ones(len(read), bool), []
     for _ in range(80):
         models._histories = replace(histories, outcomes=rng.normal(size=histories.outcomes.shape))

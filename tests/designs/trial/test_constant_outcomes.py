@@ -61,5 +61,5 @@ def test_a_small_group_that_has_no_events_by_chance_is_no_finding(control, treat
     data = pd.DataFrame({"row": row, "W": row % 2, "Y": 1 * (happens & (row >= 30))})
     found = hf.evaluate("row < 30", data, **ROLES).iloc[0]
     score_test = np.sqrt((control * (1 - control) + treated * (1 - treated)) / 15)
-    assert found.vs_ate_std_error == pytest.approx(score_test, rel=0.05)
+    assert found.vs_ate - found.vs_ate_conf_low == pytest.approx(2.05 * score_test, rel=0.05)
     assert min(found.vs_ate_p_value, found.vs_rest_p_value) > 0.2

@@ -1,6 +1,7 @@
 """The tests and intervals of ratios, and the pseudo-outcomes of censored times."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from hte_frontier.designs.duration.spells import Spells
 from hte_frontier.designs.registry import build_study, type_of
 from hte_frontier.inference.estimate import Estimate
 from hte_frontier.inference.groups import Groups
-from hte_frontier.inference.quotients import Fieller, LogRatio, Recovered
+from hte_frontier.inference.quotients import LogScale, quotient, recovered
 from hte_frontier.study.roles import Roles
 from tests.designs.studies import planted, without
 
@@ -26,13 +27,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::hte_frontier.errors.HTEFrontier
 
 
 @given(st.integers(0, 1000), st.floats(-4, 4))
-def test_a_statistic_inverts_its_reach(seed, t):
+def test_a_statistic_inverts_its_interval(seed, t):
     influence = np.random.default_rng(seed).normal(0, 0.03, (3, 12))
-    linear = Estimate(0.0, influence[0], 50.0)
-    one = Fieller(2.0, influence[0], 50.0, linear=linear, of_denominator=influence[1])
-    other = LogRatio(1.5, influence[2], 50.0, linear=linear)
-    for found in (one, other, Recovered.of(one.less(other, 50.0), one, other, 1.2)):
-        assert found.statistic(found.reach(t)) == pytest.approx(t, abs=1e-6)
+    above, below, alone = (
+        Estimate.of(v, i, 50.0) for v, i in zip((2, 1, 1.5), influence, strict=True)
+    )
+    one = quotient(above, below)
+    other = replace(alone, pivot=LogScale(1.5))
+    both = replace(one, pivot=LogScale(2.0, fieller=one.pivot))
+    for found in (one, other, both, recovered(one.less(other, 50.0), one, other)):
+        assert found.z(found.at(t)) == pytest.approx(t, abs=1e-6)
 
 
 def test_the_complier_intervals_ends_are_where_anderson_and_rubins_regression_rejects():
@@ -112,7 +116,7 @@ def test_the_held_out_test_allows_for_a_prediction_that_follows_the_denominator(
             built.covariates, built.sample, "difference"
         ).effects
         slope = effects.slope(1.0 * (data.age < (55 if case[0] == "ratio" else 40)).to_numpy())
-        t.append(slope.value / slope.std_error)
+        t.append(slope.t())
     assert abs(np.mean(t)) < 0.35 and 0.7 < np.std(t) < 1.2
 
 
@@ -121,7 +125,7 @@ def test_tied_rows_pool_a_compliers_test_as_they_do_a_differences():
     roles = {"outcome": "Y", "treatment": "W"}
     usual = hf.evaluate("everyone", data, **roles).iloc[0]
     row = hf.evaluate("everyone", data, **roles, takeup=data.W, estimand="complier").iloc[0]
-    assert "pools" in row.note and row.conf_low == pytest.approx(usual.conf_low)
+    assert "larger variance" in row.note and row.conf_low == pytest.approx(usual.conf_low)
 
 
 @pytest.mark.filterwarnings("ignore::hte_frontier.HTEFrontierWarning")
@@ -136,8 +140,19 @@ def test_an_estimate_without_its_rows_has_the_same_figures_and_is_small(design):
     for whole in (groups.effect(0), groups.versus_ate(0)):
         short = whole.without_rows()
         figures = [
-            [one.value, one.std_error, one.reach(2.5), one.reach(-3), one.statistic(0.04)]
+            [one.value, one.std_error, one.at(2.5), one.at(-3), one.t(0.04)]
             for one in (whole, short)
         ]
         np.testing.assert_allclose(*figures, rtol=1e-9, equal_nan=False)
         assert len(pickle.dumps(short)) < 3_000 < len(pickle.dumps(whole))
+
+
+def test_a_ratio_of_long_tailed_means_covers_in_small_arms():
+    """On the log scale alone, a fifth of these intervals miss."""
+    rng, n = np.random.default_rng(3), 24 * 150
+    data = pd.DataFrame({"group": np.arange(n) // 24, "W": np.arange(n) % 2})
+    data["Y"] = (rng.random(n) < 0.5) * rng.lognormal(0, 1.5, n) * (1 + 0.3 * data.W)
+    groups = [f"group = {group}" for group in range(150)]
+    table = hf.evaluate(groups, data, outcome="Y", treatment="W", estimand="ratio")
+    assert table.conf_low.notna().mean() > 0.95
+    assert np.mean((table.conf_low > 1.3) | (table.conf_high < 1.3)) < 0.05

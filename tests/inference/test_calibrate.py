@@ -35,9 +35,7 @@ def test_a_rare_outcome_with_one_lift_for_all_gives_few_false_alarms(design):
     for _ in range(150):
         sample = study(design, lambda treated: rng.random(N) < 0.01 + 0.08 * treated)
         versus = Groups(MeanDifferences(sample), group[None], InferenceOptions()).versus_ate(0)
-        p_values.append(
-            [e.reference.tail(e.value) for e in (heterogeneity(sample, 1.0 * group), versus)]
-        )
+        p_values.append([e.tails() for e in (heterogeneity(sample, 1.0 * group), versus)])
     assert np.isfinite(p_values).all()
     assert np.mean(np.less(p_values, 0.05), axis=0).max() < 0.07
     assert np.mean(np.less(p_values, 0.0025), axis=0).max() < 0.01
@@ -47,15 +45,15 @@ def test_a_real_difference_in_a_rare_outcome_is_found():
     rng, group = np.random.default_rng(12), ROW < 200
     sample = study("even arms", lambda treated: rng.random(N) < 0.02 + 0.25 * treated * group)
     slope = heterogeneity(sample, 1.0 * group)
-    assert slope.reference.tail(slope.value)[1] < 0.001
+    assert slope.tails()[1] < 0.001
 
 
 @pytest.mark.parametrize(("events", "refused"), [(0, True), (9, True), (10, False)])
 @pytest.mark.parametrize("usual", [0, 1])
 def test_too_few_events_get_a_note_and_no_test(events, refused, usual):
     slope = heterogeneity(study("even arms", lambda _: (events > ROW) != usual), np.sin(ROW))
-    assert np.isnan(slope.reference.tail(slope.value)[1]) == refused
-    assert ("too few events" in "".join(slope.remarks)) == refused
+    assert np.isnan(slope.tails()[1]) == refused
+    assert ("too few events" in "".join(slope.notes)) == refused
 
 
 def test_two_treated_rows_that_tie_are_not_taken_for_an_exact_mean():
@@ -68,4 +66,34 @@ def test_two_treated_rows_that_tie_are_not_taken_for_an_exact_mean():
     pooled = smf.ols("Y ~ W", group).fit().bse["W"]
     assert row.df > 25 and row.std_error == pytest.approx(group.Y[2:].sem())  # Welch's
     assert row.conf_high - row.estimate == pytest.approx(stats.t.ppf(0.975, row.df) * pooled)
-    assert row.conf_low < 1 and row.vs_rest_p_value > 0.05 and "pools" in row.note
+    assert row.conf_low < 1 and row.vs_rest_p_value > 0.05 and "larger variance" in row.note
+
+
+def test_a_small_arm_that_misses_a_raised_risk_does_not_rule_it_out():
+    """With the spread of its own rows, or of both arms, a seventh of these intervals miss."""
+    rng, n = np.random.default_rng(5), 80 * 200
+    data = pd.DataFrame({"group": np.arange(n) // 80, "W": 1 * (np.arange(n) % 5 == 0)})
+    data["Y"] = 1 * (rng.random(n) < 0.02 + 0.08 * data.W)
+    table = hf.evaluate([f"group = {g}" for g in range(200)], data, outcome="Y", treatment="W")
+    assert table.conf_low.notna().mean() > 0.9
+    assert np.mean((table.conf_low > 0.08) | (table.conf_high < 0.08)) < 0.05
+
+
+def test_one_proportion_against_an_exact_mean_gets_wilsons_upper_limit():
+    """The controls are so many that their mean has no error, and their rate is the treated's."""
+    n = 200_000
+    data = pd.DataFrame({"W": 1 * (np.arange(n) < 200), "Y": 1 * (np.arange(n) % 50 == 0)})
+    row = hf.evaluate("everyone", data, outcome="Y", treatment="W").iloc[0]
+    wilson = stats.binomtest(4, 200).proportion_ci(method="wilson").high - 0.02
+    assert row.conf_high == pytest.approx(wilson, rel=0.04)
+    assert row.conf_low == pytest.approx(-stats.t.ppf(0.975, row.df) * row.std_error, rel=0.01)
+
+
+def test_a_quiet_group_among_noisy_rows_keeps_its_own_test():
+    rng, n = np.random.default_rng(6), 4_000
+    data = pd.DataFrame({"poor": 1 * (np.arange(n) < 800), "W": 1 * (rng.random(n) < 0.3)})
+    data["Y"] = np.where(data.poor, rng.normal(size=n) + 0.3 * data.W, rng.lognormal(3, 1.5, n))
+    row = hf.evaluate("poor = 1", data, outcome="Y", treatment="W").iloc[0]
+    poor = data[data.poor == 1]
+    welch = stats.ttest_ind(poor.Y[poor.W == 1], poor.Y[poor.W == 0], equal_var=False)
+    assert row.p_value == pytest.approx(welch.pvalue) and row.p_value < 0.01

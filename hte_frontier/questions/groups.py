@@ -1,7 +1,8 @@
 """A set of groups, and a question's answer about it.
 
-A question is any function from a `GroupSet` to an `Answer`. The scan, the held-out tests and
-`evaluate` each make such a set, so a question that is written once serves all three.
+A question is any function from a `GroupSet` to an `Answer`, or to None where it does not arise. The
+scan, the held-out tests and `evaluate` each make such a set, so a question that is written once
+serves all three.
 """
 
 from __future__ import annotations
@@ -15,10 +16,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.matrices import Matrix
 from ..base.options import InferenceOptions
 from ..designs.protocol import Effects
 from ..errors import warn
-from ..inference.groups import Groups
+from ..inference.estimate import Note
+from ..inference.groups import ARM_SIZES, BESIDE_THE_REST, GroupEffects, Groups
 from ..rules import RuleSet
 from ..study.split import TableSplit
 from ..study.study import Response, Study
@@ -39,20 +42,28 @@ class GroupSet:
     family : which groups count in the adjusted tests; by default all.
     sampled, on_response : on long data, where `masks` mark atoms and not rows: the same groups in
         the sample, and the effects on having an outcome.
+    first_stage : the effects on take-up, if that is recorded.
+    cost : (rows,) of what treatment would cost, if the groups are to be judged by that.
+    features : the covariates as numbers, if the groups' balance is to be tested.
+    prespecified : whether the user named the groups. Each one's balance is then tested.
     """
 
     rule_sets: Sequence[RuleSet]
     names: Sequence[str]
     masks: np.ndarray
     study: Study
-    effects: Effects
+    effects: GroupEffects
     options: InferenceOptions
     response: Response | None
     split: TableSplit | None = None
     searched: Mapping[int, float] | None = None
     family: np.ndarray | None = None
     sampled: GroupSet | None = None
-    on_response: Effects | None = None
+    on_response: GroupEffects | None = None
+    first_stage: Effects | None = None
+    cost: np.ndarray | None = None
+    features: Matrix | None = None
+    prespecified: bool = False
 
     def __len__(self) -> int:
         return len(self.rule_sets)
@@ -71,6 +82,10 @@ class GroupSet:
         """Each group's effect, alone and against everyone and the rest. They ignore any search."""
         return self.estimates.table(self.study.ite, self.family)
 
+    def beside_the_rest(self) -> pd.DataFrame:
+        """Each group's effect and the rest's, their difference, and the arms' sizes and means."""
+        return pd.DataFrame(self.estimates.figures([*BESIDE_THE_REST, *ARM_SIZES]))
+
     def significant(self) -> Mapping[int, float]:
         """The groups that differ from the rest, each with the critical value that it passed."""
         if self.searched is not None:
@@ -80,14 +95,25 @@ class GroupSet:
 
 
 class Answer(NamedTuple):
-    """A table with a row for each group, or several, and for each row a note or ""."""
+    """What a question found.
+
+    Attributes
+    ----------
+    table, notes : a row for each group, or several, and for each row a note or "".
+    warnings : what the user must be told at once.
+    doubts_tests : whether the notes bear on the groups' own tests, and are warned of with theirs.
+    details : further columns, which a summary may need and no table shows.
+    """
 
     table: pd.DataFrame
     notes: Sequence[str]
+    warnings: Sequence[str] = ()
+    doubts_tests: bool = False
+    details: pd.DataFrame | None = None
 
-    def only(self, columns: Sequence[str]) -> Answer:
-        """With those of the columns that it has."""
-        return self._replace(table=self.table[[name for name in columns if name in self.table]])
+    def about(self, index: int) -> pd.Series:
+        """One group's figures and details."""
+        return pd.concat([self.table, self.details], axis=1).loc[index]
 
     def added_to(self, table: pd.DataFrame) -> pd.DataFrame:
         """`table` with these columns at its end, and these notes after those that it has."""
@@ -96,7 +122,7 @@ class Answer(NamedTuple):
         return table.assign(note=pd.Series(notes, index=table.index, dtype=str))
 
 
-Question = Callable[[GroupSet], Answer]
+Question = Callable[[GroupSet], Answer | None]
 
 
 def joined_notes(*columns: Iterable[str]) -> list[str]:
@@ -115,6 +141,7 @@ def by_note(names: Sequence[str], notes: Iterable[str]) -> dict[str, list[str]]:
 
 
 def warn_of_notes(names: Sequence[str], notes: Iterable[str]) -> None:
-    """One warning for each kind of note, naming the groups that have it."""
+    """One warning for each kind of note, naming the groups that have it. A floor is no fault."""
     for part, groups in by_note(names, notes).items():
-        warn(f"In the test of {', '.join(groups)}: {part}.")
+        if part != Note.FLOORED:
+            warn(f"In the test of {', '.join(groups)}: {part}.")

@@ -1,0 +1,175 @@
+"""The one rule for small and skewed groups, and the notes that say where a test is rough.
+
+A few rows can tie, and rows that miss a skewed outcome's tail have a low mean and a low variance at
+once. Their own variance then shows nothing amiss, and a t test rejects far too often. So the test
+also takes the variance that other rows suggest, as a score test would, if that is the larger. This
+extends the rule of Angrist and Pischke (2009). docs/inference.md has the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import ratio_or_zero
+from .estimate import SYMMETRIC, Estimate, Note, Pivot
+from .power_sums import Powers, PowerSums
+
+# In an arm: rows, cases of a rare outcome, or clusters. Ten tosses of a coin all agree once in 500
+# times, and a variance from fewer is mostly noise.
+FEW = 10
+# An estimate's skewness. From the first, a one-sided 5% t test errs 6% of the time, by the
+# Edgeworth expansion. From the second, even the larger variance leaves the test rough.
+_SKEWED, _VERY_SKEWED = 0.1, 0.3
+
+RARE = f"few rows or a rare outcome (under {FEW} cases in an arm), so the test is rough"
+EXTREME = "a few extreme rows drive the estimate, so the test is rough"
+
+
+class Noise(NamedTuple):
+    """The residuals that a row of each arm may have. The arrays are (2,), as in `Powers`.
+
+    `correlation` is that between two rows of one cluster.
+    """
+
+    variances: np.ndarray
+    skewness: np.ndarray
+    correlation: float = 0.0
+
+    @classmethod
+    def by_arm(cls, sums: PowerSums) -> Noise:
+        """Each arm's own, in the rows that were summed."""
+        rows = sums.rows
+        variances = ratio_or_zero(rows.error_squares, rows.squares)
+        thirds = ratio_or_zero(rows.error_cubes, rows.cubes)
+        noise = cls(variances, _clear_skewness(variances, thirds, rows.counts))
+        if sums.clusters is None:
+            return noise
+        independent = rows.error_squares.sum()
+        most = noise._replace(correlation=1.0).variance(sums) - independent
+        if not most > 1e-9 * independent:  # no two rows share a cluster
+            return noise
+        correlation = (sums.clusters.variance - independent) / most
+        return noise._replace(correlation=float(np.clip(correlation, 0, 1)))
+
+    @classmethod
+    def of_both_arms(cls, powers: Powers) -> Noise:
+        """One for both arms, pooled by their degrees of freedom."""
+        dfs = np.maximum(powers.counts - 1, 0)
+        shares = ratio_or_zero(dfs, dfs.sum())
+        variance = np.full(2, shares @ ratio_or_zero(powers.error_squares, powers.squares))
+        third = np.full(2, shares @ ratio_or_zero(powers.error_cubes, powers.cubes))
+        return cls(variance, _clear_skewness(variance, third, powers.counts.sum()))
+
+    def variance(self, sums: PowerSums) -> float:
+        """Of the estimate, if its rows had this noise (Moulton 1986)."""
+        independent = float(sums.rows.squares @ self.variances)
+        if sums.clusters is None:
+            return independent
+        spreads = np.sqrt(self.variances)
+        fully_correlated = float(spreads @ sums.clusters.products @ spreads)
+        return independent + self.correlation * (fully_correlated - independent)
+
+    def moments(self, powers: Powers) -> tuple[float, float]:
+        """The estimate's variance and third moment, if independent rows had this noise. In even
+        arms that are alike, the third moments cancel."""
+        thirds = self.skewness * self.variances**1.5
+        return float(powers.squares @ self.variances), float(powers.signed_cubes @ thirds)
+
+    def skews(self, powers: Powers) -> bool:
+        variance, third = self.moments(powers)
+        return abs(third) > _SKEWED * variance**1.5
+
+
+def _clear_skewness(variances: np.ndarray, thirds: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """It is 0 within two of the standard errors that normal residuals would give it."""
+    skewness = ratio_or_zero(thirds, variances**1.5)
+    return np.where(skewness**2 * counts > 2**2 * 6, skewness, 0.0)
+
+
+@dataclass(frozen=True)
+class _Skewed(Pivot):
+    """A skewed estimate's variance rises with its mean, by its third moment over its variance. That
+    is the `slope`. So a supposed effect in the long tail's direction is tested with the variance
+    that it would bring, from the `own` one on. For one proportion this is Wilson's (1927) interval.
+    """
+
+    own: float
+    slope: float
+
+    def statistic(self, gap: float, std_error: float) -> float:
+        return gap / math.sqrt(max(std_error**2, self.own - self.slope * gap))
+
+    def gap(self, t: float, std_error: float) -> float:
+        lean = -t * self.slope / 2
+        return t * max(std_error, lean + math.sqrt(lean**2 + self.own))
+
+
+def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False) -> Estimate:
+    """The estimate, with the `test_error` that its tests and intervals can trust.
+
+    Two kinds of noise may stand in for a row's own: that of the estimate's rows in both arms, and
+    that of its `peers`, such as all the rows of its arm. The variance under either is a floor if
+    the estimate rests on few rows, or if that noise would make it skewed. If its own rows would,
+    its interval also reaches farther on the side of the tail. A design that knows of other ways in
+    which rows are `few` says so.
+    """
+    if found.terms is None:
+        return found
+    sums = found.terms.sums
+    counts = sums.rows.counts
+    few = few or bool(np.any(counts[counts > 0].round(6) < FEW))
+    own = found.test_error**2
+    variances = [own]
+    slopes = [0.0]
+    for powers in [sums.rows] if sums.clusters is None else [sums.rows, sums.clusters.powers]:
+        both_arms = Noise.of_both_arms(powers)
+        variance, third = both_arms.moments(powers)
+        if both_arms.skews(powers):
+            slopes.append(third / variance)
+        if variance > 0 and (few or both_arms.skews(powers)):
+            # As a factor, which keeps what strata and clusters do to the variance.
+            variances.append(own * variance / powers.error_squares.sum())
+    if peers is not None and (few or peers.skews(sums.rows)):
+        variances.append(peers.variance(sums))
+
+    calibrated = found
+    if max(variances) > 1.002 * own:  # less is rounding error, or not worth a note
+        calibrated = replace(calibrated, test_error=math.sqrt(max(variances)))
+    if any(slopes) and found.pivot is SYMMETRIC:
+        calibrated = replace(calibrated, pivot=_Skewed(own, max(slopes, key=abs)))
+    return found if calibrated is found else calibrated.noting(Note.FLOORED)
+
+
+def few_clusters(count: int, noun: str = "clusters", where: str = "in an arm") -> tuple[str, ...]:
+    """A note, if the smaller arm has only so many."""
+    return (f"fewer than {FEW} {noun} {where}",) if count < FEW else ()
+
+
+def rough_outcome(
+    rows: np.ndarray, events: np.ndarray, two_valued: bool, powers: Powers
+) -> tuple[str, ...]:
+    """A note where a rare outcome, or a few extreme rows, make the normal approximation poor.
+
+    `rows` and `events` count those of each of the group's arms. An event is an outcome other than
+    the study's usual one.
+    """
+    # An arm with no case, as with take-up, is judged by the rate in both arms.
+    constant = (events == 0) | (two_valued & (events == rows))
+    rates = np.where(constant, events.sum() / rows.sum(), events / rows)
+    if two_valued:
+        rates = np.minimum(rates, 1 - rates)
+    if round(np.min(rows * rates)) < FEW:
+        return (RARE,)
+    third = np.sign(powers.signed_cubes) @ powers.error_cubes
+    if not two_valued and abs(third) > _VERY_SKEWED * powers.error_squares.sum() ** 1.5:
+        return (EXTREME,)
+    return ()
+
+
+def has_long_tail(powers: Powers) -> bool:
+    """Whether either arm's mean, by itself, is very skewed."""
+    return bool(np.any(np.abs(powers.error_cubes) > _VERY_SKEWED * powers.error_squares**1.5))

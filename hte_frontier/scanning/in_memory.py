@@ -1,0 +1,212 @@
+"""The scan's rows where all of them are at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base import matrices
+from ..base.options import InferenceOptions, SearchOptions
+from ..base.workers import Workers
+from ..designs.protocol import Effects, Estimand, HasRivals
+from ..designs.registry import type_of
+from ..inference.groups import Groups, Known
+from ..inference.null_draws import Bootstrap
+from ..inference.scores import Scores
+from ..learners.standardizing import standardized
+from ..questions.groups import GroupSet
+from ..questions.overall import AverageEffect, overall_effect, untestable
+from ..rules import RuleSet
+from ..rules.coding import Crossing, Part, Rules, Spans
+from ..rules.conditions import ConditionSet, Refinements
+from ..search.allowed import conditions_for, fairness_group
+from ..search.frontier import problem_for
+from ..study.provenance import study_provenance
+from ..study.study import Study
+from .categories import level_means
+from .kernels import tabulate
+from .rows import ScanRows, SummedScores, View, Views
+from .space import RuleSpace, least_share
+from .sums import Aggregator
+from .trends import Trends, prognosis
+
+
+class RowsInMemory(ScanRows):
+    """`asked` is the user's estimator, and the options have the one to search with."""
+
+    def __init__(
+        self, study: Study, search: SearchOptions, options: InferenceOptions, asked: str
+    ) -> None:
+        self.study = study
+        self.options = options
+        estimand = type_of(options.estimand, study.sample)
+        searching = estimand(
+            study.covariates, study.sample, options.estimator, n_jobs=search.n_jobs
+        )
+        self._searched, net_outcome = searching.for_scan()
+        self._asked = searching.with_estimator(asked)
+        self._reporting = self._asked if searching.refits else searching
+        refitted = self._asked.effects if searching.refits else None
+        self.reported = self._searched if refitted is None else refitted
+        self._first_stage = self._first_stage_of(self._reporting)
+        self.words = self._reporting.words
+        self.asked_words = self._asked.words
+
+        weights = study.sample.row_weights
+        owners = searching.nuisance.encoder.owners
+        self._features = standardized(searching.nuisance.features, weights)
+        self._scores = self._searched.scores(self._features)
+        predicted = prognosis(self._features, owners, net_outcome, self._scores)
+        self._trends = Trends(self._features, owners, predicted)
+
+        means = level_means(study.covariates, self._scores)
+        conditions = conditions_for(study.covariates, search, study.table, Refinements(means))
+        fair_to = fairness_group(study.raw_masks, search)
+        self.space = RuleSpace(
+            problem_for(conditions, np.zeros(len(study)), weights, fair_to, search),
+            weights=predicted.weights,
+            with_sets=means,
+            least_share=least_share(self._searched.smaller_arm()[0], search.min_share),
+            min_share=search.min_share,
+        )
+        self.views = RowViews(self._searched, refitted, self._scores, self.space, options)
+
+        counts = self._searched.counts(np.ones(len(study), dtype=bool))
+        self.sizes = replace(study.sizes(), n_treated=counts.treated, n_control=counts.control)
+        self.provenance = study_provenance(study)
+
+    def _first_stage_of(self, estimand: Estimand) -> Effects | None:
+        takeup = self.study.takeup
+        return None if takeup is None else estimand.of_takeup(takeup).effects
+
+    def overall(self) -> tuple[AverageEffect, str]:
+        ate = overall_effect(self.reported, self.options, self._first_stage)
+        return ate, untestable(self._searched, ate)
+
+    def summed_scores(self, workers: Workers) -> list[SummedScores]:
+        every = [self._scores]
+        if isinstance(self._searched, HasRivals):
+            every += self._searched.rival_scores(self._features)
+        summed = []
+        for scores in every:
+            bootstrap = Bootstrap.of(scores, 1 - self.options.level)
+            aggregator = ScoreAggregator(self.space.conditions, scores, bootstrap)
+            summed.append(
+                SummedScores(aggregator, self._trends.statistic(scores, bootstrap, workers))
+            )
+        return summed
+
+    def prespecified_groups(self, rule_sets: Sequence[RuleSet]) -> GroupSet:
+        return GroupSet(
+            rule_sets=rule_sets,
+            names=[str(rule_set) for rule_set in rule_sets],
+            masks=self.study.raw_masks(rule_sets),
+            study=self.study,
+            effects=self._asked.effects,
+            options=self.options,
+            response=self.study.response,
+            first_stage=self._first_stage_of(self._asked),
+            features=self._features,
+        )
+
+    def searched_groups(
+        self, rule_sets: Sequence[RuleSet], names: Sequence[str], rules: Sequence[Rules]
+    ) -> GroupSet:
+        return GroupSet(
+            rule_sets=rule_sets,
+            names=names,
+            masks=self.study.masks(rule_sets),
+            study=self.study,
+            effects=self.reported,
+            options=self.options,
+            response=self.study.response,
+            first_stage=self._first_stage,
+            features=self._features,
+        )
+
+
+class ScoreAggregator(Aggregator):
+    def __init__(self, conditions: ConditionSet, scores: Scores, bootstrap: Bootstrap) -> None:
+        by_bin = [np.bincount(bootstrap.bin, v, bootstrap.n_bins) for v in bootstrap.binned.T]
+        totals = scores.summands.sum(axis=0), np.array(by_bin)
+        super().__init__(conditions, conditions.n_codes, scores, bootstrap, *totals)
+        self._summands = scores.summands
+        self._bins = bootstrap
+        self._codes = np.ascontiguousarray(conditions.codes)
+        count = len(scores.values)
+        self._all_rows = np.arange(count)
+        self._one_bin = np.zeros(count, dtype=np.int64)
+        self._one_code = np.zeros(count, dtype=np.uint8)
+
+    def rounds(self, crossings: Sequence[Crossing]) -> Iterator[slice]:
+        yield slice(None)
+
+    def tabulated(self, crossing: Crossing) -> tuple[np.ndarray, np.ndarray | None]:
+        conditions = self.conditions
+        rows = self._all_rows
+        first = crossing.first
+        if crossing.part != Part():
+            spans = Spans(conditions.column, conditions.spans)
+            rows = np.flatnonzero(crossing.part.mask(spans, conditions.codes.T))
+        codes = self._one_code if first < 0 else np.ascontiguousarray(conditions.codes[:, first])
+        columns = np.array(crossing.columns)
+        starts = crossing.starts(self.n_codes)
+
+        def table(bins: np.ndarray, values: np.ndarray, n_bins: int) -> np.ndarray:
+            sums = np.zeros((*crossing.shape(self.n_codes), n_bins * values.shape[1]))
+            tabulate(rows, codes, self._codes, columns, starts, bins, values, sums)
+            return sums
+
+        totals = table(self._one_bin, self._summands, 1)
+        bins = self._bins
+        return totals, table(bins.bin, bins.binned, bins.n_bins) if crossing.binned else None
+
+
+class RowViews(Views):
+    """Where all rows are at hand. `reported` gives the figures that are shown, if the estimand
+    refits its groups."""
+
+    def __init__(
+        self,
+        effects: Effects,
+        reported: Effects | None,
+        scores: Scores,
+        space: RuleSpace,
+        options: InferenceOptions,
+    ) -> None:
+        self._effects = effects
+        self._reported = effects if reported is None else reported
+        self._scores = scores
+        self._space = space
+        self._options = options
+        self.refitted = reported is not None
+        self.linear = effects.linear
+        self._known = Known({}, {})
+        self._known_refits = Known({}, {})
+        self._net: dict[bytes, tuple[float, float]] = {}
+
+    def prepare(self, families: Iterable[Sequence[Rules]]) -> None:
+        """Each view takes its own pass, which costs little."""
+
+    def of(self, rule_sets: Sequence[Rules], *, once: bool = False) -> View:
+        masks = np.array([self._space.mask(rules) for rules in rule_sets])
+
+        def groups(effects: Effects, known: Known) -> Groups:
+            if not once and len(effects) > matrices.LONG:
+                known.keep_everyone_alone(len(effects))
+            return Groups(effects, masks, self._options, Known({}, known.dfs) if once else known)
+
+        tested = shown = groups(self._effects, self._known)
+        if self._reported is not self._effects:
+            shown = groups(self._reported, self._known_refits)
+        return View(masks, self._scores.weights, self._reported, tested, shown, self._net_of_effect)
+
+    def _net_of_effect(self, mask: np.ndarray) -> tuple[float, float]:
+        key = np.packbits(mask).tobytes()
+        if (key) not in self._net:
+            scores = self._scores
+            difference = scores.unit * (scores.values @ mask) / (scores.weights @ mask)
+            self._net[key] = float(difference), scores.net_of(mask).std_error(mask)
+        return self._net[key]
