@@ -35,12 +35,19 @@ _LEAST_LOADING = 1e-6  # of the greatest, so that a row that has no part can sti
 
 
 class Reading(NamedTuple):
-    """`rows` are positions in the table, one for each of the sample's. `around` has the same for
-    a wider sample, which only the design's checks use. `train` is a split that had to be drawn."""
+    """What a design read from a table.
+
+    Attributes
+    ----------
+    rows : positions in the table, one for each of the sample's rows.
+    screen : bars columns from rules. Without one, the covariates are checked as a trial's are.
+    around : the positions and the sample of wider rows, which only the design's checks use.
+    train : a split that had to be drawn to read the rows.
+    """
 
     rows: np.ndarray
     sample: Sample
-    screen: Screen
+    screen: Screen | None = None
     around: tuple[np.ndarray, Sample] | None = None
     train: np.ndarray | None = None
 
@@ -65,6 +72,11 @@ class Pooled(NamedTuple):
     residuals: np.ndarray
 
 
+def _away_from_zero(loadings: np.ndarray) -> np.ndarray:
+    least = _LEAST_LOADING * np.abs(loadings).max()
+    return np.where(np.abs(loadings) > least, loadings, least or 1.0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class LoadedScores(Scores):
     """`design_weights` are the loadings, which at a cutoff take both signs. `restored` is what the
@@ -76,10 +88,8 @@ class LoadedScores(Scores):
     @classmethod
     def from_pooled(cls, pooled: Pooled, sample: Sample, features: Matrix) -> LoadedScores:
         unit = float(np.abs(pooled.values).max()) or 1.0
-        loadings, expected = (
-            np.where(np.abs(v) > (least := _LEAST_LOADING * np.abs(v).max()), v, least or 1.0)
-            for v in (pooled.loadings, pooled.expected)
-        )
+        loadings = _away_from_zero(pooled.loadings)
+        expected = _away_from_zero(pooled.expected)
         return cls(
             values=pooled.values / unit,
             unit=unit,
@@ -116,7 +126,8 @@ class LoadedScores(Scores):
         cell = 2 * mask + self.arm
         loadings = self.design_weights
         means = means_by(cell, self.values / loadings, loadings**2)
-        return replace(self, values=self.values - loadings * means[cell], by_leaf=0 * self.by_leaf)
+        values = self.values - loadings * means[cell]
+        return replace(self, values=values, by_leaf=np.zeros_like(self.by_leaf))
 
 
 @dataclass(frozen=True)
@@ -167,7 +178,6 @@ class DesignEffects(Effects):
         return sample, self.overall.value, np.ones(len(self))
 
     def scores(self, features: Matrix) -> Scores:
-
         return LoadedScores.from_pooled(self.pooled, self.sample, features)
 
     def slope(self, predicted: np.ndarray) -> Estimate:
@@ -262,7 +272,9 @@ class DeclaredDesign(Design):
         reading = self.read_rows(table, roles, main)
         reader = RoleReader(table, reading.rows)
         covariates = covariates_at(table, roles, main.covariate_names, reading.rows)
-        verdict = reading.screen.verdict(covariates.columns, in_given_rules=False)
+        train = reading.train
+        if train is None:
+            train = read_train(reader, table, roles.train)
         study = Study(
             table=table,
             rows=reading.rows,
@@ -272,13 +284,13 @@ class DeclaredDesign(Design):
             arms=main.arm_labels,
             outcome_label=main.outcome_label,
             ite=reader.numbers(roles.ite, "ite"),
-            train=read_train(reader, table, roles.train)
-            if reading.train is None
-            else reading.train,
+            train=train,
             response=None,
             screen=reading.screen,
         )
-        study = self.screened(study, roles, verdict)
+        if reading.screen is not None:
+            verdict = reading.screen.verdict(covariates.columns, in_given_rules=False)
+            study = self.screened(study, roles, verdict)
         if reading.around is None:
             return study
         rows, sample = reading.around
