@@ -1,5 +1,5 @@
 """The model of an outcome or a treatment: a linear one, plus as much of each correction as helps
-out of fold (Breiman's 1996 stacking).
+out of fold (Breiman 1996).
 
 A pilot fit, without the first fold, settles the number of trees and which corrections are worth
 fitting at all. Most outcomes need none, and each takes many times as long as the linear model.

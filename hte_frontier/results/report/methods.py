@@ -15,6 +15,7 @@ from .scan_methods import (
     ScanMethods,
     data_paragraph,
     estimator_sentences,
+    floor_sentence,
     takeup_sentences,
 )
 from .wording import counted, joined, labelled, listed, percent
@@ -103,9 +104,9 @@ def _tests(story: HeldOutStory) -> str:
         estimator = estimator.rsplit(" Standard errors", 1)[0]
         estimator += f" Standard errors come from {options['bootstrap']:,} bootstrap resamples."
     sided = "two-sided" if options["alternative"] == "two-sided" else "one-sided"
-    redrawn = ""
+    calibrated = floor_sentence(result.subgroups)
     if result.subgroups.note.str.contains(REDRAWN, regex=False).any():
-        redrawn = (
+        calibrated = (
             "Where the outcome is skewed, a test's critical values come from redrawing the "
             "assignment."
         )
@@ -114,7 +115,7 @@ def _tests(story: HeldOutStory) -> str:
         estimator.replace("Effects are", "There, effects are"),
         f"Tests are {sided} against {story.threshold}, and are adjusted over the groups by the "
         f"single-step max-t method {see('westfall1993')}.",
-        redrawn,
+        calibrated,
         _selection(story),
         f"The predictions' calibration is tested as in {by('chernozhukov2018generic')}.",
         story.heterogeneity(),

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...base.matrices import LEARNED_FROM
 from ...designs.words import Words
@@ -106,6 +107,16 @@ def _covariates(run: Scanned | Record) -> str:
         for row in readings[is_left_out].head(_MOST_LISTED).itertuples():
             said += text.printable(f" We leave out {row.label or row.column} ({row.note}).")
     return said
+
+
+def floor_sentence(table: pd.DataFrame) -> str:
+    """If the test of any of the table's groups took a larger variance than the one shown."""
+    if not table.note.str.contains(Note.FLOORED.value, regex=False).any():
+        return ""
+    return (
+        "Where rows are few or the outcome is skewed, a test takes the larger of the robust and "
+        f"pooled variances {see('angrist2009')}."
+    )
 
 
 def estimator_sentences(estimator: str, run: Scanned | Record) -> str:
@@ -241,12 +252,7 @@ class ScanMethods:
                 "The p-values and bands are adjusted over these groups alone, by the single-step "
                 f"max-t method {see('westfall1993')}. "
             )
-        if table.note.str.contains(Note.FLOORED.value, regex=False).any():
-            said += (
-                "Where rows are few or the outcome is skewed, a test takes the larger of the "
-                f"robust and pooled variances {see('angrist2009')}. "
-            )
-        return said + self._story.prespecified()
+        return joined(said.strip(), floor_sentence(table), self._story.prespecified())
 
     def _search(self) -> str:
         scanned = self._scanned
