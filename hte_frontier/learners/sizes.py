@@ -11,6 +11,7 @@ TREES_FROM = 1_000
 SLOW_FIT_ROWS = 10_000
 # A sample of this size is enough for a quantile, or for a model of the noise's spread.
 SUMMARY_ROWS = 20_000
-# In a longer study, a sample of this size chooses AIPW's terms or models a panel's timing. Two
-# folds then serve, since half of the rows fit a model about as well as all.
+# In a longer study, a sample of this size chooses AIPW's terms, models a panel's timing, or grows
+# the trees that lower noise. Two folds then serve, since half of the rows fit a model about as well
+# as all.
 LONG_STUDY = 30_000

@@ -29,7 +29,7 @@ from .cross_fitting import (
     tuned_ridge,
     unconverged_allowed,
 )
-from .sizes import SLOW_FIT_ROWS, TREES_FROM
+from .sizes import LONG_STUDY, SLOW_FIT_ROWS, TREES_FROM
 from .standardizing import Standardizer, fences_if_outlying
 
 # The share of the squared error that a correction must remove in the first fold, where only
@@ -107,6 +107,7 @@ def fit_for_precision(rows: FoldedRows, *, lasso: bool = False, n_jobs: int | No
             tuned_ridge(standard),
             lasso=LassoLarsIC("aic") if sparse else None,
             trees=_boosted_trees() if n_rows >= TREES_FROM else None,
+            tree_rows=LONG_STUDY,  # more would hardly lower the noise
         )
         fit = _stacked(_piloted(learner, standard, _LEAST_GAIN), standard, n_jobs)
         return replace(fit, model=replace(fit.model, prepare=prepare))
@@ -125,14 +126,15 @@ def fit_for_confounding(
     """One of AIPW's models, from columns that are scaled to the penalty that each should bear. A
     `chance` is modelled by its log odds.
 
-    Trees that help at all are kept, since in a long study a slight misfit is a clear bias.
+    Trees are kept if they help by more than chance, since in a long study a slight misfit is a
+    clear bias.
     """
     n_rows = len(rows.outside(rows.folds[0]))
     trees = _boosted_trees() if n_rows >= SLOW_FIT_ROWS else None
     with fitting_covariates():
         # The default of 100 iterations can stop short, as the columns differ in scale.
         linear = LogisticRegression(max_iter=500) if chance else tuned_ridge(rows)
-        learner = _piloted(CorrectedLinear(linear, trees=trees), rows, least_gain=0.0)
+        learner = _piloted(CorrectedLinear(linear, trees=trees), rows, least_gain=None)
         return _stacked(learner, rows, n_jobs)
 
 
@@ -166,7 +168,8 @@ class CorrectedLinear(BaseEstimator):
     """A linear model and its corrections, which `predict` gives apart.
 
     If `linear` is a classifier, all are on the scale of the log odds. The `lasso` is a rival fit of
-    the target (Zou, Hastie and Tibshirani 2007). The `trees` are fitted to the linear residuals.
+    the target (Zou, Hastie and Tibshirani 2007). The `trees` are fitted to the linear residuals, of
+    at most `tree_rows` rows.
     """
 
     def __init__(
@@ -174,10 +177,12 @@ class CorrectedLinear(BaseEstimator):
         linear: BaseEstimator,
         lasso: BaseEstimator | None = None,
         trees: BaseEstimator | None = None,
+        tree_rows: int = LEARNED_FROM,
     ) -> None:
         self.linear = linear
         self.lasso = lasso
         self.trees = trees
+        self.tree_rows = tree_rows
 
     @property
     def of_log_odds(self) -> bool:
@@ -204,9 +209,9 @@ class CorrectedLinear(BaseEstimator):
             linear = self._linear_part(features)
             residuals, weights = _working_residuals(linear, target, weights, self.of_log_odds)
             self.residual_scale_ = residuals.std() or 1.0
-            self.trees_ = _fitted_trees(
-                self.trees, features, residuals / self.residual_scale_, weights
-            )
+            some = sampled_rows(len(target), self.tree_rows)
+            scaled = residuals[some] / self.residual_scale_
+            self.trees_ = _fitted_trees(self.trees, features[some], scaled, weights[some])
         return self
 
     def _linear_part(self, features: np.ndarray) -> np.ndarray:
@@ -249,7 +254,9 @@ def _nearest_quantiles(column: np.ndarray) -> np.ndarray:
     return quantiles[np.searchsorted(borders, column)]
 
 
-def _piloted(learner: CorrectedLinear, rows: FoldedRows, least_gain: float) -> CorrectedLinear:
+def _piloted(
+    learner: CorrectedLinear, rows: FoldedRows, least_gain: float | None
+) -> CorrectedLinear:
     """The learner with only those corrections that remove over `least_gain` of the first fold's
     squared error, and with the pilot's number of trees."""
     first = rows.folds[0]
@@ -265,16 +272,19 @@ def _piloted(learner: CorrectedLinear, rows: FoldedRows, least_gain: float) -> C
         parts[:, _LINEAR], rows.target[judging], rows.weights[judging], learner.of_log_odds
     )
 
+    # Without a least gain, Akaike's penalty for the correction's share.
+    needed = 2 / len(judging) if least_gain is None else least_gain
+
     def helps(column: int) -> bool:
         correction = parts[:, [column]]
         left = residuals - correction @ stacking_shares(correction, residuals, weights)
-        return bool(weights @ left**2 < (1 - least_gain) * (weights @ residuals**2))
+        return bool(weights @ left**2 < (1 - needed) * (weights @ residuals**2))
 
     trees = None
     if pilot.trees_ is not None and helps(_TREES):
         trees = clone(pilot.trees_).set_params(early_stopping=False, max_iter=pilot.trees_.n_iter_)
     lasso = learner.lasso if helps(_SHRINKAGE) else None
-    return CorrectedLinear(learner.linear, lasso=lasso, trees=trees)
+    return CorrectedLinear(learner.linear, lasso=lasso, trees=trees, tree_rows=learner.tree_rows)
 
 
 def _stacked(learner: CorrectedLinear, rows: FoldedRows, n_jobs: int | None) -> StackFit:
