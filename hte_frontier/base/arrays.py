@@ -73,3 +73,12 @@ def over_pairs(cluster: np.ndarray, values: np.ndarray) -> float:
     """The sum of the products of the values of two different rows in one cluster, in both
     orders."""
     return float(np.sum(np.bincount(cluster, values) ** 2) - values @ values)
+
+
+def intraclass_correlation(seen: float, most: float, least: float = 0.0) -> float:
+    """By the method of moments, held between `least` and 1.
+
+    `seen` is the sum, over pairs of rows in one cluster, of their residuals' products. `most` is
+    what that would be on average if a cluster's rows moved as one.
+    """
+    return float(np.clip(seen / most, least, 1)) if most > 0 else 0.0

@@ -88,7 +88,7 @@ class Estimand(ABC):
 
     @abstractmethod
     def apply(self, covariates: Columns, sample: Sample) -> Effects:
-        """On any rows. Their outcomes reach no model that the rows learned from share."""
+        """On any rows, such as held-out ones. Their outcomes change no model of this estimand."""
 
     @abstractmethod
     def for_scan(self) -> tuple[Effects, np.ndarray]:
@@ -288,7 +288,8 @@ class Sides(NamedTuple):
 
     @classmethod
     def without(cls, reason: str) -> Sides:
-        return cls(*[Estimate.missing(reason)] * 3)
+        missing = Estimate.missing(reason)
+        return cls(group=missing, rest=missing, difference=missing)
 
 
 @runtime_checkable

@@ -14,16 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import ratio_or_zero
+from ..base.arrays import intraclass_correlation, ratio_or_zero
 from .estimate import SYMMETRIC, Estimate, Note, Pivot
 from .power_sums import Powers, PowerSums
 
 # In an arm: rows, cases of a rare outcome, or clusters. Ten tosses of a coin all agree once in 500
 # times, and a variance from fewer is mostly noise.
 FEW = 10
-# An estimate's skewness. From the first, a one-sided 5% t test errs 6% of the time, by the
-# Edgeworth expansion. From the second, even the larger variance leaves the test rough.
-_SKEWED, _VERY_SKEWED = 0.1, 0.3
+# From this skewness of an estimate, a one-sided 5% t test errs 6% of the time, by the Edgeworth
+# expansion.
+_SKEWED = 0.1
+# From this one, even the larger variance leaves the test rough.
+_VERY_SKEWED = 0.3
 
 RARE = f"few rows or a rare outcome (under {FEW} cases in an arm), so the test is rough"
 EXTREME = "a few extreme rows drive the estimate, so the test is rough"
@@ -52,8 +54,8 @@ class Noise(NamedTuple):
         most = noise._replace(correlation=1.0).variance(sums) - independent
         if not most > 1e-9 * independent:  # no two rows share a cluster
             return noise
-        correlation = (sums.clusters.variance - independent) / most
-        return noise._replace(correlation=float(np.clip(correlation, 0, 1)))
+        seen = sums.clusters.variance - independent
+        return noise._replace(correlation=intraclass_correlation(seen, most))
 
     @classmethod
     def of_both_arms(cls, powers: Powers) -> Noise:

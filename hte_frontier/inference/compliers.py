@@ -135,10 +135,13 @@ def complier_table(outcome: Groups, takeup: Groups, level: float) -> pd.DataFram
     count = len(outcome)
     for index in range(count):
         figures, note = complier_row(outcome.effect(index), takeup.effect(index), level)
-        pair = (index, index + count)
         against = [np.nan] * 4
-        group, rest = (WaldRatio.of(outcome.effect(i), takeup.effect(i)) for i in pair)
+        group = WaldRatio.of(outcome.effect(index), takeup.effect(index))
+        rest = WaldRatio.of(outcome.rest(index), takeup.rest(index))
         if group and rest:
-            against = _against(group, rest, outcome.difference(*pair), takeup.difference(*pair))
+            of_rest = index + count
+            against = _against(
+                group, rest, outcome.difference(index, of_rest), takeup.difference(index, of_rest)
+            )
         rows.append([*figures, *against, note])
     return pd.DataFrame(rows, columns=[*COLUMNS, "note"]).astype(dict.fromkeys(COLUMNS, float))

@@ -63,7 +63,9 @@ class Bootstrap(Multipliers):
     def of(cls, scores: Scores, size: float) -> Bootstrap:
         """For tests of this size."""
         bins, signs, multipliers = _fixed_draws(scores.n_clusters, size)
-        columns = [scores.residuals, *[np.sqrt(scores.by_arm)] * scores.clustered]
+        columns = [scores.residuals]
+        if scores.clustered:
+            columns.append(np.sqrt(scores.by_arm))
         binned = np.column_stack(columns) * signs[scores.cluster, None]
         return cls(multipliers, len(binned), bins[scores.cluster].astype(np.int64), binned)
 

@@ -61,7 +61,8 @@ class Forecast:
     def __init__(self, training: Estimate, ratio: float, options: InferenceOptions) -> None:
         self._training = training
         self._ratio = ratio
-        self._test = 1 - options.level, options.alternative
+        self._size = 1 - options.level
+        self._alternative = options.alternative
 
     def _precision(self, ratio: float) -> tuple[float, float]:
         df = np.maximum((self._training.df + 2) * ratio - 2, 1.0)
@@ -69,12 +70,12 @@ class Forecast:
 
     def power(self, effect: float, ratio: float | None = None) -> float:
         std_error, df = self._precision(ratio or self._ratio)
-        return power(effect / std_error, df, *self._test)
+        return power(effect / std_error, df, self._size, self._alternative)
 
     def mde(self) -> float:
         """The minimum detectable effect (Bloom 1995): the standard error x `detectable`."""
         std_error, df = self._precision(self._ratio)
-        return std_error * detectable(df, *self._test)
+        return std_error * detectable(df, self._size, self._alternative)
 
     def ratio_needed(self, effect: float) -> float:
         """The size, as a multiple of the training rows, that gives 80% power; NaN if none does."""

@@ -99,14 +99,17 @@ class Recovered(Pivot):
         return math.copysign(self._joined(lower, higher), t)
 
     def statistic(self, gap: float, std_error: float) -> float:
-        def shortfall(t: float) -> float:
-            return min(abs(self.gap(math.copysign(t, gap), std_error) / gap), 2.0) - 1
-
         if not abs(gap) > 0:
             return gap
-        if shortfall(LARGEST_Z) < 0:
+        if _shortfall(LARGEST_Z, self, gap, std_error) < 0:
             return math.copysign(LARGEST_Z, gap)
-        return math.copysign(brentq(shortfall, 0, LARGEST_Z), gap)
+        # A closure would keep the estimates alive, in a cycle that `brentq` makes around it.
+        return math.copysign(brentq(_shortfall, 0, LARGEST_Z, args=(self, gap, std_error)), gap)
+
+
+def _shortfall(t: float, pivot: Pivot, gap: float, std_error: float) -> float:
+    """It is 0 where the pivot's gap at |t| is this one, and below 0 for a smaller t."""
+    return min(abs(pivot.gap(math.copysign(t, gap), std_error) / gap), 2.0) - 1
 
 
 def quotient(above: Estimate, below: Estimate) -> Estimate:
@@ -117,7 +120,9 @@ def quotient(above: Estimate, below: Estimate) -> Estimate:
     """
     assert above.influence is not None
     ratio = above.value / below.value
-    relative = 0 * above.influence if below.influence is None else below.influence / below.value
+    relative = np.zeros_like(above.influence)
+    if below.influence is not None:
+        relative = below.influence / below.value
     influence = above.influence / below.value - ratio * relative
     terms = None
     if isinstance(above.terms, RowTerms):

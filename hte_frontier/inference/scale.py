@@ -38,11 +38,12 @@ def scale_of(
     outcomes: np.ndarray,
     critical: float,
 ) -> Scale:
-    """The same, from the two control means and their influence values.
+    """Each pair is the group's and the rest's. `influences` are those of the control means.
 
-    One ratio explains that if it accounts for a good part of the gap, and the two ratios do not
-    differ by `critical` standard errors. The test is of effect x other's control mean less the
-    same the other way round, by the delta method, which is stable where a control mean is small.
+    One ratio explains the groups' difference if it accounts for a good part of the gap, and the two
+    ratios do not differ by `critical` standard errors. The test is of effect x other's control mean
+    less the same the other way round, by the delta method, which is stable where a control mean is
+    small.
     """
     if np.mean(outcomes < 0) > _FEW_NEGATIVE:
         return Scale(control_means, (np.nan, np.nan))
@@ -57,9 +58,8 @@ def scale_of(
     def on_scale(bases: np.ndarray, of_zeros: bool) -> Scale:
         sign = -1 if of_zeros else 1
         influence = bases[1] * of_group - bases[0] * of_rest + sign * through_means
-        differ = abs(values[0] * bases[1] - values[1] * bases[0]) > critical * np.linalg.norm(
-            influence
-        )
+        gap = values[0] * bases[1] - values[1] * bases[0]
+        differ = abs(gap) > critical * np.linalg.norm(influence)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(bases > 0, np.maximum(1 + sign * values / bases, 0), np.nan)
             predicted = (shares @ values) / (shares @ bases) * (bases[0] - bases[1])

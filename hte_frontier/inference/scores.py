@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..base.arrays import means_by, over_pairs
+from ..base.arrays import intraclass_correlation, means_by, over_pairs
 from ..base.matrices import Matrix
 from ..learners.noise import ArmChances, tree_variances
 from ..study.sample import Sample
@@ -104,12 +104,20 @@ class Scores(Variances):
         values = _scores(sample, weights, (2 * arm - 1) * design_weights)
         unit = float(np.abs(values).max()) or 1.0
         cluster = np.unique(sample.variance_clusters, return_inverse=True)[1]
-        inflation = _inflation(arm, design_weights, cluster) * _split_pair_inflation(
-            sample, values, cluster
+        inflation = _inflation(arm, design_weights, cluster)
+        inflation *= _split_pair_inflation(sample, values, cluster)
+        return cls(
+            values=values / unit,
+            unit=unit,
+            weights=weights,
+            design_weights=design_weights,
+            arm=arm,
+            chance=_chances(sample, features),
+            inflation=inflation,
+            cluster=cluster,
+            by_leaf=tree_variances(features, values / unit * inflation, weights * spreads),
+            spreads=spreads,
         )
-        by_leaf = tree_variances(features, values / unit * inflation, weights * spreads)
-        design = weights, design_weights, arm, _chances(sample, features), inflation, cluster
-        return cls(values / unit, unit, *design, by_leaf, spreads)
 
     def reweighted(self, weights: np.ndarray, mean: float) -> Scores:
         """For a ratio, where a group's share is its part of the denominator. The scores' `mean`,
@@ -160,8 +168,11 @@ class Scores(Variances):
         chance = self.chance
         squares = (self.residuals / self.design_weights) ** 2
         squares /= squares.max() or 1.0
-        moments = means_by(self.arm, squares), means_by(self.arm, squares**2)
-        ratios = spread_ratios(*moments, np.bincount(self.arm))
+        ratios = spread_ratios(
+            variances=means_by(self.arm, squares),
+            fourths=means_by(self.arm, squares**2),
+            counts=np.bincount(self.arm),
+        )
         return self.residuals**2 * chance * (1 + ratios[self.arm] * chance / (1 - chance))
 
     @cached_property
@@ -169,11 +180,11 @@ class Scores(Variances):
         """The scores' intraclass correlation. What a matched pair shares makes it negative."""
         if not self.clustered:
             return 0.0
-        seen, most = (
-            over_pairs(self.cluster, values) for values in (self.residuals, np.sqrt(self.by_arm))
+        return intraclass_correlation(
+            seen=over_pairs(self.cluster, self.residuals),
+            most=over_pairs(self.cluster, np.sqrt(self.by_arm)),
+            least=-1 / (np.bincount(self.cluster).max() - 1),
         )
-        least = -1 / (np.bincount(self.cluster).max() - 1)
-        return float(np.clip(seen / most, least, 1)) if most > 0 else 0.0
 
     @cached_property
     def summands(self) -> np.ndarray:
@@ -223,7 +234,8 @@ def _scores(sample: Sample, weights: np.ndarray, contrast: np.ndarray) -> np.nda
     """
     if sample.scores is not None:
         return weights * (sample.scores - weights @ sample.scores)
-    response, arm = (sample.centred(v, weights) for v in (sample.response, 1.0 * sample.treated))
+    response = sample.centred(sample.response, weights)
+    arm = sample.centred(sample.treated.astype(float), weights)
     residuals = sample.response - sample.treated * (contrast @ response) / (contrast @ arm)
     residuals -= weights @ residuals
     if sample.blocks is not None:
@@ -270,7 +282,8 @@ def _chances(sample: Sample, features: Matrix) -> np.ndarray:
     if sample.unequal:
         return _stated_chances(sample)
     chance = sample.assignment[0][sample.assigned]
-    if sample.weights is not None and (model := ArmChances.of(features, sample.treated, chance)):
+    model = None if sample.weights is None else ArmChances.of(features, sample.treated, chance)
+    if model is not None:
         chance = model(features, chance)
     return np.where(sample.treated, chance, 1 - chance)
 

@@ -234,7 +234,13 @@ class CodedRows:
         cells = long.covariates.cells
         kinds = {name: column.take(np.arange(0)) for name, column in cells.items()}
         coding = Coding(
-            long.role_columns, long.layout, long.assignment, kinds, coders, models, rule_sets
+            role_columns=long.role_columns,
+            layout=long.layout,
+            assignment=long.assignment,
+            kinds=kinds,
+            coders=coders,
+            models=models,
+            rule_sets=rule_sets,
         )
         with progress.stage("Coding all rows") as long.table.runner.advance:
             blocks = list(long.table.visit(coding, long.table.columns, keep=True))

@@ -90,7 +90,7 @@ class _CellTerms:
             error_squares=error_powers([SQUARES[0], SQUARES[1], SQUARES[3]]).clip(0),
             error_cubes=np.sign(self.loadings) * error_powers(CUBES),
         )
-        rows = Powers(*(values.sum(axis=(0, 1)) for values in by_atom))
+        rows = Powers._make(values.sum(axis=(0, 1)) for values in by_atom)
         if self.by_cluster is None or self.moments.by_cluster is None:
             return PowerSums(rows, clusters=None)
         errors, loadings = self.by_cluster
@@ -319,4 +319,6 @@ class SummedEffects(GroupEffects):
             return Scale(means, (np.nan, np.nan))
         influences = self._control_influence(mask), self._control_influence(~mask)
         share = float(np.average(mask, weights=self.weights))
-        return scale_of(means, influences, effects, share, self.outcomes, critical)
+        return scale_of(
+            means, influences, effects, share=share, outcomes=self.outcomes, critical=critical
+        )

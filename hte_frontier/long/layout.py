@@ -82,7 +82,7 @@ class Assigned(NamedTuple):
         return ~np.isnan(self.outcome)
 
     def take(self, kept: np.ndarray | slice) -> Assigned:
-        return Assigned(*(None if values is None else values[kept] for values in self))  # type: ignore[arg-type]
+        return Assigned._make(None if values is None else values[kept] for values in self)
 
 
 @dataclass(frozen=True)
@@ -148,13 +148,13 @@ class RoleColumns:
         weights = numbers(self.weights, np.inf, self.mean_weight)
         strata = [frame[name] for name in self.strata]
         return Assigned(
-            rows,
-            arm[rows] == 1,
-            outcome,
-            None if weights is None else weights / self.mean_weight,
-            numbers(self.propensity, 1.0, self.mean_chance),
-            None if self.cluster is None else label_keys([frame[self.cluster]])[rows],
-            label_keys(strata)[rows] if strata else np.zeros(len(rows), dtype=np.uint64),
+            rows=rows,
+            treated=arm[rows] == 1,
+            outcome=outcome,
+            weights=None if weights is None else weights / self.mean_weight,
+            chance=numbers(self.propensity, 1.0, self.mean_chance),
+            cluster=None if self.cluster is None else label_keys([frame[self.cluster]])[rows],
+            stratum=label_keys(strata)[rows] if strata else np.zeros(len(rows), dtype=np.uint64),
         )
 
 
@@ -222,9 +222,8 @@ def read_layout(table: LongTable, role_columns: RoleColumns, other_arms: list[st
     """It warns of all rows that are left out. `other_arms` are the treatment's unused labels."""
     cells = pd.DataFrame()
     unassigned = np.zeros(2, dtype=int)
-    for counted, left_out in table.visit(
-        partial(_tallied, role_columns=role_columns), role_columns.columns
-    ):
+    work = partial(_tallied, role_columns=role_columns)
+    for counted, left_out in table.visit(work, role_columns.columns):
         cells = pd.concat([cells, counted]).groupby(level=["stratum", "treated"]).sum()
         unassigned += left_out
         if len(cells) > 4 * limits.MOST_STRATA:
@@ -249,16 +248,20 @@ def read_layout(table: LongTable, role_columns: RoleColumns, other_arms: list[st
             f"Left out the {one_armed.sum():,} strata of {listing(role_columns.strata)} that hold "
             f"one arm only ({counts[one_armed].sum():,} rows). Estimates apply to the others."
         )
-    tables = counts[both], weights[both], counts[both]
-    sizes = int(assigned.sum()), int(counts[one_armed].sum())
-    layout = Layout(keys[both], keys[one_armed], *tables, *sizes)
+    layout = Layout(
+        strata=keys[both],
+        one_armed=keys[one_armed],
+        counts=counts[both],
+        weights=weights[both],
+        units=counts[both],
+        n_assigned=int(assigned.sum()),
+        n_one_armed=int(counts[one_armed].sum()),
+    )
     if role_columns.cluster is not None:
         layout = _with_clusters(layout, table, role_columns)
     small = layout.units.min(axis=1) < SMALL
-    if (
-        role_columns.strata
-        and layout.counts[small].sum() > limits.MOST_IN_SMALL_STRATA * counts.sum()
-    ):
+    in_small = layout.counts[small].sum()
+    if role_columns.strata and in_small > limits.MOST_IN_SMALL_STRATA * counts.sum():
         units = "rows" if role_columns.cluster is None else "clusters"
         raise UnservedError(f"small strata (under {SMALL} {units} in an arm)")
     return layout

@@ -101,12 +101,11 @@ class CellTotals(NamedTuple):
 
 
 def _by_cell(block: Block, totals: CellTotals) -> list[np.ndarray]:
-    weights, bases, measure, _ = totals.columns(block, rows := slice(totals.n_rows(block)))
+    rows = slice(totals.n_rows(block))
+    weights, bases, measure, _ = totals.columns(block, rows)
     terms = weights, weights * measure, bases, bases * measure
-    sums = [np.bincount(block.cell[rows], v, totals.means.size) for v in terms]
-    return list(
-        np.array(sums, dtype=float).reshape(len(terms), -1, 2)
-    )  # no rows give whole numbers
+    sums = [np.bincount(block.cell[rows], values, totals.means.size) for values in terms]
+    return [one.astype(float).reshape(-1, 2) for one in sums]  # no rows give whole numbers
 
 
 class Moments(NamedTuple):
@@ -124,14 +123,19 @@ def moments_of(
     """In as few passes as their tables allow."""
     layout = rows.layout
     found = []
-    n_clusters = layout.n_numbers * (layout.n_clusters is not None)
+    n_clusters = 0 if layout.n_clusters is None else layout.n_numbers
     masks = [_masks(rows, family) for family in families]
     per_atom = 16 * (_SUMS * len(layout.strata) + 3 * n_clusters)
     for some in in_passes([one.shape[1] * per_atom for one in masks]):
-        given = {"totals": totals, "spans": spans, "n_clusters": n_clusters}
-        patterns = rows.patterns if None in families[some] else None
-        sums = iter(rows.total(_summed, families=families[some], patterns=patterns, **given))
-        for one, by_cell, by_cluster in zip(masks[some], sums, sums, strict=True):
+        tables = rows.total(
+            _summed,
+            totals=totals,
+            families=families[some],
+            spans=spans,
+            patterns=rows.patterns if None in families[some] else None,
+            n_clusters=n_clusters,
+        )
+        for one, by_cell, by_cluster in zip(masks[some], tables[::2], tables[1::2], strict=True):
             clusters = by_cluster.reshape(one.shape[1], -1, 2, 3) if n_clusters else None
             found.append(Moments(one, by_cell.reshape(one.shape[1], -1, 2, _SUMS), clusters))
     return found

@@ -50,8 +50,17 @@ class TreatmentChances:
         """Those rows for a model, which takes strata as unequal chances."""
         chance = self.shares[cell // 2] if self.stated is None else np.full(len(cell), self.stated)
         unequal = self.varies or (self.stated is None and bool(np.ptp(self.shares) > 0))
-        design = rows.treated, rows.chance if self.varies else chance, unequal, rows.weights
-        return Sample(*design, known=self.known, outcome=rows.outcome)  # type: ignore[arg-type]
+        if self.varies:
+            assert rows.chance is not None
+            chance = rows.chance
+        return Sample(
+            treated=rows.treated,
+            propensity=chance,
+            unequal=unequal,
+            weights=rows.weights,
+            known=self.known,
+            outcome=rows.outcome,
+        )
 
 
 @dataclass(frozen=True)
@@ -157,26 +166,14 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
             arm, arms = read_arms(frame, role_columns.treatment, roles.control, roles.treated)
         names = covariate_names(frame, roles, barred_columns(frame, roles))
         covariates = covariates_at(frame, roles, names, everyone)
-    translations = {
-        name: Translation.of(frame[name], cells.values)
-        for name, cells in covariates.columns.cells.items()
-    }
-    for name, read in ((role_columns.outcome, outcome), (role_columns.treatment, arm)):
-        translations[name] = Translation.of(frame[name], read)
-    for name, translation in translations.items():
-        # The survey shows only so many labels, and one that it missed could not be read.
-        if len(translation.meanings or ()) > MAX_LEVELS:
-            raise UnservedError(
-                f"over {MAX_LEVELS:,} different values as text in {name!r}, which could be stored "
-                "as numbers"
-            )
-    role_columns = replace(role_columns, translations=translations)
-    if (
-        min(np.sum((arm == side) & ~np.isnan(outcome)) for side in (0, 1))
-        < limits.LEAST_SAMPLED_ARM
-    ):
+    read = {name: cells.values for name, cells in covariates.columns.cells.items()}
+    read |= {role_columns.outcome: outcome, role_columns.treatment: arm}
+    role_columns = replace(role_columns, translations=_translations(frame, read))
+    smaller_arm = min(np.sum((arm == side) & ~np.isnan(outcome)) for side in (0, 1))
+    if smaller_arm < limits.LEAST_SAMPLED_ARM:
         rows_of = f"{limits.LEAST_SAMPLED_ARM} in {limits.SAMPLE:,} rows"
         raise UnservedError(f"an arm whose outcomes number under {rows_of}")
+
     others = frame[role_columns.treatment][np.isnan(arm)].dropna().unique()
     # The sample may hold a bad weight, but only the pass over all rows can name the first.
     role_columns = role_columns.with_means(frame[surveyed.sampled])
@@ -184,6 +181,7 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     rows, cell = layout.used(role_columns.assigned(frame))
     assignment = _assignment(layout, rows, roles)
     outcomes = rows.outcome[rows.seen]
+
     kept = surveyed.sampled[rows.rows]
     rows = rows.take(kept)
     cell = cell[kept]
@@ -196,8 +194,18 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     readings = covariates.readings  # a count of the sample's rows would mislead
     readings = readings.assign(note=[re.sub(r" in [\d,]+ rows", "", n) for n in readings.note])
     label = variable_labels(frame).get(role_columns.outcome) or role_columns.outcome
-    usable = frame, rows.rows[seen], covariates.columns.take(rows.rows[seen]), readings
-    study = Study(*usable, whole.take(seen), arms, label, None, None, response)
+    study = Study(
+        table=frame,
+        rows=rows.rows[seen],
+        covariates=covariates.columns.take(rows.rows[seen]),
+        readings=readings,
+        sample=whole.take(seen),
+        arms=arms,
+        outcome_label=label,
+        ite=None,
+        train=None,
+        response=response,
+    )
     if roles.estimator == "aipw" and roles.propensity is None:
         for name in with_small_levels(study.covariates, study.sample):
             raise UnservedError(f'estimator="aipw" and a covariate with as many levels as {name!r}')
@@ -205,8 +213,28 @@ def read_long(table: LongTable, surveyed: Surveyed, roles: Roles) -> LongStudy:
     if not np.ptp(fold):
         raise InputError("The rows lie in too few clusters. Each arm needs at least two.")
     return LongStudy(
-        table, role_columns, layout, assignment, study, fold, covariates.columns, outcomes
+        table=table,
+        role_columns=role_columns,
+        layout=layout,
+        assignment=assignment,
+        study=study,
+        fold=fold,
+        covariates=covariates.columns,
+        outcomes=outcomes,
     )
+
+
+def _translations(frame: pd.DataFrame, read: dict[str, np.ndarray]) -> dict[str, Translation]:
+    """From the numbers that each column of the surveyed rows was `read` as."""
+    translations = {name: Translation.of(frame[name], values) for name, values in read.items()}
+    for name, translation in translations.items():
+        # The survey shows only so many labels, and one that it missed could not be read.
+        if len(translation.meanings or ()) > MAX_LEVELS:
+            raise UnservedError(
+                f"over {MAX_LEVELS:,} different values as text in {name!r}, which could be stored "
+                "as numbers"
+            )
+    return translations
 
 
 def _assignment(layout: Layout, rows: Assigned, roles: Roles) -> TreatmentChances:

@@ -171,7 +171,8 @@ def runner_for(in_memory: bool, n_jobs: int | None) -> Iterator[Runner]:
     """A table that is not in memory goes to the user's Dask client, if there is one."""
     with ExitStack() as stack:
         stack.enter_context(linear_algebra_on_one_thread())
-        if not in_memory and (client := _current_client()) is not None:
+        client = None if in_memory else _current_client()
+        if client is not None:
             yield OnDask(client)
             return
         folder = None if in_memory else stack.enter_context(scratch_folder())

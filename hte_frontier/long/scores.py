@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import ratio_or_zero
+from ..base.arrays import intraclass_correlation, ratio_or_zero
 from ..inference.null_draws import BINS
 from ..inference.scores import BY_ARM, SCORE, SHARE, SQUARED, Variances, spread_ratios
 from ..learners.noise import MOST_LEAVES
@@ -16,7 +16,9 @@ from .blocks import Block, CodedRows
 from .kernels import cross, fill_summands
 from .moments import CellTotals
 
-_RESIDUAL, _SPREAD = 6, 7  # after the six summands, each with its cluster's sign
+# These follow the six summands, each with its cluster's sign.
+_RESIDUAL = 6
+_SPREAD = 7
 _SUMMED_AT_ONCE = 2**15  # rows, whose summands then stay in the processor's cache
 
 
@@ -42,10 +44,23 @@ class ScoreTables(NamedTuple):
 
     def summands(self, block: Block, rows: np.ndarray) -> np.ndarray:
         out = _aligned(len(rows), np.empty)
-        numbers = block.measure, block.weights, block.chance, block.likely
-        labels = block.cell, block.number, block.sign, block.leaf
-        tables = self.by_cell, self.by_cluster, self.by_arm, self.by_leaf
-        fill_summands(rows, *numbers, *labels, *tables, self.scales, out)
+        fill_summands(
+            rows,
+            block.measure,
+            block.weights,
+            block.chance,
+            block.likely,
+            block.cell,
+            block.number,
+            block.sign,
+            block.leaf,
+            self.by_cell,
+            self.by_cluster,
+            self.by_arm,
+            self.by_leaf,
+            self.scales,
+            out,
+        )
         return out
 
 
@@ -58,39 +73,37 @@ class LongScores(Variances):
         self.n_rows = int(layout.counts.sum())
         # A score is a share of the weight times a residual, so it stays far from overflow.
         self.unit = totals.unit / np.sqrt(self.n_rows)
-        units = layout.units if layout.whole_clusters else layout.counts
-        in_stratum = units.sum(axis=1, keepdims=True)
-        by_cell = (
-            layout.weights / layout.weights.sum(axis=1, keepdims=True),
-            _fitted(totals, rows.doubly_robust),
-            np.sqrt(in_stratum / (in_stratum - (len(units) > 1))) + 0 * units,
-            units / in_stratum,
-        )
+
+        # The spreads are measured with tables in which they are still 1.
         tables = ScoreTables(
-            np.stack(by_cell, axis=-1).reshape(-1, 4),
-            np.ones((layout.n_numbers, 2)),
-            np.array([[1.0, 0.0], [1.0, 0.0]]),
-            np.ones(MOST_LEAVES),
-            (float(layout.weights.sum()), float(self.unit), rows.doubly_robust),
+            by_cell=_cell_table(rows, totals),
+            by_cluster=np.ones((layout.n_numbers, 2)),
+            by_arm=np.array([[1.0, 0.0], [1.0, 0.0]]),
+            by_leaf=np.ones(MOST_LEAVES),
+            scales=(float(layout.weights.sum()), float(self.unit), rows.doubly_robust),
         )
         if self.clustered:
-            sizes = rows.total(_spreads, tables=tables)[2][..., 2]
+            _, _, (_, _, sizes, _) = rows.total(_spreads, tables=tables)
             leverage = sizes / sizes.sum(axis=0)
             tables = tables._replace(by_cluster=1 / np.sqrt(np.maximum(1 - leverage, 1e-6)))
         by_arm, by_leaf, by_cluster = rows.total(_spreads, tables=tables)
         count, squares, design_squares, plain_squares, fourths = by_arm
         deviations = np.sqrt(squares / design_squares)
         ratios = spread_ratios(plain_squares / count, fourths / count, count)
+        leaf_squares, leaf_weights = by_leaf
         self._tables = tables._replace(
-            by_arm=np.column_stack([deviations, ratios]), by_leaf=ratio_or_zero(*by_leaf)
+            by_arm=np.column_stack([deviations, ratios]),
+            by_leaf=ratio_or_zero(leaf_squares, leaf_weights),
         )
         self.correlation = 0.0
         if self.clustered:
             # The clusters' signs make the products between merged clusters cancel on average.
-            seen = np.sum(by_cluster[..., 0].sum(axis=1) ** 2) - squares.sum()
-            most = np.sum((by_cluster[..., 1] @ deviations) ** 2) - squares.sum()
-            least = -1 / max(by_cluster[..., 3].sum(axis=1).max() - 1, 1)
-            self.correlation = float(np.clip(seen / most, least, 1)) if most > 0 else 0.0
+            residuals, spreads, _, counts = by_cluster
+            self.correlation = intraclass_correlation(
+                seen=np.sum(residuals.sum(axis=1) ** 2) - squares.sum(),
+                most=np.sum((spreads @ deviations) ** 2) - squares.sum(),
+                least=-1 / max(counts.sum(axis=1).max() - 1, 1),
+            )
 
     def table_bytes(self, crossing: Crossing, n_codes: np.ndarray) -> int:
         binned = crossing.binned * 4 * self.n_bins * (1 + self.clustered)
@@ -114,7 +127,8 @@ class LongScores(Variances):
             start = 0
             for crossing in some:
                 shape = crossing.shape(n_codes)
-                cells = slice(start, start := start + shape[0] * shape[1])
+                cells = slice(start, start + shape[0] * shape[1])
+                start = cells.stop
                 by_bin = binned[..., cells].reshape(-1, *shape) if len(binned) else None
                 found[crossing] = totals[cells, : SCORE + 1].reshape(*shape, -1).copy(), by_bin
         return found
@@ -124,6 +138,21 @@ def _aligned(count: int, made: Callable[[int], np.ndarray] = np.zeros) -> np.nda
     """(count, 8), with each row in one line of the processor's cache."""
     room = made(8 * (count + 1))
     return room[-room.ctypes.data % 64 // 8 :][: 8 * count].reshape(count, 8)
+
+
+def _cell_table(rows: CodedRows, totals: CellTotals) -> np.ndarray:
+    """(cells, 4), as `ScoreTables.by_cell`."""
+    layout = rows.layout
+    units = layout.units if layout.whole_clusters else layout.counts
+    in_stratum = units.sum(axis=1, keepdims=True)
+    taken_by_the_mean = 1 if len(units) > 1 else 0
+    columns = np.broadcast_arrays(
+        layout.weights / layout.weights.sum(axis=1, keepdims=True),
+        _fitted(totals, rows.doubly_robust),
+        np.sqrt(in_stratum / (in_stratum - taken_by_the_mean)),
+        units / in_stratum,
+    )
+    return np.stack(columns, axis=-1).reshape(-1, 4)
 
 
 def _fitted(totals: CellTotals, doubly_robust: bool) -> np.ndarray:
@@ -141,7 +170,8 @@ def _fitted(totals: CellTotals, doubly_robust: bool) -> np.ndarray:
 
 
 def _spreads(block: Block, tables: ScoreTables) -> list[np.ndarray]:
-    """Sums by arm, by leaf, and by cluster and arm, while the tables' spreads are still 1."""
+    """Sums by arm (5, 2), by leaf (2, leaves), and by cluster and arm (4, clusters, 2), while the
+    tables' spreads are still 1."""
     seen = slice(block.n_seen)
     summands = tables.summands(block, np.arange(block.n_seen, dtype=np.uint32))
     squares = summands[:, SQUARED]
@@ -150,14 +180,13 @@ def _spreads(block: Block, tables: ScoreTables) -> list[np.ndarray]:
     plain = squares / summands[:, BY_ARM]
     by_arm = [np.bincount(arm, v, 2) for v in (None, squares, summands[:, BY_ARM], plain, plain**2)]
     by_leaf = [np.bincount(leaf, v, MOST_LEAVES) for v in (squares, summands[:, SHARE] ** 2)]
-    signed = summands[:, _RESIDUAL], summands[:, _SPREAD]
+    spreads = summands[:, _SPREAD]
     cell = 2 * block.number[seen] + arm
-    count = tables.by_cluster.size
-    by_cluster = [np.bincount(cell, v, count) for v in (*signed, np.abs(signed[1]), None)]
-    return [
-        np.array(v, dtype=float)
-        for v in (by_arm, by_leaf, np.transpose(by_cluster).reshape(-1, 2, 4))
+    by_cluster = [
+        np.bincount(cell, values, tables.by_cluster.size).reshape(-1, 2)
+        for values in (summands[:, _RESIDUAL], spreads, np.abs(spreads), None)
     ]
+    return [np.array(sums, dtype=float) for sums in (by_arm, by_leaf, by_cluster)]
 
 
 def _pairs(crossings: Sequence[Crossing], n_codes: np.ndarray) -> tuple[np.ndarray, int]:

@@ -61,9 +61,8 @@ class TableSource(ABC):
         batches = []
         for stop in range(1, len(starts)):
             if stop == len(starts) - 1 or starts[stop + 1] - starts[first] > aim:
-                batches += [Batch(range(first, stop), starts[first])] * (
-                    starts[stop] > starts[first]
-                )
+                if starts[stop] > starts[first]:
+                    batches.append(Batch(range(first, stop), starts[first]))
                 first = stop
         if not batches:
             raise InputError("The table has column names but no rows.")

@@ -118,7 +118,7 @@ def _showing(column: pd.Series, as_labels: bool) -> list[int]:
     ordered = column.dtype.kind in "iufbmM"
     if missing.all():
         return [0]
-    rows = [int(missing.argmax())] * bool(missing.any())
+    rows = [int(missing.argmax())] if missing.any() else []
     rows += [int(column.argmin()), int(column.argmax())] if ordered else []
     most = _FEW_VALUES if ordered and not as_labels else MAX_LEVELS + 2
     for part in (column.iloc[:_HEAD], column):

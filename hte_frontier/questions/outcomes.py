@@ -45,8 +45,9 @@ class OtherOutcomes:
         self._main = main_columns(study.table, roles).get("outcome", "")
         self.studies: dict[str, tuple[Study, np.ndarray]] = {}
         for name, other in other_studies(study, roles).items():
+            training = split.in_training(other.rows)
             with about(f"For the outcome {name!r}"):
-                check_split(other.sample, training := split.in_training(other.rows))
+                check_split(other.sample, training)
             self.studies[name] = other, training
 
     def __call__(self, groups: GroupSet) -> Answer:

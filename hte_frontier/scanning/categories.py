@@ -62,13 +62,14 @@ class Category:
             aggregator.variances.robust_variance(np.ones(len(share)), sums.totals[present])
         )
         weights = (1 - share) / np.where(found.pooled > 0, found.pooled, np.inf)[present]
+        scores = np.column_stack([found.score[present], raised[:, None] * draws])
         return cls(
-            column,
-            len(share),
-            found.share,
-            ratio_or_zero(sums.totals[:, SCORE], found.share),
-            weights @ np.column_stack([found.score[present], raised[:, None] * draws]) ** 2,
-            _best_sets(draws, by_bin @ by_bin.T, share, space.least_share),
+            column=column,
+            n_levels=len(share),
+            shares=found.share,
+            means=ratio_or_zero(sums.totals[:, SCORE], found.share),
+            chi_square=weights @ scores**2,
+            best_set=_best_sets(draws, by_bin @ by_bin.T, share, space.least_share),
         )
 
     @property

@@ -66,36 +66,46 @@ class Enumeration:
         self._single_squares = _products(self.singles, self.singles)
         self._place = np.zeros(len(space.conditions), dtype=np.int64)
         self._place[space.splits] = np.arange(len(space.splits))
-        tasks = list(self._tasks())
-        done = []
+        batches = [self._single_splits(), *self._all_pairs(workers, advance)]
+        self.splits = np.concatenate([batch.splits for batch in batches])
+        self.shape = np.concatenate([batch.shape for batch in batches])
+        weight = np.concatenate([batch.weight for batch in batches])
+        self.statistics = Statistics._make(np.hstack([batch.statistics for batch in batches]))
 
-        def run(task: tuple[np.ndarray, np.ndarray]) -> _SomeGroups:
-            batch = self._pairs(*task)
-            done.append(task)
-            advance(len(done) / len(tasks))
-            return batch
-
-        batches = [self._single_splits()]
-        for ready in aggregator.rounds([aggregator.of_pairs(*task) for task in tasks]):
-            batches += workers.map(run, tasks[ready])
-        self.splits, self.shape, weight = (
-            np.concatenate([p[i] for p in batches]) for i in range(3)
-        )
-        self.statistics = Statistics(*np.hstack([batch.statistics for batch in batches]))
         self.kind = np.where(self.shape < 0, SINGLE, _KINDS[self.shape])
         kind_weights = np.bincount(self.kind, weight, 3)
         self._all_kinds = (np.count_nonzero(kind_weights) + space.category_weight) or 1.0
         self._scales = 1 / (self._all_kinds * np.where(kind_weights > 0, kind_weights, np.inf))
         self.log_weights = np.log(weight * self._scales[self.kind])
-        ratios = np.array([batch.ratios for batch in batches]) * self._scales[:, None]
-        observed = special.logsumexp(
-            np.append(self.log_weights + self.statistics.t**2 / 2, -np.inf)
-        )
+
+        # Each is (batches, kinds, draws).
+        totals = np.array([batch.ratios[0] for batch in batches]) * self._scales[:, None]
+        greatest = np.array([batch.ratios[1] for batch in batches]) * self._scales[:, None]
+        log_ratios = self.log_weights + self.statistics.t**2 / 2
+        observed = special.logsumexp(np.append(log_ratios, -np.inf))
         with np.errstate(divide="ignore"):
-            self.average = np.append(observed, np.log(ratios[:, 0].sum(axis=(0, 1))))
-            sets = [np.log(c.best_set) + self._set_log_weight(c.column) for c in categories]
-            maxima = np.max([np.log(ratios[:, 1].max(axis=(0, 1))), *sets], axis=0)
-        self.null_maxima = np.sort(maxima)
+            self.average = np.append(observed, np.log(totals.sum(axis=(0, 1))))
+            maxima = [np.log(greatest.max(axis=(0, 1)))]
+            for category in categories:
+                maxima.append(np.log(category.best_set) + self._set_log_weight(category.column))
+        self.null_maxima = np.sort(np.max(maxima, axis=0))
+
+    def _all_pairs(self, workers: Workers, advance: Advance) -> list[_SomeGroups]:
+        tasks = list(self._tasks())
+        done = []
+
+        def run(task: tuple[np.ndarray, np.ndarray]) -> _SomeGroups:
+            first, second = task
+            batch = self._pairs(first, second)
+            done.append(task)
+            advance(len(done) / len(tasks))
+            return batch
+
+        batches = []
+        crossings = [self._aggregator.of_pairs(first, second) for first, second in tasks]
+        for ready in self._aggregator.rounds(crossings):
+            batches += workers.map(run, tasks[ready])
+        return batches
 
     def _tasks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """One column's splits, with those of that column and of some later ones."""
@@ -119,7 +129,7 @@ class Enumeration:
         each = each * weight[kept, None]
         ratios[:, SINGLE] = each.sum(axis=0), each.max(axis=0, initial=0)
         both = np.column_stack([splits, splits])[kept]
-        return _SomeGroups(both, np.full(kept.sum(), -1), weight[kept], _taken(found, kept), ratios)
+        return _SomeGroups(both, np.full(kept.sum(), -1), weight[kept], found.take(kept), ratios)
 
     def _pairs(self, first: np.ndarray, second: np.ndarray) -> _SomeGroups:
         aggregator = self._aggregator
@@ -147,7 +157,7 @@ class Enumeration:
         add_draws(draws, self._single_draws, places, mixes, ratios[0, PAIR:], ratios[1, PAIR:])
         kept = weight > 0
         shape, pair = np.nonzero(kept)
-        return _SomeGroups(splits[pair], shape, weight[kept], _taken(found, kept), ratios)
+        return _SomeGroups(splits[pair], shape, weight[kept], found.take(kept), ratios)
 
     def _squares(
         self, both: Sums, a: Sums, b: Sums, places: np.ndarray
@@ -155,8 +165,8 @@ class Enumeration:
         """(shapes, pairs, 1 or 2): each group's sum of squares over the bins, from the inner
         products of its three components. Also the size of those, to judge rounding errors by."""
         xx, xa, xb, ab = (
-            _products(*two).reshape(len(places), -1)
-            for two in ((both, both), (both, a), (both, b), (a, b))
+            _products(one, other).reshape(len(places), -1)
+            for one, other in ((both, both), (both, a), (both, b), (a, b))
         )
         aa, bb = self._single_squares[places.T]
         gram = np.array([[xx, xa, xb], [xa, aa, ab], [xb, ab, bb]])
@@ -216,7 +226,3 @@ class Enumeration:
 
 def _products(one: Sums, other: Sums) -> np.ndarray:
     return np.einsum("...b,...b", one.binned, other.binned).astype(float)
-
-
-def _taken(statistics: Statistics, kept: np.ndarray) -> Statistics:
-    return Statistics(*(values[kept] for values in statistics))

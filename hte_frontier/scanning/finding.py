@@ -28,8 +28,15 @@ from .search import Group
 from .space import RuleSpace, complexity
 from .sums import Aggregator
 
-_DESCRIPTION = ["rule_set", "complexity", "share", "estimate", "std_error", "vs_ate"]
-ALTERNATIVE_COLUMNS = [*_DESCRIPTION, "overlap"]
+ALTERNATIVE_COLUMNS = [
+    "rule_set",
+    "complexity",
+    "share",
+    "estimate",
+    "std_error",
+    "vs_ate",
+    "overlap",
+]
 COLUMNS = [
     *("rule_set", "complexity", "found", "share", "estimate", "std_error", "corrected"),
     *("band_low", "band_high", "vs_ate", "vs_ate_corrected", "vs_ate_band_low"),
@@ -125,7 +132,8 @@ class Selector:
             ranked += sorted(others, key=lambda group: -round(self._penalized(group), 6))
             for group in ranked:
                 rows = np.packbits(self.space.mask(group.rules)).tobytes()
-                if rows not in seen and (selection := self._selection(group)) is not None:
+                selection = None if rows in seen else self._selection(group)
+                if selection is not None:
                     seen.add(rows)
                     selections.append(selection)
                     break
@@ -143,21 +151,30 @@ class Selector:
         if not np.isfinite(difference.std_error):
             return None
         std_error, criterion = self._net_of_effect(group)
+        pooled = shown = None
         if self.views.refitted:
             pooled = Comparisons.of(estimates)
             shown = Comparisons.of(view.shown)
-            if (
-                not (pooled.comparable and shown.comparable)
-                or self.share(group) < self.space.min_share
-            ):
+            too_small = self.share(group) < self.space.min_share
+            if too_small or not (pooled.comparable and shown.comparable):
                 return None
-            group = group._replace(t=min(group.t, pooled.t(self.sign)))
-            figures = difference.value, std_error, self._p_value(group), criterion
-            return Choice(group, shown.effect, *figures, pooled, shown)
-        std_error = max(std_error, difference.test_error)
-        group = group._replace(t=min(group.t, self.sign * difference.value / std_error))
-        figures = difference.value, std_error, self._p_value(group), criterion
-        return Choice(group, estimates.effect(0).without_rows(), *figures)
+            effect = shown.effect
+            t = pooled.t(self.sign)
+        else:
+            effect = estimates.effect(0).without_rows()
+            std_error = max(std_error, difference.test_error)
+            t = self.sign * difference.value / std_error
+        group = group._replace(t=min(group.t, t))
+        return Choice(
+            group=group,
+            effect=effect,
+            vs_ate=difference.value,
+            std_error=std_error,
+            p_value=self._p_value(group),
+            criterion=criterion,
+            pooled=pooled,
+            shown=shown,
+        )
 
     def finding(self, selections: Sequence[Choice]) -> Choice | None:
         significant = [selection for selection in selections if selection.p_value < self._size]
@@ -189,22 +206,29 @@ class Selector:
             significant = selection.p_value < self._size
             distance = self.sign * selection.vs_ate
             corrected = self._corrected(selection, finding)
-            if selection.pooled is None or (shown := selection.shown) is None:
+            shown = selection.shown
+            if selection.pooled is None or shown is None:
                 half_width = critical * selection.std_error
                 if not significant:  # the band must then hold the ATE, as the test does
                     reach = max(critical / max(selection.group.t, 1), 1 + 1e-9)
                     half_width = max(half_width, distance * reach)
                 bias = self.sign * np.clip(distance - corrected, 0, half_width)
                 vs_ate = selection.vs_ate
-                given = (half_width, bias, critical, ate_std_error)
-                figures = symmetric_figures(selection.effect, vs_ate, *given)
+                figures = symmetric_figures(
+                    selection.effect,
+                    vs_ate,
+                    half_width=half_width,
+                    bias=bias,
+                    critical=critical,
+                    ate_std_error=ate_std_error,
+                )
             else:
                 kept = min(corrected / distance, 1.0) if distance > 0 else 1.0
                 vs_ate = shown.vs_ate.value
                 figures = refitted_figures(selection.pooled, shown, critical, kept, significant)
             row = self._described(selection.group, selection.effect, vs_ate) | figures
             rows.append(row | {"found": selection is finding, "p_adjusted": selection.p_value})
-        return typed(rows, COLUMNS + REST_BANDS * self.views.refitted)
+        return typed(rows, COLUMNS + REST_BANDS if self.views.refitted else COLUMNS)
 
     def _corrected(self, selection: Choice, finding: Choice | None) -> float:
         """The group's distance beyond the ATE, without the winner's curse.
@@ -258,9 +282,14 @@ class Selector:
         return frozenset(self.space.conditions.column[index] for rule in rules for index in rule)
 
     def _described(self, group: Group, effect: Estimate, vs_ate: float) -> dict:
-        text = str(self.space.conditions.rule_set(group.rules))
-        figures = complexity(group.rules), self.share(group), effect.value, effect.std_error, vs_ate
-        return dict(zip(_DESCRIPTION, (text, *figures), strict=True))
+        return {
+            "rule_set": str(self.space.conditions.rule_set(group.rules)),
+            "complexity": complexity(group.rules),
+            "share": self.share(group),
+            "estimate": effect.value,
+            "std_error": effect.std_error,
+            "vs_ate": vs_ate,
+        }
 
 
 def typed(rows: list[dict], columns: list[str]) -> pd.DataFrame:
@@ -338,7 +367,8 @@ def refitted_figures(
         "vs_ate_corrected": kept * reported.vs_ate.value,
         "vs_rest_corrected": kept * reported.vs_rest.value,
     }
-    everyone, none = ([], []) if significant else (ends(pooled.everyone), [0.0])
+    everyone = [] if significant else ends(pooled.everyone)
+    none = [] if significant else [0.0]
     held = {
         "": [*ends(pooled.effect), reported.effect.value, figures["corrected"], *everyone],
         "rest_": [*ends(pooled.rest), reported.rest.value, *everyone],

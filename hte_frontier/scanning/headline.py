@@ -53,8 +53,10 @@ class Headline:
         self.p_value = any_heterogeneity(statistics, self.tests, [*self._sides[0], *self._sides[1]])
 
     def _searched(self, pooled: bool) -> list[list[Group]]:
-        given = self.aggregator, self._space, self.enumeration
-        searches = [Search(*given, side, pooled) for side in (self._sign, -self._sign)]
+        searches = [
+            Search(self.aggregator, self._space, self.enumeration, sign=side, pooled=pooled)
+            for side in (self._sign, -self._sign)
+        ]
         return self._workers.map(Search.candidates, searches)
 
     def candidates(self, *, widely: bool) -> list[list[Group]]:
@@ -92,9 +94,10 @@ class GroupTests:
     def _log_weights(self, group: Group) -> tuple[float | None, float]:
         """In the null draws, if they cover the group, and in the Bonferroni test."""
         key = (group.rules, group.share)
-        if (key) not in self._known:
-            bonferroni = self._space.log_weight(*key) + np.log(BONFERRONI_SHARE)
-            self._known[key] = self._enumeration.log_weight(*key), bonferroni
+        if key not in self._known:
+            in_draws = self._enumeration.log_weight(group.rules, group.share)
+            prior = self._space.log_weight(group.rules, group.share)
+            self._known[key] = in_draws, prior + np.log(BONFERRONI_SHARE)
         return self._known[key]
 
     def bonferroni(self, group: Group) -> float:
@@ -132,4 +135,5 @@ def any_heterogeneity(
     """
     combined = np.sum([weight / rank_p_values(values) for weight, values in statistics], axis=0)
     from_draws = rank_p_values(combined)[0] / (1 - BONFERRONI_SHARE - HELD_OUT_SHARE)
-    return float(min(from_draws, *map(tests.bonferroni, candidates), 1.0))
+    by_bonferroni = min(map(tests.bonferroni, candidates), default=1.0)
+    return float(min(from_draws, by_bonferroni, 1.0))

@@ -96,7 +96,9 @@ class RowsInBlocks(ScanRows):
                 self._aggregator = LongAggregator(conditions, n_codes, scores, 1 - options.level)
             self._spans = Spans(conditions.column, conditions.spans)
             self.reported = self._groups.effects([], self._spans)
-        self._trends = _trends(long, coders, inputs, owners, weights, baseline)
+        self._trends = _trends(
+            long, coders, inputs, owners=owners, weights=weights, baseline=baseline
+        )
         self.views = LongViews(self._rows, self._groups.totals, self._spans, options)
         surveyed = len(long.covariates)
         self.space = RuleSpace(
@@ -177,21 +179,19 @@ def _trends(
 ) -> list[CodedTrend]:
     """Each feature, and the predicted outcome, as its mean in the sample at each code."""
 
-    def trend(
-        column: int, coder: Coder, values: np.ndarray, feature: np.ndarray
-    ) -> tuple[int, np.ndarray]:
+    def by_code(coder: Coder, values: np.ndarray, feature: np.ndarray) -> np.ndarray:
         means = means_by(coder(values), feature)
-        return column, np.pad(means, (0, coder.missing + 1 - len(means)))
+        return np.pad(means, (0, coder.missing + 1 - len(means)))
 
     columns = {name: column for column, name in enumerate(coders)}
     cells = long.study.covariates.cells
     trends = [
-        CodedTrend(*trend(columns[name], coders[name], cells[name].values, feature), weights[name])
+        CodedTrend(columns[name], by_code(coders[name], cells[name].values, feature), weights[name])
         for name, feature in zip(owners, inputs.features.T, strict=True)
         if name in coders
     ]
-    predicted = trend(len(columns), baseline, inputs.baseline, inputs.baseline)
-    return [*trends, CodedTrend(*predicted, PREDICTED_WEIGHT)]
+    predicted = by_code(baseline, inputs.baseline, inputs.baseline)
+    return [*trends, CodedTrend(len(columns), predicted, PREDICTED_WEIGHT)]
 
 
 class LongAggregator(Aggregator):
@@ -210,7 +210,14 @@ class LongAggregator(Aggregator):
         by_bin = binned.sum(axis=(0, 1)).reshape(scores.n_bins, -1).T.copy()
         draws = Multipliers.drawn(scores.n_bins, size, np.random.default_rng(0))
         multipliers = Multipliers(draws, scores.n_rows)
-        super().__init__(conditions, n_codes, scores, multipliers, totals.sum(axis=(0, 1)), by_bin)
+        super().__init__(
+            conditions,
+            n_codes=n_codes,
+            variances=scores,
+            multipliers=multipliers,
+            total=totals.sum(axis=(0, 1)),
+            by_bin=by_bin,
+        )
 
     def rounds(self, crossings: Sequence[Crossing]) -> Iterator[slice]:
         for some in in_passes([self._scores.table_bytes(one, self.n_codes) for one in crossings]):
@@ -253,5 +260,10 @@ class LongViews(Views):
         weights = effects.weights
         groups = Groups(effects, masks, self._options)
         return View(
-            masks, weights / weights.sum(), effects, groups, groups, effects.versus_everyone
+            masks=masks,
+            weights=weights / weights.sum(),
+            effects=effects,
+            tested=groups,
+            shown=groups,
+            net_of_effect=effects.versus_everyone,
         )

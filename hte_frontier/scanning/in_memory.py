@@ -41,17 +41,26 @@ class RowsInMemory(ScanRows):
     ) -> None:
         self.study = study
         self.options = options
+
+        # One estimand searches, with the least noise. Another is the one that the user asked for,
+        # and tests the prespecified groups. A design that `refits` reports the search's groups by
+        # that one too.
         estimand = type_of(options.estimand, study.sample)
         searching = estimand(
             study.covariates, study.sample, options.estimator, n_jobs=search.n_jobs
         )
         self._searched, net_outcome = searching.for_scan()
         self._asked = searching.with_estimator(asked)
-        self._reporting = self._asked if searching.refits else searching
-        refitted = self._asked.effects if searching.refits else None
-        self.reported = self._searched if refitted is None else refitted
-        self._first_stage = self._first_stage_of(self._reporting)
-        self.words = self._reporting.words
+        refitted: Effects | None
+        if searching.refits:
+            reporting = self._asked
+            refitted = self.reported = reporting.effects
+        else:
+            reporting = searching
+            refitted = None
+            self.reported = self._searched
+        self._first_stage = self._first_stage_of(reporting)
+        self.words = reporting.words
         self.asked_words = self._asked.words
 
         weights = study.sample.row_weights
@@ -128,10 +137,18 @@ class RowsInMemory(ScanRows):
 
 
 class ScoreAggregator(Aggregator):
+    """Where all rows are at hand."""
+
     def __init__(self, conditions: ConditionSet, scores: Scores, bootstrap: Bootstrap) -> None:
         by_bin = [np.bincount(bootstrap.bin, v, bootstrap.n_bins) for v in bootstrap.binned.T]
-        totals = scores.summands.sum(axis=0), np.array(by_bin)
-        super().__init__(conditions, conditions.n_codes, scores, bootstrap, *totals)
+        super().__init__(
+            conditions,
+            n_codes=conditions.n_codes,
+            variances=scores,
+            multipliers=bootstrap,
+            total=scores.summands.sum(axis=0),
+            by_bin=np.array(by_bin),
+        )
         self._summands = scores.summands
         self._bins = bootstrap
         self._codes = np.ascontiguousarray(conditions.codes)
@@ -201,11 +218,18 @@ class RowViews(Views):
         tested = shown = groups(self._effects, self._known)
         if self._reported is not self._effects:
             shown = groups(self._reported, self._known_refits)
-        return View(masks, self._scores.weights, self._reported, tested, shown, self._net_of_effect)
+        return View(
+            masks=masks,
+            weights=self._scores.weights,
+            effects=self._reported,
+            tested=tested,
+            shown=shown,
+            net_of_effect=self._net_of_effect,
+        )
 
     def _net_of_effect(self, mask: np.ndarray) -> tuple[float, float]:
         key = np.packbits(mask).tobytes()
-        if (key) not in self._net:
+        if key not in self._net:
             scores = self._scores
             difference = scores.unit * (scores.values @ mask) / (scores.weights @ mask)
             self._net[key] = float(difference), scores.net_of(mask).std_error(mask)

@@ -90,8 +90,8 @@ class Moderators:
 
     def table(self, workers: Workers) -> pd.DataFrame:
         columns = range(len(self._space.names))
-        found = (best for column in columns if (best := self._best(column)) is not None)
-        self._views.prepare([((self._spelled(best),),)] for best in found)
+        splits = [self._spelled(best) for best in map(self._best, columns) if best is not None]
+        self._views.prepare([((condition,),)] for condition in splits)
         is_long = len(self._space.problem.values) > matrices.LONG
         with Workers(min(workers.count, _LONG_THREADS) if is_long else workers.count) as estimating:
             return moderator_table(estimating.map(self._row, columns))
@@ -137,8 +137,7 @@ class Moderators:
         critical = max_t_critical_value(self._maxima, log_weight, size)
         # The band of a split that is not significant must hold 0, as the test does.
         least = 0.0 if p_adjusted < size else abs(difference.value) * (1 + 1e-9)
-        down, up = (
-            max(abs(difference.value - tested_as.at(side * critical)), least) for side in (1, -1)
-        )
-        band = difference.value - down, difference.value + up
-        return row | dict(zip(TESTS, (p_value, p_adjusted, *band), strict=True)) | {"note": ""}
+        below = max(abs(difference.value - tested_as.at(critical)), least)
+        above = max(abs(difference.value - tested_as.at(-critical)), least)
+        tests = [p_value, p_adjusted, difference.value - below, difference.value + above]
+        return row | dict(zip(TESTS, tests, strict=True)) | {"note": ""}

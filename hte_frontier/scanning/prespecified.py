@@ -94,7 +94,15 @@ def outcomes_table(
             kind = type_of(options.estimand, study.sample)
             effects = kind(study.covariates, study.sample, options.estimator).effects
             masks = study.raw_masks(rule_sets)
-            groups = GroupSet(rule_sets, names, masks, study, effects, options, study.response)
+            groups = GroupSet(
+                rule_sets=rule_sets,
+                names=names,
+                masks=masks,
+                study=study,
+                effects=effects,
+                options=options,
+                response=study.response,
+            )
             table = pd.DataFrame({"outcome": outcome, "kind": kinds}, dtype=str)
             tables.append(attrition(groups).added_to(table.join(_against_the_rest(groups))))
         differences.append(_differences(groups))

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -97,12 +96,12 @@ class Search:
         return t * np.abs(t)
 
     def _keep(self, rule_sets: list[Rules], found: Statistics, indices: np.ndarray) -> None:
-        found = Statistics(*(values[indices] for values in found))
-        figures = found.share, self._sign * found.t, self._squares(found)
-        for rules, (share, t, square) in zip(
-            rule_sets, np.transpose(figures).tolist(), strict=True
-        ):
-            if rules in (known := self._found[complexity(rules)]):
+        """Note each rule set, whose statistics are at that one of the `indices`."""
+        found = found.take(indices)
+        figures = np.column_stack([found.share, self._sign * found.t, self._squares(found)])
+        for rules, (share, t, square) in zip(rule_sets, figures.tolist(), strict=True):
+            known = self._found[complexity(rules)]
+            if rules in known:
                 continue
             # Rounded, so that two spellings of one group tie, and the first found is kept.
             penalized = round(square - 2 * self._space.penalty(rules, share), 6)
@@ -135,11 +134,8 @@ class Search:
         order = np.argsort(-penalized.round(6), kind="stable")
         order = order[usable[order]]
         if space.limited:
-            order = order[
-                np.flatnonzero(
-                    [space.permits(canonical_rules([*closed, (*rule, c)])) for c in order]
-                )
-            ]
+            permitted = [space.permits(canonical_rules([*closed, (*rule, c)])) for c in order]
+            order = order[np.flatnonzero(permitted)]
         firsts = np.unique(space.conditions.column[order], return_index=True)[1]
         best = order[np.sort(firsts)[:_CANDIDATES]]
         self._keep([canonical_rules([*closed, (*rule, c)]) for c in best.tolist()], found, best)
@@ -151,14 +147,22 @@ class Search:
         enumeration = self._enumeration
         space = self._space
         indices = np.flatnonzero(enumeration.kind == kind)
-        share, score, *variances = (values[indices] for values in enumeration.statistics)
-        inside = self._sign * score > 0
-        found = Statistics(np.where(inside, share, 1 - share), self._sign * abs(score), *variances)
+        found = enumeration.statistics.take(indices)
+        inside = self._sign * found.score > 0  # or else its complement is on the side sought
+        found = found._replace(
+            share=np.where(inside, found.share, 1 - found.share),
+            score=self._sign * abs(found.score),
+        )
         penalized = self._squares(found) + 2 * enumeration.log_weights[indices]
         order = _best_first(np.where(space.nameable(found.share), penalized.round(6), -np.inf))
-        spelled = ((k, enumeration.rules(indices[k], inside[k])) for k in order.tolist())
-        # Many of the best differ only in a cut, so more are taken than will be kept.
-        best = dict(islice(((k, r) for k, r in spelled if r and space.permits(r)), 4 * _CANDIDATES))
+        best: dict[int, Rules] = {}
+        for place in order.tolist():
+            rules = enumeration.rules(indices[place], inside[place])
+            if rules and space.permits(rules):
+                best[place] = rules
+            # Many of the best differ only in a cut, so more are taken than will be kept.
+            if len(best) == 4 * _CANDIDATES:
+                break
         self._keep(list(best.values()), found, np.array(list(best), dtype=int))
 
     def _add_second_pairs(self) -> None:
@@ -167,25 +171,27 @@ class Search:
         The second rule starts from the conditions that stand out most among the other rows.
         """
         first = next((group.rules for group in self._best(2) if len(group.rules) == 1), None)
-        if first is None or (added := self._complete(first, ())) is None:
+        added = None if first is None else self._complete(first, ())
+        if first is None or added is None:
             return
         rest = self._aggregator.within(Part(outside=first))[1].totals
         fraction = added[:, SHARE] / rest[SHARE]
         variance = (1 - 2 * fraction) * added[:, BY_ARM] + fraction**2 * rest[BY_ARM]
         variance[(fraction < 1e-9) | (fraction > 1 - 1e-9)] = 0
         t = Statistics(fraction, added[:, SCORE] - fraction * rest[SCORE], variance, variance).t
-        order = np.argsort(
-            -(self._sign * t * abs(t) - 2 * self._space.penalties).round(6), kind="stable"
-        )
+        penalized = self._sign * t * abs(t) - 2 * self._space.penalties
+        order = np.argsort(-penalized.round(6), kind="stable")
         firsts = np.unique(self._space.conditions.column[order], return_index=True)[1]
         self._complete_all((first, (int(one),)) for one in order[np.sort(firsts)[:_BEAM]])
 
     def _exchange_conditions(self, count: int) -> None:
         """Swap each condition of the best rule set for any other, until the best stays the same."""
         done: Rules = ()
-        while (best := self._best(count)) and best[0].rules != done:
+        best = self._best(count)
+        while best and best[0].rules != done:
             done = best[0].rules
             self._complete_all(_shortened(done))
+            best = self._best(count)
 
     def _drop_conditions(self, count: int) -> None:
         """The best rule set without each of its conditions, as it may hold a better shorter one."""
@@ -197,7 +203,7 @@ class Search:
                     sums += self._aggregator.within(Part(rule, closed))[1]
                 found = self._aggregator.statistics(sums)
                 if self._space.nameable(found.share):
-                    self._keep([rules], Statistics(*np.reshape(found, (4, 1))), np.arange(1))
+                    self._keep([rules], found.take(None), np.arange(1))
 
 
 def _best_first(merits: np.ndarray) -> np.ndarray:

@@ -38,6 +38,10 @@ class Statistics(NamedTuple):
     def pooled_t(self) -> np.ndarray:
         return _ratio(self.score, self.pooled)
 
+    def take(self, index: np.ndarray | None) -> Statistics:
+        """Those groups. None makes arrays of one group's numbers."""
+        return Statistics._make(np.asarray(values)[index] for values in self)
+
 
 def _ratio(score: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return score / np.sqrt(np.where(variance > 0, variance, np.inf))
@@ -139,15 +143,17 @@ class Aggregator(ABC):
 
     def within(self, part: Part) -> tuple[Sums, Sums]:
         """The sums over the part's rows that meet each condition, and over all its rows."""
-        while (sums := self._known.get(part)) is None:  # another thread may have forgotten it
+        sums = self._known.get(part)
+        while sums is None:  # another thread may forget it before it is read
             self.prepare([part])
+            sums = self._known.get(part)
         return sums.take(slice(-1)), sums.take(-1)
 
     def covering(self, rules: Rules) -> Sums:
         """The sums over a rule set's rows."""
         if not rules:
-            binned = 0 * self._by_bin if self.variances.clustered else np.empty((1, 0))
-            return Sums(0 * self.total, binned)
+            binned = np.zeros_like(self._by_bin) if self.variances.clustered else np.empty((1, 0))
+            return Sums(np.zeros_like(self.total), binned)
         rest = self.within(Part(outside=rules))[1]
         return Sums(self.total - rest.totals, -rest.binned)
 
@@ -163,8 +169,10 @@ class Aggregator(ABC):
         """For each code of a column."""
         totals, binned = self.tabulated(self.by_code(column, part))
         assert binned is not None
-        by_bin = binned[1, 1:].reshape(-1, *self._by_bin.shape[::-1]).swapaxes(1, 2)
-        return Sums(totals[1, 1:], by_bin - totals[1, 1:, SHARE, None, None] * self._by_bin)
+        totals = totals[1, 1:]  # the table has a margin of zeros, for its running sums
+        n_values, n_bins = self._by_bin.shape
+        by_bin = binned[1, 1:].reshape(-1, n_bins, n_values).swapaxes(1, 2)
+        return Sums(totals, by_bin - totals[:, SHARE, None, None] * self._by_bin)
 
     def of_pairs(self, first: np.ndarray, second: np.ndarray) -> Crossing:
         return self.crossing(Part(), int(self.conditions.column[first[0]]), second, binned=True)
@@ -243,7 +251,8 @@ class Aggregator(ABC):
     def variance(self, sums: np.ndarray, squares: np.ndarray) -> float:
         """Of any contrast: `sums` are the first four summands times its squares, and `squares` the
         sums of squares of its binned sums."""
-        return float(self.variances.largest_variance(*self._sandwiches(sums, squares), sums))
+        sandwich, fully_correlated = self._sandwiches(sums, squares)
+        return float(self.variances.largest_variance(sandwich, fully_correlated, sums))
 
     def statistics(self, sums: Sums) -> Statistics:
         return self.statistics_from(sums.totals, np.einsum("...b,...b", sums.binned, sums.binned))
@@ -261,8 +270,8 @@ class Aggregator(ABC):
         sums += share[..., None] ** 2 * self.total[:SHARE]
         sandwich, fully_correlated = self._sandwiches(sums, squares)
         return Statistics(
-            share,
-            totals[..., SCORE] - share * self.total[SCORE],
-            scores.largest_variance(sandwich, fully_correlated, sums),
-            sums[..., BY_ARM] * scores.design_effect(fully_correlated, sums),
+            share=share,
+            score=totals[..., SCORE] - share * self.total[SCORE],
+            variance=scores.largest_variance(sandwich, fully_correlated, sums),
+            pooled=sums[..., BY_ARM] * scores.design_effect(fully_correlated, sums),
         )

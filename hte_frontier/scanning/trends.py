@@ -62,23 +62,28 @@ def prognosis(
             name: (1 - FOR_PROGNOSTIC) * even + FOR_PROGNOSTIC * (name in chosen) / len(chosen)
             for name, even in weights.items()
         }
-    return Prognosis(
-        weights,
-        _leave_out_prediction(features, real, norms, regressors, target, scores.cluster, rows),
+    predicted = _leave_out_prediction(
+        features, regressors, target, real=real, norms=norms, cluster=scores.cluster, rows=rows
     )
+    return Prognosis(weights, predicted)
 
 
 def _leave_out_prediction(
     features: Matrix,
-    real: np.ndarray,
-    norms: np.ndarray,
     regressors: np.ndarray,
     target: np.ndarray,
+    *,
+    real: np.ndarray,
+    norms: np.ndarray,
     cluster: np.ndarray,
     rows: np.ndarray,
 ) -> np.ndarray:
     """A ridge prediction to which no outcome of the row's variance cluster contributes (Abadie,
-    Chingos and West 2018). The penalty is worth one row for each feature."""
+    Chingos and West 2018). The penalty is worth one row for each feature.
+
+    `regressors` are the `real` columns of the features at the `rows`, weighted and divided by their
+    `norms`. The prediction is for all rows.
+    """
     gram = regressors.T @ regressors + np.eye(len(real)) * len(real) / len(regressors)
     contributions = np.linalg.solve(gram, regressors.T * target)
     predicted = np.zeros(len(cluster))
@@ -107,7 +112,8 @@ class Trends(NamedTuple):
         def slope(column: int) -> tuple[float, np.ndarray]:
             feature = self.features[:, column] if column < count else predicted
             feature = feature - scores.weights @ feature
-            if not np.ptp(feature) or not (variance := scores.variance(feature)) > 0:
+            variance = scores.variance(feature) if np.ptp(feature) else 0.0
+            if not variance > 0:
                 return 0.0, np.zeros(bootstrap.n_bins)
             return feature @ scores.values / np.sqrt(variance), bootstrap.by_bin(feature)
 

@@ -95,6 +95,7 @@ def read_covariates(
             sources[name] = column.source
             read_as, note = remarks.describe(column, personal=kept[name].personal)
         readings.append((name, labels.get(name, ""), read_as, column.n_missing, note))
+        del column  # its wide values would otherwise be held while the next is read
     remarks.warn()
     if not kept:
         left_out = ", ".join(remarks.left_out[:8])

@@ -94,7 +94,7 @@ class Sample(Allocation):
     def changed(self, **outcomes: Any) -> Sample:
         """The same rows and design, none of which is worked out again."""
         other = replace(self, **outcomes)
-        for name in ("units", "assigned", "assignment", "blocks", "arm_indicators"):
+        for name in ("units", "assigned", "assignment", "blocks"):
             vars(other)[name] = getattr(self, name)
         return other
 

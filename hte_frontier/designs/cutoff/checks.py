@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...base.arrays import effective_count, means_by, over_pairs
+from ...base.arrays import effective_count, intraclass_correlation, means_by, over_pairs
 from ...errors import warn
 from ...inference.estimate import Estimate
 from ...rules.cells import Cells, Columns
@@ -30,7 +30,8 @@ _SURE_JUMP_P = 1e-4
 # Of a column's variance. If the running variable explains more, the column's groups lie side by
 # side along it, and few of them reach the cutoff.
 _EXPLAINED = 0.8
-_BINS, _ROWS_A_BIN = 20, 20  # for that share, of which chance then explains about 5%
+_BINS = 20
+_ROWS_A_BIN = 20  # for that share, of which chance then explains about 5%
 # A cluster's rows at one running value, such as a village's, are one place. With so many to a bin
 # chance explains about a quarter, and so few bins still explain 94% of a straight line.
 _PLACES_A_BIN = 6
@@ -74,7 +75,9 @@ class CutoffScreen:
                     f"{what} the running variable, so its groups do not reach both sides of the "
                     "cutoff"
                 )
-            elif (p_value := self._jump_p_value(terms) * len(columns.cells)) < _JUMP_P:
+                continue
+            p_value = self._jump_p_value(terms) * len(columns.cells)
+            if p_value < _JUMP_P:
                 reason = (
                     f"jumps at the cutoff (adjusted two-sided p = {max(p_value, 1e-300):.1g}), so "
                     "its groups hold other people on each side. Treatment may have moved it, or "
@@ -91,20 +94,17 @@ class CutoffScreen:
         analysis of variance shows whether they do."""
         value = pd.factorize(self._distance)[0]
         count = len(self.sample)
-        if (
-            self.sample.cluster is not None
-            or not _FEWEST_VALUES < (values := value.max() + 1) < 0.9 * count
-        ):
+        values = value.max() + 1
+        if self.sample.cluster is not None or not _FEWEST_VALUES < values < 0.9 * count:
             return
         # Under sampling weights the curves would miss the plain means, which would look shared.
-        residuals = TwoSides(self._distance, self.sample.treated, np.ones(count)).residuals(
-            self.sample.outcome
-        )
+        unweighted = TwoSides(self._distance, self.sample.treated, np.ones(count))
+        residuals = unweighted.residuals(self.sample.outcome)
         between = means_by(value, residuals)[value]
         within = np.sum((residuals - between) ** 2) / (count - values)
-        dfs = values - 6, count - values  # the quadratics took six
-        ratio = between @ between / dfs[0] / (within or np.inf)
-        if ratio > _DESIGN_EFFECT and special.fdtrc(*dfs, ratio) < _SHARED_P:
+        df_between = values - 6  # the quadratics took six
+        ratio = between @ between / df_between / (within or np.inf)
+        if ratio > _DESIGN_EFFECT and special.fdtrc(df_between, count - values, ratio) < _SHARED_P:
             running = Positions.of(self.sample).running
             warn(
                 f"Rows with the same value of {running!r} share their noise "
@@ -161,8 +161,8 @@ class CutoffScreen:
         robust = np.sum(np.bincount(unit, self._inflated_loadings * residuals) ** 2)
         variance = self._kernel_shares @ residuals**2
         n_pairs, of_loadings = self._pairs
-        covariance = np.clip(over_pairs(unit, residuals) / n_pairs, 0, variance)
-        pooled = variance * (loadings @ loadings) + covariance * of_loadings
+        correlation = intraclass_correlation(over_pairs(unit, residuals), most=n_pairs * variance)
+        pooled = variance * (loadings @ loadings + correlation * of_loadings)
         # The floor stands in for the variance of a term that the polynomials fit exactly.
         return float(loadings @ term / np.sqrt(max(robust, pooled, 1e-12)))
 
@@ -176,7 +176,7 @@ class CutoffScreen:
         """Of two rows in one cluster: their number, and the sum of their loadings' products."""
         unit = self.sample.units
         n_pairs = over_pairs(unit, np.ones(len(unit)))
-        return max(n_pairs, 1), max(over_pairs(unit, self._fit.loadings), 0)
+        return n_pairs, max(over_pairs(unit, self._fit.loadings), 0)
 
 
 def _terms(cells: Cells) -> list[np.ndarray]:
@@ -188,7 +188,7 @@ def _terms(cells: Cells) -> list[np.ndarray]:
         terms = []
     else:
         ranks = values.rank(pct=True).fillna(0.5)
-        marks = [ranks.between(0.25, 0.75)] * (values.nunique() > 2)
+        marks = [ranks.between(0.25, 0.75)] if values.nunique() > 2 else []
         terms = [ranks]
     marks.append(values.isna())
     terms += [mark for mark in marks if _FEWEST_ROWS <= mark.sum() <= len(mark) - _FEWEST_ROWS]

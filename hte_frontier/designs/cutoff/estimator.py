@@ -18,7 +18,6 @@ from ...inference.estimate import Estimate, Note
 from ...inference.power_sums import RowTerms
 from ...inference.quotients import quotient, recovered
 from ...learners.standardizing import standardized
-from ...rules import text
 from ...study.sample import Sample
 from ..declared import ByDesign, DesignEffects, Pooled
 from ..protocol import Effects, Sides
@@ -27,6 +26,7 @@ from .checks import density_jump
 from .local_fit import Polynomial, Positions, TwoSides, kernel
 from .models import CutoffModels
 from .reader import WIDER
+from .words import cutoff_words
 
 WEAK = "treatment does not clearly jump in it, so its effect has no bounds"
 _FEWEST_ROWS = 6  # on a side: three for the quadratic, and as many for its residuals
@@ -83,14 +83,22 @@ class LocalJumps:
             return f"fewer than {_FEWEST_ROWS} rows on a side of the cutoff"
         if min(sample.n_units_in(mask & arm) for arm in sample.arms) < 2:
             return "fewer than 2 clusters on a side of the cutoff"
-        if not (sides := self.sides(rows := np.flatnonzero(mask))).identified:
+        rows = np.flatnonzero(mask)
+        sides = self.sides(rows)
+        if not sides.identified:
             return "too few values of the running variable on a side of the cutoff"
         parts = np.zeros(self._values.shape)
         loadings, inflation = np.zeros((2, len(sample)))
         parts[rows] = sides.loadings[:, None] * sides.residuals(self._values[rows])
         loadings[rows] = sides.loadings
         inflation[rows] = sides.inflation(sample.units[rows])
-        return _Fit(sides.loadings @ self._values[rows], parts.T, loadings, inflation, rows)
+        return _Fit(
+            jumps=sides.loadings @ self._values[rows],
+            parts=parts.T,
+            loadings=loadings,
+            inflation=inflation,
+            rows=rows,
+        )
 
     @cached_property
     def _peers(self) -> Noise:
@@ -185,8 +193,9 @@ class CutoffEffects(DesignEffects):
         treated rows first, so that no group has a jump if all have that effect."""
         loadings = self._sides.loadings
         received = self._positions.received
-        if received is not None and (first := loadings @ received):
-            outcome = outcome - received * (loadings @ outcome) / first
+        first_stage = 0.0 if received is None else loadings @ received
+        if first_stage:
+            outcome = outcome - received * (loadings @ outcome) / first_stage
         return self._sides.residuals(outcome)
 
     @cached_property
@@ -208,7 +217,8 @@ class CutoffEffects(DesignEffects):
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        return self._jumps.compared(difference, *pair)
+        one, other = pair
+        return self._jumps.compared(difference, one, other)
 
     def untestable(self) -> str:
         if WEAK in self.overall.notes:
@@ -223,11 +233,9 @@ class CutoffEffects(DesignEffects):
         """The outcome's limit at the cutoff, from the untreated side."""
         rows = np.flatnonzero(mask)
         controls, fit = self._jumps.sides(rows).sides[1]
-        return (
-            float(fit.projection[0] @ self.sample.outcome[rows[controls]])
-            if fit.identified
-            else np.nan
-        )
+        if not fit.identified:
+            return np.nan
+        return float(fit.projection[0] @ self.sample.outcome[rows[controls]])
 
     @cached_property
     def pooled(self) -> Pooled:
@@ -236,17 +244,22 @@ class CutoffEffects(DesignEffects):
         sample = self.sample
         sides = self._sides
         received = self._positions.received
-        outcome = self._adjusted_outcome - self._models.bends(
-            self._net(self._adjusted_outcome), sides
-        )
+        bends = self._models.bends(self._net(self._adjusted_outcome), sides)
+        outcome = self._adjusted_outcome - bends
         shares = sample.row_weights * kernel(self._positions.distance)
         loadings = sides.loadings
         if received is not None:
-            loadings = loadings / (first := loadings @ received)
-            shares = shares * self._models.first_stages(sides.residuals(received), first)
+            first_stage = loadings @ received
+            loadings = loadings / first_stage
+            shares = shares * self._models.first_stages(sides.residuals(received), first_stage)
         values = loadings * self._net(outcome)
         return Pooled(
-            values, shares, loadings, loadings, 1.0, values * sides.inflation(sample.units)
+            values=values,
+            shares=shares,
+            loadings=loadings,
+            expected=loadings,
+            spreads=1.0,
+            residuals=values * sides.inflation(sample.units),
         )
 
     def checks(self, around: Sample, mask: np.ndarray) -> dict[str, Sides]:
@@ -281,7 +294,7 @@ def _binned(around: Sample, side: np.ndarray, mask: np.ndarray) -> Iterator[pd.D
     count = int(np.clip(len(rows) // _ROWS_A_BIN, 2, _MOST_BINS))
     place = (np.abs(distance) / np.abs(of_side).max() * count).astype(np.intp).clip(max=count - 1)
     sizes = np.bincount(place)
-    shown = (sizes) >= FEWEST_SHOWN
+    shown = sizes >= FEWEST_SHOWN
     at, means = (means_by(place, values, weights)[shown] for values in (distance, outcome))
     yield points(at, means, sizes[shown])
     fit = Polynomial(distance, weights, 2)
@@ -299,40 +312,4 @@ class AtTheCutoff(ByDesign):
 
     @property
     def words(self) -> Words:
-        positions = Positions.of(self.sample)
-        adjusted = self.estimator != "difference"
-        fuzzy = positions.received is not None
-        width = text.number(positions.bandwidth)
-        cutoff = f"the cutoff of {text.number(positions.cutoff)} in {text.name(positions.running)}"
-        side = "above" if positions.distance[self.sample.treated].mean() > 0 else "below"
-        chosen = (
-            "that minimizes the mean squared error of everyone's jump in the outcome, as "
-            f"estimated on {positions.chosen} before the search"
-        )
-        return Words(
-            "effect on compliers at the cutoff" if fuzzy else "effect at the cutoff",
-            "covariate-adjusted scores",
-            "covariate-adjusted " * adjusted + "bias-corrected local linear estimate",
-            short="overall effect",
-            scale="at the cutoff",
-            rows="rows near the cutoff",
-            assumes=f"Every effect here is at {cutoff}, and every count and share is among the "
-            "rows within the bandwidth of "
-            f"{width}{', which was chosen from the data' * bool(positions.chosen)}. "
-            f"Those {side} the cutoff count as treated. The estimates assume that nothing but "
-            "treatment changes abruptly there."
-            + " The design is fuzzy: effects are for those whose treatment the cutoff decides."
-            * fuzzy,
-            method=f"We use the discontinuity at {cutoff}, with treatment {side} it, and assume "
-            "that nothing but treatment changes abruptly there. An effect is the jump in the "
-            "outcome"
-            + " over that in treatment" * fuzzy
-            + ", from local linear regressions with a triangular kernel and robust bias correction"
-            + ", once a cross-fitted prediction from the covariates is taken off" * adjusted
-            + f". The bandwidth is {width}, for the fit and for its bias"
-            + f"; it is the one {chosen}" * bool(positions.chosen)
-            + ". Shares are among the observations within it"
-            + ". Tests and intervals hold however weak the first stage is" * fuzzy
-            + ". The estimators follow earlier work",
-            sources="calonico2014" + ",feir2016" * fuzzy,
-        )
+        return cutoff_words(self.sample, adjusted=self.estimator != "difference")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -128,28 +128,12 @@ class RestrictedMeans(TrialEffects):
         )
 
 
-class Duration(Estimand):
-    """A `Difference` in the pseudo-outcomes of `Spells`, whose risks are learned in each arm."""
+@dataclass(frozen=True)
+class _Risks:
+    """The risks of the event and of censoring, as learned from these rows in each arm."""
 
-    @property
-    def words(self) -> Words:
-        horizon = text.number(self._own_spells.horizon)
-        spells = self._own_spells
-        scores, estimator = adjusted_words(self.estimator, "difference in restricted means")
-        given = "the arm and the covariates" if self.covariates.cells else "the arm"
-        how, sources = _BY_MODELS if spells.modelled else _BY_CURVES
-        return Words(
-            f"effect (the difference in restricted mean times, up to {horizon})",
-            scores,
-            estimator,
-            adjusted=self.estimator != "difference",
-            scale=f"restricted mean, up to {horizon}",
-            assumes=f"Every time here is cut at {horizon}. The estimates assume that censoring "
-            f"says nothing of when a spell would have ended, given {given}.",
-            method=f"An effect is the difference in restricted mean times, up to {horizon}. We "
-            f"assume that censoring is independent of the time, given {given}. {how}",
-            sources=sources,
-        )
+    covariates: Columns
+    sample: Sample
 
     @cached_property
     def _encoder(self) -> Encoder:
@@ -168,7 +152,7 @@ class Duration(Estimand):
                 for arm in (~self.sample.treated, self.sample.treated)
             ]
 
-    def _spells(self, covariates: Columns, sample: Sample) -> Spells:
+    def spells_of(self, covariates: Columns, sample: Sample) -> Spells:
         spells = _plain_spells(sample)
         features = self._encoder.features(covariates) if self._hazards else np.empty(0)
         for arm, hazards in enumerate(self._hazards):
@@ -178,21 +162,53 @@ class Duration(Estimand):
         return spells
 
     @cached_property
-    def _own_spells(self) -> Spells:
-        spells = self._spells(self.covariates, self.sample)
+    def spells(self) -> Spells:
+        spells = self.spells_of(self.covariates, self.sample)
         share = spells.seldom_followed()
         if share > _SELDOM_FOLLOWED:
             warn(
                 f"{share:.0%} of the rows have under a {LEAST_FOLLOWED:.0%} chance of being "
-                "followed "
-                "to the horizon. Their later times rest on a model, so tests and intervals may be "
-                "too confident. Use a shorter horizon, or set those rows aside with where."
+                "followed to the horizon. Their later times rest on a model, so tests and "
+                "intervals may be too confident. Use a shorter horizon, or set those rows aside "
+                "with where."
             )
         return spells
 
+
+@dataclass(frozen=True)
+class Duration(Estimand):
+    """A `Difference` in the pseudo-outcomes of `Spells`. Its `known_risks` are those of the same
+    rows under another estimator, on which they do not depend."""
+
+    known_risks: _Risks | None = None
+
+    @cached_property
+    def _risks(self) -> _Risks:
+        return self.known_risks or _Risks(self.covariates, self.sample)
+
+    @property
+    def words(self) -> Words:
+        spells = self._risks.spells
+        horizon = text.number(spells.horizon)
+        scores, estimator = adjusted_words(self.estimator, "difference in restricted means")
+        given = "the arm and the covariates" if self.covariates.cells else "the arm"
+        how, sources = _BY_MODELS if spells.modelled else _BY_CURVES
+        return Words(
+            f"effect (the difference in restricted mean times, up to {horizon})",
+            scores,
+            estimator,
+            adjusted=self.estimator != "difference",
+            scale=f"restricted mean, up to {horizon}",
+            assumes=f"Every time here is cut at {horizon}. The estimates assume that censoring "
+            f"says nothing of when a spell would have ended, given {given}.",
+            method=f"An effect is the difference in restricted mean times, up to {horizon}. We "
+            f"assume that censoring is independent of the time, given {given}. {how}",
+            sources=sources,
+        )
+
     @cached_property
     def _difference(self) -> Difference:
-        sample = _on_pseudo_outcomes(self.sample, self._own_spells)
+        sample = _on_pseudo_outcomes(self.sample, self._risks.spells)
         return Difference(self.covariates, sample, self.estimator, self.seed, self.n_jobs)
 
     @cached_property
@@ -201,23 +217,21 @@ class Duration(Estimand):
 
     @cached_property
     def effects(self) -> Effects:
-        return RestrictedMeans(self._difference.effects.sample, self._own_spells)
+        return RestrictedMeans(self._difference.effects.sample, self._risks.spells)
 
     def apply(self, covariates: Columns, sample: Sample) -> Effects:
-        spells = self._spells(covariates, sample)
+        spells = self._risks.spells_of(covariates, sample)
         adjusted = self._difference.apply(covariates, _on_pseudo_outcomes(sample, spells))
         return RestrictedMeans(adjusted.sample, spells)
 
     def for_scan(self) -> tuple[Effects, np.ndarray]:
         effects, net_outcome = self._difference.for_scan()
-        return RestrictedMeans(effects.sample, self._own_spells), net_outcome
+        return RestrictedMeans(effects.sample, self._risks.spells), net_outcome
 
     def with_estimator(self, estimator: str) -> Estimand:
-        """The risks do not depend on it, and are not fitted again."""
-        other = super().with_estimator(estimator)
-        for name in ("_encoder", "_hazards", "_own_spells"):
-            vars(other)[name] = getattr(self, name)
-        return other
+        if estimator == self.estimator:
+            return self
+        return replace(self, estimator=estimator, known_risks=self._risks)
 
     def of_takeup(self, takeup: np.ndarray) -> Estimand:
         return self._difference.of_takeup(takeup)

@@ -40,7 +40,7 @@ class CohortAverages:
 
     def cells(self, mask: np.ndarray) -> CohortCells:
         key = np.packbits(mask).tobytes()
-        if (key) not in self.known:
+        if key not in self.known:
             self.known[key] = self.comparison.cells(mask)
         return self.known[key]
 
@@ -72,9 +72,10 @@ class CohortAverages:
     def _is_thin(self, cells: CohortCells) -> bool:
         """Whether a cell that counts has so few control clusters that their noise does not show."""
         histories = Histories.of(self.sample)
-        latest = histories.start * cells.mask
+        # A cluster has a control until the last of its rows in the group is treated.
+        latest = starts = histories.start * cells.mask
         if self.sample.cluster is not None:
-            latest, starts = np.zeros(self.sample.n_units, dtype=np.intp), latest
+            latest = np.zeros(self.sample.n_units, dtype=np.intp)
             np.maximum.at(latest, self.sample.units, starts)
         counts = np.bincount(latest) @ histories.is_control(np.arange(latest.max() + 1))
         periods = np.maximum(np.arange(histories.n_periods), histories.starts[:, None])
@@ -126,9 +127,8 @@ class CohortAverages:
         weights = shared * sizes[0] * sizes[1] / sizes[2]
         weights /= weights.sum()
         value = float(np.sum(weights * (one.effect - other.effect)))
-        (by_row, loadings), (less, of_other) = (
-            self.comparison.influence(c, weights) for c in (one, other)
-        )
+        by_row, loadings = self.comparison.influence(one, weights)
+        less, of_other = self.comparison.influence(other, weights)
         by_row = by_row - less
         gaps = weights * (one.effect - other.effect - value)
         for mask, size, power in zip((*masks, union), sizes, (1, 1, -1), strict=True):

@@ -25,7 +25,12 @@ from .kernels import add_influence, add_loadings
 _LEAST_CHANCE = 0.01
 _RECENT = 3  # groups whose rows are kept: one, the rest, and everyone
 
-_Factors = tuple[np.ndarray, np.ndarray]  # a row's weight, by cohort and by period
+
+class _Factors(NamedTuple):
+    """Of each row's weight in a cell: (rows, cohorts) and (rows, periods), or (rows, 1)."""
+
+    by_cohort: np.ndarray
+    by_period: np.ndarray
 
 
 class CohortCells(NamedTuple):
@@ -99,15 +104,26 @@ class Comparison:
             # Less a level of the unit's own, which would only cost digits.
             levels = np.where(seen, outcomes - np.nanmax(outcomes, axis=1, keepdims=True), 0.0)
             at_base = weights * seen[:, base]
-            values = (levels, levels[:, base])
-            changes: list[CellMean] = [
-                MeanChange.of(at_base * k, seen * t, *values) for k, t in arms
+            means: list[CellMean] = [
+                MeanChange.of(at_base * by_cohort, seen * by_period, levels, levels[:, base])
+                for by_cohort, by_period in arms
             ]
-            return cls(changes, (1, -1), changes[0], exposure, covered, base)
-        now, then = (histories.period[:, None] == wanted for wanted in (periods, base))
-        factors = [(k, now * t) for k, t in arms] + [(then * k, t) for k, t in arms] + [arms[0]]
-        *means, counted = (MeanLevel.of(weights * k, t, covered, outcomes) for k, t in factors)
-        return cls(list(means), (1, -1, -1, 1), counted, exposure, covered, base)
+            signs: tuple[int, ...] = (1, -1)
+            counted = means[0]
+        else:
+
+            def level(by_cohort: np.ndarray, by_period: np.ndarray) -> MeanLevel:
+                return MeanLevel.of(weights * by_cohort, by_period, covered, outcomes)
+
+            in_period = histories.period[:, None] == periods
+            in_base = histories.period[:, None] == base
+            means = [level(by_cohort, in_period * by_period) for by_cohort, by_period in arms]
+            means += [level(in_base * by_cohort, by_period) for by_cohort, by_period in arms]
+            signs = (1, -1, -1, 1)
+            counted = level(arms[0].by_cohort, arms[0].by_period)
+        return cls(
+            means=means, signs=signs, counted=counted, exposure=exposure, covered=covered, base=base
+        )
 
     @cached_property
     def _recent(self) -> dict[bytes, list[Any]]:
@@ -116,7 +132,9 @@ class Comparison:
     def _within(self, mask: np.ndarray) -> list[Any]:
         """The means over a group's rows. A group and the rest are asked for several times in
         turn."""
-        if (means := self._recent.get(key := np.packbits(mask).tobytes())) is None:
+        key = np.packbits(mask).tobytes()
+        means = self._recent.get(key)
+        if means is None:
             if len(self._recent) >= _RECENT:
                 self._recent.clear()
             means = self._recent[key] = [mean.within(mask) for mean in self.means]
@@ -129,7 +147,9 @@ class Comparison:
         estimable = self.covered & (totals > 0).all(axis=0)
         effect = np.tensordot(self.signs, values, 1) * estimable
         size = totals[0] if self.counted is self.means[0] else self.sizes(mask)
-        return CohortCells(mask, totals, values, effect, size, estimable)
+        return CohortCells(
+            mask=mask, totals=totals, means=values, effect=effect, size=size, estimable=estimable
+        )
 
     def sizes(self, mask: np.ndarray) -> np.ndarray:
         return self.counted.within(mask).totals()
@@ -140,9 +160,8 @@ class Comparison:
         influence = np.zeros(len(cells.mask))
         loadings = np.zeros((len(self.means), len(cells.mask)))
         by_outcome = np.zeros(() if self.trends is None else self.trends.net.shape[::-1])
-        for index, (mean, sign) in enumerate(
-            zip(self._within(cells.mask), self.signs, strict=True)
-        ):
+        for index, mean in enumerate(self._within(cells.mask)):
+            sign = self.signs[index]
             totals = cells.totals[index]
             coefficients = weights / np.where(totals > 0, totals, np.inf)
             values, loadings[index, mean.rows] = mean.influence(coefficients, cells.means[index])
@@ -180,12 +199,12 @@ def _weights(
         of_cohort = chances[:, :-1]
         of_control = control_chances(histories, chances)
     if overlap:
-        return (member, of_control), (of_cohort, is_control)
+        return _Factors(member, of_control), _Factors(of_cohort, is_control)
+    treated = _Factors(member, one)
     by_period = is_control / np.maximum(of_control, _LEAST_CHANCE)
-    return (member, one), (of_cohort * by_period[:, starts], one) if backwards else (
-        of_cohort,
-        by_period,
-    )
+    if backwards:
+        return treated, _Factors(of_cohort * by_period[:, starts], one)
+    return treated, _Factors(of_cohort, by_period)
 
 
 def control_chances(histories: Histories, chances: np.ndarray) -> np.ndarray:
@@ -211,14 +230,23 @@ class MeanChange(NamedTuple):
         rows = np.flatnonzero(by_cohort.any(axis=1) & by_period.any(axis=1))
         by_cohort = by_cohort[rows]
         by_period = by_period[rows]
-        parts = by_cohort, by_period, by_period * later[rows], by_cohort * earlier[rows]
-        return cls(rows, *(np.ascontiguousarray(part.T, dtype=float) for part in parts))
+
+        def held(values: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(values.T, dtype=float)
+
+        return cls(
+            rows=rows,
+            by_cohort=held(by_cohort),
+            by_period=held(by_period),
+            later=held(by_period * later[rows]),
+            earlier=held(by_cohort * earlier[rows]),
+        )
 
     def within(self, mask: np.ndarray) -> MeanChange:
         inside = np.flatnonzero(mask[self.rows])
         if len(inside) == len(self.rows):
             return self
-        return MeanChange(*(values.take(inside, axis=-1) for values in self))
+        return MeanChange._make(values.take(inside, axis=-1) for values in self)
 
     def totals(self) -> np.ndarray:
         return self.by_cohort @ self.by_period.T
@@ -242,7 +270,16 @@ class MeanChange(NamedTuple):
         """Each row's sum over cells of coefficient x weight x (value - mean), and its loading."""
         influence = np.zeros(len(self.rows))
         loadings = np.zeros(len(self.rows))
-        add_influence(coefficients, means, *self[1:], influence, loadings)
+        add_influence(
+            coefficients,
+            means,
+            self.by_cohort,
+            self.by_period,
+            self.later,
+            self.earlier,
+            influence,
+            loadings,
+        )
         return influence, loadings
 
     def add_outcome_loadings(
@@ -250,9 +287,8 @@ class MeanChange(NamedTuple):
     ) -> None:
         """To (periods, units): each outcome's weight in the sum over cells of coefficient x sum."""
         loadings = coefficients.T @ self.by_cohort * self.by_period
-        for period, earlier in zip(
-            base, coefficients @ self.by_period * self.by_cohort, strict=True
-        ):
+        at_base = coefficients @ self.by_period * self.by_cohort
+        for period, earlier in zip(base, at_base, strict=True):
             loadings[period] -= earlier
         total[:, self.rows] += loadings
 

@@ -28,7 +28,9 @@ from .histories import Histories
 from .models import CohortModels
 from .words import panel_words
 
-_LEADS, _LAGS = 10, 20  # periods before and after treatment, which is what a figure can show
+# So many periods before treatment, and after it, are what a figure can show.
+_LEADS = 10
+_LAGS = 20
 _LEAST_SHARE = 0.02  # of the mean, since the scan needs every row's weight to be above 0
 # A cohort of one cluster has a leverage of 1 and no residual, so the factor must be bounded.
 _MOST_LEVERAGE = 0.8
@@ -78,9 +80,14 @@ class CohortEffects(DesignEffects):
 
     def _comparison(self, adjusted: bool, lag: int = 1, backwards: bool = False) -> Comparison:
         """Adjusted, it is doubly robust as in Sant'Anna and Zhao (2020), with everyone's models."""
-        outcomes = self._trends.net if adjusted else self._histories.outcomes
-        given = outcomes, self.sample.row_weights, self._models.chances if adjusted else None
-        comparison = Comparison.of(self._histories, *given, lag=lag, backwards=backwards)
+        comparison = Comparison.of(
+            self._histories,
+            outcomes=self._trends.net if adjusted else self._histories.outcomes,
+            weights=self.sample.row_weights,
+            chances=self._models.chances if adjusted else None,
+            lag=lag,
+            backwards=backwards,
+        )
         return replace(comparison, trends=self._trends if adjusted else None)
 
     def _in_window(self, comparison: Comparison) -> CohortAverages:
@@ -192,7 +199,7 @@ class CohortEffects(DesignEffects):
         cells = self.averages.cells(mask)
         histories = self._histories
         size = cells.size * (cells.estimable & self.averages.wanted)
-        if not (size).any():
+        if not size.any():
             return np.nan
         level = self.averages.comparison.later_mean(cells, size / size.sum(), histories.outcomes)
         return float(level - np.sum(size * cells.effect) / size.sum())
@@ -218,12 +225,12 @@ class CohortEffects(DesignEffects):
         overlap = np.maximum(overlap, _LEAST_SHARE * np.average(overlap, weights=weights))
         size = np.linalg.norm(loadings, axis=0)
         return Pooled(
-            values,
-            weights * overlap,
-            size * np.where(loadings.sum(axis=0) < 0, -1, 1),
-            weights * np.sqrt(overlap),
-            self._models.spreads(outcomes),
-            self._with_spread_restored(values, size),
+            values=values,
+            shares=weights * overlap,
+            loadings=size * np.where(loadings.sum(axis=0) < 0, -1, 1),
+            expected=weights * np.sqrt(overlap),
+            spreads=self._models.spreads(outcomes),
+            residuals=self._with_spread_restored(values, size),
         )
 
     def _with_spread_restored(self, values: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -309,15 +316,14 @@ class CohortEffects(DesignEffects):
 
     @cached_property
     def by_exposure(self) -> dict[int, CohortAverages]:
-        leads = self.placebos[1].comparison, self.placebos[1].known, range(-_LEADS, -1)
         last = min(self._histories.window[1], _LAGS)
-        lags = self.averages.comparison, self.averages.known, range(last + 1)
-        return {
-            exposure: CohortAverages(comparison, wanted, self.sample, known, floored=False)
-            for comparison, known, exposures in (leads, lags)
-            for exposure in exposures
-            if (wanted := comparison.exposure == exposure).any()
-        }
+        averages = {}
+        for exposure in [*range(-_LEADS, -1), *range(last + 1)]:
+            source = self.placebos[1] if exposure < 0 else self.averages
+            wanted = source.comparison.exposure == exposure
+            if wanted.any():
+                averages[exposure] = replace(source, wanted=wanted, floored=False)
+        return averages
 
     def _at_exposure(self, exposure: int, mask: np.ndarray) -> Estimate:
         return self._under_each_reading(lambda one: one.by_exposure[exposure].estimate(mask))
@@ -327,7 +333,7 @@ class CohortEffects(DesignEffects):
         points = [(-1, 0.0, np.nan, np.nan, np.nan)]
         for exposure in self.by_exposure:
             found = self._at_exposure(exposure, mask)
-            if (found).influence is not None:
+            if found.influence is not None:
                 points.append((exposure, found.value, found.std_error, *found.interval(level)))
         names = ["period", "estimate", "std_error", "conf_low", "conf_high"]
         return pd.DataFrame(sorted(points), columns=names)

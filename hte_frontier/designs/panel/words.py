@@ -10,50 +10,57 @@ from .histories import Histories
 
 def panel_words(histories: Histories, *, adjusted: bool) -> Words:
     controls = f"the units that are {'never' if histories.never else 'not yet'} treated"
-    periods = "periods {} to {} since treatment".format(*histories.window)
+    first, last = histories.window
+    periods = f"periods {first} to {last} since treatment"
     if histories.window == (0, histories.n_periods):
         periods = "all treated periods"
-    periods += " in which a control remains" * histories.runs_out
+    if histories.runs_out:
+        periods += " in which a control remains"
     assumed = (
         f"that, {'given the covariates' if adjusted else 'within each group'}, the treated "
         f"would have followed the trend of {controls}, and did not anticipate treatment"
     )
-    timing = (
-        " Groups are compared cohort by cohort and period by period, so a difference leaves "
-        "out timing, and need not be that of the two effects shown."
-    )
+    assumes = f"Effects are averaged over {periods}. They assume {assumed}."
+    if len(histories.starts) > 1:
+        assumes += (
+            " Groups are compared cohort by cohort and period by period, so a difference leaves "
+            "out timing, and need not be that of the two effects shown."
+        )
+    estimator = "difference in differences"
     return Words(
-        "average effect on the treated (ATT)",
-        "doubly robust scores",
-        "doubly robust " * adjusted + "difference in differences",
+        average="average effect on the treated (ATT)",
+        scores="doubly robust scores",
+        estimator=f"doubly robust {estimator}" if adjusted else estimator,
         short="ATT",
         scale="among the treated",
         rows="units" if histories.period is None else "rows",
-        assumes=f"Effects are averaged over {periods}. They assume {assumed}."
-        + timing * (len(histories.starts) > 1),
-        method=f"{_data_sentences(histories)} We assume {assumed}. For each cohort and period, "
-        "the effect is the change in mean outcome since the period before the cohort's "
-        "treatment, less that of the controls"
-        + ", who are reweighted by the covariates, and net of the trend that those predict"
-        * adjusted
-        + f". We average these effects over {periods}, by the cohorts' sizes, and test them by "
-        "the cluster jackknife. Two groups are compared within each cohort and period, so that "
-        "timing is not taken for heterogeneity. The search uses doubly robust scores with "
-        "overlap weights, centred in each cohort and period, and a group that it finds must "
-        "pass the same critical value by its own estimate."
-        + _dispute_sentence(histories) * adjusted
-        + " The estimators follow earlier work",
+        assumes=assumes,
+        method=f"{_data_sentences(histories)} We assume {assumed}. "
+        f"{_estimation(histories, periods, adjusted)} The estimators follow earlier work",
         sources="callaway2021,mackinnon2023,santanna2020,li2018",
     )
 
 
-def _dispute_sentence(histories: Histories) -> str:
-    if histories.disputed is None:
-        return ""
-    return (
-        " Some covariates could be measures of the outcome, so each interval spans those with and "
-        f"without the adjustment for them ({', '.join(histories.disputed.cells)})."
+def _estimation(histories: Histories, periods: str, adjusted: bool) -> str:
+    said = (
+        "For each cohort and period, the effect is the change in mean outcome since the period "
+        "before the cohort's treatment, less that of the controls"
     )
+    if adjusted:
+        said += ", who are reweighted by the covariates, and net of the trend that those predict"
+    said += (
+        f". We average these effects over {periods}, by the cohorts' sizes, and test them by "
+        "the cluster jackknife. Two groups are compared within each cohort and period, so that "
+        "timing is not taken for heterogeneity. The search uses doubly robust scores with "
+        "overlap weights, centred in each cohort and period, and a group that it finds must "
+        "pass the same critical value by its own estimate."
+    )
+    if adjusted and histories.disputed is not None:
+        said += (
+            " Some covariates could be measures of the outcome, so each interval spans those with "
+            f"and without the adjustment for them ({', '.join(histories.disputed.cells)})."
+        )
+    return said
 
 
 def _data_sentences(histories: Histories) -> str:
@@ -74,5 +81,6 @@ def _data_sentences(histories: Histories) -> str:
             f"The data are repeated cross-sections over {timing}, and inference is clustered by "
             f"unit or above. {never:,} observations are from units that are never treated."
         )
-    left_out = f" We leave out the units that are treated from their first period ({always:,})."
-    return said + left_out * bool(always)
+    if always:
+        said += f" We leave out the units that are treated from their first period ({always:,})."
+    return said

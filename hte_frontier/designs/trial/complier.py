@@ -50,8 +50,8 @@ class Complier(QuotientEstimand):
 
     def _difference(self, outcome: np.ndarray | None) -> Difference:
         assert outcome is not None
-        settings = self.estimator, self.seed, self.n_jobs
-        return Difference(self.covariates, self.sample.with_outcome(outcome), *settings)
+        sample = self.sample.with_outcome(outcome)
+        return Difference(self.covariates, sample, self.estimator, self.seed, self.n_jobs)
 
     @cached_property
     def _on_outcome(self) -> Difference:

@@ -30,12 +30,19 @@ def adjusted_words(estimator: str, plain: str) -> tuple[str, str]:
     """The words for the scan's scores, and for the estimator whose `plain` form is given."""
     if estimator == "aipw":
         return "AIPW scores", f"{plain} by {_AIPW}"
-    return "covariate-adjusted scores", "covariate-adjusted " * (estimator == "adjusted") + plain
+    if estimator == "adjusted":
+        return "covariate-adjusted scores", f"covariate-adjusted {plain}"
+    return "covariate-adjusted scores", plain
 
 
 def difference_words(estimator: str) -> Words:
     scores, name = adjusted_words(estimator, "difference in means")
-    return Words("average effect (ATE)", scores, _AIPW if estimator == "aipw" else name, True)
+    return Words(
+        average="average effect (ATE)",
+        scores=scores,
+        estimator=_AIPW if estimator == "aipw" else name,
+        adjusted=True,
+    )
 
 
 class TrialEffects(Effects):
@@ -57,9 +64,11 @@ class TrialEffects(Effects):
         return heterogeneity(self.sample, predicted)
 
     def control_mean(self, mask: np.ndarray) -> float:
-        return control_mean(self.sample, mask)[0]
+        return control_mean(self.sample, mask)[0] if self.sample.has_arms else np.nan
 
     def imbalance(self, rows: np.ndarray, features: np.ndarray) -> float:
+        if not self.sample.has_arms:
+            return np.nan
         return imbalance(self.sample.take(rows), features).p_value
 
 

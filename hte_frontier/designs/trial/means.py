@@ -156,4 +156,11 @@ def compare_scales(
         return Scale((inside, outside), (np.nan, np.nan))
     influences = sample.by_unit(on_inside), sample.by_unit(on_outside)
     share = float(np.average(mask, weights=sample.row_weights))
-    return scale_of((inside, outside), influences, effects, share, sample.outcome, critical)
+    return scale_of(
+        (inside, outside),
+        influences,
+        effects,
+        share=share,
+        outcomes=sample.outcome,
+        critical=critical,
+    )

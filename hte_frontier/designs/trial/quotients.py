@@ -106,7 +106,8 @@ class ScoreRatios(TrialEffects):
     def compared(
         self, difference: Estimate, pair: tuple[Estimate, Estimate], masks: np.ndarray
     ) -> Estimate:
-        return recovered(super().compared(difference, pair, masks), *pair)
+        one, other = pair
+        return recovered(super().compared(difference, pair, masks), one, other)
 
     def slope(self, predicted: np.ndarray) -> Estimate:
         """`origin` is an estimate, and its error has a slope too where the denominator has one."""

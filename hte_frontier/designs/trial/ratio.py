@@ -50,7 +50,8 @@ class MeanRatios(ScoreRatios):
     ) -> Estimate:
         """Other rows are no peers, since the noise goes with the mean. On the log scale, few events
         raise the variance by themselves."""
-        return recovered(calibrate(difference), *pair)
+        one, other = pair
+        return recovered(calibrate(difference), one, other)
 
     def _spreads(self) -> np.ndarray | float:
         """The variance is in proportion to the mean, as for counts."""
@@ -140,7 +141,6 @@ class Ratio(QuotientEstimand):
         return MeanRatios.of(sample, above - half, below + half / self._overall)
 
     def for_scan(self) -> tuple[Effects, np.ndarray]:
-
         sample = self.sample
         nuisance = self.nuisance
         aipw = self.estimator == "aipw"
@@ -150,8 +150,10 @@ class Ratio(QuotientEstimand):
         else:
             evened, net_outcome = self._difference.for_scan()
             additive = evened.sample.outcome - evened.sample.response
-        given = nuisance.features, self._evened(sample).outcome, additive, nuisance.fold
-        predicted = log_linear_blend(*given, sample.row_weights)
+        outcome = self._evened(sample).outcome
+        predicted = log_linear_blend(
+            nuisance.features, outcome, additive, nuisance.fold, sample.row_weights
+        )
         effects = self._ratios if aipw else self._adjusted(sample, predicted)
         relative = predicted / np.average(predicted, weights=sample.weights)
         return effects.expecting(relative), net_outcome
