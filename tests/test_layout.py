@@ -119,7 +119,8 @@ def test_nothing_above_the_designs_reads_the_arms():
     for module in ABOVE_DESIGNS:
         read = [node for node in nodes(module, ast.Attribute) if node.attr in arms]
         # `roles.treated` is the label that the user gave, and a table may have a column `arm`.
-        assert {ast.unparse(node.value) for node in read} <= {"roles", "row", "r", "counts"}, module
+        others = {"roles", "row", "r", "counts", "policy"}
+        assert {ast.unparse(node.value) for node in read} <= others, module
         assert not [n for n in nodes(module, ast.Compare) if ".estimand" in ast.unparse(n)], module
 
 

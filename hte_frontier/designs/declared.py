@@ -286,6 +286,7 @@ class DeclaredDesign(Design):
             ite=reader.numbers(roles.ite, "ite"),
             train=train,
             response=None,
+            response_unknown=bool(np.isnan(main.outcome[~np.isnan(main.arm)]).any()),
             screen=reading.screen,
         )
         if reading.screen is not None:

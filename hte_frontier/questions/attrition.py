@@ -55,7 +55,7 @@ def _among_assigned(groups: GroupSet) -> np.ndarray:
 
 def _rates(groups: GroupSet, masks: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """The response rates of each group and of the rest, and a note on each group."""
-    rates = np.ones((len(groups), 4))
+    rates = np.full((len(groups), 4), np.nan if groups.study.response_unknown else 1.0)
     notes = [""] * len(groups)
     rates[~masks.any(axis=1), :2] = np.nan
     if groups.response is not None:

@@ -86,7 +86,7 @@ class Study:
 
     In a panel a row is a unit, read at its first row of the table. A panel or a cutoff has a
     `screen` for the columns of rules, and a cutoff has the rows `around` it, to twice the
-    bandwidth.
+    bandwidth. Neither keeps a `response`, so if some rows lack an outcome it is `response_unknown`.
     """
 
     table: pd.DataFrame
@@ -105,6 +105,7 @@ class Study:
     absorbed: str | None = None
     screen: Screen | None = None
     around: Study | None = None
+    response_unknown: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -56,3 +56,11 @@ def test_the_manual_shows_it_whole():
     source = Path(toy_design.__file__).read_text(encoding="utf-8")
     manual = Path(__file__).parents[2] / "docs" / "architecture.md"
     assert source[source.index("@dataclass") :] in manual.read_text(encoding="utf-8")
+
+
+def test_response_rates_are_not_made_up_where_a_design_leaves_rows_out(data):
+    holed = data.assign(Y=data.Y.mask(data.index < 50))
+    with pytest.warns(hf.HTEFrontierWarning, match="no outcome"):
+        table = hf.evaluate("has_child = 1", holed, **ROLES)
+    assert table[["response_treated", "response_control"]].isna().all(axis=None)
+    assert hf.evaluate("has_child = 1", data, **ROLES).response_treated.item() == 1
