@@ -84,8 +84,7 @@ def _check_scan(scan: Scanned) -> None:
         if table is not None:
             require("late" not in table or scan.ate.compliers, "the ATE lacks its compliers")
             require("lee_low" not in table or "response_treated" in table, "bounds lack response")
-    for table in (scan.prespecified, scan.outcomes, scan.survival, scan.event_study, scan.binned):
-        require(table is None or len(table), "a table of the scan is empty")
+    require(scan.prespecified is None or len(scan.prespecified), "no group is prespecified")
     require(scan.ate.compliers is None or "takeup" in scan.options, "take-up has no column")
     if scan.outcomes is not None:
         _check_outcomes(scan.outcomes, everyone=scan.outcomes.kind == "everyone")
@@ -93,10 +92,18 @@ def _check_scan(scan: Scanned) -> None:
         design = scan.options.get("design") or {}
         require({"running", "cutoff"} <= set(design), "the binned means have no cutoff")
     if scan.checks is not None:
-        at_a_cutoff = {"bunching", "half the bandwidth", "twice the bandwidth"}
-        for kind, checks in scan.checks.groupby("kind").check:
-            needed = {"bunching"} if kind == "everyone" else at_a_cutoff
-            require("earlier trends" in set(checks) or needed <= set(checks), "a check is absent")
+        _check_design_checks(scan.checks)
+
+
+def _check_design_checks(checks: pd.DataFrame) -> None:
+    """Those that a summary tells of, for a panel or else for a cutoff."""
+    at_a_cutoff = {
+        "everyone": {"bunching"},
+        "finding": {"bunching", "half the bandwidth", "twice the bandwidth"},
+    }
+    for kind, needed in at_a_cutoff.items():
+        names = set(checks.check[checks.kind == kind])
+        require(not names or "earlier trends" in names or needed <= names, "a check is absent")
 
 
 def _check_outcomes(outcomes: pd.DataFrame, everyone: pd.Series) -> None:
@@ -162,7 +169,8 @@ def _check_tested_groups(result: Record) -> None:
 def _check_arms(arms: ArmsRecord) -> None:
     labels = {arms.control, *arms.records}
     require(1 < len(labels) == len(arms.records) + 1 <= MOST_ARMS, "the arms are not distinct")
-    for record in arms.records.values():
+    for arm, record in arms.records.items():
+        str(arm).encode()  # it goes into tables, which hold only valid Unicode
         _check_analysis(record)
         require(record.ate is not None, "an arm has no ATE")
     as_declaration(arms.options.get("design"))

@@ -70,6 +70,15 @@ GROUPS = "tables", "subgroups"
         ("frontier_v1.json", ("frontier", "rules", 0, 0), [6]),
         ("scan_v3.json", ("scan", "tables", "findings", "rule_set", "values", 1), "age <"),
         ("scan_v4.json", ("scan", "about", "margin"), float("nan")),
+        ("scan_v6.json", ("search", "rest"), "age <"),
+        ("scan_v6.json", ("search", "reference"), "coin"),
+        ("scan_v6.json", ("ate", "compliers"), None),
+        ("scan_v6.json", ("findings", "vs_rest_band_low"), ABSENT),
+        ("scan_v6.json", ("outcomes", "kind", "values", 2), "finding"),
+        ("result_v6.json", ("words", "adjusted"), "no"),
+        ("result_v6.json", ("subgroups", "gain_per_cost"), ABSENT),
+        ("duration_v5.json", ("scan", "about", "estimand", "sources"), "nobody1900"),
+        ("cutoff_v5.json", ("options", "design"), None),
         ("arms_v4.json", ("assignment", "rules", 0, "arm"), "phone"),
         ("arms_v4.json", ("arms", 1, 0), "letter"),
         ("arms_v4.json", ("arms", 1, 1, "gains", "gain", "values", 0), [1]),
@@ -78,6 +87,19 @@ GROUPS = "tables", "subgroups"
 def test_damage_that_could_pass_unseen_is_refused(file, name, path, value):
     file.write_text(damaged(fixture(name), path, value))
     assert loaded_or_refused(file) is None
+
+
+def test_the_refusal_says_where_the_damage_is(file):
+    file.write_text(damaged(fixture("result_v6.json"), ("scan", "ate", "p_value"), 7))
+    with pytest.raises(hf.InputError, match=r"damaged.*\(scan\.ate\.p_value: .*less than"):
+        hf.load(file)
+
+
+@pytest.mark.parametrize("text", ["a \0 b", "\0citep nobody1900\0", "\ud800"])
+def test_a_note_may_hold_any_text(file, text):
+    file.write_text(damaged(fixture("scan_v6.json"), ("ate", "note"), text))
+    found = hf.load(file)
+    assert all(found.methods(form) for form in ("markdown", "latex", "bibtex")) and str(found)
 
 
 def test_unknown_columns_and_keywords_are_kept(file):

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...base.validation import one_of
 from ...files.writing import csv_bytes
@@ -96,19 +94,16 @@ class ArmsStory:
         return said
 
     def overview(self) -> Grid:
-        table = pd.DataFrame(
-            {"arm": str(arm), "varies": record.p_value, **asdict(record.ate)}
-            for arm, record in self._arms.records.items()
-            if record.ate is not None
-        )
-        show = formatter(min(table.std_error))
-        columns: CellMakers = {
-            "Arm": lambda r: r.arm,
-            "ATE (SE)": lambda r: with_error(show, r.estimate, r.std_error),
-            "Adj. p": lambda r: p_cell(self._over_arms(r.p_value)),
-            "Varies, adj. p": lambda r: p_cell(self._over_arms(r.varies)),
-        }
-        return Grid.of(table, columns, words=["Arm"])
+        records = self._arms.records
+        ates = {arm: record.ate for arm, record in records.items() if record.ate is not None}
+        show = formatter(min(ate.std_error for ate in ates.values()))
+        rows = []
+        for arm, ate in ates.items():
+            effect = with_error(show, ate.estimate, ate.std_error)
+            p_value = p_cell(self._over_arms(ate.p_value))
+            varies = p_cell(self._over_arms(records[arm].p_value))
+            rows.append([arm, effect, p_value, varies])
+        return Grid.of_rows(["Arm", "ATE (SE)", "Adj. p", "Varies, adj. p"], rows, words=["Arm"])
 
     def groups(self) -> list[str]:
         """A paragraph for each arm."""

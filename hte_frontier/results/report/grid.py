@@ -91,12 +91,18 @@ class Grid:
         return cls(columns)
 
     @classmethod
-    def of_rows(cls, headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> Grid:
-        """A column without a heading holds words."""
+    def of_rows(
+        cls,
+        headings: Sequence[str],
+        rows: Sequence[Sequence[Any]],
+        *,
+        words: Collection[str] = ("",),
+    ) -> Grid:
+        """By default, the columns of words are those without a heading."""
         columns = []
         for index, heading in enumerate(headings):
             cells = [_as_cell(row[index]) for row in rows]
-            content = Content.FIGURES if heading else Content.WORDS
+            content = Content.WORDS if heading in words else Content.FIGURES
             columns.append(GridColumn(heading, cells, content))
         return cls(columns)
 

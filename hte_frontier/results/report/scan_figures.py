@@ -168,6 +168,8 @@ def draw_survival(scanned: Scanned, ax: Axes | None) -> Axes:
     if scanned.survival is None:
         raise InputError("This result has no survival curves. They need event and horizon.")
     ax = axes(ax, survival_size(scanned))
+    if scanned.survival.empty:
+        return _blank(ax, "There are no curves to show.")
     story = ScanStory(scanned)
     for kind, curves in scanned.survival.groupby("kind", sort=False):
         name = {"rest": "The rest", "everyone": "Everyone"}.get(kind, "The group")

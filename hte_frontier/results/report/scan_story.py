@@ -97,12 +97,13 @@ class ScanStory:
         if self.words.adjusted:
             rows += " and adjusted for the covariates"
         subject = f"The {self.words.average} on {self.label}, over all {rows},"
+        note = text.printable(ate.note)
         if np.isnan(ate.p_value):
-            return f"{subject} could not be tested: {ate.note}."
+            return f"{subject} could not be tested: {note}."
         ends = interval(self.effect, ate.conf_low, ate.conf_high)
         test = f"two-sided {p_phrase(ate.p_value)} against {text.number(self.words.null)}"
         said = f"{subject} is {self.effect(ate.estimate)} ({self.level} interval {ends}; {test})."
-        return f"{said} Note: {ate.note}." if ate.note else said
+        return f"{said} Note: {note}." if note else said
 
     def variation(self) -> str:
         """The search's verdict, which follows the prespecified groups' if there are any."""
