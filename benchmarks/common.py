@@ -9,6 +9,7 @@ import os
 import platform
 import re
 import shlex
+import subprocess
 import sys
 import time
 import warnings
@@ -50,11 +51,14 @@ def _flag(name: str) -> str:
 
 
 def run_benchmark(main: Callable[[], None]) -> None:
-    """Run it and, with --save, keep its command, settings, tables and verdicts."""
+    """Run it and, with --save, keep its command, settings, tables, verdicts and commit."""
+    commit = subprocess.run(
+        ["git", "rev-parse", "--short", "HEAD"], cwd=RESULTS.parent, capture_output=True, text=True
+    ).stdout.strip()
     main()
     if "--save" in sys.argv:
         machine = {"cores": os.cpu_count(), "python": platform.python_version()}
-        text = json.dumps(_shown | {"machine": machine}, indent=1)
+        text = json.dumps(_shown | {"machine": machine, "commit": commit}, indent=1)
         # A table's row goes on one line, so that a change to it reads as one.
         text = re.sub(
             r"\[\s+([^][]*?)\s+]", lambda m: "[" + re.sub(r"\n\s*", " ", m[1]) + "]", text
