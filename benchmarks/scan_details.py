@@ -19,9 +19,10 @@ from scipy import special
 import hte_frontier as hf
 from hte_frontier.inference import scores
 from hte_frontier.inference.null_draws import rank_p_values
+from hte_frontier.learners import noise, standardizing
 from hte_frontier.learners.adjustment import Adjustment
-from hte_frontier.scanning import finding, headline, search, space, trends
-from hte_frontier.scanning import headline as significance
+from hte_frontier.scanning import finding, headline, search, space
+from hte_frontier.scanning.headline import any_heterogeneity
 
 from .common import in_parallel, options, run_benchmark, show
 
@@ -163,8 +164,8 @@ def _nothing(*_: Any) -> None:
 def _even_categories() -> Any:
     whole = space.RuleSpace.__init__
 
-    def made(self: space.RuleSpace, *given: Any) -> None:
-        whole(self, *given)
+    def made(self: space.RuleSpace, *given: Any, **named: Any) -> None:
+        whole(self, *given, **named)
         self.category_weight = 1.0
 
     return patch.object(space.RuleSpace, "__init__", made)
@@ -173,7 +174,7 @@ def _even_categories() -> Any:
 def _least_p_value(statistics: Any, *rest: Any) -> float:
     """The least weighted p-value in place of their harmonic mean."""
     least = np.max([weight / rank_p_values(values) for weight, values in statistics], axis=0)
-    return significance.any_heterogeneity([(1.0, least)], *rest)
+    return any_heterogeneity([(1.0, least)], *rest)
 
 
 def _criterion(penalty: float, refit: bool) -> Callable[[], Any]:
@@ -195,16 +196,16 @@ class Part(NamedTuple):
 
 VARIES, ERRS, OVERLAP, BIAS = "power", "false alarms", "overlap", "bias, % of the lead"
 PARTS = {
-    "Winsorized trends": Part("a long-tailed cause", VARIES, _setting(trends, "_TAIL", 0.0)),
+    "Winsorized trends": Part("a long-tailed cause", VARIES, _setting(standardizing, "_TAIL", 0.0)),
     "The categories' weight, for 1": Part("one cut among 21 covariates", VARIES, _even_categories),
     "The harmonic mean, for the least p": Part(
         "a weak cut", VARIES, _setting(headline, "any_heterogeneity", _least_p_value)
     ),
     "The held-out test's share": Part(
-        "a weak cut", VARIES, _setting(significance, "HELD_OUT_SHARE", 0.0)
+        "a weak cut", VARIES, _setting(headline, "HELD_OUT_SHARE", 0.0)
     ),
     "The ratio r, for 1": Part(
-        "a small, quiet arm", VARIES, _setting(scores, "_spread_ratios", lambda *_: np.ones(2))
+        "a small, quiet arm", VARIES, _setting(scores, "spread_ratios", lambda **_: np.ones(2))
     ),
     "Ten rows an arm": Part("rare, noisy groups", ERRS, _setting(space, "_FEWEST_ROWS", 0)),
     "Leverage (HC2)": Part(
@@ -219,10 +220,10 @@ PARTS = {
         "pairs across clusters", ERRS, _setting(scores, "_split_pair_inflation", lambda *_: 1.0)
     ),
     "Fitted chances under weights": Part(
-        "inverse weights", ERRS, _setting(scores, "predictors", lambda *_: [])
+        "inverse weights", ERRS, _setting(noise, "predictors", lambda *_: [])
     ),
     "The Bonferroni test": Part(
-        "a rule of three", OVERLAP, _setting(significance, "BONFERRONI_SHARE", 1e-300)
+        "a rule of three", OVERLAP, _setting(headline, "BONFERRONI_SHARE", 1e-300)
     ),
     "The finding's penalty": Part("one cut among 21 covariates", OVERLAP, _criterion(0, True)),
     "The finding's refitted t": Part("a strong rule of three", OVERLAP, _criterion(1, False)),

@@ -19,7 +19,6 @@ import hte_frontier as hf
 from hte_frontier.inference import scores
 from hte_frontier.learners.adjustment import Adjustment
 from hte_frontier.scanning import categories, enumeration, headline, space, trends
-from hte_frontier.scanning import trends as prognosis
 
 from .common import in_parallel, options, run_benchmark, show
 
@@ -91,7 +90,7 @@ _FOR_POWER: dict[str, Callable[[], tuple[list[Any], dict[str, Any]]]] = {
     "the categories' test": lambda: ([_without_statistic(2)], {}),
     "pairs and crossovers": lambda: ([], {"max_complexity": 1}),
     "crossovers": lambda: ([], {"max_complexity": 3}),
-    "prognostic weights": lambda: ([patch.object(prognosis, "FOR_PROGNOSTIC", 0.0)], {}),
+    "prognostic weights": lambda: ([patch.object(trends, "FOR_PROGNOSTIC", 0.0)], {}),
     "the predicted outcome": lambda: ([patch.object(trends, "PREDICTED_WEIGHT", 0.0)], {}),
     "the weight for size": lambda: (
         [patch.object(module, "size_weight", _even) for module in (space, enumeration, categories)],

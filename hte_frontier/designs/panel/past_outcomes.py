@@ -361,7 +361,7 @@ class SharedShocks:
         moves = before.diff(axis=1).abs().mean(axis=1)
         traits = np.column_stack([values, level, (level - level.mean()).abs(), moves])
         ranks = _unit_ranks(traits)
-        z = _standardized(1.0 * self._later) @ ranks * np.sqrt(len(values))
+        z = _unit_vectors(1.0 * self._later) @ ranks * np.sqrt(len(values))
         return bool(np.abs(z).max() > _DIFFERENT_Z)
 
     def _correlations(self, values: np.ndarray, shapes: np.ndarray) -> _Correlations | None:
@@ -376,7 +376,7 @@ class SharedShocks:
         columns = np.column_stack([outcomes.mean(axis=1), values[known], outcomes @ shapes])
         # Winsorized, so that a few large units do not make a correlation.
         low, high = np.quantile(columns, [0.01, 0.99], axis=0)
-        columns = _standardized(columns.clip(low, high))
+        columns = _unit_vectors(columns.clip(low, high))
         level = columns[:, 0]
         values = columns[:, 1]
         contrasts = columns[:, 2:]
@@ -394,7 +394,8 @@ def _partial(of_both: np.ndarray, of_first: float, of_second: np.ndarray) -> np.
     return (of_both - of_first * of_second) / np.sqrt(unexplained)
 
 
-def _standardized(columns: np.ndarray) -> np.ndarray:
+def _unit_vectors(columns: np.ndarray) -> np.ndarray:
+    """Centred, so that the product of two is their correlation."""
     columns = columns - columns.mean(axis=0)
     norms = np.linalg.norm(columns, axis=0)
     return columns / np.where(norms > 0, norms, 1)
