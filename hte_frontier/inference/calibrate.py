@@ -81,9 +81,11 @@ class Noise(NamedTuple):
         thirds = self.skewness * self.variances**1.5
         return float(powers.squares @ self.variances), float(powers.signed_cubes @ thirds)
 
-    def skews(self, powers: Powers) -> bool:
+    def slope(self, powers: Powers) -> float:
+        """The rate at which the estimate's variance would rise with its mean, which is its third
+        moment over its variance. It is 0 unless the estimate would be skewed."""
         variance, third = self.moments(powers)
-        return abs(third) > _SKEWED * variance**1.5
+        return third / variance if abs(third) > _SKEWED * variance**1.5 else 0.0
 
 
 def _clear_skewness(variances: np.ndarray, thirds: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -92,32 +94,51 @@ def _clear_skewness(variances: np.ndarray, thirds: np.ndarray, counts: np.ndarra
     return np.where(skewness**2 * counts > 2**2 * 6, skewness, 0.0)
 
 
+class _Side(NamedTuple):
+    """How effects on one side of an estimate are tested: with at least the variance `floor`, and
+    with one that rises by `slope` for each unit of their distance from it."""
+
+    floor: float
+    slope: float = 0.0
+
+    def raised(self, floor: float, slope: float) -> _Side:
+        return _Side(max(self.floor, floor), max(self.slope, slope))
+
+
 @dataclass(frozen=True)
 class _Skewed(Pivot):
-    """A skewed estimate's variance rises with its mean, by its third moment over its variance. That
-    is the `slope`. So a supposed effect in the long tail's direction is tested with the variance
-    that it would bring, from the `own` one on. For one proportion this is Wilson's (1927) interval.
+    """A supposed effect in a long tail's direction is tested with the variance that it would bring,
+    from the `own` one on. For one proportion this is Wilson's (1927) interval.
+
+    The estimate's `test_error` stands for the greater of the two sides' floors.
     """
 
     own: float
-    slope: float
+    below: _Side
+    above: _Side
+
+    def _side(self, gap: float, std_error: float) -> _Side:
+        side = self.below if gap > 0 else self.above
+        share = side.floor / max(self.below.floor, self.above.floor)
+        return side._replace(floor=share * std_error**2)
 
     def statistic(self, gap: float, std_error: float) -> float:
-        return gap / math.sqrt(max(std_error**2, self.own - self.slope * gap))
+        floor, slope = self._side(gap, std_error)
+        return gap / math.sqrt(max(floor, self.own + slope * abs(gap)))
 
     def gap(self, t: float, std_error: float) -> float:
-        lean = -t * self.slope / 2
-        return t * max(std_error, lean + math.sqrt(lean**2 + self.own))
+        floor, slope = self._side(t, std_error)
+        lean = abs(t) * slope / 2
+        return t * max(math.sqrt(floor), lean + math.sqrt(lean**2 + self.own))
 
 
 def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False) -> Estimate:
-    """The estimate, with the `test_error` that its tests and intervals can trust.
+    """The estimate, with the `test_error` and the pivot that its tests and intervals can trust.
 
-    Two kinds of noise may stand in for a row's own: that of the estimate's rows in both arms, and
-    that of its `peers`, such as all the rows of its arm. The variance under either is a floor if
-    the estimate rests on few rows, or if that noise would make it skewed. If its own rows would,
-    its interval also reaches farther on the side of the tail. A design that knows of other ways in
-    which rows are `few` says so.
+    Other noise may stand in for a row's own: that of the estimate's rows in both arms, and that of
+    its `peers`, such as all the rows of its arm. The variance under each is a floor if the estimate
+    rests on few rows. If that noise would make it skewed, it is a floor on the side of the tail. A
+    design that knows of other ways in which rows are `few` says so.
     """
     if found.terms is None:
         return found
@@ -125,24 +146,33 @@ def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False)
     counts = sums.rows.counts
     few = few or bool(np.any(counts[counts > 0].round(6) < FEW))
     own = found.test_error**2
-    variances = [own]
-    slopes = [0.0]
+    sides = {-1: _Side(own), 1: _Side(own)}
+
+    def allow_for(variance: float, tail: float, slope: float) -> None:
+        # Less of an excess is rounding error, or not worth a note.
+        floor = variance if variance > 1.002 * own else own
+        for sign, side in sides.items():
+            if few or sign * tail > 0:
+                sides[sign] = side.raised(floor, sign * slope)
+
     for powers in [sums.rows] if sums.clusters is None else [sums.rows, sums.clusters.powers]:
         both_arms = Noise.of_both_arms(powers)
-        variance, third = both_arms.moments(powers)
-        if both_arms.skews(powers):
-            slopes.append(third / variance)
-        if variance > 0 and (few or both_arms.skews(powers)):
-            # As a factor, which keeps what strata and clusters do to the variance.
-            variances.append(own * variance / powers.error_squares.sum())
-    if peers is not None and (few or peers.skews(sums.rows)):
-        variances.append(peers.variance(sums))
+        slope = both_arms.slope(powers)
+        # As a factor, which keeps what strata and clusters do to the variance.
+        factor = ratio_or_zero(powers.squares @ both_arms.variances, powers.error_squares.sum())
+        # A few clusters' totals show on which side a tail lies, but not how long it is.
+        allow_for(own * float(factor), tail=slope, slope=slope if powers is sums.rows else 0.0)
+    if peers is not None:
+        allow_for(peers.variance(sums), tail=peers.slope(sums.rows), slope=0.0)
 
+    below = sides[-1]
+    above = sides[1]
     calibrated = found
-    if max(variances) > 1.002 * own:  # less is rounding error, or not worth a note
-        calibrated = replace(calibrated, test_error=math.sqrt(max(variances)))
-    if any(slopes) and found.pivot is SYMMETRIC:
-        calibrated = replace(calibrated, pivot=_Skewed(own, max(slopes, key=abs)))
+    if max(below.floor, above.floor) > own:
+        calibrated = replace(calibrated, test_error=math.sqrt(max(below.floor, above.floor)))
+    lopsided = below != above or below.slope > 0
+    if lopsided and own > 0 and found.pivot is SYMMETRIC:
+        calibrated = replace(calibrated, pivot=_Skewed(own, below, above))
     return found if calibrated is found else calibrated.noting(Note.FLOORED)
 
 

@@ -143,10 +143,10 @@ def test_no_estimate_waits_for_the_garbage_collector(design):
     """A command seldom calls it, and on long data each estimate is large."""
     data, roles = registers.at_once(design, 2_610)
     gc.collect()
-    before = sum(isinstance(one, Estimate) for one in gc.get_objects())
+    before = sum(type(one) is Estimate for one in gc.get_objects())
     gc.disable()
     try:
         hf.scan(data, **roles | {"covariates": COVARIATES[:3]}, n_jobs=1)
-        assert sum(isinstance(one, Estimate) for one in gc.get_objects()) == before
+        assert sum(type(one) is Estimate for one in gc.get_objects()) == before
     finally:
         gc.enable()

@@ -97,3 +97,15 @@ def test_a_quiet_group_among_noisy_rows_keeps_its_own_test():
     poor = data[data.poor == 1]
     welch = stats.ttest_ind(poor.Y[poor.W == 1], poor.Y[poor.W == 0], equal_var=False)
     assert row.p_value == pytest.approx(welch.pvalue) and row.p_value < 0.01
+
+
+def test_a_tail_that_a_small_arm_missed_is_no_reason_to_doubt_its_higher_mean():
+    """Had the arm drawn the tail, its mean would be higher still."""
+    rng, n = np.random.default_rng(7), 400
+    data = pd.DataFrame({"W": 1 * (np.arange(n) < 40), "Y": rng.lognormal(0, 1.5, n)})
+    data["Y"] = data.Y.mask(data.W == 1, data.Y.clip(upper=5) + 3)
+    row = hf.evaluate("everyone", data, outcome="Y", treatment="W").iloc[0]
+    welch = stats.ttest_ind(data.Y[:40], data.Y[40:], equal_var=False)
+    low, high = welch.confidence_interval()
+    assert (row.p_value, row.conf_low) == pytest.approx((welch.pvalue, low))
+    assert row.p_value < 0.01 and row.conf_high - row.estimate > 2 * (high - row.estimate)

@@ -210,12 +210,22 @@ def small_runs(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_runs")
+def test_the_whole_pipeline_holds_its_level():
+    """The long version is benchmarks/calibration.py. A run's tests err together, so a design's rate
+    has a simulation error of about 3 points, and that of all five of about 1.3."""
+    runs = [
+        calibration.one_run(name, 0.0, seed) for name in calibration.DESIGNS for seed in range(30)
+    ]
+    rates = pd.DataFrame(runs).drop(columns="outcome").groupby("design").mean().astype(float)
+    false_alarms = rates[calibration.FALSE_ALARMS].mean(axis=1)
+    misses = 1 - rates[calibration.COVERAGE].mean(axis=1)
+    assert false_alarms.mean() < 0.065 and misses.mean() < 0.065
+    assert false_alarms.max() < 0.11 and misses.max() < 0.11
+
+
+@pytest.mark.usefixtures("small_runs")
 @pytest.mark.parametrize("design", calibration.DESIGNS)
-def test_the_whole_pipeline_holds_its_level(design):
-    """The long version is benchmarks/calibration.py; these bounds catch a wrong formula."""
-    null = pd.DataFrame([calibration.one_run(design, 0.0, seed) for seed in range(30)])
-    assert null[calibration.FALSE_ALARMS].mean().mean() < 0.11
-    assert null[calibration.COVERAGE].mean().mean() > 0.88
+def test_the_whole_pipeline_finds_strong_heterogeneity(design):
     assert calibration.one_run(design, 3.0, 0)["heterogeneity"]
 
 

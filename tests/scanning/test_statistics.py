@@ -18,7 +18,7 @@ from hte_frontier.inference.scores import Scores
 from hte_frontier.learners.standardizing import standardized
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import Refinements, build_conditions
-from hte_frontier.scanning import ruled_out as bounds
+from hte_frontier.scanning.ruled_out import bounds_by_share
 from hte_frontier.scanning.categories import Category, level_means
 from hte_frontier.scanning.enumeration import CROSSOVER, PAIR, SINGLE, Enumeration
 from hte_frontier.scanning.finding import selection_bias
@@ -270,7 +270,7 @@ def test_what_is_ruled_out_is_no_less_than_any_groups_bound(case, sign):
     groups = [*singles, *case.sets(), *(a & b for a, b in pairs), *(a | b for a, b in pairs)]
     groups = [mask for mask in groups if LEAST <= case.share(mask) <= 1 - LEAST]
     shares, each = (np.array([f(mask) for mask in groups]) for f in (case.share, bound))
-    table = bounds.ruled_out(case.aggregator, case.space, case.enumeration, sign, 0.95)
+    table = bounds_by_share(case.aggregator, case.space, case.enumeration, sign, 0.95)
     for least, found in table.to_numpy():
         assert 0.97 < sign * found / each[shares >= least].max() < 1.5
 
