@@ -18,12 +18,12 @@ from hte_frontier.inference.scores import Scores
 from hte_frontier.learners.standardizing import standardized
 from hte_frontier.rules.cells import Columns
 from hte_frontier.rules.conditions import Refinements, build_conditions
-from hte_frontier.scanning.ruled_out import bounds_by_share
 from hte_frontier.scanning.categories import Category, level_means
 from hte_frontier.scanning.enumeration import CROSSOVER, PAIR, SINGLE, Enumeration
 from hte_frontier.scanning.finding import selection_bias
 from hte_frontier.scanning.headline import GroupTests
 from hte_frontier.scanning.in_memory import ScoreAggregator
+from hte_frontier.scanning.ruled_out import bounds_by_share
 from hte_frontier.scanning.search import Search
 from hte_frontier.scanning.space import RuleSpace, canonical_rules, complexity
 from hte_frontier.scanning.trends import prognosis

@@ -121,9 +121,10 @@ unguarded <- function(cells, labels) {
   replace(cells, guarded, substring(cells[guarded], 2))
 }
 
-# Arms are text, unless the saved result gives its control as a number.
+# Arms are text, unless the saved result gives its control as a number. An object that was kept from
+# an earlier release has that under "about".
 as_arms <- function(cells, saved, labels) {
-  numbered <- any(grepl('^"about": \\{"control": [^"]', saved))
+  numbered <- any(grepl('^("about": \\{)?"control": [^"]', saved))
   if (numbered) utils::type.convert(cells, as.is = TRUE) else unguarded(cells, labels)
 }
 
