@@ -60,11 +60,12 @@ class Noise(NamedTuple):
     @classmethod
     def of_both_arms(cls, powers: Powers) -> Noise:
         """One for both arms, pooled by their degrees of freedom."""
-        dfs = np.maximum(powers.counts - 1, 0)
-        shares = ratio_or_zero(dfs, dfs.sum())
+        counts = powers.counts
+        dfs = np.maximum(counts - 1, 0)
+        shares = dfs / (dfs.sum() or 1.0)
         variance = np.full(2, shares @ ratio_or_zero(powers.error_squares, powers.squares))
-        third = np.full(2, shares @ ratio_or_zero(powers.error_cubes, powers.cubes))
-        return cls(variance, _clear_skewness(variance, third, powers.counts.sum()))
+        third = shares @ ratio_or_zero(powers.error_cubes, powers.cubes)
+        return cls(variance, _clear_skewness(variance, third, counts.sum()))
 
     def variance(self, sums: PowerSums) -> float:
         """Of the estimate, if its rows had this noise (Moulton 1986)."""
@@ -75,16 +76,12 @@ class Noise(NamedTuple):
         fully_correlated = float(spreads @ sums.clusters.products @ spreads)
         return independent + self.correlation * (fully_correlated - independent)
 
-    def moments(self, powers: Powers) -> tuple[float, float]:
-        """The estimate's variance and third moment, if independent rows had this noise. In even
-        arms that are alike, the third moments cancel."""
-        thirds = self.skewness * self.variances**1.5
-        return float(powers.squares @ self.variances), float(powers.signed_cubes @ thirds)
-
     def slope(self, powers: Powers) -> float:
         """The rate at which the estimate's variance would rise with its mean, which is its third
-        moment over its variance. It is 0 unless the estimate would be skewed."""
-        variance, third = self.moments(powers)
+        moment over its variance. It is 0 unless independent rows with this noise would skew
+        the estimate. In even arms that are alike, the third moments cancel."""
+        variance = float(powers.squares @ self.variances)
+        third = float(powers.signed_cubes @ (self.skewness * self.variances**1.5))
         return third / variance if abs(third) > _SKEWED * variance**1.5 else 0.0
 
 
@@ -144,7 +141,7 @@ def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False)
         return found
     sums = found.terms.sums
     counts = sums.rows.counts
-    few = few or bool(np.any(counts[counts > 0].round(6) < FEW))
+    few = few or any(0 < round(count, 6) < FEW for count in counts.tolist())
     own = found.test_error**2
     sides = {-1: _Side(own), 1: _Side(own)}
 
@@ -158,6 +155,8 @@ def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False)
     for powers in [sums.rows] if sums.clusters is None else [sums.rows, sums.clusters.powers]:
         both_arms = Noise.of_both_arms(powers)
         slope = both_arms.slope(powers)
+        if not (few or slope):
+            continue
         # As a factor, which keeps what strata and clusters do to the variance.
         factor = ratio_or_zero(powers.squares @ both_arms.variances, powers.error_squares.sum())
         # A few clusters' totals show on which side a tail lies, but not how long it is.

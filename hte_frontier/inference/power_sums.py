@@ -31,11 +31,12 @@ class Powers(NamedTuple):
     def of(cls, loadings: np.ndarray, errors: np.ndarray, arms: np.ndarray) -> Powers:
         """`loadings` and `errors` are (rows,). `arms` is (rows, 2), with a 1 at the row's arm."""
         squares = loadings**2
+        cubes = squares * loadings
         error_squares = errors**2
         return cls(
             squares=squares @ arms,
-            cubes=squares * np.abs(loadings) @ arms,
-            signed_cubes=squares * loadings @ arms,
+            cubes=np.abs(cubes) @ arms,
+            signed_cubes=cubes @ arms,
             fourths=squares**2 @ arms,
             error_squares=error_squares @ arms,
             error_cubes=error_squares * errors * np.sign(loadings) @ arms,

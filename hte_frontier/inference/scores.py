@@ -187,14 +187,18 @@ class Scores(Variances):
         )
 
     @cached_property
+    def _variances(self) -> list[np.ndarray]:
+        return [self.residuals**2, self.reassigned, self.by_arm, self.by_leaf]
+
+    @cached_property
     def summands(self) -> np.ndarray:
         """(rows, 6): what is summed over a group to get its t statistic."""
-        variances = self.residuals**2, self.reassigned, self.by_arm, self.by_leaf
-        return np.column_stack([*variances, self.weights, self.values])
+        return np.column_stack([*self._variances, self.weights, self.values])
 
     def variance(self, contrast: np.ndarray) -> float:
         """Of `contrast @ values`, for a contrast whose weighted mean is 0."""
-        sums = contrast**2 @ self.summands[:, :SHARE]
+        squares = contrast**2
+        sums = np.array([squares @ variances for variances in self._variances])
         sandwich = sums[SQUARED]
         fully_correlated = sums[BY_ARM]
         if self.clustered:

@@ -135,7 +135,7 @@ class Enumeration:
         aggregator = self._aggregator
         singles = self.singles
         both, draws = aggregator.pairs(first, second)
-        splits = np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
+        splits = np.column_stack([first.repeat(len(second)), np.tile(second, len(first))])
         places = self._place[splits]
         a = singles.take(self._place[first][:, None])
         b = singles.take(self._place[second][None])

@@ -30,7 +30,8 @@ _MOST_PAIRED_CODES = 64
 
 def canonical_rules(rules: Iterable[Iterable[int]]) -> Rules:
     """One spelling for each rule set."""
-    return tuple(sorted(filter(None, (tuple(sorted(map(int, rule))) for rule in rules))))
+    in_order = [tuple(sorted(map(int, rule))) for rule in rules]
+    return tuple(sorted(filter(None, in_order)))
 
 
 def complexity(rules: Rules) -> int:

@@ -108,7 +108,7 @@ class Aggregator(ABC):
         self, part: Part, first: int, second: np.ndarray, binned: bool = False
     ) -> Crossing:
         """What the sums for the `second` conditions need."""
-        columns = tuple(sorted(set(self.conditions.column[second].tolist())))
+        columns = tuple(np.flatnonzero(np.bincount(self.conditions.column[second])).tolist())
         return Crossing(part, first, columns, binned or self.variances.clustered)
 
     def prepare(self, parts: Iterable[Part]) -> None:

@@ -237,7 +237,9 @@ class Allocation:
 
     def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Values less their weighted mean in the row's stratum, or overall without strata."""
-        stratum = np.zeros(len(self), dtype=int) if self.blocks is None else self.blocks.stratum
+        if self.blocks is None:
+            return values - weights @ values / (weights.sum() or 1.0)
+        stratum = self.blocks.stratum
         return values - means_by(stratum, values, weights)[stratum]
 
     @cached_property

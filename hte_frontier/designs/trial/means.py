@@ -131,7 +131,12 @@ def _difference(sample: Sample, rows: np.ndarray) -> Coefficient:
     [value], influence, [df] = differences(
         sample, rows, weights, np.zeros(len(rows), dtype=np.intp)
     )
-    if sample.cluster is None and (np.ptp(weights[treated]) or np.ptp(weights[~treated])):
+    weighted = sample.weights is not None or sample.unequal
+    if (
+        weighted
+        and sample.cluster is None
+        and (np.ptp(weights[treated]) or np.ptp(weights[~treated]))
+    ):
         df = usual_df(len(rows) - 2.0, df)
     return Coefficient(float(value), influence, float(df))
 
