@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import intraclass_correlation, ratio_or_zero
-from .estimate import SYMMETRIC, Estimate, Note, Pivot
+from .estimate import Estimate, Note, Pivot
 from .power_sums import Powers, PowerSums
 
 # In an arm: rows, cases of a rare outcome, or clusters. Ten tosses of a coin all agree once in 500
@@ -104,29 +104,38 @@ class _Side(NamedTuple):
 
 @dataclass(frozen=True)
 class _Skewed(Pivot):
-    """A supposed effect in a long tail's direction is tested with the variance that it would bring,
-    from the `own` one on. For one proportion this is Wilson's (1927) interval.
+    """The `usual` test, with each side's floor. A supposed effect in a long tail's direction must
+    also be rejected with the variance that it would bring, from the `own` one on. For one
+    proportion that is Wilson's (1927) interval.
 
     The estimate's `test_error` stands for the greater of the two sides' floors.
     """
 
+    usual: Pivot
     own: float
     below: _Side
     above: _Side
 
-    def _side(self, gap: float, std_error: float) -> _Side:
+    def _side(self, gap: float, std_error: float) -> tuple[float, float]:
+        """Its standard error and its slope."""
         side = self.below if gap > 0 else self.above
         share = side.floor / max(self.below.floor, self.above.floor)
-        return side._replace(floor=share * std_error**2)
+        return std_error * math.sqrt(share), side.slope
 
     def statistic(self, gap: float, std_error: float) -> float:
-        floor, slope = self._side(gap, std_error)
-        return gap / math.sqrt(max(floor, self.own + slope * abs(gap)))
+        floored, slope = self._side(gap, std_error)
+        t = self.usual.statistic(gap, floored)
+        if not slope:
+            return t
+        return min(t, gap / math.sqrt(self.own + slope * abs(gap)), key=abs)
 
     def gap(self, t: float, std_error: float) -> float:
-        floor, slope = self._side(t, std_error)
+        floored, slope = self._side(t, std_error)
+        gap = self.usual.gap(t, floored)
+        if not slope:
+            return gap
         lean = abs(t) * slope / 2
-        return t * max(math.sqrt(floor), lean + math.sqrt(lean**2 + self.own))
+        return max(gap, t * (lean + math.sqrt(lean**2 + self.own)), key=abs)
 
 
 def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False) -> Estimate:
@@ -170,8 +179,8 @@ def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False)
     if max(below.floor, above.floor) > own:
         calibrated = replace(calibrated, test_error=math.sqrt(max(below.floor, above.floor)))
     lopsided = below != above or below.slope > 0
-    if lopsided and own > 0 and found.pivot is SYMMETRIC:
-        calibrated = replace(calibrated, pivot=_Skewed(own, below, above))
+    if lopsided and own > 0:
+        calibrated = replace(calibrated, pivot=_Skewed(found.pivot, own, below, above))
     return found if calibrated is found else calibrated.noting(Note.FLOORED)
 
 

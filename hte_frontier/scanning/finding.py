@@ -162,7 +162,8 @@ class Selector:
             t = pooled.t(self.sign)
         else:
             effect = estimates.effect(0).without_rows()
-            std_error = max(std_error, difference.test_error)
+            # The scores' variance has floors of its own, so the textbook's needs none.
+            std_error = max(std_error, difference.std_error)
             t = self.sign * difference.value / std_error
         group = group._replace(t=min(group.t, t))
         return Choice(

@@ -18,6 +18,7 @@ from ..base import matrices
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..base.workers import Workers
+from ..inference.estimate import SYMMETRIC
 from ..inference.groups import ARM_SIZES, BESIDE_THE_REST
 from ..inference.null_draws import max_t_critical_value, max_t_p_value
 from ..inference.testing import tested
@@ -125,8 +126,8 @@ class Moderators:
         if self._views.linear:
             of_scores = view.net_of_effect(view.masks[0])[1] / (1 - row["share"])
             # The scan's own critical values serve for a difference in means, whatever its df.
-            test_error = max(difference.test_error, of_scores)
-            tested_as = replace(difference, test_error=test_error, df=np.inf)
+            test_error = max(difference.std_error, of_scores)
+            tested_as = replace(difference, test_error=test_error, pivot=SYMMETRIC, df=np.inf)
         else:
             tested_as = difference
         t = min(abs(self._t[best]), abs(tested_as.z()))

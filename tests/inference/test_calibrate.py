@@ -109,3 +109,13 @@ def test_a_tail_that_a_small_arm_missed_is_no_reason_to_doubt_its_higher_mean():
     low, high = welch.confidence_interval()
     assert (row.p_value, row.conf_low) == pytest.approx((welch.pvalue, low))
     assert row.p_value < 0.01 and row.conf_high - row.estimate > 2 * (high - row.estimate)
+
+
+def test_a_complier_effect_is_widened_on_the_same_side_as_its_numerator():
+    """Where everyone complies, the two effects are one."""
+    rng, n = np.random.default_rng(8), 600
+    data = pd.DataFrame({"W": 1 * (np.arange(n) < 60), "Y": rng.lognormal(0, 1.5, n)})
+    row = hf.evaluate("everyone", data.assign(D=data.W), outcome="Y", treatment="W", takeup="D")
+    row = row.iloc[0]
+    assert row.conf_high - row.estimate > 1.2 * (row.estimate - row.conf_low)
+    assert (row.late_conf_low, row.late_conf_high) == pytest.approx((row.conf_low, row.conf_high))
