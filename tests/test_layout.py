@@ -88,7 +88,7 @@ def test_no_module_uses_anothers_underscore_names():
             for node in nodes(module, ast.Attribute)
             if getattr(node.value, "id", "") not in ("self", "cls", "sys")
         }
-        of_named_tuples = {"_replace", "_asdict", "_fields"}
+        of_named_tuples = {"_replace", "_asdict", "_fields", "_make"}
         assert not set(filter(private, used)) - of_named_tuples, module
 
 

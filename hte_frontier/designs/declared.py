@@ -17,7 +17,7 @@ import pandas as pd
 from ..base.arrays import effective_count, means_by, ratio_or_zero
 from ..base.matrices import Matrix
 from ..errors import InputError, warn
-from ..forests.targets import ScoreModels
+from ..forests.targets import Expansion, ScoreModels
 from ..inference.calibrate import FEW
 from ..inference.estimate import Estimate
 from ..inference.scores import Scores
@@ -165,7 +165,7 @@ class DesignEffects(Effects):
         covariates = self.covariates.followed_by(others.covariates).take(place)
         return replace(self, sample=sample, covariates=covariates)
 
-    def expansion(self) -> tuple[Sample, float, np.ndarray]:
+    def expansion(self) -> Expansion:
         """Rows are weighted by their shares, which is nearly by their scores' precision."""
         if np.isnan(self.overall.value):
             raise InputError(
@@ -175,7 +175,7 @@ class DesignEffects(Effects):
         shares = self.pooled.shares / self.pooled.shares.sum()
         scores = self.pooled.values / shares
         sample = replace(self.sample, weights=shares * len(self), scores=scores)
-        return sample, self.overall.value, np.ones(len(self))
+        return Expansion(sample, origin=self.overall.value, denominators=np.ones(len(self)))
 
     def scores(self, features: Matrix) -> Scores:
         return LoadedScores.from_pooled(self.pooled, self.sample, features)

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -57,10 +57,20 @@ class ArmsTarget:
         return self.nuisance.plain_scores if ite is None else self.nuisance.scores(ite)
 
 
+class Expansion(NamedTuple):
+    """A row's effect is the `origin` + its numerator / E[its denominator | X].
+
+    The numerator is the mean of the sample's scores, or the difference between its arms if it has
+    no scores. `denominators` is (rows,): the denominator's scores over their mean.
+    """
+
+    sample: Sample
+    origin: float
+    denominators: np.ndarray
+
+
 class ScoreModels:
-    """The `expansion` is a sample, an origin, and the denominator's scores over their mean. A row's
-    effect is the origin + its numerator / E[its denominator | X]. The numerator is the mean of that
-    sample's scores, or the difference between its arms if it has no scores.
+    """The models of an `Expansion`'s numerator and denominator.
 
     A ratio is wildest where its denominator is small, which is where the data say least. So an ITE
     is never divided by less than 1, which shrinks such rows' ITEs towards everyone's effect.
@@ -69,7 +79,7 @@ class ScoreModels:
     def __init__(
         self,
         nuisance: Adjustment,
-        expansion: tuple[Sample, float, np.ndarray],
+        expansion: Expansion,
         seed: int,
         n_jobs: int | None,
         least_effect: float = -np.inf,

@@ -91,15 +91,15 @@ def _clear_skewness(variances: np.ndarray, thirds: np.ndarray, counts: np.ndarra
     return np.where(skewness**2 * counts > 2**2 * 6, skewness, 0.0)
 
 
-class _Side(NamedTuple):
+class _TestedSide(NamedTuple):
     """How effects on one side of an estimate are tested: with at least the variance `floor`, and
     with one that rises by `slope` for each unit of their distance from it."""
 
     floor: float
     slope: float = 0.0
 
-    def raised(self, floor: float, slope: float) -> _Side:
-        return _Side(max(self.floor, floor), max(self.slope, slope))
+    def raised(self, floor: float, slope: float) -> _TestedSide:
+        return _TestedSide(max(self.floor, floor), max(self.slope, slope))
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ class _Skewed(Pivot):
 
     usual: Pivot
     own: float
-    below: _Side
-    above: _Side
+    below: _TestedSide
+    above: _TestedSide
 
     def _side(self, gap: float, std_error: float) -> tuple[float, float]:
         """Its standard error and its slope."""
@@ -152,7 +152,7 @@ def calibrate(found: Estimate, peers: Noise | None = None, *, few: bool = False)
     counts = sums.rows.counts
     few = few or any(0 < round(count, 6) < FEW for count in counts.tolist())
     own = found.test_error**2
-    sides = {-1: _Side(own), 1: _Side(own)}
+    sides = {-1: _TestedSide(own), 1: _TestedSide(own)}
 
     def allow_for(variance: float, tail: float, slope: float) -> None:
         # Less of an excess is rounding error, or not worth a note.

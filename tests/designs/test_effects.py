@@ -6,7 +6,6 @@ import pytest
 
 import hte_frontier as hf
 from benchmarks.estimand_studies import study
-from hte_frontier.designs.duration.estimator import Duration
 from tests.designs.studies import CASES, planted, without
 from tests.helpers import FIXTURES, assert_same
 
@@ -35,7 +34,7 @@ def test_the_plain_scan_falls_into_the_trap_and_the_estimand_does_not(name):
 def test_curves_by_arm_alone_would_invent_heterogeneity(monkeypatch):
     data, roles = study("duration", "early loss in a group", "even arms", 3100, 0)
     assert hf.scan(data, **roles).p_value > 0.05
-    monkeypatch.setattr(Duration, "_hazards", [])
+    monkeypatch.setattr("hte_frontier.designs.duration.estimator._Risks._hazards", [])
     assert hf.scan(data, **roles).p_value < 0.01
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import InputError
-from ...forests.targets import ScoreModels
+from ...forests.targets import Expansion, ScoreModels
 from ...inference.estimate import Estimate
 from ...inference.scale import Scale
 from ...rules.cells import Columns
@@ -103,7 +103,7 @@ class OwnScores(Estimand):
 
     @cached_property
     def forest_target(self) -> ScoreModels:
-        expansion = self.sample, 0.0, np.ones(len(self.sample))
+        expansion = Expansion(self.sample, origin=0.0, denominators=np.ones(len(self.sample)))
         return ScoreModels(self.nuisance, expansion, self.seed, self.n_jobs)
 
     def net_gains(self, covariates: Columns, effects: Effects, threshold: float) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.arrays import interleaved
 from ...base.matrices import Matrix
-from ...forests.targets import ScoreModels
+from ...forests.targets import Expansion, ScoreModels
 from ...inference.calibrate import calibrate
 from ...inference.estimate import Estimate
 from ...inference.quotients import quotient, recovered
@@ -69,10 +69,8 @@ class ScoreRatios(TrialEffects):
         b = interleaved(self.b, others.b, mine)
         return self.of(super().joined(others, sample, mine).sample, a, b)
 
-    def expansion(self) -> tuple[Sample, float, np.ndarray]:
-        """What `ScoreModels` takes: a sample, the effect from which its effects are measured, and
-        the denominator's scores over their mean."""
-        return self.sample, self.origin, self._below.row_scores()
+    def expansion(self) -> Expansion:
+        return Expansion(self.sample, self.origin, denominators=self._below.row_scores())
 
     def expecting(self, denominators: np.ndarray) -> Effects:
         """With the predictions of the denominator's scores, which the scan needs."""
