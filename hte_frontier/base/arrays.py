@@ -82,3 +82,8 @@ def intraclass_correlation(seen: float, most: float, least: float = 0.0) -> floa
     what that would be on average if a cluster's rows moved as one.
     """
     return float(np.clip(seen / most, least, 1)) if most > 0 else 0.0
+
+
+def mask_key(mask: np.ndarray) -> bytes:
+    """By which a group of rows is looked up: the same for equal masks of one length."""
+    return np.packbits(mask).tobytes()

@@ -25,7 +25,7 @@ FEW = 10
 # expansion.
 _SKEWED = 0.1
 # From this one, even the larger variance leaves the test rough.
-_VERY_SKEWED = 0.3
+VERY_SKEWED = 0.3
 
 RARE = f"few rows or a rare outcome (under {FEW} cases in an arm), so the test is rough"
 EXTREME = "a few extreme rows drive the estimate, so the test is rough"
@@ -205,11 +205,11 @@ def rough_outcome(
     if round(np.min(rows * rates)) < FEW:
         return (RARE,)
     third = np.sign(powers.signed_cubes) @ powers.error_cubes
-    if not two_valued and abs(third) > _VERY_SKEWED * powers.error_squares.sum() ** 1.5:
+    if not two_valued and abs(third) > VERY_SKEWED * powers.error_squares.sum() ** 1.5:
         return (EXTREME,)
     return ()
 
 
 def has_long_tail(powers: Powers) -> bool:
     """Whether either arm's mean, by itself, is very skewed."""
-    return bool(np.any(np.abs(powers.error_cubes) > _VERY_SKEWED * powers.error_squares**1.5))
+    return bool(np.any(np.abs(powers.error_cubes) > VERY_SKEWED * powers.error_squares**1.5))

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import share_and_mean
+from ..base.arrays import mask_key, share_and_mean
 from ..base.options import FEWEST_SHOWN, InferenceOptions
 from ..errors import InputError
 from ..study.sample import Sample
@@ -152,7 +152,7 @@ class Groups:
         return self._count
 
     def _estimate(self, mask: np.ndarray) -> Estimate:
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         if key not in self._known:
             self._known[key] = self._effects.estimate(mask)
         if np.isfinite(self._known[key].value) and self.withholds(mask):
@@ -164,14 +164,14 @@ class Groups:
         return self.options.withholds and self.counts(mask).behind_a_mean < FEWEST_SHOWN
 
     def counts(self, mask: np.ndarray) -> Counts:
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         if key not in self._counts:
             self._counts[key] = self._effects.counts(mask)
         return self._counts[key]
 
     def _df(self, mask: np.ndarray) -> float:
         """The degrees of freedom of rows that are no group, whose estimate need not be kept."""
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         if key not in self._dfs:
             self._dfs[key] = (self._known.get(key) or self._effects.estimate(mask)).df
         return self._dfs[key]

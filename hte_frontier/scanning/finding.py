@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..base.arrays import mask_key
 from ..base.frames import typed_frame
 from ..base.options import InferenceOptions
 from ..inference.estimate import Estimate
@@ -131,7 +132,7 @@ class Selector:
             others = [group for group in groups if group not in significant]
             ranked += sorted(others, key=lambda group: -round(self._penalized(group), 6))
             for group in ranked:
-                rows = np.packbits(self.space.mask(group.rules)).tobytes()
+                rows = mask_key(self.space.mask(group.rules))
                 selection = None if rows in seen else self._selection(group)
                 if selection is not None:
                     seen.add(rows)

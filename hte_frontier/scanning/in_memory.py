@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import matrices
+from ..base.arrays import mask_key
 from ..base.options import InferenceOptions, SearchOptions
 from ..base.workers import Workers
 from ..designs.protocol import Effects, Estimand, HasRivals
@@ -228,7 +229,7 @@ class RowViews(Views):
         )
 
     def _net_of_effect(self, mask: np.ndarray) -> tuple[float, float]:
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         if key not in self._net:
             scores = self._scores
             difference = scores.unit * (scores.values @ mask) / (scores.weights @ mask)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...base.arrays import effective_count, ratio_or_zero
+from ...base.arrays import effective_count, mask_key, ratio_or_zero
 from ...inference.calibrate import Noise, calibrate, few_clusters
 from ...inference.estimate import Estimate, Note
 from ...inference.power_sums import RowTerms
@@ -39,7 +39,7 @@ class CohortAverages:
     floored: bool = True
 
     def cells(self, mask: np.ndarray) -> CohortCells:
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         if key not in self.known:
             self.known[key] = self.comparison.cells(mask)
         return self.known[key]

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
+from ...base.arrays import mask_key
 from .histories import Histories
 from .kernels import add_influence, add_loadings
 
@@ -132,7 +133,7 @@ class Comparison:
     def _within(self, mask: np.ndarray) -> list[Any]:
         """The means over a group's rows. A group and the rest are asked for several times in
         turn."""
-        key = np.packbits(mask).tobytes()
+        key = mask_key(mask)
         means = self._recent.get(key)
         if means is None:
             if len(self._recent) >= _RECENT:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...forests.targets import Expansion, ScoreModels
+from ...inference.calibrate import VERY_SKEWED
 from ...inference.estimate import Estimate
 from ...inference.scale import Scale
 from ...rules.cells import Columns
@@ -17,7 +18,6 @@ from ..words import Words
 from .difference import MeanDifferences, TrialEffects
 from .quotients import QuotientEstimand, ScoreRatios
 
-_SKEWED_MEAN = 0.3  # as for the note on extreme rows
 _LONG_TAIL = "the scores have a long tail that so few rows can miss, so the test is rough"
 
 
@@ -37,7 +37,7 @@ class MeanScores(_Supplied, MeanDifferences):
         found = super().estimate(mask)
         if self.sample.has_arms or found.influence is None or found.notes:
             return found
-        rough = self._skewness > _SKEWED_MEAN * np.sqrt(mask.sum())
+        rough = self._skewness > VERY_SKEWED * np.sqrt(mask.sum())
         return found.noting(_LONG_TAIL) if rough else found
 
     @cached_property
